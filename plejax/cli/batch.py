@@ -1,0 +1,135 @@
+"""Taking each file through checking, reading, restoring and writing."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Num
+
+from plejax.cli import files
+from plejax.cli.files import FileError, Picture
+from plejax.cli.files.enlarge import enlarged
+from plejax.cli.files.mask import Mask
+from plejax.cli.files.picture import blaming, check_size
+from plejax.cli.jobs import Job, plan
+from plejax.cli.missing import Marks
+from plejax.cli.report import progress_bar, say, warnings_about
+
+
+@dataclass(frozen=True)
+class Task:
+    """A library function with its own arguments bound, and the shape of what it returns."""
+
+    restore: Callable[..., Any]
+    marks: Marks
+    kernel: Path | None = None
+    factor: int = 1
+    align: str = "corner"
+    mosaic: bool = False  # one channel in, three out
+
+
+@dataclass(frozen=True)
+class Options:
+    """The command-line options that all tasks share."""
+
+    inputs: tuple[Path, ...]
+    output: str
+    extension: str | None
+    sigma: float | None
+    preset: str
+    compare: bool
+    overwrite: bool
+    max_megapixels: float
+
+
+def run(task: Task, options: Options) -> bool:
+    """Restore every input that can be restored; True if that was all of them."""
+    aside = task.kernel or task.marks.mask
+    jobs, problems = plan(options.inputs, options.output, options.extension, options.compare, aside)
+    total, done = len(jobs) + len(problems), 0
+    for problem in problems:
+        say(f"Error: {problem}")
+    # Every output is checked first, so that a long run does not end in a refusal known from the start.
+    ready = [job for job in jobs if _succeeds(_check_targets, job, options)]
+    for number, job in enumerate(ready, 1):
+        label = job.source.name + (f" ({number}/{len(ready)})" if len(ready) > 1 else "")
+        done += _succeeds(_process, job, task, options, label)
+    if total > 1:
+        say(f"{done} of {total} files restored" + (f", {total - done} failed" if done < total else ""))
+    return done == total
+
+
+def _succeeds(step: Callable[..., None], job: Job, *arguments: Any) -> bool:
+    try:
+        with warnings_about(job.source), blaming(job.source):
+            step(job, *arguments)
+    except FileError as error:
+        say(f"Error: {error}")
+        return False
+    return True
+
+
+def _check_targets(job: Job, options: Options) -> None:
+    files.format_of(job.source)  # a missing input is the cause, whatever its output's name
+    for target in job.targets():
+        files.format_for(target)
+        files.check_writable(target, options.overwrite)
+
+
+def _process(job: Job, task: Task, options: Options, label: str) -> None:
+    frames = files.read(job.source, options.max_megapixels)
+    missing = task.marks.find(job.source, frames, options.max_megapixels)
+    results = _blank_results(frames, task, options.max_megapixels)
+    format = files.format_for(job.output)
+    with warnings_about(job.output), blaming(job.output):
+        files.check_holds(format, results)
+
+    for index, frame in enumerate(frames):
+        name = label + (f", frame {index + 1}/{len(frames)}" if len(frames) > 1 else "")
+        with progress_bar(name) as progress:
+            pixels = task.restore(
+                _image(frame, missing[index]),
+                sigma=options.sigma,
+                preset=options.preset,
+                progress=progress,
+                **({"channel_axis": -1} if frame.channels > 1 else {}),
+            )
+        results[index] = replace(results[index], pixels=np.atleast_3d(np.asarray(pixels)))
+
+    with blaming(job.output):
+        save(job.output, files.encode(format, results), options.overwrite)
+    if job.comparison:
+        from plejax.cli.sheet import comparison
+
+        save(job.comparison, comparison(frames[0], results[0]), options.overwrite)
+
+
+def save(path: Path, data: bytes, overwrite: bool) -> None:
+    files.write_atomically(path, data, overwrite)
+    say(f"Wrote {path}")
+
+
+def _blank_results(frames: Sequence[Picture], task: Task, limit: float) -> list[Picture]:
+    """The results in all but their pixel values, which is enough to tell if the output can hold them."""
+    if task.mosaic and any(frame.channels > 1 for frame in frames):
+        raise ValueError("is already in colour; a Bayer mosaic has one channel")
+    if task.factor > 1:
+        pixels = sum(frame.pixels[..., 0].size for frame in frames) * task.factor**2
+        check_size(pixels, limit, frames[0].channels, "the zoomed image")
+        frames = enlarged(frames, task.factor, task.align)
+    results = []
+    for frame in frames:
+        height, width, channels = frame.pixels.shape
+        shape = (task.factor * height, task.factor * width, 3 if task.mosaic else channels)
+        blank = np.broadcast_to(np.zeros((), frame.pixels.dtype), shape)
+        # Where transparency marked the holes, keeping it would hide what was filled in.
+        results.append(replace(frame, pixels=blank, alpha=None if task.marks.alpha else frame.alpha))
+    return results
+
+
+def _image(frame: Picture, missing: Mask) -> Num[np.ndarray, "height width *channels"]:
+    """A masked array tells every task, not only inpainting, what is missing."""
+    image = np.ma.masked_array(frame.pixels, missing) if missing.any() else frame.pixels
+    return image[..., 0] if frame.channels == 1 else image

@@ -1,0 +1,264 @@
+"""The commands, their options and their help."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+import plejax
+from plejax.cli import batch, files
+from plejax.cli.batch import Options, Task
+from plejax.cli.cache import compilation_cache
+from plejax.cli.files.picture import blaming
+from plejax.cli.missing import Marks
+from plejax.cli.report import say, warnings_about
+
+_INTERRUPTED = 130  # 128 + SIGINT, as shells report it
+# Unreadable files are left to the readers, so that one of them does not stop a whole folder.
+_PATH = click.Path(path_type=Path, readable=False)
+
+
+class _Group(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except files.FileError as error:
+            say(f"Error: {error}")
+            ctx.exit(1)
+        except KeyboardInterrupt:
+            say("Interrupted")
+            ctx.exit(_INTERRUPTED)
+
+
+class _Finite(click.FloatRange):
+    name = "number"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        number = super().convert(value, param, ctx)
+        if not math.isfinite(number):
+            self.fail(f"{value} is not a finite number.", param, ctx)
+        return number
+
+
+_preset = click.option(
+    "--preset",
+    type=click.Choice(plejax.PRESETS),
+    default="balanced",
+    show_default=True,
+    help="Trade time for quality.",
+)
+_overwrite = click.option("--overwrite", is_flag=True, help="Replace existing files.")
+
+
+def _shared(without_sigma: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """The options of every restoring command; what leaving out --sigma means differs between them."""
+    decorators = [
+        click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=_PATH),
+        click.option(
+            "-o",
+            "--output",
+            required=True,
+            type=click.Path(readable=False),
+            help="The file to write, in the format that its extension names; for several inputs, a folder.",
+        ),
+        click.option(
+            "--sigma",
+            type=_Finite(min=0),
+            metavar="S",
+            help=f"Standard deviation of the noise, in the file's own values. Without it, {without_sigma}.",
+        ),
+        click.option("--nodata", type=float, metavar="VALUE", help="Pixels with this value are missing."),
+        _preset,
+        click.option("--compare", is_flag=True, help="Also write a before/after picture, NAME.compare.png."),
+        click.option(
+            "--format",
+            "extension",
+            type=click.Choice([extension[1:] for extension in files.EXTENSIONS], case_sensitive=False),
+            metavar="EXT",
+            help="The format for an output folder, such as png or tif. Without it, that of each input.",
+        ),
+        _overwrite,
+        click.option(
+            "--max-megapixels",
+            type=_Finite(min=0, min_open=True),
+            default=files.MAX_MEGAPIXELS,
+            show_default=True,
+            metavar="N",
+            help="Refuse larger images.",
+        ),
+    ]
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def _run(task: Task, options: dict[str, Any]) -> None:
+    with compilation_cache():
+        if not batch.run(task, Options(**options)):
+            raise click.exceptions.Exit(1)
+
+
+@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="plejax", message="plejax %(version)s")
+def main() -> None:
+    """Restore images with a model learned from each image itself.
+
+    Reads and writes PNG, TIFF, JPEG, WebP, BMP, PGM, PPM, NPY and FITS. An INPUT is a file or a folder.
+    To see what it does, run `plejax demo`.
+    """
+
+
+@main.command()
+@click.option(
+    "--mask",
+    type=_PATH,
+    help="An image that is white (non-zero) where pixels are missing, or a folder of masks named like the "
+    "inputs. On a transparent layer, whatever is drawn is missing.",
+)
+@click.option("--invert-mask", is_flag=True, help="The mask marks the pixels to keep.")
+@click.option("--mask-from-alpha", is_flag=True, help="Transparent pixels are missing. The result is opaque.")
+@_shared("known pixels are kept exactly")
+def inpaint(
+    mask: Path | None, invert_mask: bool, mask_from_alpha: bool, nodata: float | None, **options: Any
+) -> None:
+    """Fill in scratches, text, dead pixels and sparse scans.
+
+    NaN and infinite values are missing without any mask.
+
+    \b
+    Examples:
+      plejax inpaint photo.jpg --mask scratches.png -o clean.png
+      plejax inpaint survey.tif --nodata -9999 -o filled.tif
+    """
+    if invert_mask and mask is None:
+        raise click.UsageError("--invert-mask needs --mask")
+    if mask and not mask.is_dir():
+        files.format_of(mask)  # say once that it is missing, not once for each input
+    _run(Task(plejax.inpaint, Marks(mask, invert_mask, mask_from_alpha, nodata, required=True)), options)
+
+
+@main.command()
+@click.option(
+    "--factor",
+    type=click.IntRange(min=2),
+    default=2,
+    show_default=True,
+    metavar="N",
+    help="Times to enlarge.",
+)
+@click.option(
+    "--align",
+    type=click.Choice(["corner", "center"]),
+    default="corner",
+    show_default=True,
+    help="corner: the input is every Nth pixel of the result. "
+    "center: the input was shrunk by an ordinary resizer, as most photographs were.",
+)
+@click.option(
+    "--blur",
+    type=_Finite(min=0),
+    metavar="W",
+    help="Also undo a Gaussian blur of this standard deviation, in output pixels.",
+)
+@_shared("the input is taken to be clean")
+def zoom(factor: int, align: str, blur: float | None, nodata: float | None, **options: Any) -> None:
+    """Enlarge by a whole factor, keeping edges sharp.
+
+    \b
+    Examples:
+      plejax zoom small.png --factor 2 -o large.png
+      plejax zoom thumbnail.jpg --factor 3 --align center -o large.png
+    """
+    restore = partial(plejax.zoom, factor=factor, align=align)
+    if blur is not None:
+        restore = partial(restore, blur=blur)
+    _run(Task(restore, Marks(nodata=nodata), factor=factor, align=align), options)
+
+
+@main.command()
+@click.option("--psf", type=_PATH, help="The blur kernel: an image, an array or a text table of numbers.")
+@click.option(
+    "--gaussian",
+    type=_Finite(min=0, min_open=True, max=500),
+    metavar="W",
+    help="The blur is a Gaussian of this standard deviation, in pixels.",
+)
+@_shared("it is estimated")
+def deblur(psf: Path | None, gaussian: float | None, nodata: float | None, **options: Any) -> None:
+    """Undo a known blur, given by --psf or --gaussian.
+
+    \b
+    Examples:
+      plejax deblur soft.png --gaussian 1.5 -o sharp.png
+      plejax deblur shaken.tif --psf kernel.csv --sigma 2 -o sharp.tif
+    """
+    if psf is not None and gaussian is None:
+        with warnings_about(psf):
+            kernel = files.read_kernel(psf, options["max_megapixels"])
+    elif gaussian is not None and psf is None:
+        kernel = plejax.gaussian_kernel(gaussian)
+    else:
+        raise click.UsageError("give either --psf or --gaussian")
+    _run(Task(partial(plejax.deblur, psf=kernel), Marks(nodata=nodata), kernel=psf), options)
+
+
+@main.command()
+@_shared("it is estimated")
+def denoise(nodata: float | None, **options: Any) -> None:
+    """Remove noise.
+
+    \b
+    Examples:
+      plejax denoise noisy.png -o clean.png
+      plejax denoise scans/ --sigma 12 --compare -o cleaned/
+    """
+    _run(Task(plejax.denoise, Marks(nodata=nodata)), options)
+
+
+@main.command()
+@click.option(
+    "--pattern",
+    required=True,
+    type=click.Choice(["RGGB", "BGGR", "GRBG", "GBRG"], case_sensitive=False),
+    metavar="RGGB|BGGR|GRBG|GBRG",
+    help="The colours of the top left 2x2 pixels, row by row.",
+)
+@_shared("measured values are kept exactly")
+def demosaic(pattern: str, nodata: float | None, **options: Any) -> None:
+    """Turn a one-channel Bayer mosaic into a colour image.
+
+    \b
+    Example:
+      plejax demosaic sensor.pgm --pattern RGGB -o colour.tif
+    """
+    _run(Task(partial(plejax.demosaic, pattern=pattern), Marks(nodata=nodata), mosaic=True), options)
+
+
+@main.command()
+@click.option(
+    "-o", "--output", type=_PATH, default="plejax-demo.png", show_default=True, help="The PNG to write."
+)
+@_preset
+@_overwrite
+def demo(output: Path, preset: str, overwrite: bool) -> None:
+    """Damage a sample photograph in four ways and restore it.
+
+    Writes a before/after sheet with the PSNR of each picture.
+    """
+    if output.suffix.lower() != ".png":
+        raise files.FileError(output, "the sheet is a PNG; end the name with .png")
+    files.check_writable(output, overwrite)
+    from plejax.cli.demo import sheet
+
+    with compilation_cache(), blaming(output):
+        batch.save(output, sheet(preset), overwrite)

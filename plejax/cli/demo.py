@@ -1,0 +1,77 @@
+"""Damaging a sample photograph in four ways and restoring it."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
+import numpy as np
+from jaxtyping import Float, Num, UInt8
+from matplotlib import cbook
+from scipy import ndimage
+
+import plejax
+from plejax.cli import files
+from plejax.cli.files.picture import cast
+from plejax.cli.report import progress_bar
+from plejax.cli.sheet import Panel, draw
+
+Photo = Float[np.ndarray, "height width 3"]
+
+
+class _Case(NamedTuple):
+    name: str
+    damage: str
+    shown: Photo  # the damaged picture, at the size of the original
+    restore: Callable[..., Any]
+
+
+def sample() -> Photo:
+    """256 x 256 pixels of the US Navy's public-domain portrait of Grace Hopper, which matplotlib ships."""
+    (portrait,) = files.read(Path(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False))))
+    # Halving hides the JPEG blocks, which a restoration would otherwise be scored on reproducing.
+    return _halved(portrait.pixels)[2:258]
+
+
+def sheet(preset: str) -> bytes:
+    """Restore the four cases, print their PSNRs and return the picture of them."""
+    clean = sample()
+    cases = _cases(clean)
+    before, after = [], []
+    for case in cases:
+        with progress_bar(case.name) as progress:
+            restored = case.restore(preset=preset, data_range=255, channel_axis=-1, progress=progress)
+        before.append(_scored(case.shown, clean, case.damage))
+        after.append(_scored(restored, clean, "restored"))
+        click.echo(f"{case.name:8} {case.damage:24} {before[-1].figure:>7} -> {after[-1].figure}")
+    return draw([before, after], [case.name for case in cases])
+
+
+def _cases(clean: Photo) -> list[_Case]:
+    random = np.random.default_rng(0)
+    missing = random.random(clean.shape[:2]) < 0.7
+    holed = np.where(missing[..., None], 0.0, clean)
+    small = _halved(clean)
+    psf = plejax.gaussian_kernel(2.0)
+    blurred = ndimage.convolve(clean, psf[..., None]) + random.normal(0, 1, clean.shape)
+    noisy = clean + random.normal(0, 30, clean.shape)
+    repeated = small.repeat(2, axis=0).repeat(2, axis=1)
+    return [
+        _Case("inpaint", "70% of pixels missing", holed, partial(plejax.inpaint, holed, missing)),
+        _Case("zoom", "half the resolution", repeated, partial(plejax.zoom, small, factor=2, align="center")),
+        _Case("deblur", "Gaussian blur, width 2", blurred, partial(plejax.deblur, blurred, psf, sigma=1.0)),
+        _Case("denoise", "noise, sigma 30", noisy, partial(plejax.denoise, noisy, sigma=30.0)),
+    ]
+
+
+def _halved(image: Num[np.ndarray, "rows columns 3"]) -> Photo:
+    rows, columns, _ = image.shape
+    return image.reshape(rows // 2, 2, columns // 2, 2, 3).mean(axis=(1, 3))
+
+
+def _scored(image: Photo, clean: Photo, caption: str) -> Panel:
+    """The PSNR is that of the 8-bit picture that the sheet shows."""
+    shown: UInt8[np.ndarray, "height width 3"] = cast(image, np.dtype(np.uint8))
+    psnr = 10 * np.log10(255**2 / np.mean((shown - clean) ** 2))
+    return Panel(shown, caption, f"{psnr:.1f} dB")

@@ -1,0 +1,138 @@
+"""What every reader returns and every writer takes."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Num, Shaped
+
+Pixels = Num[np.ndarray, "height width channels"]
+Plane = Num[np.ndarray, "height width"]
+
+# The largest camera sensors have 150 to 200 megapixels.
+MAX_MEGAPIXELS = 500
+
+
+class FileError(Exception):
+    """A problem with a file, as one line that names it."""
+
+    def __init__(self, path: Path, reason: str) -> None:
+        super().__init__(f"{path}: {' '.join(reason.split())}")
+
+
+class Refusal(ValueError):
+    """A reader's own reason not to go on, as opposed to a decoder's failure."""
+
+
+class FileWarning(UserWarning):
+    """Something the user should know about a file that could be processed all the same."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, FileWarning, stacklevel=2)
+
+
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Turn the failures that bad data or a bad disk can cause into a `FileError` about `path`."""
+    try:
+        yield
+    except OSError as error:
+        raise FileError(path, error.strerror or str(error)) from error
+    except MemoryError as error:
+        raise FileError(path, "not enough memory") from error
+    except (ValueError, TypeError, ArithmeticError, RuntimeError) as error:
+        raise FileError(path, str(error)) from error
+
+
+class Resolution(NamedTuple):
+    """Pixels per inch or, when not `absolute`, per a unit that the file does not name."""
+
+    x: float
+    y: float
+    absolute: bool = True
+
+    @classmethod
+    def if_valid(cls, x: float, y: float, absolute: bool = True) -> "Resolution | None":
+        return cls(float(x), float(y), absolute) if 0 < x < math.inf and 0 < y < math.inf else None
+
+
+class FitsSource(NamedTuple):
+    """The header of a FITS image, the lengths of its axes beyond the first two, and the other HDUs."""
+
+    header: Any
+    leading_shape: tuple[int, ...]
+    before: tuple[Any, ...]
+    after: tuple[Any, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """One upright frame, with all that is carried from the input to the output."""
+
+    pixels: Pixels
+    alpha: Plane | None = None  # not premultiplied, in the pixels' dtype
+    cmyk: bool = False  # amounts of ink: 0 is paper
+    lossy: bool = False  # decoded from a compression that leaves ripples
+    maxval: int | None = None  # white, where the file puts it below the dtype's maximum
+    nodata: float | None = None  # the value that the file declares to be missing
+    icc: bytes | None = None
+    exif: bytes | None = None
+    resolution: Resolution | None = None
+    png_chunks: tuple[tuple[bytes, bytes], ...] = ()
+    imagej: str | None = None  # ImageJ's description of a stack's axes and units
+    geotiff: tuple[tuple[Any, ...], ...] = ()
+    fits: FitsSource | None = None
+
+    @property
+    def channels(self) -> int:
+        return self.pixels.shape[2]
+
+    def samples(self) -> Num[np.ndarray, "height width *samples"]:
+        """The layout that encoders take: alpha last, and no third axis for plain gray."""
+        if self.alpha is not None:
+            return np.dstack([self.pixels, self.alpha])
+        return self.pixels[..., 0] if self.channels == 1 else self.pixels
+
+
+def as_pixels(samples: Shaped[np.ndarray, "height width *samples"]) -> Pixels:
+    """Give decoded samples a channel axis and the machine's byte order; 1-bit data becomes 0 and 255."""
+    if samples.dtype.kind == "b":
+        samples = np.where(samples, np.uint8(255), np.uint8(0))
+    if samples.dtype.kind not in "uif":
+        raise Refusal(f"holds {samples.dtype} values; only integers and real numbers are supported")
+    return np.atleast_3d(samples.astype(samples.dtype.newbyteorder("="), copy=False))
+
+
+def split_alpha(samples: Pixels) -> tuple[Num[np.ndarray, "height width _"], Plane | None]:
+    """Separate gray + alpha or RGB + alpha; anything else has no alpha."""
+    return (samples[..., :-1], samples[..., -1]) if samples.shape[2] in (2, 4) else (samples, None)
+
+
+def opaque(dtype: np.dtype) -> int:
+    """The alpha of a pixel that hides what lies behind it."""
+    return 1 if dtype.kind == "f" else int(np.iinfo(dtype).max)
+
+
+def cast(values: Num[np.ndarray, "*shape"], dtype: np.dtype) -> Num[np.ndarray, "*shape"]:
+    """Convert to `dtype`, rounding and saturating for integers."""
+    if dtype.kind != "f":
+        values = np.clip(np.rint(values), np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return values.astype(dtype)
+
+
+def check_size(pixels: int, limit: float, channels: int = 1, what: str = "the image") -> None:
+    """Refuse more than `limit` megapixels; every four channels count as a pixel."""
+    megapixels = pixels * math.ceil(channels / 4) / 1e6
+    if megapixels <= 0:
+        raise Refusal(f"{what} has no pixels")
+    if megapixels > limit:
+        raise Refusal(
+            f"{what} has {megapixels:.6g} megapixels and the limit is {limit:g}; "
+            "raise it with --max-megapixels"
+        )

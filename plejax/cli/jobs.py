@@ -1,0 +1,93 @@
+"""Pairing the inputs on the command line with the files to write."""
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import click
+
+from plejax.cli.files import EXTENSIONS, FileError
+from plejax.cli.files.picture import blaming
+
+_COMPARISON = ".compare.png"
+
+
+class Job(NamedTuple):
+    source: Path
+    output: Path
+    comparison: Path | None
+
+    def targets(self) -> list[Path]:
+        return [self.output, self.comparison] if self.comparison else [self.output]
+
+
+def images_in(folder: Path) -> list[Path]:
+    """The files directly in `folder` that are named like images, without hidden files and comparisons."""
+    with blaming(folder):
+        return sorted(
+            path
+            for path in folder.iterdir()
+            if (path.suffix.lower() in EXTENSIONS or path.suffix.lower() == ".pbm")
+            and not (path.name.startswith(".") or path.name.endswith(_COMPARISON) or path.is_dir())
+        )
+
+
+def plan(
+    inputs: Sequence[Path], output: str, extension: str | None, compare: bool, aside: Path | None
+) -> tuple[list[Job], list[FileError]]:
+    """The jobs to do, and the reasons why others cannot be done. The output folder is created.
+
+    `aside` is the mask or kernel, which may lie in an input folder without being an input.
+    """
+    sources, problems = _sources(inputs, aside)
+    destination = Path(output)
+    is_folder = os.path.isdir(output) or output.endswith(("/", os.sep))
+    if is_folder or len(inputs) > 1 or os.path.isdir(inputs[0]):
+        if not is_folder and destination.suffix.lower() in EXTENSIONS:
+            raise click.UsageError(f"several inputs need a folder as the output, not {output}")
+        with blaming(destination):
+            if sources:
+                destination.mkdir(parents=True, exist_ok=True)
+        outputs = [destination / (f"{s.stem}.{extension}" if extension else s.name) for s in sources]
+    elif extension:
+        raise click.UsageError("--format is for an output folder; a file's format comes from its name")
+    else:
+        outputs = [destination]
+
+    jobs = [
+        Job(source, target, target.parent / (target.stem + _COMPARISON) if compare else None)
+        for source, target in zip(sources, outputs, strict=True)
+    ]
+    # Even --overwrite is no leave to destroy one result with another, or an input before it is read.
+    writers = Counter(os.path.realpath(target) for job in jobs for target in job.targets())
+    needed = {os.path.realpath(path) for path in (*sources, aside) if path}
+    safe = []
+    for job in jobs:
+        own = os.path.realpath(job.source)
+        targets = {os.path.realpath(target): target for target in job.targets()}
+        if shared := [path for real, path in targets.items() if writers[real] > 1]:
+            problems.append(FileError(job.source, f"another input would also be written to {shared[0]}"))
+        elif taken := [path for real, path in targets.items() if real in needed and real != own]:
+            problems.append(FileError(job.source, f"its output would replace {taken[0]}, which is needed"))
+        else:
+            safe.append(job)
+    return safe, problems
+
+
+def _sources(inputs: Sequence[Path], aside: Path | None) -> tuple[list[Path], list[FileError]]:
+    sources: list[Path] = []
+    problems = []
+    skipped = aside and os.path.realpath(aside)
+    for path in inputs:
+        try:
+            if not os.path.isdir(path):
+                sources.append(path)
+            elif found := [image for image in images_in(path) if os.path.realpath(image) != skipped]:
+                sources += found
+            else:
+                raise FileError(path, "the folder holds no images")
+        except FileError as error:
+            problems.append(error)
+    return list(dict.fromkeys(sources)), problems

@@ -1,0 +1,76 @@
+"""Gathering a picture's missing pixels from a mask file, its alpha and its no-data value."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from plejax.cli.files import FileError, Picture, read_mask
+from plejax.cli.files.mask import Mask
+from plejax.cli.files.picture import Pixels, opaque, warn
+from plejax.cli.jobs import images_in
+
+
+@dataclass(frozen=True)
+class Marks:
+    """Where the user said that the missing pixels are marked. NaN and inf are missing in any case."""
+
+    mask: Path | None = None
+    invert: bool = False
+    alpha: bool = False
+    nodata: float | None = None
+    required: bool = False  # the task is pointless when nothing is missing
+
+    def find(self, source: Path, frames: Sequence[Picture], limit: float) -> list[Mask]:
+        """True where a sample is missing, for each frame."""
+        found = []
+        for frame, drawn in zip(frames, self._drawn(source, frames, limit), strict=True):
+            missing = ~np.isfinite(frame.pixels) | drawn
+            for value in {self.nodata, frame.nodata}:
+                if value is not None:
+                    missing |= _equal(frame.pixels, value)
+            if self.alpha:
+                if frame.alpha is None:
+                    raise ValueError("has no alpha channel for --mask-from-alpha")
+                missing |= (frame.alpha < opaque(frame.alpha.dtype) / 2)[..., None]
+            found.append(missing)
+
+        if not any(missing.any() for missing in found):
+            if self.mask or self.alpha or self.nodata is not None:
+                warn("no pixel is marked as missing")
+            elif self.required:
+                raise ValueError("nothing is missing; mark pixels with --mask, --mask-from-alpha or --nodata")
+        return found
+
+    def _drawn(self, source: Path, frames: Sequence[Picture], limit: float) -> list[Mask]:
+        if self.mask is None:
+            return [np.zeros((1, 1, 1), bool)] * len(frames)
+        path = _namesake(source, self.mask) if self.mask.is_dir() else self.mask
+        masks = read_mask(path, self.invert, limit)
+        if len(masks) == 1:
+            masks *= len(frames)
+        if len(masks) != len(frames):
+            raise ValueError(f"has {len(frames)} frame(s) but the mask {path} has {len(masks)}")
+        for frame, mask in zip(frames, masks, strict=True):
+            (height, width, channels), (rows, columns, layers) = frame.pixels.shape, mask.shape
+            if (rows, columns) != (height, width):
+                hint = "; draw it on the upright picture" if (columns, rows) == (height, width) else ""
+                raise ValueError(f"is {width}x{height} but the mask {path} is {columns}x{rows}{hint}")
+            if layers not in (1, channels):
+                raise ValueError(f"has {channels} channel(s) but the mask {path} has {layers}")
+        return masks
+
+
+def _namesake(source: Path, folder: Path) -> Path:
+    masks = [path for path in images_in(folder) if path.stem == source.stem]
+    if len(masks) != 1:
+        raise FileError(source, f"needs one mask named {source.stem}.* in {folder}, which has {len(masks)}")
+    return masks[0]
+
+
+def _equal(pixels: Pixels, value: float) -> Mask:
+    """Pixels with `value` in every channel, so that a no-data value of 0 spares pure red."""
+    # NumPy rounds a Python float to the pixels' precision, as the file's writer did.
+    with np.errstate(over="ignore"):
+        return (pixels == value).all(axis=2, keepdims=True)

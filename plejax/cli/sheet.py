@@ -1,0 +1,87 @@
+"""Drawing pictures side by side, with captions."""
+
+import io
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, UInt8
+from matplotlib import style
+from matplotlib.figure import Figure
+from PIL import Image
+
+from plejax.cli.files import Picture
+from plejax.cli.files.convert import to_rgb
+from plejax.cli.files.picture import cast, opaque
+
+# In pixels of the sheet.
+_GAP, _LINE = 12, 24
+_SMALLEST, _LARGEST = 256, 1600
+# A power of two keeps sizes in inches exact, and so the panels unresampled.
+_DPI = 64
+_INK = "#1f2328"
+
+
+class Panel(NamedTuple):
+    image: UInt8[np.ndarray, "height width 3"]
+    caption: str
+    figure: str = ""  # set in bold at the right end of the caption
+
+
+def draw(rows: Sequence[Sequence[Panel]], titles: Sequence[str] = ()) -> bytes:
+    """A PNG of equally sized panels, pixel for pixel, with a title over each column."""
+    height, width, _ = rows[0][0].image.shape
+    across, down = max(width, _SMALLEST // 2) + _GAP, height + _LINE + _GAP // 2
+    top = _GAP + (_LINE if titles else 0)
+    size = (_GAP + len(rows[0]) * across, top + len(rows) * down)
+    with style.context("default"):  # a user's matplotlibrc could crop or rescale the sheet
+        sheet = Figure(figsize=(size[0] / _DPI, size[1] / _DPI), dpi=_DPI)
+
+        def write(x: float, y: float, text: str, side: str, points: int = 15, weight: str = "bold") -> None:
+            at = (x / size[0], 1 - y / size[1])
+            sheet.text(*at, text, ha=side, va="baseline", size=points, weight=weight, color=_INK)
+
+        for column, title in enumerate(titles):
+            write(_GAP + column * across, top - 10, title, "left", 19)
+        for row, panels in enumerate(rows):
+            for column, panel in enumerate(panels):
+                left, bottom = _GAP + column * across, top + row * down + height
+                sheet.figimage(panel.image, left, size[1] - bottom)
+                write(left, bottom + 18, panel.caption, "left", weight="normal")
+                write(left + width, bottom + 18, panel.figure, "right")
+        file = io.BytesIO()
+        sheet.savefig(file, format="png")
+    return file.getvalue()
+
+
+def comparison(before: Picture, after: Picture) -> bytes:
+    """The input beside the result, at one size and on one scale of brightness."""
+    height, width, _ = after.pixels.shape
+    longest = max(height, width)
+    scale = _LARGEST / longest if longest > _LARGEST else math.ceil(_SMALLEST / longest)
+    size = (max(1, round(width * scale)), max(1, round(height * scale)))
+    before, after = (to_rgb(picture) if picture.cmyk else picture for picture in (before, after))
+    black, white = 0.0, 255.0
+    if after.pixels.dtype != np.uint8:
+        # Deep data rarely fills its range, and a few hot pixels would leave the rest dark.
+        black, white = map(float, np.percentile(after.pixels.astype(np.float64), [0.1, 99.9]))
+        white = white if white > black else black + max(1.0, abs(black))
+
+    def panel(picture: Picture, caption: str) -> Panel:
+        image = Image.fromarray(cast(255 * _brightness(picture, black, white), np.dtype(np.uint8)))
+        # Repeating pixels shows them as they are; interpolating would be a restoration of its own.
+        method = Image.Resampling.BOX if size[0] < image.width else Image.Resampling.NEAREST
+        return Panel(np.asarray(image.resize(size, method)), caption)
+
+    return draw([[panel(before, "before"), panel(after, "after")]])
+
+
+def _brightness(picture: Picture, black: float, white: float) -> Float[np.ndarray, "height width 3"]:
+    """Values in 0..1, with NaN black and transparency over mid-gray."""
+    values = np.nan_to_num(np.clip((picture.pixels.astype(np.float64) - black) / (white - black), 0, 1))
+    if picture.channels != 3:
+        values = np.repeat(values.mean(axis=2, keepdims=True), 3, axis=2)
+    if picture.alpha is not None:
+        values = 0.5 + (values - 0.5) * (picture.alpha / opaque(picture.alpha.dtype))[..., None]
+    return values
