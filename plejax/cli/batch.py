@@ -113,20 +113,16 @@ def save(path: Path, data: bytes, overwrite: bool) -> None:
 
 def _blank_results(frames: Sequence[Picture], task: Task, limit: float) -> list[Picture]:
     """The results in all but their pixel values, which is enough to tell if the output can hold them."""
-    if task.mosaic and any(frame.channels > 1 for frame in frames):
-        raise ValueError("is already in colour; a Bayer mosaic has one channel")
     if task.factor > 1:
         pixels = sum(frame.pixels[..., 0].size for frame in frames) * task.factor**2
         check_size(pixels, limit, frames[0].channels, "the zoomed image")
-        frames = enlarged(frames, task.factor, task.align)
-    results = []
-    for frame in frames:
-        height, width, channels = frame.pixels.shape
-        shape = (task.factor * height, task.factor * width, 3 if task.mosaic else channels)
-        blank = np.broadcast_to(np.zeros((), frame.pixels.dtype), shape)
-        # Where transparency marked the holes, keeping it would hide what was filled in.
-        results.append(replace(frame, pixels=blank, alpha=None if task.marks.alpha else frame.alpha))
-    return results
+        return enlarged(frames, task.factor, task.align)
+    if task.mosaic:
+        if any(frame.channels > 1 for frame in frames):
+            raise ValueError("is already in colour; a Bayer mosaic has one channel")
+        return [replace(f, pixels=np.broadcast_to(f.pixels, (*f.pixels.shape[:2], 3))) for f in frames]
+    # Where transparency marked the holes, keeping it would hide what was filled in.
+    return [replace(frame, alpha=None) if task.marks.alpha else frame for frame in frames]
 
 
 def _image(frame: Picture, missing: Mask) -> Num[np.ndarray, "height width *channels"]:

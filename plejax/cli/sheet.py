@@ -38,7 +38,7 @@ def draw(rows: Sequence[Sequence[Panel]], titles: Sequence[str] = ()) -> bytes:
     with style.context("default"):  # a user's matplotlibrc could crop or rescale the sheet
         sheet = Figure(figsize=(size[0] / _DPI, size[1] / _DPI), dpi=_DPI)
 
-        def write(x: float, y: float, text: str, side: str, points: int = 15, weight: str = "bold") -> None:
+        def write(x: int, y: int, text: str, side: str, points: int = 15, weight: str = "bold") -> None:
             at = (x / size[0], 1 - y / size[1])
             sheet.text(*at, text, ha=side, va="baseline", size=points, weight=weight, color=_INK)
 

@@ -15,7 +15,7 @@ _UNSCALABLE = re.compile(r"CPDIS\d.*|D2IM.*|AMDX1")
 
 
 def enlarged(frames: Sequence[Picture], factor: int, align: str) -> list[Picture]:
-    """The frames with everything but their pixels brought to the zoomed grid."""
+    """The frames on the zoomed grid, with placeholders for the pixels."""
     # Where the centre of the first input pixel lies in the output.
     origin = (factor - 1) / 2 if align == "center" else 0.0
     fits = frames[0].fits
@@ -28,6 +28,7 @@ def enlarged(frames: Sequence[Picture], factor: int, align: str) -> list[Picture
     return [
         replace(
             frame,
+            pixels=np.broadcast_to(frame.pixels[0, 0], np.multiply(frame.pixels.shape, (factor, factor, 1))),
             alpha=None if frame.alpha is None else _enlarged_alpha(frame.alpha, factor, origin),
             resolution=(old := frame.resolution) and old._replace(x=old.x * factor, y=old.y * factor),
             geotiff=(),

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import SupportsFloat
 
 import numpy as np
 from jaxtyping import Num
@@ -57,7 +58,7 @@ def with_exif(picture: Picture, block: bytes | None) -> Picture:
     return upright(picture, orientation)
 
 
-def tagged_resolution(x: float, y: float, unit: int) -> Resolution | None:
+def tagged_resolution(x: SupportsFloat, y: SupportsFloat, unit: int) -> Resolution | None:
     """The resolution meant by the three tags that EXIF shares with TIFF."""
     per_inch = 2.54 if unit == 3 else 1.0
     return Resolution.if_valid(float(x) * per_inch, float(y) * per_inch, unit in (2, 3))

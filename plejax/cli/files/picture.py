@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 from jaxtyping import Num, Shaped
@@ -15,7 +15,7 @@ Pixels = Num[np.ndarray, "height width channels"]
 Plane = Num[np.ndarray, "height width"]
 
 # The largest camera sensors have 150 to 200 megapixels.
-MAX_MEGAPIXELS = 500
+MAX_MEGAPIXELS = 500.0
 
 
 class FileError(Exception):
@@ -58,8 +58,9 @@ class Resolution(NamedTuple):
     absolute: bool = True
 
     @classmethod
-    def if_valid(cls, x: float, y: float, absolute: bool = True) -> "Resolution | None":
-        return cls(float(x), float(y), absolute) if 0 < x < math.inf and 0 < y < math.inf else None
+    def if_valid(cls, x: SupportsFloat, y: SupportsFloat, absolute: bool = True) -> "Resolution | None":
+        x, y = float(x), float(y)
+        return cls(x, y, absolute) if 0 < x < math.inf and 0 < y < math.inf else None
 
 
 class FitsSource(NamedTuple):

@@ -46,6 +46,8 @@ def encode(frames: Sequence[Picture]) -> bytes:
                 photometric, colours = "separated", 4
             extras = ["unspecified"] * (frame.channels - colours) + ["unassalpha"] * (frame.alpha is not None)
             samples = frame.samples()
+            # The tags are fractions of 32-bit integers.
+            resolution = frame.resolution if frame.resolution and max(frame.resolution) < 2**32 else None
             writer.write(
                 samples,
                 photometric=photometric,
@@ -53,8 +55,8 @@ def encode(frames: Sequence[Picture]) -> bytes:
                 extrasamples=extras or None,
                 compression="zlib",
                 iccprofile=frame.icc,
-                resolution=frame.resolution[:2] if frame.resolution else None,
-                resolutionunit="inch" if frame.resolution and frame.resolution.absolute else "none",
+                resolution=resolution[:2] if resolution else None,
+                resolutionunit="inch" if resolution and resolution.absolute else "none",
                 description=frame.imagej if index == 0 else None,
                 extratags=frame.geotiff,
                 metadata=None,
