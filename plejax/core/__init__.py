@@ -1,0 +1,39 @@
+"""The mathematics, as pure JAX functions on (H, W, C) images and flattened patches."""
+
+from plejax.core.bases import dct_basis, directional_bases
+from plejax.core.groups import match_patches
+from plejax.core.initial import edge_mixture, mixture_from_covariances, stationary_mixture
+from plejax.core.mixture import Mixture, m_step
+from plejax.core.operators import Composition, Convolution, Identity, Mask, Operator, Subsample
+from plejax.core.patches import add_patches, average_patches, extract_patches, patch_grid, patch_window
+from plejax.core.selection import energies, penalties, select
+from plejax.core.wiener import WienerFilter, apply_filters, wiener_filter, wiener_filters
+
+__all__ = [
+    "Composition",
+    "Convolution",
+    "Identity",
+    "Mask",
+    "Mixture",
+    "Operator",
+    "Subsample",
+    "WienerFilter",
+    "add_patches",
+    "apply_filters",
+    "average_patches",
+    "dct_basis",
+    "directional_bases",
+    "edge_mixture",
+    "energies",
+    "extract_patches",
+    "m_step",
+    "match_patches",
+    "mixture_from_covariances",
+    "patch_grid",
+    "patch_window",
+    "penalties",
+    "select",
+    "stationary_mixture",
+    "wiener_filter",
+    "wiener_filters",
+]

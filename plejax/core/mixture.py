@@ -1,0 +1,61 @@
+"""The Gaussian mixture over patches, and the M-step that estimates it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from plejax.core.blocks import Blocks, fold_blocks, sort_into_blocks
+from plejax.core.linalg import matmul
+
+
+class Mixture(NamedTuple):
+    """K Gaussians over patches of N values."""
+
+    means: Float[Array, "K N"]
+    """mu_k."""
+    covariances: Float[Array, "K N N"]
+    """Sigma_k."""
+    weights: Float[Array, " K"]
+    """The share of patches drawn from each Gaussian. The paper's energy ignores it."""
+
+
+def m_step(
+    patches: Float[Array, "P N"],
+    labels: Int[Array, " P"],
+    prior: Mixture,
+    *,
+    epsilon: Float[ArrayLike, ""] = 0.0,
+    shrinkage: Float[ArrayLike, ""] = 0.0,
+    learn_means: bool = True,
+) -> Mixture:
+    """Each cluster's empirical mean and covariance, plus `epsilon` times the identity.
+
+    Args:
+        patches: The estimates f_i.
+        labels: The clusters k_i. A patch labelled -1 is left out.
+        prior: What an empty cluster keeps, and what `shrinkage` pulls towards.
+        epsilon: The paper's regularisation.
+        shrinkage: How many patches the prior covariance counts for. The paper has none.
+        learn_means: If false, the prior's means are kept and covariances are taken about them.
+    """
+    count, size = prior.means.shape
+    bins = jnp.where(labels < 0, count, labels)
+    sizes = jnp.bincount(bins, length=count + 1)[:count].astype(patches.dtype)
+    means = prior.means
+    if learn_means:
+        totals = jnp.zeros_like(means).at[bins].add(patches, mode="drop")
+        means = jnp.where(sizes[:, None] > 0, totals / jnp.maximum(sizes, 1)[:, None], means)
+
+    def add_scatter(scatter: Float[Array, "K N N"], blocks: Blocks) -> Float[Array, "K N N"]:
+        residuals = patches[blocks.members] - means[blocks.labels][:, None]
+        residuals = jnp.where(blocks.filled[..., None], residuals, 0)
+        return scatter.at[blocks.labels].add(matmul(residuals.mT, residuals))
+
+    scatter = fold_blocks(add_scatter, jnp.zeros_like(prior.covariances), sort_into_blocks(labels, count))
+    filled = (sizes > 0)[:, None, None]
+    evidence = jnp.where(filled, sizes[:, None, None] + shrinkage, 1)
+    covariances = (scatter + shrinkage * prior.covariances) / evidence + epsilon * jnp.eye(size)[None]
+    # One extra patch each keeps an empty cluster in the running.
+    weights = (sizes + 1) / (sizes.sum() + count)
+    return Mixture(means, jnp.where(filled, covariances, prior.covariances), weights)

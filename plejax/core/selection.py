@@ -1,0 +1,69 @@
+"""Model selection: which Gaussian explains each observed patch best.
+
+With r = y - U mu, a Gaussian's energy is r^T C^-1 r plus a penalty that depends on the rule:
+
+- "paper": log |Sigma|. This is the paper's energy at its minimiser, divided by sigma^2.
+- "marginal": log |C| - 2 log weight. This is -2 log p(y, k), up to a constant.
+"""
+
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from plejax.core.linalg import cholesky, log_det, map_matrices, matmul
+from plejax.core.mixture import Mixture
+from plejax.core.wiener import WienerFilter
+
+Rule = Literal["paper", "marginal"]
+
+# Patches scored in one product: what fits a CPU's cache, or fills an accelerator.
+_CPU_CHUNK = 128
+_ACCELERATOR_CHUNK = 16384
+
+
+def penalties(mixture: Mixture, log_dets: Float[Array, "*batch K"], rule: Rule) -> Float[Array, "*batch K"]:
+    """The part of each energy that does not depend on the observed values, given log |C|."""
+    if rule == "marginal":
+        return log_dets - jnp.broadcast_to(2 * jnp.log(mixture.weights), log_dets.shape)
+    if rule == "paper":
+        volumes = map_matrices(lambda covariance: log_det(cholesky(covariance)), mixture.covariances)
+        return jnp.broadcast_to(volumes, log_dets.shape)
+    raise ValueError(f"rule must be 'paper' or 'marginal', not {rule!r}")
+
+
+def energies(
+    filters: WienerFilter, penalty: Float[Array, " K"], observations: Float[Array, "P M"]
+) -> Float[Array, "P K"]:
+    """Every Gaussian's energy for every observation.
+
+    A quadratic form is linear in the products y[i] y[j], so all K forms are one matrix product with
+    them. Taking each pair once, as y[i] y[(i + lag) % M], halves the work of whitening by each Gaussian.
+    """
+    total, size = observations.shape
+    lags, index = np.arange(size // 2 + 1)[:, None], np.arange(size)[None, :]
+    repeats = np.where((lags == 0) | (2 * lags == size), 1, 2)[None].astype(observations.dtype)
+    quadratic = filters.precision[:, index + 0 * lags, (index + lags) % size] * repeats
+    pull = matmul(filters.precision, filters.observed_mean[..., None])[..., 0]
+    coefficients = jnp.concatenate([quadratic.reshape(len(penalty), -1), -2 * pull], axis=1).T
+    constants = penalty + (pull * filters.observed_mean).sum(axis=1)
+
+    def score(chunk: Float[Array, "S M"]) -> Float[Array, "S K"]:
+        twice = jnp.concatenate([chunk, chunk], axis=1)
+        products = [chunk * twice[:, lag : lag + size] for lag in range(len(lags))]
+        return matmul(jnp.concatenate([*products, chunk], axis=1), coefficients)
+
+    step = min(total, _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK)
+    chunks = jnp.pad(observations, ((0, -total % step), (0, 0))).reshape(-1, step, size)
+    return lax.map(score, chunks).reshape(-1, len(penalty))[:total] + constants[None]
+
+
+def select(energy: Float[Array, "*batch K"]) -> Int[Array, "*batch"]:
+    """The first Gaussian of least energy, k_i."""
+    # Two float reductions run three times faster than `argmin` on a CPU.
+    count = energy.shape[-1]
+    index = lax.broadcasted_iota(energy.dtype, energy.shape, energy.ndim - 1)
+    return jnp.where(energy == energy.min(axis=-1, keepdims=True), index, count - 1).min(axis=-1).astype(int)

@@ -1,0 +1,80 @@
+"""The Wiener filter: the MAP estimate of a Gaussian patch f from y = U f + noise.
+
+With C = U Sigma U^T + sigma^2 I, the paper's (U^T U + sigma^2 Sigma^-1)^-1 U^T equals Sigma U^T C^-1.
+This form factors a matrix only as large as the observation and never inverts Sigma.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from plejax.core.blocks import Blocks, fold_blocks, sort_into_blocks
+from plejax.core.linalg import cholesky, log_det, map_matrices, matmul, whitener
+from plejax.core.mixture import Mixture
+
+
+class WienerFilter(NamedTuple):
+    """One Gaussian seen through one operator, or a stack of them."""
+
+    gain: Float[Array, "*K N M"]
+    """W."""
+    mean: Float[Array, "*K N"]
+    """mu."""
+    observed_mean: Float[Array, "*K M"]
+    """U mu."""
+    precision: Float[Array, "*K M M"]
+    """C^-1."""
+    log_det: Float[Array, "*K"]
+    """log |C|."""
+
+
+def observation_factor(covariance: Float[Array, "M M"], sigma: Float[ArrayLike, ""]) -> Float[Array, "M M"]:
+    """The Cholesky factor of C, given U Sigma U^T."""
+    return cholesky(covariance + sigma**2 * jnp.eye(len(covariance), dtype=covariance.dtype))
+
+
+def wiener_filter(
+    mean: Float[Array, " N"],
+    covariance: Float[Array, "N N"],
+    matrix: Float[Array, "M N"] | None,
+    sigma: Float[ArrayLike, ""],
+) -> WienerFilter:
+    """The filter for the patch operator `matrix` (None is the identity); NaN if C cannot be factored."""
+    cross = covariance if matrix is None else matmul(matrix, covariance)
+    factor = observation_factor(cross if matrix is None else matmul(cross, matrix.T), sigma)
+    whiten = whitener(factor)
+    precision = matmul(whiten.T, whiten)
+    if matrix is None:
+        gain = jnp.eye(len(mean), dtype=mean.dtype) - sigma**2 * precision
+        return WienerFilter(gain, mean, mean, precision, log_det(factor))
+    gain = matmul(matmul(whiten, cross).T, whiten)
+    return WienerFilter(gain, mean, matmul(matrix, mean), precision, log_det(factor))
+
+
+def wiener_filters(
+    mixture: Mixture, matrix: Float[Array, "M N"] | None, sigma: Float[ArrayLike, ""]
+) -> WienerFilter:
+    """The stacked filters of every Gaussian in `mixture`."""
+    return map_matrices(
+        lambda mean, covariance: wiener_filter(mean, covariance, matrix, sigma),
+        mixture.means,
+        mixture.covariances,
+    )
+
+
+def apply_filters(
+    filters: WienerFilter, observations: Float[Array, "P M"], labels: Int[Array, " P"]
+) -> Float[Array, "P N"]:
+    """mu + W (y - U mu) for each observation, with the filter it is labelled with; zero for label -1."""
+    count, size = filters.mean.shape
+    total = len(observations)
+    gains = filters.gain.mT
+
+    def estimate(estimates: Float[Array, "P N"], blocks: Blocks) -> Float[Array, "P N"]:
+        residuals = observations[blocks.members] - filters.observed_mean[blocks.labels][:, None]
+        values = filters.mean[blocks.labels][:, None] + matmul(residuals, gains[blocks.labels])
+        return estimates.at[jnp.where(blocks.filled, blocks.members, total)].set(values, mode="drop")
+
+    blank = jnp.zeros((total, size), observations.dtype)
+    return fold_blocks(estimate, blank, sort_into_blocks(labels, count))

@@ -1,0 +1,131 @@
+"""The patch priors of splitting, each as a linear denoiser of whole images.
+
+Both learn Gaussians from a `pilot` image, build Wiener filters for white noise of a given level, and
+average the filtered patches. Learning costs several times more than applying, so a denoiser is reused.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from plejax.core.bases import dct_basis, dct_matrix
+from plejax.core.blocks import Blocks, fold_blocks, sort_into_blocks
+from plejax.core.linalg import map_matrices, matmul
+from plejax.core.mixture import Mixture
+from plejax.core.patches import add_patches, extract_patches, mean_projector
+from plejax.core.wiener import wiener_filter, wiener_filters
+
+Denoiser = Callable[[Float[Array, "H W C"]], Float[Array, "H W C"]]
+
+# Groups filtered in one call. `match_patches` returns a multiple of it.
+_GROUP_CHUNK = 16
+
+
+def selection_matrix(size: int, channels: int, chroma_atoms: int) -> Float[np.ndarray, "M N"]:
+    """The orthonormal features a patch is classified by: all its luminance and its coarsest chroma.
+
+    Means are left out. Selection costs the square of the number of features.
+    """
+    atoms, colours = dct_basis(size).T[1:], dct_matrix(channels)
+    return np.concatenate([np.kron(atoms, colours[:1]), np.kron(atoms[:chroma_atoms], colours[1:])])
+
+
+def _trust(gains: Float[Array, "*batch D D"], power: Float[ArrayLike, ""]) -> Float[Array, "*batch"]:
+    """A filter's weight in the average: the less it lets through, the less noise its estimate holds."""
+    size = gains.shape[-1]
+    return jnp.maximum(jnp.trace(gains, axis1=-2, axis2=-1) / size, 1 / size) ** -power
+
+
+def mixture_denoiser(
+    mixture: Mixture,
+    labels: Int[Array, " P"],
+    corners: Int[Array, "P 2"],
+    shape: tuple[int, ...],
+    noise: Float[ArrayLike, ""],
+    window: Float[Array, " N"],
+    trust: Float[ArrayLike, ""],
+) -> Denoiser:
+    """Filter each mean-removed patch with the zero-mean Gaussian it is labelled with."""
+    size = math.isqrt(len(window) // shape[2])
+    means = mean_projector(size, shape[2])
+    gains = wiener_filters(mixture, None, noise).gain
+    gains = gains + matmul(means, jnp.eye(len(window))[None] - gains)
+    weights = _trust(gains, trust)[:, None] * window[None]
+    gains = gains * weights[:, None, :]
+    blank = jnp.zeros(shape, gains.dtype)
+    coverage = add_patches(blank, weights[labels], corners)
+    sorted_patches = sort_into_blocks(labels, len(gains))
+
+    def denoise(image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
+        def add(total: Float[Array, "H W C"], blocks: Blocks) -> Float[Array, "H W C"]:
+            where = corners[blocks.members]
+            estimates = matmul(extract_patches(image, where, size), gains[blocks.labels])
+            return add_patches(total, jnp.where(blocks.filled[..., None], estimates, 0), where)
+
+        return fold_blocks(add, blank, sorted_patches) / coverage
+
+    return denoise
+
+
+def group_denoiser(
+    pilot: Float[Array, "H W C"],
+    groups: Int[Array, "G S 2"],
+    noise: Float[ArrayLike, ""],
+    window: Float[Array, " N"],
+    trust: Float[ArrayLike, ""],
+    epsilon: Float[ArrayLike, ""],
+    across: bool,
+) -> Denoiser:
+    """Filter each group of similar patches with a Gaussian of its own.
+
+    The Gaussian is over a patch's N values, with the group's S patches as samples (as in NL-Bayes, Lebrun
+    et al. 2013). With `across` it is over the S patches, with pixels as samples, once for each decorrelated
+    channel (as in NL-Ridge, Herbreteau and Kervrann 2022).
+    """
+    channels = pilot.shape[2]
+    size = math.isqrt(len(window) // channels)
+    chunks = groups.reshape(-1, _GROUP_CHUNK, *groups.shape[1:])
+    colours = jnp.asarray(dct_matrix(channels), pilot.dtype)
+    if across and channels > 1:
+        planes = [
+            group_denoiser(plane[..., None], groups, noise, window[::channels], trust, epsilon, across)
+            for plane in jnp.unstack(matmul(pilot, colours.T), axis=2)
+        ]
+
+        def denoise_planes(image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
+            rotated = matmul(image, colours.T)
+            results = [plane(rotated[..., index : index + 1]) for index, plane in enumerate(planes)]
+            return matmul(jnp.concatenate(results, axis=2), colours)
+
+        return denoise_planes
+
+    def learn(coverage: Float[Array, "H W C"], where: Int[Array, "B S 2"]) -> tuple[Array, tuple[Array, ...]]:
+        patches = extract_patches(pilot, where, size)
+        level = jnp.tile(patches.reshape(len(where), -1, channels).mean(axis=1), (1, size * size))[:, None]
+        samples = (patches - level).mT if across else patches - level
+        moments = matmul(samples.mT, samples) / samples.shape[1] + epsilon * jnp.eye(samples.shape[2])[None]
+        gains = map_matrices(
+            lambda moment: wiener_filter(jnp.zeros(len(moment)), moment, None, noise).gain, moments
+        )
+        if across:
+            weights = jnp.clip((gains**2).sum(axis=2), 1 / where.shape[1], 1) ** -trust
+        else:
+            weights = jnp.broadcast_to(_trust(gains, trust)[:, None], where.shape[:2])
+        return add_patches(coverage, weights[..., None] * window[None, None], where), (level, gains, weights)
+
+    coverage, filters = lax.scan(learn, jnp.zeros_like(pilot), chunks)
+
+    def denoise(image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
+        def add(total: Float[Array, "H W C"], chunk: tuple[Array, ...]) -> tuple[Float[Array, "H W C"], None]:
+            where, level, gains, weights = chunk
+            patches = extract_patches(image, where, size) - level
+            estimates = level + (matmul(gains, patches) if across else matmul(patches, gains))
+            return add_patches(total, estimates * weights[..., None] * window[None, None], where), None
+
+        return lax.scan(add, jnp.zeros_like(image), (chunks, *filters))[0] / coverage
+
+    return denoise

@@ -1,0 +1,110 @@
+"""Exact MAP-EM: the paper's E-step and M-step, on every patch."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from plejax.core.linalg import matmul
+from plejax.core.mixture import Mixture, m_step
+from plejax.core.operators import Operator, static
+from plejax.core.patches import average_patches, extract_patches, mean_projector, patch_grid, patch_window
+from plejax.core.selection import Rule
+from plejax.solvers.expectation import e_step
+from plejax.solvers.sampling import as_sampling
+from plejax.solvers.solution import Solution, label_map, patch_size, solution
+
+# The variance of a patch's mean when it is not learned, as a multiple of the mixture's mean variance.
+_MEAN_VARIANCE = 2.0
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MapEM:
+    """Settings of `map_em`. The defaults are the paper's; only the floats are traced."""
+
+    iterations: int = static(5)
+    rule: Rule = static("paper")
+    """The selection energy: "paper" or "marginal"."""
+    centred: bool = static(False)
+    """Remove each patch's mean and keep the Gaussians at zero mean."""
+    learn_from_average: bool = static(False)
+    """Run the M-step on patches of the averaged image instead of each patch's own estimate."""
+    max_observed: int | None = static(None)
+    """A bound on the known values in a patch, which sets the size of C. Values beyond it are ignored."""
+    epsilon: float = 30.0
+    """Added to the diagonal of each covariance."""
+    shrinkage: float = 0.0
+    """How many patches each initial covariance counts for in the M-step."""
+    window: float = math.inf
+    """The width in pixels of the Gaussian window under which patches are averaged."""
+
+
+@jax.jit
+def map_em(
+    observed: Float[Array, "h w C"],
+    operator: Operator,
+    mixture: Mixture,
+    sigma: Float[ArrayLike, ""],
+    settings: MapEM = MapEM(),  # noqa: B008 (frozen)
+) -> Solution:
+    """Restore an image by the paper's MAP-EM.
+
+    Patches share their filters under a subsampling, a convolution or a `Mask` with a period. Any other
+    mask needs a Cholesky factor per patch and Gaussian, which is a hundred times slower.
+
+    Under a convolution only the centre of a patch is observed and kept, so a mixture over 12x12 patches
+    and a 5x5 kernel restore 8x8 pixels at a time. Pixels beyond the border are unknowns.
+
+    Args:
+        observed: y = U f + noise.
+        operator: U: a `Mask`, a `Subsample`, a `Convolution`, or a composition that convolves first.
+        mixture: The initial Gaussians.
+        sigma: The noise level, above zero.
+        settings: The defaults are the paper's, for an image scaled 0 to 255.
+    """
+    sampling = as_sampling(observed, operator)
+    height, width, channels = sampling.values.shape
+    margin = sampling.margin
+    size = patch_size(mixture, sampling.values.shape, 2 * margin)
+    if size <= 2 * margin:
+        raise ValueError(f"a kernel of side {2 * margin + 1} does not fit {size}x{size} patches; use `split`")
+    shape = (height + 2 * margin, width + 2 * margin, channels)
+    grid = patch_grid(shape, size)
+    corners = grid.reshape(-1, 2)
+    window = patch_window(size - 2 * margin, channels, settings.window).reshape(
+        size - 2 * margin, -1, channels
+    )
+    # The rim is an extrapolation: it counts only beyond the border, where nothing else does.
+    window = jnp.pad(window, ((margin, margin), (margin, margin), (0, 0)), constant_values=1e-9).ravel()
+    means = mean_projector(size, channels)
+    variance = jnp.trace(mixture.covariances, axis1=1, axis2=2).mean() / channels
+    free_means = settings.centred * _MEAN_VARIANCE * variance * means
+
+    def iterate(carry: tuple[Mixture, Array, Array], _: None) -> tuple[tuple[Mixture, Array, Array], None]:
+        current = carry[0]._replace(covariances=carry[0].covariances + free_means[None])
+        patches, labels, _energy = e_step(
+            sampling, current, sigma, settings.rule, settings.centred, settings.max_observed
+        )
+        image = average_patches(patches, corners, shape, window)
+        if settings.learn_from_average:
+            patches = extract_patches(image, corners, size)
+        learned = m_step(
+            patches - matmul(patches, means) if settings.centred else patches,
+            labels,
+            jax.tree.map(
+                lambda first, last: jnp.where(settings.shrinkage > 0, first, last), mixture, carry[0]
+            ),
+            epsilon=settings.epsilon,
+            shrinkage=settings.shrinkage,
+            learn_means=not settings.centred,
+        )
+        return (learned, image, labels), None
+
+    start = (mixture, jnp.zeros(shape, observed.dtype), jnp.zeros(len(corners), int))
+    (learned, image, labels), _ = lax.scan(iterate, start, length=settings.iterations)
+    labels = label_map(labels.reshape(grid.shape[:2]), grid, size - 2 * margin, (height, width))
+    return solution(image[margin : margin + height, margin : margin + width], learned, labels)

@@ -1,0 +1,234 @@
+"""Splitting: the operator acts on the whole image, and patches see only white noise.
+
+A data step fits the observation; a denoising step applies the patch prior at a noise level s that falls
+geometrically. All patches of a Gaussian then share one Wiener filter whatever the operator is. This is
+EPLL's splitting (Zoran and Weiss 2011) with ADMM's multiplier, and a prior learned from the image itself.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from plejax.core.groups import match_patches
+from plejax.core.linalg import matmul
+from plejax.core.mixture import Mixture, m_step
+from plejax.core.operators import Operator, static
+from plejax.core.patches import extract_patches, mean_projector, patch_grid, patch_window
+from plejax.core.selection import energies, penalties, select
+from plejax.core.wiener import wiener_filters
+from plejax.solvers.denoisers import Denoiser, group_denoiser, mixture_denoiser, selection_matrix
+from plejax.solvers.solution import Solution, label_map, patch_size, solution
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Loop:
+    rounds: int = static(6)
+    """Times the prior is learned, each at a lower noise level."""
+    steps: int = static(4)
+    """Denoising and data steps in a round."""
+    stride: int = static(3)
+    """Pixels between patches. The grid moves every round."""
+    data_iterations: int = static(10)
+    """Conjugate-gradient iterations in a data step that has no closed form."""
+    first_noise: float = 25.0
+    """s in the first round, in the image's units."""
+    last_noise: float = 4.0
+    """s in the last round."""
+    coupling: float = 1.0
+    """The data step is held to the denoised image with weight `coupling * sigma^2 / s^2`."""
+    momentum: float = 0.5
+    """The share of the last move that is repeated."""
+    feedback: float = 1.0
+    """The multiplier's step: 1 is ADMM, 0 is half-quadratic splitting."""
+    memory: float = 1.0
+    """The share of the multiplier kept from step to step."""
+    select_from: float = 0.75
+    """Patches are classified or matched on a blend of the denoiser's output (0) and input (1)."""
+    learn_from: float = 0.6
+    """The same blend, for the image that covariances are learned from."""
+    floor: float = 0.04
+    """Learned covariances get `floor * s^2` on their diagonal."""
+    window: float = 2.5
+    """The width in pixels of the Gaussian window under which patches are averaged."""
+    trust: float = 1.0
+    """Patches are weighted by the share of noise their filter passes, to the power `-trust`."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Splitting(_Loop):
+    """Settings of `split`. Integers shape the compiled program; floats are traced."""
+
+    chroma_atoms: int = static(5)
+    """How many DCT atoms of each colour difference take part in selection."""
+    selection_noise: float = 1.5
+    """Selection assumes noise of `selection_noise * s`."""
+    shrinkage: float = 100.0
+    """How many patches each initial covariance counts for in the M-step."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Refinement(_Loop):
+    """Settings of `refine`. Integers and `across` shape the compiled program; floats are traced."""
+
+    patch_size: int = static(8)
+    group_size: int = static(48)
+    """Patches in a group."""
+    radius: int = static(12)
+    """How far, in pixels, similar patches are looked for."""
+    across: bool = static(False)
+    """Model a group across its patches instead of across pixels: cheaper, and better against noise."""
+    blend: float = 0.0
+    """The share of the starting estimate kept in the result; the two make different mistakes."""
+
+
+class _State(NamedTuple):
+    denoised: Float[Array, "H W C"]
+    fitted: Float[Array, "H W C"]
+    multiplier: Float[Array, "H W C"]
+    noisy: Float[Array, "H W C"]
+    """The denoiser's next input."""
+
+    def blend(self, share: Float[ArrayLike, ""]) -> Float[Array, "H W C"]:
+        return self.denoised + share * (self.noisy - self.denoised)
+
+
+def _grid_offset(index: Int[Array, ""], stride: int) -> Int[Array, "2"]:
+    """Hops of half a stride down the diagonals of a cell, so that successive grids differ most."""
+    hop = index * (stride // 2)
+    drift = index // 2 * (1 - stride % 2)  # An even stride would otherwise repeat after two hops.
+    return jnp.stack([hop + drift, hop + index // stride]) % stride
+
+
+def _alternate(
+    observed: Float[Array, "..."],
+    operator: Operator,
+    sigma: Float[ArrayLike, ""],
+    start: Float[Array, "H W C"],
+    settings: _Loop,
+    learn: Callable[[Any, _State, Int[Array, ""], Float[Array, ""]], tuple[Any, Denoiser]],
+    prior: Any,
+) -> tuple[Float[Array, "H W C"], Any]:
+    """Run the rounds. `learn(prior, state, round, s)` returns the next prior and its denoiser."""
+    fraction = jnp.arange(settings.rounds + 1) / max(settings.rounds - 1, 1)
+    levels = settings.first_noise * (settings.last_noise / settings.first_noise) ** jnp.minimum(fraction, 1)
+
+    def fit(anchor: Array, guess: Array, noise: Array) -> Float[Array, "H W C"]:
+        weight = settings.coupling * (sigma / noise) ** 2
+        return operator.proximal(observed, anchor, weight, guess, settings.data_iterations)
+
+    def run_round(carry: tuple[_State, Any], index: Int[Array, ""]) -> tuple[tuple[_State, Any], None]:
+        state, prior = carry
+        prior, denoise = learn(prior, state, index, levels[index])
+
+        def step(state: _State, next_noise: Float[Array, ""]) -> tuple[_State, None]:
+            denoised = denoise(state.noisy)
+            fitted = fit(denoised - state.multiplier, state.fitted, next_noise)
+            multiplier = settings.memory * state.multiplier + settings.feedback * (fitted - denoised)
+            noisy = fitted + settings.momentum * (fitted - state.fitted) + multiplier
+            return _State(denoised, fitted, multiplier, noisy), None
+
+        upcoming = jnp.full(settings.steps, levels[index]).at[-1].set(levels[index + 1])
+        return (lax.scan(step, state, upcoming)[0], prior), None
+
+    fitted = fit(start, start, levels[0])
+    state = _State(start, fitted, jnp.zeros_like(start), fitted)
+    (state, prior), _ = lax.scan(run_round, (state, prior), jnp.arange(settings.rounds))
+    return state.denoised, prior
+
+
+@jax.jit
+def split(
+    observed: Float[Array, "..."],
+    operator: Operator,
+    mixture: Mixture,
+    sigma: Float[ArrayLike, ""],
+    start: Float[Array, "H W C"],
+    settings: Splitting = Splitting(),  # noqa: B008 (frozen)
+) -> Solution:
+    """Restore an image under any linear operator, learning the mixture as it goes.
+
+    Periodic masks make this drift into aliasing; give those to `map_em`.
+
+    Args:
+        observed: y = U f + noise.
+        operator: U.
+        mixture: Zero-mean Gaussians over mean-removed patches, such as `stationary_mixture`'s.
+        sigma: The noise level of `observed`. It may be 0 for a mask.
+        start: A rough estimate of f, such as a smooth fill or the blurred image.
+        settings: The defaults suit a random mask on an image scaled 0 to 255.
+    """
+    shape, size = start.shape, patch_size(mixture, start.shape)
+    window = patch_window(size, shape[2], settings.window)
+    centre = jnp.eye(len(window)) - mean_projector(size, shape[2])
+    features = jnp.asarray(selection_matrix(size, shape[2], settings.chroma_atoms), start.dtype)
+
+    def grid(index: Int[Array, ""]) -> Int[Array, "rows columns 2"]:
+        return patch_grid(shape, size, settings.stride, _grid_offset(index, settings.stride))
+
+    def learn(
+        prior: tuple[Mixture, Int[Array, " P"]], state: _State, index: Int[Array, ""], noise: Float[Array, ""]
+    ) -> tuple[tuple[Mixture, Int[Array, " P"]], Denoiser]:
+        current, corners = prior[0], grid(index).reshape(-1, 2)
+        # Nothing has been denoised before the first round: it has full noise and nothing to learn from.
+        doubt = jnp.maximum(settings.selection_noise, index == 0)
+        filters = wiener_filters(current, features, doubt * noise)
+        seen = matmul(extract_patches(state.blend(settings.select_from), corners, size), features.T)
+        labels = select(energies(filters, penalties(current, filters.log_det, "marginal"), seen))
+        learned = m_step(
+            matmul(extract_patches(state.blend(settings.learn_from), corners, size), centre),
+            jnp.where(index == 0, -1, labels),
+            mixture,
+            epsilon=settings.floor * noise**2,
+            shrinkage=settings.shrinkage,
+            learn_means=False,
+        )
+        return (learned, labels), mixture_denoiser(
+            learned, labels, corners, shape, noise, window, settings.trust
+        )
+
+    corners = grid(jnp.asarray(settings.rounds - 1))
+    unlabelled = jnp.zeros(corners.size // 2, int)
+    image, (learned, labels) = _alternate(
+        observed, operator, sigma, start, settings, learn, (mixture, unlabelled)
+    )
+    return solution(image, learned, label_map(labels.reshape(corners.shape[:2]), corners, size, shape))
+
+
+@jax.jit
+def refine(
+    observed: Float[Array, "..."],
+    operator: Operator,
+    sigma: Float[ArrayLike, ""],
+    start: Float[Array, "H W C"],
+    settings: Refinement,
+) -> Float[Array, "H W C"]:
+    """Improve a good estimate by splitting with one Gaussian for each group of similar patches.
+
+    A mixture's clusters hold thousands of patches; groups hold a few dozen, and so follow texture more
+    closely. They can only be found in an image that is nearly right, so `start` is another solver's result.
+    """
+    window = patch_window(settings.patch_size, start.shape[2], settings.window)
+
+    def learn(
+        _: None, state: _State, index: Int[Array, ""], noise: Float[Array, ""]
+    ) -> tuple[None, Denoiser]:
+        groups = match_patches(
+            state.blend(settings.select_from),
+            settings.patch_size,
+            settings.stride,
+            settings.radius,
+            settings.group_size,
+            _grid_offset(index, settings.stride),
+        )
+        pilot, epsilon = state.blend(settings.learn_from), settings.floor * noise**2
+        return None, group_denoiser(pilot, groups, noise, window, settings.trust, epsilon, settings.across)
+
+    image, _ = _alternate(observed, operator, sigma, start, settings, learn, None)
+    return image + settings.blend * (start - image)
