@@ -170,7 +170,7 @@ def inpaint(
     metavar="W",
     help="Also undo a Gaussian blur of this standard deviation, in output pixels.",
 )
-@_shared("the input is taken to be clean")
+@_shared("it is estimated with --blur or --align center, and otherwise 0")
 def zoom(factor: int, align: str, blur: float | None, nodata: float | None, **options: Any) -> None:
     """Enlarge by a whole factor, keeping edges sharp.
 
