@@ -1,8 +1,14 @@
 """The mathematics, as pure JAX functions on (H, W, C) images and flattened patches."""
 
-from plejax.core.bases import dct_basis, directional_bases
+from plejax.core.bases import dct_basis, directional_bases, position_bases
 from plejax.core.groups import match_patches
-from plejax.core.initial import edge_mixture, mixture_from_covariances, stationary_mixture
+from plejax.core.initial import (
+    edge_mixture,
+    initial_eigenvalues,
+    mixture_from_covariances,
+    position_mixture,
+    stationary_mixture,
+)
 from plejax.core.mixture import Mixture, m_step
 from plejax.core.operators import Composition, Convolution, Identity, Mask, Operator, Subsample
 from plejax.core.patches import add_patches, average_patches, extract_patches, patch_grid, patch_window
@@ -26,12 +32,15 @@ __all__ = [
     "edge_mixture",
     "energies",
     "extract_patches",
+    "initial_eigenvalues",
     "m_step",
     "match_patches",
     "mixture_from_covariances",
     "patch_grid",
     "patch_window",
     "penalties",
+    "position_bases",
+    "position_mixture",
     "select",
     "stationary_mixture",
     "wiener_filter",

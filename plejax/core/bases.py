@@ -4,11 +4,16 @@ Each is built once, in float64 NumPy, and cached as a read-only array. Atoms are
 """
 
 import functools
+import math
 
 import numpy as np
 from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import dct
+
+_COMPLETION = 1e-9
+_POSITION_COMPLETION = 1e-3
+_POSITION_BLURS = (0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0)
 
 
 def frozen(array: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
@@ -30,27 +35,32 @@ def dct_basis(size: int) -> Float[np.ndarray, "N N"]:
     return frozen(atoms[np.argsort(frequency, kind="stable")].T)
 
 
-def edge_patches(size: int, angle: float, softness: float) -> Float[np.ndarray, "P N"]:
-    """The patches that touch the contour of a black-and-white (0 and 255) edge image.
+def _edge(distance: Float[np.ndarray, "*shape"], softness: float) -> Float[np.ndarray, "*shape"]:
+    """A black-and-white (0 and 255) edge with profile tanh(distance / softness)."""
+    return 127.5 * (1 + (np.tanh(distance / softness) if softness else np.sign(distance)))
 
-    The edge runs at `angle` radians anticlockwise from horizontal, with profile tanh(distance / softness).
-    """
-    rows, columns = np.indices((8 * size, 8 * size)) - (8 * size - 1) / 2
+
+def _distance(side: int, angle: float) -> Float[np.ndarray, "side side"]:
+    """Signed distance to the line through an image's centre, `angle` anticlockwise from horizontal."""
+    rows, columns = np.indices((side, side)) - (side - 1) / 2
+    return rows * np.cos(angle) + columns * np.sin(angle)
+
+
+def _direction_covariance(size: int, angle: float, softness: float) -> Float[np.ndarray, "N N"]:
+    """The covariance of the patches that touch the contour of an edge image."""
     # The quarter pixel keeps axis-aligned and diagonal edges off pixel centres.
-    distance = rows * np.cos(angle) + columns * np.sin(angle) + 0.25
-    distances = sliding_window_view(distance, (size, size)).reshape(-1, size * size)
+    distances = sliding_window_view(_distance(8 * size, angle) + 0.25, (size, size)).reshape(-1, size * size)
     touching = distances[(distances.min(axis=1) < 0) & (distances.max(axis=1) > 0)]
-    return 127.5 * (1 + (np.tanh(touching / softness) if softness else np.sign(touching)))
+    return np.cov(_edge(touching, softness), rowvar=False, bias=True)
 
 
-def pca_basis(patches: Float[np.ndarray, "P N"]) -> tuple[Float[np.ndarray, "N N"], Float[np.ndarray, " N"]]:
+def _pca(covariance: Float[np.ndarray, "N N"]) -> tuple[Float[np.ndarray, "N N"], Float[np.ndarray, " N"]]:
     """The principal atoms, with the first replaced by DC and the rest re-orthogonalised, and eigenvalues."""
-    size = int(np.sqrt(patches.shape[1]))
-    covariance = np.cov(patches, rowvar=False, bias=True)
+    size = math.isqrt(len(covariance))
     # An edge spans few dimensions. A trace of a smooth spectrum orders the rest by frequency, where
     # rounding would otherwise decide them differently on every machine.
     smooth = dct_basis(size) / np.arange(1, size * size + 1) @ dct_basis(size).T
-    eigenvalues, atoms = np.linalg.eigh(covariance + 1e-9 * np.trace(covariance) * smooth)
+    eigenvalues, atoms = np.linalg.eigh(covariance + _COMPLETION * np.trace(covariance) * smooth)
     atoms = atoms[:, ::-1].copy()
     atoms[:, 0] = 1 / size
     atoms, triangle = np.linalg.qr(atoms)
@@ -61,8 +71,31 @@ def pca_basis(patches: Float[np.ndarray, "P N"]) -> tuple[Float[np.ndarray, "N N
 def directional_bases(
     size: int, directions: int, softness: float = 1.0
 ) -> tuple[Float[np.ndarray, "directions N N"], Float[np.ndarray, "directions N"]]:
-    """The PCA basis B_k and its eigenvalues for each of `directions` angles from 0 to pi."""
+    """The PCA basis B_k and its eigenvalues for each of `directions` angles from 0 to pi.
+
+    Edges have the profile tanh(distance / softness); a softness of 0 is a hard step.
+    """
     bases, eigenvalues = np.empty((directions, size**2, size**2)), np.empty((directions, size**2))
     for index in range(directions):
-        bases[index], eigenvalues[index] = pca_basis(edge_patches(size, np.pi * index / directions, softness))
+        angle = np.pi * index / directions
+        bases[index], eigenvalues[index] = _pca(_direction_covariance(size, angle, softness))
     return frozen(bases), frozen(eigenvalues)
+
+
+@functools.cache
+def position_bases(
+    size: int, directions: int, positions: int
+) -> Float[np.ndarray, "directions positions N N"]:
+    """The PCA basis B_kp of an edge under several blurs, at each of `positions` places across the patch."""
+    bases = np.empty((directions, positions, size**2, size**2))
+    for index in range(directions):
+        angle = np.pi * index / directions
+        distance = _distance(size, angle).ravel()
+        # Blurs of one edge span only a few atoms; the direction's own atoms complete the basis.
+        completion = _POSITION_COMPLETION * _direction_covariance(size, angle, 1.0)
+        for place, shift in enumerate(size * ((np.arange(positions) + 0.5) / positions - 0.5)):
+            edges = np.stack([_edge(distance - shift, blur) for blur in _POSITION_BLURS])
+            edges -= edges.mean(axis=1, keepdims=True)
+            # Both polarities, on any gray level: the mean vanishes and DC leads.
+            bases[index, place] = _pca(edges.T @ edges / len(edges) + 255.0**2 + completion)[0]
+    return frozen(bases)

@@ -1,12 +1,13 @@
-"""Initial mixtures. Both are synthetic, for images on a scale of 0 to 255."""
+"""Initial mixtures. All are synthetic, for images on a scale of 0 to 255."""
 
 import functools
+import math
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from plejax.core.bases import dct_basis, directional_bases, frozen
+from plejax.core.bases import dct_basis, directional_bases, frozen, position_bases
 from plejax.core.mixture import Mixture
 
 
@@ -23,6 +24,18 @@ def mixture_from_covariances(
     return Mixture(jnp.zeros(joint.shape[:2]), joint, jnp.full(len(joint), 1 / len(joint)))
 
 
+def initial_eigenvalues(size: int) -> Float[np.ndarray, " n"]:
+    """The fast-decaying spectrum that all of the paper's bases start with: DC, then a power law."""
+    return size**2 * np.concatenate([[128.0**2], 1500.0 * np.arange(1.0, size * size) ** -2.5])
+
+
+def _from_bases(bases: Float[np.ndarray, "K n n"], eigenvalues: ArrayLike | None, channels: int) -> Mixture:
+    spectrum = (
+        initial_eigenvalues(math.isqrt(bases.shape[1])) if eigenvalues is None else np.asarray(eigenvalues)
+    )
+    return mixture_from_covariances(bases * spectrum @ bases.swapaxes(1, 2), channels)
+
+
 def edge_mixture(
     size: int = 8,
     channels: int = 1,
@@ -33,20 +46,33 @@ def edge_mixture(
 ) -> Mixture:
     """The paper's start: `directions` edge bases, then the DCT, all with the same eigenvalues.
 
-    `eigenvalues` defaults to the mean spectrum of the edges. Channels are independent.
+    Channels are independent, which makes the first E-step run per channel under one joint selection.
     """
-    if eigenvalues is None:
-        eigenvalues = directional_bases(size, 18, softness)[1].mean(axis=0)
     bases = np.concatenate([directional_bases(size, directions, softness)[0], dct_basis(size)[None]])
-    return mixture_from_covariances(bases * np.asarray(eigenvalues) @ bases.swapaxes(1, 2), channels)
+    return _from_bases(bases, eigenvalues, channels)
+
+
+def position_mixture(
+    size: int = 12,
+    directions: int = 18,
+    positions: int = 12,
+    *,
+    eigenvalues: Float[ArrayLike, " n"] | None = None,
+) -> Mixture:
+    """The second layer of the paper's deblurring: `positions` Gaussians for each of `edge_mixture`'s.
+
+    The DCT has no position, so its family is copies of it.
+    """
+    bases = position_bases(size, directions, positions).reshape(-1, size**2, size**2)
+    return _from_bases(np.concatenate([bases, np.stack([dct_basis(size)] * positions)]), eigenvalues, 1)
 
 
 def stationary_mixture(
-    size: int = 8, channels: int = 1, directions: int = 16, *, chroma: float = 0.15
+    size: int = 8, channels: int = 1, directions: int = 16, *, chroma: float = 0.1
 ) -> Mixture:
     """The default start: oriented and isotropic stationary fields at several contrasts.
 
-    There are `directions` strong fields, three quarters as many weak ones, and three isotropic ones.
+    There are `directions` sharp fields, three quarters as many soft ones, and three isotropic ones.
     Patch means are projected out, so this suits solvers that remove them.
     """
     return mixture_from_covariances(_stationary_covariances(size, directions), channels, chroma)
@@ -57,16 +83,20 @@ def _stationary_covariances(size: int, directions: int) -> Float[np.ndarray, "K 
     rows, columns = np.indices((size, size)).reshape(2, -1)
     down, right = rows[:, None] - rows, columns[:, None] - columns
 
-    def field(variance: float, angle: float, along: float, across: float) -> Float[np.ndarray, "n n"]:
+    def field(angle: float, along: float, across: float) -> Float[np.ndarray, "n n"]:
         cos, sin = np.cos(angle), np.sin(angle)
         distance = np.hypot((right * cos - down * sin) / along, (down * cos + right * sin) / across)
-        return variance * (1 + distance) * np.exp(-distance)  # Matern 3/2: rough, but differentiable.
+        return (1 + distance) * np.exp(-distance)  # Matern 3/2: rough, but differentiable.
 
+    grain = field(0.0, 1.0, 1.0)
     fields = [
-        field(variance, np.pi * index / count, 10.0, 1.5)
-        for variance, count in ((3000.0, directions), (300.0, 3 * directions // 4))
+        variance * (field(np.pi * index / count, along, across) + rough * grain)
+        for count, variance, along, across, rough in (
+            (directions, 1700.0, 10.0, 1.0, 0.01),  # Sharp edges and lines.
+            (3 * directions // 4, 1000.0, 18.0, 1.5, 0.003),  # Softer, straighter ones.
+        )
         for index in range(count)
     ]
-    fields += [field(variance, 0.0, 2.5, 2.5) for variance in (3000.0, 300.0, 30.0)]
+    fields += [variance * field(0.0, 2.3, 2.3) for variance in (2200.0, 300.0, 30.0)]
     centre = np.eye(size * size) - 1 / size**2
     return frozen(centre @ np.stack(fields) @ centre)

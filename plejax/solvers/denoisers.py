@@ -37,7 +37,7 @@ def selection_matrix(size: int, channels: int, chroma_atoms: int) -> Float[np.nd
 def _trust(gains: Float[Array, "*batch D D"], power: Float[ArrayLike, ""]) -> Float[Array, "*batch"]:
     """A filter's weight in the average: the less it lets through, the less noise its estimate holds."""
     size = gains.shape[-1]
-    return jnp.maximum(jnp.trace(gains, axis1=-2, axis2=-1) / size, 1 / size) ** -power
+    return jnp.maximum(jnp.trace(gains, axis1=-2, axis2=-1) / size, 1 / size) ** -jnp.asarray(power)
 
 
 def mixture_denoiser(
@@ -112,7 +112,7 @@ def group_denoiser(
             lambda moment: wiener_filter(jnp.zeros(len(moment)), moment, None, noise).gain, moments
         )
         if across:
-            weights = jnp.clip((gains**2).sum(axis=2), 1 / where.shape[1], 1) ** -trust
+            weights = jnp.clip((gains**2).sum(axis=2), 1 / where.shape[1], 1) ** -jnp.asarray(trust)
         else:
             weights = jnp.broadcast_to(_trust(gains, trust)[:, None], where.shape[:2])
         return add_patches(coverage, weights[..., None] * window[None, None], where), (level, gains, weights)

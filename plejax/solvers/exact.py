@@ -11,11 +11,12 @@ from jaxtyping import Array, ArrayLike, Float
 from plejax.core.linalg import matmul
 from plejax.core.mixture import Mixture, m_step
 from plejax.core.operators import Operator, static
-from plejax.core.patches import average_patches, extract_patches, mean_projector, patch_grid, patch_window
+from plejax.core.patches import extract_patches, mean_projector
 from plejax.core.selection import Rule
 from plejax.solvers.expectation import e_step
+from plejax.solvers.layout import Layout
 from plejax.solvers.sampling import as_sampling
-from plejax.solvers.solution import Solution, label_map, patch_size, solution
+from plejax.solvers.solution import Solution
 
 # The variance of a patch's mean when it is not learned, as a multiple of the mixture's mean variance.
 _MEAN_VARIANCE = 2.0
@@ -49,7 +50,7 @@ def map_em(
     operator: Operator,
     mixture: Mixture,
     sigma: Float[ArrayLike, ""],
-    settings: MapEM = MapEM(),  # noqa: B008 (frozen)
+    settings: MapEM = MapEM(),
 ) -> Solution:
     """Restore an image by the paper's MAP-EM.
 
@@ -67,44 +68,36 @@ def map_em(
         settings: The defaults are the paper's, for an image scaled 0 to 255.
     """
     sampling = as_sampling(observed, operator)
-    height, width, channels = sampling.values.shape
-    margin = sampling.margin
-    size = patch_size(mixture, sampling.values.shape, 2 * margin)
-    if size <= 2 * margin:
-        raise ValueError(f"a kernel of side {2 * margin + 1} does not fit {size}x{size} patches; use `split`")
-    shape = (height + 2 * margin, width + 2 * margin, channels)
-    grid = patch_grid(shape, size)
-    corners = grid.reshape(-1, 2)
-    window = patch_window(size - 2 * margin, channels, settings.window).reshape(
-        size - 2 * margin, -1, channels
-    )
-    # The rim is an extrapolation: it counts only beyond the border, where nothing else does.
-    window = jnp.pad(window, ((margin, margin), (margin, margin), (0, 0)), constant_values=1e-9).ravel()
-    means = mean_projector(size, channels)
-    variance = jnp.trace(mixture.covariances, axis1=1, axis2=2).mean() / channels
-    free_means = settings.centred * _MEAN_VARIANCE * variance * means
+    layout = Layout.of(sampling, mixture)
+    means = mean_projector(layout.size, layout.shape[2])
+    variance = jnp.trace(mixture.covariances, axis1=1, axis2=2).mean() / layout.shape[2]
+    free_means = settings.centred * _MEAN_VARIANCE * variance * means[None]
 
     def iterate(carry: tuple[Mixture, Array, Array], _: None) -> tuple[tuple[Mixture, Array, Array], None]:
-        current = carry[0]._replace(covariances=carry[0].covariances + free_means[None])
-        patches, labels, _energy = e_step(
+        last = carry[0]
+        current = last._replace(covariances=last.covariances + free_means)
+        patches, labels = e_step(
             sampling, current, sigma, settings.rule, settings.centred, settings.max_observed
         )
-        image = average_patches(patches, corners, shape, window)
+        image = layout.average(patches, settings.window)
         if settings.learn_from_average:
-            patches = extract_patches(image, corners, size)
+            patches = extract_patches(image, layout.corners, layout.size)
+        if settings.centred:
+            patches = patches - matmul(patches, means)
+        # Without shrinkage the prior only says what an empty cluster keeps: its last Gaussian.
+        prior = jax.tree.map(
+            lambda first, last: jnp.where(settings.shrinkage > 0, first, last), mixture, last
+        )
         learned = m_step(
-            patches - matmul(patches, means) if settings.centred else patches,
+            patches,
             labels,
-            jax.tree.map(
-                lambda first, last: jnp.where(settings.shrinkage > 0, first, last), mixture, carry[0]
-            ),
+            prior,
             epsilon=settings.epsilon,
             shrinkage=settings.shrinkage,
             learn_means=not settings.centred,
         )
         return (learned, image, labels), None
 
-    start = (mixture, jnp.zeros(shape, observed.dtype), jnp.zeros(len(corners), int))
+    start = (mixture, jnp.zeros(layout.shape, observed.dtype), jnp.zeros(len(layout.corners), int))
     (learned, image, labels), _ = lax.scan(iterate, start, length=settings.iterations)
-    labels = label_map(labels.reshape(grid.shape[:2]), grid, size - 2 * margin, (height, width))
-    return solution(image[margin : margin + height, margin : margin + width], learned, labels)
+    return layout.solution(image, learned, labels)

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from plejax.core.linalg import matmul
 from plejax.core.operators import Composition, Convolution, Identity, Mask, Operator, Subsample
+from plejax.core.patches import extract_patches
 
 
 class Sampling(NamedTuple):
@@ -27,6 +29,45 @@ class Sampling(NamedTuple):
         """From a patch to its blurred centre."""
         operator = Identity() if self.kernel is None else Convolution(self.kernel, "valid")
         return operator.matrix((size, size, self.values.shape[2]))
+
+    def observe(
+        self, corners: Int[Array, "P 2"], inner: int, limit: int | None, centred: bool
+    ) -> "Observations":
+        """The first `limit` known values of patches that all have the same mask.
+
+        With `centred`, each channel's observed mean is taken off.
+        """
+        channels = self.values.shape[2]
+        known = extract_patches(self.known, corners[0], inner)
+        slots = min(limit or len(known), len(known))
+        rows, used = jnp.nonzero(known, size=slots)[0], jnp.arange(slots) < known.sum()
+        values = extract_patches(self.values, corners, inner)[:, rows] * used[None]
+        if not centred:
+            return Observations(values, rows, used, jnp.zeros((len(corners), 1), values.dtype))
+        member = ((rows[:, None] % channels == jnp.arange(channels)[None]) & used[:, None]).astype(
+            values.dtype
+        )
+        levels = matmul(values, member / jnp.maximum(member.sum(axis=0, keepdims=True), 1))
+        spread = jnp.tile(levels, (1, (inner + 2 * self.margin) ** 2))
+        return Observations(values - matmul(levels, member.T), rows, used, spread)
+
+
+class Observations(NamedTuple):
+    """What P patches with one mask observe, in M slots.
+
+    An unused slot observes zero through a zero row, which adds the same to every Gaussian's energy.
+    """
+
+    values: Float[Array, "P M"]
+    rows: Int[Array, " M"]
+    """Which row of the blur matrix each slot observes."""
+    used: Bool[Array, " M"]
+    levels: Float[Array, "P _"]
+    """What was taken off, to be added back to the estimates."""
+
+    def matrix(self, blur: Float[Array, "n N"]) -> Float[Array, "M N"]:
+        """U for these patches."""
+        return blur[self.rows] * self.used[:, None]
 
 
 def as_sampling(observed: Float[Array, "h w C"], operator: Operator) -> Sampling:
@@ -50,8 +91,8 @@ def as_sampling(observed: Float[Array, "h w C"], operator: Operator) -> Sampling
             period = part.period if period == (1, 1) else None
         else:
             raise TypeError(
-                f"MAP-EM needs masks and subsamplings after at most one convolution, not {type(part).__name__}"
-                " here; `split` takes any operator"
+                "MAP-EM needs masks and subsamplings after at most one convolution, "
+                f"not {type(part).__name__} here; `split` takes any operator"
             )
         values, known = (part.adjoint(array, (height, width, channels)) for array in (values, known))
     return Sampling(values, known > 0, kernel, period)
@@ -61,12 +102,3 @@ def _parts(operator: Operator) -> list[Operator]:
     if isinstance(operator, Composition):
         return _parts(operator.outer) + _parts(operator.inner)
     return [] if isinstance(operator, Identity) else [operator]
-
-
-def observed_rows(known: Bool[Array, " n"], limit: int | None) -> tuple[Int[Array, " M"], Bool[Array, " M"]]:
-    """The first `limit` known entries, and which of the slots hold one.
-
-    An unused slot observes zero through a zero row, which adds the same to every Gaussian's energy.
-    """
-    size = min(limit or len(known), len(known))
-    return jnp.nonzero(known, size=size)[0], jnp.arange(size) < known.sum()

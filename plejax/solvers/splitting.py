@@ -27,31 +27,31 @@ from plejax.solvers.solution import Solution, label_map, patch_size, solution
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _Loop:
-    rounds: int = static(6)
+    rounds: int = static(8)
     """Times the prior is learned, each at a lower noise level."""
-    steps: int = static(4)
+    steps: int = static(2)
     """Denoising and data steps in a round."""
     stride: int = static(3)
     """Pixels between patches. The grid moves every round."""
-    data_iterations: int = static(10)
+    data_iterations: int = static(8)
     """Conjugate-gradient iterations in a data step that has no closed form."""
-    first_noise: float = 25.0
+    first_noise: float = 17.0
     """s in the first round, in the image's units."""
-    last_noise: float = 4.0
+    last_noise: float = 2.7
     """s in the last round."""
     coupling: float = 1.0
     """The data step is held to the denoised image with weight `coupling * sigma^2 / s^2`."""
-    momentum: float = 0.5
+    momentum: float = 0.65
     """The share of the last move that is repeated."""
-    feedback: float = 1.0
-    """The multiplier's step: 1 is ADMM, 0 is half-quadratic splitting."""
+    feedback: float = 0.7
+    """The multiplier's step: 1 is ADMM, 0 is half-quadratic splitting, 2 or more diverges."""
     memory: float = 1.0
     """The share of the multiplier kept from step to step."""
     select_from: float = 0.75
     """Patches are classified or matched on a blend of the denoiser's output (0) and input (1)."""
     learn_from: float = 0.6
     """The same blend, for the image that covariances are learned from."""
-    floor: float = 0.04
+    floor: float = 0.02
     """Learned covariances get `floor * s^2` on their diagonal."""
     window: float = 2.5
     """The width in pixels of the Gaussian window under which patches are averaged."""
@@ -66,6 +66,8 @@ class Splitting(_Loop):
 
     chroma_atoms: int = static(5)
     """How many DCT atoms of each colour difference take part in selection."""
+    epsilon: float = 0.0
+    """Added to the diagonal of each covariance, on top of `floor`'s share."""
     selection_noise: float = 1.5
     """Selection assumes noise of `selection_noise * s`."""
     shrinkage: float = 100.0
@@ -150,7 +152,7 @@ def split(
     mixture: Mixture,
     sigma: Float[ArrayLike, ""],
     start: Float[Array, "H W C"],
-    settings: Splitting = Splitting(),  # noqa: B008 (frozen)
+    settings: Splitting = Splitting(),
 ) -> Solution:
     """Restore an image under any linear operator, learning the mixture as it goes.
 
@@ -185,7 +187,7 @@ def split(
             matmul(extract_patches(state.blend(settings.learn_from), corners, size), centre),
             jnp.where(index == 0, -1, labels),
             mixture,
-            epsilon=settings.floor * noise**2,
+            epsilon=settings.epsilon + settings.floor * noise**2,
             shrinkage=settings.shrinkage,
             learn_means=False,
         )

@@ -1,0 +1,1 @@
+"""The front door: validation, units, presets and tiling. NumPy in, NumPy out."""

@@ -1,0 +1,227 @@
+"""Every tuned constant of the front door, on the solvers' scale of 0 to 255.
+
+They were chosen on crops of BSDS and McMaster images, scikit-image's samples and one synthetic cloth;
+none of those is among the images that results are reported on. `Splitting`, `Refinement` and `MapEM`
+say what each field trades.
+"""
+
+import dataclasses
+
+from plejax.restore.arguments import choice, integer, number
+from plejax.restore.recipes import Recipe, Recipes, Stage
+from plejax.solvers import MapEM, Refinement, Splitting
+
+PRESETS = ("fast", "balanced", "best", "paper")
+
+# The noise that exact MAP-EM assumes at least: more is smoother, less rings around outliers.
+EXACT_SIGMA = 2.0
+# The noise that deblurring assumes at least: less is sharper, until an inexact kernel makes it ring.
+LEAST_BLUR_SIGMA = 0.4
+# Noise on known pixels raises a mask's noise levels by this share of sigma, in quadrature.
+MASK_NOISE = 0.8
+# A noisy known pixel and its estimate from the neighbours count equally at this sigma.
+FILL_ERROR = 3.0
+# With this share of a noisy tile known, the denoising recipe beats the one for masks.
+MOSTLY_KNOWN = 0.7
+# The initial mixture's colour differences: when they cannot be measured, and at least.
+USUAL_CHROMA, LEAST_CHROMA = 0.1, 0.05
+
+
+def fill_iterations(density: float) -> int:
+    """Effort on the smooth start. Patches forget it where known pixels are near, but not in a gap."""
+    return 2 if density > 0.25 else 10
+
+
+def _noise(first: float, last: float) -> dict[float, tuple[float, float]]:
+    """Levels in proportion to sigma."""
+    return {sigma: (first * sigma, last * sigma) for sigma in (0.0, 1e6)}
+
+
+_MASK = Stage(Splitting(), {0.05: (50, 6), 0.2: (26, 3.6), 0.3: (20, 3), 0.5: (14.4, 2.4), 0.8: (10.6, 2)})
+_MASK_COLOUR = Stage(
+    Splitting(
+        stride=2,
+        feedback=0.85,
+        momentum=0.6,
+        select_from=2.0,
+        learn_from=0.35,
+        trust=0.8,
+        shrinkage=66.0,
+        window=1.7,
+    ),
+    {0.05: (50, 8), 0.2: (26, 5), 0.3: (20, 3.5), 0.5: (14.4, 2.2), 0.8: (10.6, 1.4)},
+)
+_MASK_FAST = Stage(
+    Splitting(
+        rounds=4,
+        feedback=1.3,
+        memory=0.75,
+        momentum=0.6,
+        selection_noise=1.1,
+        select_from=1.4,
+        learn_from=0.2,
+        trust=0.3,
+        shrinkage=45.0,
+        window=1.7,
+    ),
+    {0.05: (40, 15), 0.2: (21, 10), 0.5: (11.7, 6.7), 0.8: (8.6, 5.5)},
+)
+_PERIODIC = MapEM(
+    iterations=2,
+    rule="marginal",
+    centred=True,
+    learn_from_average=True,
+    epsilon=6.0,
+    shrinkage=500.0,
+    window=2.5,
+)
+_PERIODIC_GROUPS = Stage(
+    Refinement(
+        rounds=2,
+        steps=3,
+        stride=5,
+        group_size=24,
+        across=True,
+        feedback=1.6,
+        momentum=0.9,
+        learn_from=0.2,
+        floor=0.01,
+        window=2.0,
+        blend=0.15,
+    ),
+    {0.0: (6.7, 8)},
+)
+_NOISE = Stage(
+    Splitting(
+        rounds=3,
+        steps=1,
+        coupling=0.01,
+        feedback=0.0,
+        momentum=0.0,
+        selection_noise=0.7,
+        select_from=0.6,
+        learn_from=0.1,
+        floor=0.002,
+        shrinkage=5.0,
+        trust=1.3,
+    ),
+    _noise(1, 1),
+)
+_NOISE_GROUPS = Stage(
+    Refinement(
+        rounds=2,
+        steps=1,
+        stride=6,
+        group_size=32,
+        across=True,
+        coupling=0.34,
+        feedback=0.0,
+        momentum=0.0,
+        select_from=0.6,
+        learn_from=0.0,
+        floor=0.002,
+        window=8.0,
+    ),
+    _noise(0.55, 0.48),
+)
+_BLUR = Stage(
+    Splitting(
+        rounds=5,
+        coupling=0.4,
+        feedback=1.6,
+        memory=0.88,
+        momentum=0.0,
+        selection_noise=1.0,
+        learn_from=-0.25,
+        floor=0.005,
+        shrinkage=36.0,
+    ),
+    {1.0: (14, 12), 2.5: (18, 10), 5.0: (22.6, 7.4), 10.0: (29, 10), 50.0: (80, 45)},
+)
+_BLUR_GROUPS = Stage(
+    Refinement(
+        rounds=2,
+        stride=6,
+        group_size=32,
+        across=True,
+        coupling=0.5,
+        feedback=1.3,
+        memory=0.88,
+        momentum=0.95,
+        learn_from=0.0,
+        floor=0.002,
+        trust=1.5,
+        window=6.0,
+    ),
+    {1.0: (8.8, 8.6), 5.0: (12.2, 13.5), 10.0: (14, 16), 50.0: (45, 45)},
+)
+_BLURRED_ZOOM = Stage(
+    Splitting(
+        rounds=5,
+        coupling=0.08,
+        feedback=1.3,
+        memory=0.96,
+        learn_from=-0.1,
+        select_from=0.6,
+        floor=0.005,
+        trust=2.0,
+        shrinkage=36.0,
+        window=2.3,
+    ),
+    {1.0: (15, 7.3), 5.0: (22, 7.4), 50.0: (80, 30)},
+)
+
+
+def _balanced(colour: bool) -> Recipes:
+    size = 6 if colour else 8
+    return Recipes(
+        mask=Recipe(size, 16, _MASK_COLOUR if colour else _MASK),
+        periodic=Recipe(size, 16, _PERIODIC, (_PERIODIC_GROUPS,)),
+        noise=Recipe(size, 16, _NOISE, (_NOISE_GROUPS,)),
+        blur=Recipe(size, 16, _BLUR, (_BLUR_GROUPS,)),
+        blurred_zoom=Recipe(size, 16, _BLURRED_ZOOM),
+    )
+
+
+def _fast(colour: bool) -> Recipes:
+    return _balanced(colour)._replace(mask=Recipe(6, 8, _MASK_FAST))
+
+
+def _best(colour: bool) -> Recipes:
+    return _balanced(colour)
+
+
+@dataclasses.dataclass(frozen=True)
+class Preset:
+    """A named preset with some of its constants replaced, for ablations and sweeps.
+
+    >>> Preset("paper", iterations=2)
+    Preset(name='paper', patch_size=None, epsilon=None, iterations=2)
+    """
+
+    name: str = "balanced"
+    _: dataclasses.KW_ONLY
+    patch_size: int | None = None
+    """The side of the mixture's patches; in the paper's deblurring, of their observed centre."""
+    epsilon: float | None = None
+    """Added to the diagonal of the mixture's covariances, on a scale of 0 to 255."""
+    iterations: int | None = None
+    """How many times Gaussians are selected and re-estimated."""
+
+    def __post_init__(self) -> None:
+        choice("preset", self.name, PRESETS)
+        for field, least in (("patch_size", 2), ("iterations", 1)):
+            if getattr(self, field) is not None:
+                object.__setattr__(self, field, integer(field, getattr(self, field), least))
+        if self.patch_size is not None and self.patch_size > 16:
+            raise ValueError(f"patch_size must be at most 16, not {self.patch_size}")
+        if self.epsilon is not None:
+            object.__setattr__(self, "epsilon", number("epsilon", self.epsilon))
+
+
+def recipes(preset: Preset, colour: bool) -> Recipes:
+    """The recipes of any preset but the paper's."""
+    named = {"fast": _fast, "balanced": _balanced, "best": _best}[preset.name](colour)
+    return Recipes._make(
+        recipe.adjusted(preset.patch_size, preset.epsilon, preset.iterations) for recipe in named
+    )
