@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 
 import click
 import numpy as np
-from jaxtyping import Float, Num, UInt8
+from jaxtyping import Float, UInt8
 from matplotlib import cbook
+from PIL import Image
 from scipy import ndimage
 
 import plejax
 from plejax.cli import files
 from plejax.cli.files.picture import cast
+from plejax.cli.interrupt import abrupt_interrupt
 from plejax.cli.report import progress_bar
 from plejax.cli.sheet import Panel, draw
 
@@ -31,7 +33,7 @@ def sample() -> Photo:
     """256 x 256 pixels of the US Navy's public-domain portrait of Grace Hopper, which matplotlib ships."""
     (portrait,) = files.read(Path(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False))))
     # Halving hides the JPEG blocks, which a restoration would otherwise be scored on reproducing.
-    return _halved(portrait.pixels)[2:258]
+    return portrait.pixels[4:516].reshape(256, 2, 256, 2, 3).mean(axis=(1, 3))
 
 
 def sheet(preset: str) -> bytes:
@@ -40,7 +42,7 @@ def sheet(preset: str) -> bytes:
     cases = _cases(clean)
     before, after = [], []
     for case in cases:
-        with progress_bar(case.name) as progress:
+        with abrupt_interrupt(), progress_bar(case.name) as progress:
             restored = case.restore(preset=preset, data_range=255, channel_axis=-1, progress=progress)
         before.append(_scored(case.shown, clean, case.damage))
         after.append(_scored(restored, clean, "restored"))
@@ -52,7 +54,7 @@ def _cases(clean: Photo) -> list[_Case]:
     random = np.random.default_rng(0)
     missing = random.random(clean.shape[:2]) < 0.7
     holed = np.where(missing[..., None], 0.0, clean)
-    small = _halved(clean)
+    small = np.asarray(Image.fromarray(_eight_bit(clean)).resize((128, 128), Image.Resampling.BICUBIC), float)
     psf = plejax.gaussian_kernel(2.0)
     blurred = ndimage.convolve(clean, psf[..., None]) + random.normal(0, 1, clean.shape)
     noisy = clean + random.normal(0, 30, clean.shape)
@@ -65,13 +67,12 @@ def _cases(clean: Photo) -> list[_Case]:
     ]
 
 
-def _halved(image: Num[np.ndarray, "rows columns 3"]) -> Photo:
-    rows, columns, _ = image.shape
-    return image.reshape(rows // 2, 2, columns // 2, 2, 3).mean(axis=(1, 3))
+def _eight_bit(image: Photo) -> UInt8[np.ndarray, "height width 3"]:
+    return cast(image, np.dtype(np.uint8))
 
 
 def _scored(image: Photo, clean: Photo, caption: str) -> Panel:
     """The PSNR is that of the 8-bit picture that the sheet shows."""
-    shown: UInt8[np.ndarray, "height width 3"] = cast(image, np.dtype(np.uint8))
+    shown = _eight_bit(image)
     psnr = 10 * np.log10(255**2 / np.mean((shown - clean) ** 2))
     return Panel(shown, caption, f"{psnr:.1f} dB")
