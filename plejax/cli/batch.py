@@ -13,6 +13,7 @@ from plejax.cli.files import FileError, Picture
 from plejax.cli.files.enlarge import enlarged
 from plejax.cli.files.mask import Mask
 from plejax.cli.files.picture import blaming, check_size
+from plejax.cli.interrupt import abrupt_interrupt
 from plejax.cli.jobs import Job, plan
 from plejax.cli.missing import Marks
 from plejax.cli.report import progress_bar, say, warnings_about
@@ -88,7 +89,7 @@ def _process(job: Job, task: Task, options: Options, label: str) -> None:
 
     for index, frame in enumerate(frames):
         name = label + (f", frame {index + 1}/{len(frames)}" if len(frames) > 1 else "")
-        with progress_bar(name) as progress:
+        with abrupt_interrupt(), progress_bar(name) as progress:
             pixels = task.restore(
                 _image(frame, missing[index]),
                 sigma=options.sigma,

@@ -3,6 +3,7 @@
 import errno
 import io
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -235,6 +236,23 @@ def test_ctrl_c_and_a_full_disk_leave_the_old_file(run, monkeypatch, where, erro
     monkeypatch.setattr(where, failing(error))
     assert run("denoise in.png -o out.png --overwrite", code) == said
     assert (Path("out.png").read_text(), listing()) == ("precious", ["in.png", "out.png"])
+
+
+def test_ctrl_c_is_abrupt_while_computing_and_orderly_while_writing(run, monkeypatch):
+    handlers = []
+
+    def note(value, **_):
+        handlers.append(signal.getsignal(signal.SIGINT))
+        return value
+
+    monkeypatch.setattr(plejax, "denoise", note)
+    monkeypatch.setattr(os, "fsync", note)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        run("denoise in.png -o out.png")
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert handlers == [signal.SIG_DFL, signal.default_int_handler]
 
 
 def test_file_that_appears_during_the_writing_is_kept(monkeypatch):
