@@ -6,6 +6,7 @@ The tasks here take and return NumPy arrays. `plejax.core` and `plejax.solvers` 
 from importlib.metadata import version
 
 from plejax.core import Mixture
+from plejax.restore.blur import Blur, estimate_blur
 from plejax.restore.kernels import gaussian_kernel
 from plejax.restore.mixtures import load_mixture, save_mixture
 from plejax.restore.pipeline import Restoration
@@ -16,12 +17,14 @@ __version__ = version("plejax")
 
 __all__ = [
     "PRESETS",
+    "Blur",
     "Mixture",
     "Preset",
     "Restoration",
     "deblur",
     "demosaic",
     "denoise",
+    "estimate_blur",
     "gaussian_kernel",
     "inpaint",
     "load_mixture",

@@ -17,6 +17,7 @@ from plejax.cli.interrupt import abrupt_interrupt
 from plejax.cli.jobs import Job, plan
 from plejax.cli.missing import Marks
 from plejax.cli.report import progress_bar, say, warnings_about
+from plejax.cli.reuse import Reuse
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ class Options:
     extension: str | None
     sigma: float | None
     preset: str
+    mixture: Path | None
+    save_mixture: Path | None
     compare: bool
     overwrite: bool
     max_megapixels: float
@@ -50,13 +53,14 @@ def run(task: Task, options: Options) -> bool:
     aside = task.kernel or task.marks.mask
     jobs, problems = plan(options.inputs, options.output, options.extension, options.compare, aside)
     total, done = len(jobs) + len(problems), 0
+    reuse = Reuse(options.mixture, options.save_mixture, options.overwrite, jobs)
     for problem in problems:
         say(f"Error: {problem}")
     # Every output is checked first, so that a long run does not end in a refusal known from the start.
     ready = [job for job in jobs if _succeeds(_check_targets, job, options)]
     for number, job in enumerate(ready, 1):
         label = job.source.name + (f" ({number}/{len(ready)})" if len(ready) > 1 else "")
-        done += _succeeds(_process, job, task, options, label)
+        done += _succeeds(_process, job, task, options, reuse, label)
     if total > 1:
         say(f"{done} of {total} files restored" + (f", {total - done} failed" if done < total else ""))
     return done == total
@@ -79,7 +83,7 @@ def _check_targets(job: Job, options: Options) -> None:
         files.check_writable(target, options.overwrite)
 
 
-def _process(job: Job, task: Task, options: Options, label: str) -> None:
+def _process(job: Job, task: Task, options: Options, reuse: Reuse, label: str) -> None:
     frames = files.read(job.source, options.max_megapixels)
     missing = task.marks.find(job.source, frames, options.max_megapixels)
     results = _blank_results(frames, task, options.max_megapixels)
@@ -90,7 +94,8 @@ def _process(job: Job, task: Task, options: Options, label: str) -> None:
     for index, frame in enumerate(frames):
         name = label + (f", frame {index + 1}/{len(frames)}" if len(frames) > 1 else "")
         with abrupt_interrupt(), progress_bar(name) as progress:
-            pixels = task.restore(
+            pixels = reuse.call(
+                task.restore,
                 _image(frame, missing[index]),
                 sigma=options.sigma,
                 preset=options.preset,
@@ -101,6 +106,7 @@ def _process(job: Job, task: Task, options: Options, label: str) -> None:
 
     with blaming(job.output):
         save(job.output, files.encode(format, results), options.overwrite)
+    reuse.save()
     if job.comparison:
         from plejax.cli.sheet import comparison
 

@@ -46,6 +46,11 @@ class _Finite(click.FloatRange):
         return number
 
 
+class _Width(_Finite):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return value if value == "auto" else super().convert(value, param, ctx)
+
+
 _preset = click.option(
     "--preset",
     type=click.Choice(plejax.PRESETS),
@@ -75,6 +80,8 @@ def _shared(without_sigma: str) -> Callable[[Callable[..., None]], Callable[...,
         ),
         click.option("--nodata", type=float, metavar="VALUE", help="Pixels with this value are missing."),
         _preset,
+        click.option("--mixture", type=_PATH, help="Start from a mixture saved from a similar picture."),
+        click.option("--save-mixture", type=_PATH, help="Save the mixture learned from the first picture."),
         click.option("--compare", is_flag=True, help="Also write a before/after picture, NAME.compare.png."),
         click.option(
             "--format",
@@ -189,19 +196,22 @@ def zoom(factor: int, align: str, blur: float | None, nodata: float | None, **op
 @click.option("--psf", type=_PATH, help="The blur kernel: an image, an array or a text table of numbers.")
 @click.option(
     "--gaussian",
-    type=_Finite(min=0, min_open=True, max=500),
-    metavar="W",
-    help="The blur is a Gaussian of this standard deviation, in pixels.",
+    type=_Width(min=0, min_open=True, max=500),
+    metavar="W|auto",
+    help="The blur is a Gaussian of this standard deviation, in pixels; auto estimates it.",
 )
 @_shared("it is estimated")
-def deblur(psf: Path | None, gaussian: float | None, nodata: float | None, **options: Any) -> None:
+def deblur(psf: Path | None, gaussian: Any, nodata: float | None, **options: Any) -> None:
     """Undo a known blur, given by --psf or --gaussian.
 
     \b
     Examples:
       plejax deblur soft.png --gaussian 1.5 -o sharp.png
+      plejax deblur soft.png --gaussian auto -o sharp.png
       plejax deblur shaken.tif --psf kernel.csv --sigma 2 -o sharp.tif
     """
+    if gaussian == "auto" and psf is None:
+        return _run(Task(_deblur_blindly, Marks(nodata=nodata)), options)
     if psf is not None and gaussian is None:
         with warnings_about(psf):
             kernel = files.read_kernel(psf, options["max_megapixels"])
@@ -210,6 +220,16 @@ def deblur(psf: Path | None, gaussian: float | None, nodata: float | None, **opt
     else:
         raise click.UsageError("give either --psf or --gaussian")
     _run(Task(partial(plejax.deblur, psf=kernel), Marks(nodata=nodata), kernel=psf), options)
+
+
+def _deblur_blindly(image: Any, *, sigma: float | None, **keywords: Any) -> Any:
+    blur = plejax.estimate_blur(image, channel_axis=keywords.get("channel_axis", "auto"))
+    if not blur.width:
+        say("No blur found; the pixels are kept as they are")
+        return plejax.inpaint(image, **keywords)
+    say(f"Found a blur of width {blur.width:.2f} and noise of sigma {blur.sigma:.3g}")
+    sigma = blur.sigma if sigma is None else sigma
+    return plejax.deblur(image, plejax.gaussian_kernel(blur.width), sigma=sigma, **keywords)
 
 
 @main.command()

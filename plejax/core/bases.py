@@ -11,8 +11,12 @@ from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import dct
 
-_COMPLETION = 1e-9
-_POSITION_COMPLETION = 1e-3
+# An edge spans few dimensions. This share of a smooth isotropic spectrum orders the other atoms by
+# frequency; without it they are set by rounding, and the paper's zoom loses a decibel as it iterates.
+_COMPLETION = 5e-5
+# Blurs of one edge span fewer still, so the direction's own covariance completes a position basis.
+_POSITION_COMPLETION = 1.0
+SOFTNESS = 2.0
 _POSITION_BLURS = (0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0)
 
 
@@ -57,8 +61,6 @@ def _direction_covariance(size: int, angle: float, softness: float) -> Float[np.
 def _pca(covariance: Float[np.ndarray, "N N"]) -> tuple[Float[np.ndarray, "N N"], Float[np.ndarray, " N"]]:
     """The principal atoms, with the first replaced by DC and the rest re-orthogonalised, and eigenvalues."""
     size = math.isqrt(len(covariance))
-    # An edge spans few dimensions. A trace of a smooth spectrum orders the rest by frequency, where
-    # rounding would otherwise decide them differently on every machine.
     smooth = dct_basis(size) / np.arange(1, size * size + 1) @ dct_basis(size).T
     eigenvalues, atoms = np.linalg.eigh(covariance + _COMPLETION * np.trace(covariance) * smooth)
     atoms = atoms[:, ::-1].copy()
@@ -69,7 +71,7 @@ def _pca(covariance: Float[np.ndarray, "N N"]) -> tuple[Float[np.ndarray, "N N"]
 
 @functools.cache
 def directional_bases(
-    size: int, directions: int, softness: float = 1.0
+    size: int, directions: int, softness: float = SOFTNESS
 ) -> tuple[Float[np.ndarray, "directions N N"], Float[np.ndarray, "directions N"]]:
     """The PCA basis B_k and its eigenvalues for each of `directions` angles from 0 to pi.
 
@@ -91,7 +93,6 @@ def position_bases(
     for index in range(directions):
         angle = np.pi * index / directions
         distance = _distance(size, angle).ravel()
-        # Blurs of one edge span only a few atoms; the direction's own atoms complete the basis.
         completion = _POSITION_COMPLETION * _direction_covariance(size, angle, 1.0)
         for place, shift in enumerate(size * ((np.arange(positions) + 0.5) / positions - 0.5)):
             edges = np.stack([_edge(distance - shift, blur) for blur in _POSITION_BLURS])

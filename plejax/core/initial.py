@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from plejax.core.bases import dct_basis, directional_bases, frozen, position_bases
+from plejax.core.bases import SOFTNESS, dct_basis, directional_bases, frozen, position_bases
 from plejax.core.mixture import Mixture
 
 
@@ -26,7 +26,7 @@ def mixture_from_covariances(
 
 def initial_eigenvalues(size: int) -> Float[np.ndarray, " n"]:
     """The fast-decaying spectrum that all of the paper's bases start with: DC, then a power law."""
-    return size**2 * np.concatenate([[128.0**2], 1500.0 * np.arange(1.0, size * size) ** -2.5])
+    return size**2 * np.concatenate([[90.0**2], 500.0 * np.arange(1.0, size * size) ** -2])
 
 
 def _from_bases(bases: Float[np.ndarray, "K n n"], eigenvalues: ArrayLike | None, channels: int) -> Mixture:
@@ -41,7 +41,7 @@ def edge_mixture(
     channels: int = 1,
     directions: int = 18,
     *,
-    softness: float = 1.0,
+    softness: float = SOFTNESS,
     eigenvalues: Float[ArrayLike, " n"] | None = None,
 ) -> Mixture:
     """The paper's start: `directions` edge bases, then the DCT, all with the same eigenvalues.
@@ -68,18 +68,26 @@ def position_mixture(
 
 
 def stationary_mixture(
-    size: int = 8, channels: int = 1, directions: int = 16, *, chroma: float = 0.1
+    size: int = 8,
+    channels: int = 1,
+    directions: int = 16,
+    *,
+    chroma: float = 0.1,
+    stripes: tuple[float, ...] = (),
 ) -> Mixture:
-    """The default start: oriented and isotropic stationary fields at several contrasts.
+    """The default start: oriented and isotropic stationary fields.
 
-    There are `directions` sharp fields, three quarters as many soft ones, and three isotropic ones.
-    Patch means are projected out, so this suits solvers that remove them.
+    There are `directions` sharp fields, three quarters as many soft ones, three isotropic ones, and
+    `directions` band-pass ones for each frequency (cycles per pixel) in `stripes`. Patch means are
+    projected out, so this suits solvers that remove them. `chroma` is as in `mixture_from_covariances`.
     """
-    return mixture_from_covariances(_stationary_covariances(size, directions), channels, chroma)
+    return mixture_from_covariances(_stationary_covariances(size, directions, stripes), channels, chroma)
 
 
 @functools.cache
-def _stationary_covariances(size: int, directions: int) -> Float[np.ndarray, "K n n"]:
+def _stationary_covariances(
+    size: int, directions: int, stripes: tuple[float, ...]
+) -> Float[np.ndarray, "K n n"]:
     rows, columns = np.indices((size, size)).reshape(2, -1)
     down, right = rows[:, None] - rows, columns[:, None] - columns
 
@@ -98,5 +106,12 @@ def _stationary_covariances(size: int, directions: int) -> Float[np.ndarray, "K 
         for index in range(count)
     ]
     fields += [variance * field(0.0, 2.3, 2.3) for variance in (2200.0, 300.0, 30.0)]
+    envelope = np.exp(-(down**2 + right**2) / 50)
+    fields += [
+        500 * envelope * np.cos(2 * np.pi * frequency * (down * np.cos(angle) + right * np.sin(angle)))
+        + 100 * field(0.0, 2.5, 2.5)
+        for frequency in stripes
+        for angle in np.linspace(0, np.pi, directions, endpoint=False)
+    ]
     centre = np.eye(size * size) - 1 / size**2
     return frozen(centre @ np.stack(fields) @ centre)

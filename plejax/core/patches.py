@@ -7,6 +7,7 @@ import math
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int, Shaped
 
 
@@ -54,15 +55,29 @@ def add_patches(
     image: Float[Array, "H W C"], patches: Float[Array, "*batch N"], corners: Int[Array, "*batch 2"]
 ) -> Float[Array, "H W C"]:
     """`image` plus every patch at its corner: the adjoint of `extract_patches`."""
-    height, _, channels = image.shape
+    return add_to_canvas(image.reshape(len(image), -1), patches, corners, image.shape[2]).reshape(image.shape)
+
+
+def blank_canvas(shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "H WC"]:
+    """Zeros for an (H, W, C) image, with channels folded into the columns."""
+    return jnp.zeros((shape[0], shape[1] * shape[2]), dtype)
+
+
+def add_to_canvas(
+    canvas: Float[Array, "H WC"],
+    patches: Float[Array, "*batch N"],
+    corners: Int[Array, "*batch 2"],
+    channels: int,
+) -> Float[Array, "H WC"]:
+    """`add_patches` for loops, which would copy a three-dimensional carry at every turn."""
     size = math.isqrt(patches.shape[-1] // channels)
     return lax.scatter_add(
-        image.reshape(height, -1),
+        canvas,
         _starts(corners, channels),
         patches.reshape(-1, size, size * channels),
         lax.ScatterDimensionNumbers((1, 2), (), (0, 1)),
         mode="promise_in_bounds",
-    ).reshape(image.shape)
+    )
 
 
 def patch_window(size: int, channels: int, width: Float[ArrayLike, ""]) -> Float[Array, " N"]:

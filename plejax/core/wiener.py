@@ -53,13 +53,14 @@ def wiener_filter(
 
 
 def wiener_filters(
-    mixture: Mixture, matrix: Float[Array, "M N"] | None, sigma: Float[ArrayLike, ""]
+    mixture: Mixture, matrix: Float[Array, "M N"] | None, sigma: Float[ArrayLike, "*K"]
 ) -> WienerFilter:
-    """The stacked filters of every Gaussian in `mixture`."""
+    """The stacked filters of every Gaussian in `mixture`. `sigma` may differ between them."""
     return map_matrices(
-        lambda mean, covariance: wiener_filter(mean, covariance, matrix, sigma),
+        lambda mean, covariance, noise: wiener_filter(mean, covariance, matrix, noise),
         mixture.means,
         mixture.covariances,
+        jnp.broadcast_to(jnp.asarray(sigma, mixture.means.dtype), mixture.weights.shape),
     )
 
 

@@ -33,23 +33,31 @@ def distinct_planes(missing: Bool[np.ndarray, "H W C"]) -> Bool[np.ndarray, "H W
     return missing[..., :1] if missing.strides[2] == 0 else missing
 
 
+def check_layout(image: Any, mask: Any, channel_axis: ChannelAxis) -> int | None:
+    """Check the dtypes and shapes of two arrays without reading them, and return the channel axis."""
+    _check_kind("image", image, "iuf")
+    axis = _channel_axis(image.shape, channel_axis)
+    if image.size == 0:
+        raise ValueError(f"image is empty: its shape is {image.shape}")
+    if mask is not None:
+        _check_kind("missing", mask, "biuf")
+        plane = tuple(side for index, side in enumerate(image.shape) if index != axis)
+        single = tuple(1 if index == axis else side for index, side in enumerate(image.shape))
+        if mask.shape not in (image.shape, plane, single):
+            raise ValueError(f"the mask's shape {mask.shape} does not match the image's shape {image.shape}")
+    return axis
+
+
 def read_picture(image: Any, missing: Any, channel_axis: ChannelAxis) -> Picture:
     """Check an image and its mask."""
-    values = _numbers("image", image, "iuf")
-    axis = _channel_axis(values.shape, channel_axis)
-    if values.size == 0:
-        raise ValueError(f"image is empty: its shape is {values.shape}")
+    values, mask = _array(image), None if missing is None else _array(missing)
+    axis = check_layout(values, mask, channel_axis)
 
     def channels_last(array: np.ndarray) -> np.ndarray:
         return array[..., None] if array.ndim == 2 else np.moveaxis(array, axis or 0, 2)
 
     gaps = []
-    if missing is not None:
-        mask = _numbers("missing", missing, "biuf")
-        plane = channels_last(values).shape[:2]
-        single = plane if axis is None else (*plane[:axis], 1, *plane[axis:])
-        if mask.shape not in (values.shape, plane, single):
-            raise ValueError(f"the mask's shape {mask.shape} does not match the image's shape {values.shape}")
+    if mask is not None:
         if mask.dtype.kind == "f" and np.isnan(mask).any():
             raise ValueError(
                 "the mask holds NaN; use True or non-zero for missing pixels and 0 for known ones"
@@ -71,14 +79,15 @@ def read_picture(image: Any, missing: Any, channel_axis: ChannelAxis) -> Picture
     return Picture(values, np.broadcast_to(union, values.shape), axis)
 
 
-def _numbers(name: str, value: Any, kinds: str) -> np.ndarray:
+def _array(value: Any) -> np.ndarray:
     array = np.asarray(value)
-    if array.dtype.name == "bfloat16":
-        return array.astype(np.float32)
+    return array.astype(np.float32) if array.dtype.name == "bfloat16" else array
+
+
+def _check_kind(name: str, array: Any, kinds: str) -> None:
     if array.dtype.kind not in kinds:
-        found = f"dtype {array.dtype}" if array.ndim else type(value).__name__
+        found = f"dtype {array.dtype}" if array.ndim else type(np.asarray(array).item()).__name__
         raise TypeError(f"{name} must be an array of integers or floats, not {found}")
-    return array
 
 
 def _channel_axis(shape: tuple[int, ...], axis: ChannelAxis) -> int | None:
@@ -106,7 +115,8 @@ def _channel_axis(shape: tuple[int, ...], axis: ChannelAxis) -> int | None:
 
 def read_kernel(psf: Any) -> Float[np.ndarray, "h w"]:
     """Check a blur kernel and scale it to sum to 1."""
-    kernel = _numbers("psf", psf, "biuf").astype(np.float64)
+    _check_kind("psf", _array(psf), "biuf")
+    kernel = np.asarray(psf, np.float64)
     if kernel.ndim != 2 or kernel.size == 0:
         raise ValueError(f"psf must be a non-empty 2-D kernel, not shape {kernel.shape}")
     if not np.isfinite(kernel).all():

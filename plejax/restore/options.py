@@ -6,7 +6,7 @@ from plejax.core import Mixture
 from plejax.restore.arguments import integer, number
 from plejax.restore.mixtures import read_mixture
 from plejax.restore.presets import Preset
-from plejax.restore.tiling import Progress
+from plejax.restore.workers import Progress
 
 
 class Options(NamedTuple):

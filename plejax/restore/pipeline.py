@@ -17,8 +17,9 @@ from plejax.restore.pooling import MixturePool
 from plejax.restore.problem import Box, Problem, slices
 from plejax.restore.statistics import estimate_noise
 from plejax.restore.tiles import Restored, restore_tile
-from plejax.restore.tiling import Tile, context, plan_tiles, run_jobs
+from plejax.restore.tiling import Tile, context, plan_tiles
 from plejax.restore.units import survey
+from plejax.restore.workers import run_jobs
 
 
 @dataclasses.dataclass(frozen=True)

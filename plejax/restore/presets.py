@@ -25,6 +25,12 @@ FILL_ERROR = 3.0
 MOSTLY_KNOWN = 0.7
 # The initial mixture's colour differences: when they cannot be measured, and at least.
 USUAL_CHROMA, LEAST_CHROMA = 0.1, 0.05
+# The same for a zoom, whose blur and aliasing are never known exactly.
+LEAST_ZOOM_SIGMA = 1.0
+# A sharp photograph fits as a blur of about this width, which is taken off in quadrature.
+SHARP_WIDTH = 0.0
+# Below this fitted width a picture counts as sharp: lower finds milder blurs, and sharpens soft pictures.
+LEAST_BLUR_WIDTH = 0.0
 
 
 def fill_iterations(density: float) -> int:
@@ -32,40 +38,68 @@ def fill_iterations(density: float) -> int:
     return 2 if density > 0.25 else 10
 
 
-def _noise(first: float, last: float) -> dict[float, tuple[float, float]]:
-    """Levels in proportion to sigma."""
+def _in_proportion(first: float, last: float) -> dict[float, tuple[float, float]]:
     return {sigma: (first * sigma, last * sigma) for sigma in (0.0, 1e6)}
 
 
-_MASK = Stage(Splitting(), {0.05: (50, 6), 0.2: (26, 3.6), 0.3: (20, 3), 0.5: (14.4, 2.4), 0.8: (10.6, 2)})
+# Masks. The fewer pixels are known, the higher the noise levels: they set how far an estimate can move.
+_MASK = Stage(Splitting(), {0.05: (45, 9), 0.2: (27, 4.8), 0.3: (21, 3.7), 0.5: (15, 2.6), 0.8: (11, 1.9)})
 _MASK_COLOUR = Stage(
     Splitting(
         stride=2,
-        feedback=0.85,
+        feedback=1.0,
         momentum=0.6,
-        select_from=2.0,
-        learn_from=0.35,
+        select_from=2.2,
+        learn_from=0.3,
         trust=0.8,
+        adaptation=0.0,
+        emphasis=0.15,
         shrinkage=66.0,
         window=1.7,
     ),
-    {0.05: (50, 8), 0.2: (26, 5), 0.3: (20, 3.5), 0.5: (14.4, 2.2), 0.8: (10.6, 1.4)},
+    {0.05: (45, 9), 0.2: (26, 5), 0.3: (20, 3.5), 0.5: (14.4, 2.2), 0.8: (10.6, 1.4)},
 )
+# With few steps, a large multiplier step that is soon forgotten gets furthest.
 _MASK_FAST = Stage(
     Splitting(
-        rounds=4,
-        feedback=1.3,
-        memory=0.75,
+        rounds=3,
+        feedback=1.6,
+        memory=0.72,
         momentum=0.6,
         selection_noise=1.1,
         select_from=1.4,
         learn_from=0.2,
-        trust=0.3,
+        trust=0.4,
+        adaptation=0.0,
+        emphasis=0.5,
         shrinkage=45.0,
         window=1.7,
     ),
-    {0.05: (40, 15), 0.2: (21, 10), 0.5: (11.7, 6.7), 0.8: (8.6, 5.5)},
+    {0.05: (40, 20), 0.2: (21, 13), 0.5: (11.7, 9), 0.8: (8.6, 7.4)},
 )
+_MASK_GROUPS = Stage(
+    Refinement(
+        rounds=9,
+        steps=4,
+        stride=7,
+        feedback=1.6,
+        momentum=0.75,
+        select_from=0.2,
+        learn_from=0.1,
+        floor=0.01,
+        trust=2.0,
+        window=2.0,
+    ),
+    {0.05: (14, 13), 0.2: (9.2, 9.2), 0.5: (6.4, 7), 0.8: (5.3, 6.1)},
+)
+_MASK_COLOUR_GROUPS = Stage(
+    replace(
+        _MASK_GROUPS.settings, rounds=5, patch_size=5, stride=5, group_size=64, learn_from=0.0, window=1.7
+    ),
+    {0.05: (16, 16), 0.2: (10.3, 11.7), 0.5: (6.2, 6.5), 0.8: (4.7, 4.8)},
+)
+
+# Periodic masks. Learning from one's own aliases does harm, so it is brief and strongly shrunk.
 _PERIODIC = MapEM(
     iterations=2,
     rule="marginal",
@@ -84,17 +118,23 @@ _PERIODIC_GROUPS = Stage(
         across=True,
         feedback=1.6,
         momentum=0.9,
+        select_from=0.75,
         learn_from=0.2,
         floor=0.01,
+        trust=1.0,
         window=2.0,
         blend=0.15,
     ),
     {0.0: (6.7, 8)},
 )
+_PERIODIC_SMALL_GROUPS = _PERIODIC_GROUPS.changed(patch_size=6, group_size=40, across=False, blend=0.5)
+
+# Noise. Covariances are learned from the denoised image, and a little of the data is put back each round.
 _NOISE = Stage(
     Splitting(
         rounds=3,
         steps=1,
+        stride=4,
         coupling=0.01,
         feedback=0.0,
         momentum=0.0,
@@ -102,28 +142,43 @@ _NOISE = Stage(
         select_from=0.6,
         learn_from=0.1,
         floor=0.002,
-        shrinkage=5.0,
         trust=1.3,
+        adaptation=0.0,
+        emphasis=0.0,
+        shrinkage=5.0,
     ),
-    _noise(1, 1),
+    _in_proportion(1, 1),
 )
 _NOISE_GROUPS = Stage(
     Refinement(
-        rounds=2,
+        rounds=3,
         steps=1,
-        stride=6,
+        stride=8,
+        radius=10,
         group_size=32,
         across=True,
         coupling=0.34,
         feedback=0.0,
-        momentum=0.0,
+        momentum=0.1,
         select_from=0.6,
         learn_from=0.0,
         floor=0.002,
+        trust=1.0,
         window=8.0,
     ),
-    _noise(0.55, 0.48),
+    _in_proportion(0.55, 0.385),
 )
+_NOISE_DENSE_GROUPS = Stage(
+    replace(_NOISE_GROUPS.settings, rounds=4, stride=4, radius=16, learn_from=0.04),
+    _in_proportion(0.35, 0.385),
+)
+# Small groups follow fine detail and large ones texture; half of each beats either.
+_NOISE_SMALL_GROUPS = Stage(
+    replace(_NOISE_DENSE_GROUPS.settings, rounds=2, patch_size=6, group_size=24, blend=0.5),
+    _in_proportion(0.35, 0.385),
+)
+
+# Blur. A higher level lets the data step bring back more detail, and more noise with it.
 _BLUR = Stage(
     Splitting(
         rounds=5,
@@ -132,11 +187,15 @@ _BLUR = Stage(
         memory=0.88,
         momentum=0.0,
         selection_noise=1.0,
+        select_from=0.75,
         learn_from=-0.25,
         floor=0.005,
+        trust=1.0,
+        adaptation=0.0,
+        emphasis=0.0,
         shrinkage=36.0,
     ),
-    {1.0: (14, 12), 2.5: (18, 10), 5.0: (22.6, 7.4), 10.0: (29, 10), 50.0: (80, 45)},
+    {1.0: (14, 12), 2.5: (18, 10), 5.0: (22.6, 7.4), 10.0: (29, 10), 50.0: (80, 40), 500.0: (800, 400)},
 )
 _BLUR_GROUPS = Stage(
     Refinement(
@@ -148,28 +207,39 @@ _BLUR_GROUPS = Stage(
         feedback=1.3,
         memory=0.88,
         momentum=0.95,
+        select_from=0.75,
         learn_from=0.0,
         floor=0.002,
         trust=1.5,
         window=6.0,
     ),
-    {1.0: (8.8, 8.6), 5.0: (12.2, 13.5), 10.0: (14, 16), 50.0: (45, 45)},
+    {1.0: (8.8, 8.6), 5.0: (12.2, 13.5), 10.0: (14, 16), 50.0: (40, 40), 500.0: (400, 400)},
 )
 _BLURRED_ZOOM = Stage(
-    Splitting(
-        rounds=5,
+    replace(
+        _BLUR.settings,
         coupling=0.08,
         feedback=1.3,
         memory=0.96,
-        learn_from=-0.1,
+        momentum=0.65,
+        selection_noise=1.5,
         select_from=0.6,
-        floor=0.005,
+        learn_from=-0.1,
         trust=2.0,
-        shrinkage=36.0,
         window=2.3,
     ),
-    {1.0: (15, 7.3), 5.0: (22, 7.4), 50.0: (80, 30)},
+    {1.0: (15, 7.3), 5.0: (22, 7.4), 50.0: (80, 25), 500.0: (800, 250)},
 )
+
+
+def _fast(colour: bool) -> Recipes:
+    return Recipes(
+        mask=Recipe(6, 8, _MASK_FAST),
+        periodic=Recipe(6, 16, replace(_PERIODIC, iterations=1)),
+        noise=Recipe(6, 8, _NOISE.changed(rounds=2, stride=3), (_NOISE_GROUPS.changed(rounds=1),)),
+        blur=Recipe(6, 8, _BLUR.changed(rounds=4)),
+        blurred_zoom=Recipe(6, 8, _BLURRED_ZOOM.changed(rounds=3)),
+    )
 
 
 def _balanced(colour: bool) -> Recipes:
@@ -183,12 +253,17 @@ def _balanced(colour: bool) -> Recipes:
     )
 
 
-def _fast(colour: bool) -> Recipes:
-    return _balanced(colour)._replace(mask=Recipe(6, 8, _MASK_FAST))
-
-
 def _best(colour: bool) -> Recipes:
-    return _balanced(colour)
+    size = 6 if colour else 8
+    return Recipes(
+        mask=Recipe(6, 16, _MASK_COLOUR.changed(rounds=14), (_MASK_COLOUR_GROUPS,))
+        if colour
+        else Recipe(8, 16, _MASK.changed(rounds=16), (_MASK_GROUPS,), stripes=(0.2, 0.33)),
+        periodic=Recipe(size, 32, _PERIODIC, (_PERIODIC_GROUPS.changed(stride=4), _PERIODIC_SMALL_GROUPS)),
+        noise=Recipe(size, 16, _NOISE.changed(stride=2), (_NOISE_DENSE_GROUPS, _NOISE_SMALL_GROUPS)),
+        blur=Recipe(size, 16, _BLUR.changed(stride=2), (_BLUR_GROUPS.changed(stride=4, radius=16),)),
+        blurred_zoom=Recipe(size, 16, _BLURRED_ZOOM.changed(stride=2), (_BLUR_GROUPS.changed(blend=0.3),)),
+    )
 
 
 @dataclasses.dataclass(frozen=True)

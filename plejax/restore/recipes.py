@@ -18,6 +18,10 @@ class Stage(Generic[Loop]):
     levels: dict[float, tuple[float, float]]
     """First and last noise level at a few difficulties: sigma, or the density of known pixels for a mask."""
 
+    def changed(self, **changes: Any) -> "Stage[Loop]":
+        """The stage with some settings replaced."""
+        return Stage(dataclasses.replace(self.settings, **changes), self.levels)
+
     def at(self, difficulty: float, noise: float = 0.0) -> Loop:
         """The settings, with levels interpolated between the table's and raised in quadrature by `noise`."""
         keys = sorted(self.levels)
@@ -36,6 +40,7 @@ class Recipe:
     directions: int
     solver: Stage[Splitting] | MapEM
     refinements: tuple[Stage[Refinement], ...] = ()
+    stripes: tuple[float, ...] = ()
 
     def adjusted(self, patch_size: int | None, epsilon: float | None, iterations: int | None) -> "Recipe":
         """The recipe with those of its mixture's constants replaced that are not None."""
@@ -45,7 +50,7 @@ class Recipe:
             name: value for name, value in (("epsilon", epsilon), (loop, iterations)) if value is not None
         }
         if isinstance(solver, Stage):
-            solver = Stage(dataclasses.replace(solver.settings, **changes), solver.levels)
+            solver = solver.changed(**changes)
         else:
             solver = dataclasses.replace(solver, **changes)
         return dataclasses.replace(self, patch_size=patch_size or self.patch_size, solver=solver)

@@ -20,7 +20,7 @@ def estimate_noise(
     Heng 2015). Texture fills the subspace, so the estimate is repeated on the flattest patches.
     """
     for size in (7, 5, 3, 2):
-        patches = _known_patches(values[..., :4], missing[..., :4], units.select(slice(4)), size)
+        patches = known_patches(values[..., :4], missing[..., :4], units.select(slice(4)), size)
         enough = 12 * patches.shape[1]
         if len(patches) >= enough:
             break
@@ -33,7 +33,7 @@ def estimate_noise(
     return float(np.sqrt(min(variance, _noise_floor(flat)) if len(flat) >= enough else variance))
 
 
-def _known_patches(
+def known_patches(
     values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"], units: Units, size: int
 ) -> Float[np.ndarray, "P N"]:
     rows, columns = (max(side - size + 1, 0) for side in values.shape[:2])

@@ -8,15 +8,30 @@ from numpy.typing import ArrayLike
 from plejax.core import Mixture
 from plejax.restore.arguments import ChannelAxis, Picture, choice, integer, number, read_kernel, read_picture
 from plejax.restore.kernels import gaussian_kernel, resizer_kernel
+from plejax.restore.lazy import is_lazy, restore_lazily
 from plejax.restore.options import Options
 from plejax.restore.patterns import BAYER_PATTERNS, bayer_pattern, repeat_pattern
 from plejax.restore.pipeline import restore
 from plejax.restore.presets import Preset
-from plejax.restore.tiling import Progress
+from plejax.restore.workers import Progress
 
 
 def _sigma(sigma: Any, default: float | None) -> float | None:
     return default if sigma is None else number("sigma", sigma)
+
+
+def _run(
+    image: Any,
+    missing: Any,
+    channel_axis: ChannelAxis,
+    sigma: float | None,
+    options: Options,
+    factor: int = 1,
+    kernel: np.ndarray | None = None,
+) -> Any:
+    if is_lazy(image):
+        return restore_lazily(image, missing, channel_axis, sigma, options, factor, kernel)
+    return restore(read_picture(image, missing, channel_axis), sigma, options, factor=factor, kernel=kernel)
 
 
 def inpaint(
@@ -38,7 +53,7 @@ def inpaint(
 
     Args:
         image: (H, W) or (H, W, C), of any integer or float dtype. NaN, inf and a masked array's masked
-            values are missing.
+            values are missing. A Dask array gives a lazy Dask array.
         missing: True or non-zero where a pixel is missing; (H, W), or the image's shape for a mask per
             channel. What the image holds there is ignored.
         sigma: The standard deviation of the noise on known pixels, in the image's units. Left out, known
@@ -68,7 +83,7 @@ def inpaint(
     26
     """
     options = Options.read(preset, data_range, directions, mixture, progress, full_output)
-    return restore(read_picture(image, missing, channel_axis), _sigma(sigma, 0.0), options)
+    return _run(image, missing, channel_axis, _sigma(sigma, 0.0), options)
 
 
 def zoom(
@@ -104,14 +119,13 @@ def zoom(
     True
     """
     options = Options.read(preset, data_range, directions, mixture, progress, full_output)
-    picture = read_picture(image, None, channel_axis)
     factor, blur = integer("factor", factor, 1), number("blur", blur)
     kernel = gaussian_kernel(blur) if blur else None
     if choice("align", align, ("corner", "center")) == "center" and factor > 1:
         kernel = resizer_kernel(factor, blur)
     # The paper preset has its own fixed sigma for a zoom, which it uses in place of 0.
     unstated = 0.0 if kernel is None or options.preset.name == "paper" else None
-    return restore(picture, _sigma(sigma, unstated), options, factor=factor, kernel=kernel)
+    return _run(image, None, channel_axis, _sigma(sigma, unstated), options, factor, kernel)
 
 
 def deblur(
@@ -138,9 +152,7 @@ def deblur(
     The other keywords and the result are as for `inpaint`.
     """
     options = Options.read(preset, data_range, directions, mixture, progress, full_output)
-    return restore(
-        read_picture(image, None, channel_axis), _sigma(sigma, None), options, kernel=read_kernel(psf)
-    )
+    return _run(image, None, channel_axis, _sigma(sigma, None), options, kernel=read_kernel(psf))
 
 
 def denoise(
@@ -164,7 +176,7 @@ def denoise(
     The other keywords and the result are as for `inpaint`.
     """
     options = Options.read(preset, data_range, directions, mixture, progress, full_output)
-    return restore(read_picture(image, None, channel_axis), _sigma(sigma, None), options)
+    return _run(image, None, channel_axis, _sigma(sigma, None), options)
 
 
 def demosaic(

@@ -59,7 +59,9 @@ class _Data:
         mixture, channels = self.options.mixture, start.shape[2]
         if mixture is None:
             directions = recipe.directions if self.options.directions is None else self.options.directions
-            mixture = stationary_mixture(recipe.patch_size, channels, directions, chroma=self.chroma)
+            mixture = stationary_mixture(
+                recipe.patch_size, channels, directions, chroma=self.chroma, stripes=recipe.stripes
+            )
         observed = jnp.asarray(self.values * self.known, float)
         operator: Operator = Mask(self.known)
         if self.kernel is not None:
@@ -104,7 +106,9 @@ def restore_tile(problem: Problem, box: Box, options: Options) -> Restored:
         kernel = square_kernel(problem.kernel, max(-(-radius // _RADIUS_STEP), 1) * _RADIUS_STEP).astype(
             np.float32
         )
-        sigma = max(problem.sigma, presets.LEAST_BLUR_SIGMA)
+        sigma = max(
+            problem.sigma, presets.LEAST_BLUR_SIGMA if problem.factor == 1 else presets.LEAST_ZOOM_SIGMA
+        )
         data = _Data(start, known & interior, sigma, chroma, options, kernel)
         return data.solve(recipes.blur if problem.factor == 1 else recipes.blurred_zoom, start, sigma)
 

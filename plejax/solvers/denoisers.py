@@ -16,13 +16,15 @@ from plejax.core.bases import dct_basis, dct_matrix
 from plejax.core.blocks import Blocks, fold_blocks, sort_into_blocks
 from plejax.core.linalg import map_matrices, matmul
 from plejax.core.mixture import Mixture
-from plejax.core.patches import add_patches, extract_patches, mean_projector
+from plejax.core.patches import add_to_canvas, blank_canvas, extract_patches, mean_projector
 from plejax.core.wiener import wiener_filter, wiener_filters
 
 Denoiser = Callable[[Float[Array, "H W C"]], Float[Array, "H W C"]]
+Canvas = Float[Array, "H WC"]
 
 # Groups filtered in one call. `match_patches` returns a multiple of it.
 _GROUP_CHUNK = 16
+_TEXTURE_VARIANCE = 30.0
 
 
 def selection_matrix(size: int, channels: int, chroma_atoms: int) -> Float[np.ndarray, "M N"]:
@@ -32,6 +34,15 @@ def selection_matrix(size: int, channels: int, chroma_atoms: int) -> Float[np.nd
     """
     atoms, colours = dct_basis(size).T[1:], dct_matrix(channels)
     return np.concatenate([np.kron(atoms, colours[:1]), np.kron(atoms[:chroma_atoms], colours[1:])])
+
+
+def roughness(mixture: Mixture, features: Float[Array, "M N"]) -> Float[Array, " K"]:
+    """Each Gaussian's RMS amplitude, with fine features counting most; about 1 for ordinary texture."""
+    ranks = jnp.arange(1, len(features) + 1)
+    form = matmul(features.T * (ranks / ranks.sum())[None], features)
+    return jnp.sqrt(
+        jnp.maximum((mixture.covariances * form[None]).sum(axis=(1, 2)) / _TEXTURE_VARIANCE, 1e-4)
+    )
 
 
 def _trust(gains: Float[Array, "*batch D D"], power: Float[ArrayLike, ""]) -> Float[Array, "*batch"]:
@@ -45,28 +56,28 @@ def mixture_denoiser(
     labels: Int[Array, " P"],
     corners: Int[Array, "P 2"],
     shape: tuple[int, ...],
-    noise: Float[ArrayLike, ""],
-    window: Float[Array, " N"],
+    noise: Float[Array, " K"],
+    windows: Float[Array, "K N"],
     trust: Float[ArrayLike, ""],
 ) -> Denoiser:
     """Filter each mean-removed patch with the zero-mean Gaussian it is labelled with."""
-    size = math.isqrt(len(window) // shape[2])
+    size = math.isqrt(windows.shape[1] // shape[2])
     means = mean_projector(size, shape[2])
     gains = wiener_filters(mixture, None, noise).gain
-    gains = gains + matmul(means, jnp.eye(len(window))[None] - gains)
-    weights = _trust(gains, trust)[:, None] * window[None]
+    gains = gains + matmul(means, jnp.eye(len(means))[None] - gains)
+    weights = _trust(gains, trust)[:, None] * windows
     gains = gains * weights[:, None, :]
-    blank = jnp.zeros(shape, gains.dtype)
-    coverage = add_patches(blank, weights[labels], corners)
+    blank = blank_canvas(shape, gains.dtype)
+    coverage = add_to_canvas(blank, weights[labels], corners, shape[2])
     sorted_patches = sort_into_blocks(labels, len(gains))
 
     def denoise(image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
-        def add(total: Float[Array, "H W C"], blocks: Blocks) -> Float[Array, "H W C"]:
+        def add(total: Canvas, blocks: Blocks) -> Canvas:
             where = corners[blocks.members]
             estimates = matmul(extract_patches(image, where, size), gains[blocks.labels])
-            return add_patches(total, jnp.where(blocks.filled[..., None], estimates, 0), where)
+            return add_to_canvas(total, jnp.where(blocks.filled[..., None], estimates, 0), where, shape[2])
 
-        return fold_blocks(add, blank, sorted_patches) / coverage
+        return (fold_blocks(add, blank, sorted_patches) / coverage).reshape(shape)
 
     return denoise
 
@@ -103,29 +114,31 @@ def group_denoiser(
 
         return denoise_planes
 
-    def learn(coverage: Float[Array, "H W C"], where: Int[Array, "B S 2"]) -> tuple[Array, tuple[Array, ...]]:
+    def learn(coverage: Canvas, where: Int[Array, "B S 2"]) -> tuple[Canvas, tuple[Array, ...]]:
         patches = extract_patches(pilot, where, size)
         level = jnp.tile(patches.reshape(len(where), -1, channels).mean(axis=1), (1, size * size))[:, None]
         samples = (patches - level).mT if across else patches - level
         moments = matmul(samples.mT, samples) / samples.shape[1] + epsilon * jnp.eye(samples.shape[2])[None]
-        gains = map_matrices(
-            lambda moment: wiener_filter(jnp.zeros(len(moment)), moment, None, noise).gain, moments
-        )
+        gains = map_matrices(lambda moment: wiener_filter(0 * moment[0], moment, None, noise).gain, moments)
         if across:
             weights = jnp.clip((gains**2).sum(axis=2), 1 / where.shape[1], 1) ** -jnp.asarray(trust)
         else:
             weights = jnp.broadcast_to(_trust(gains, trust)[:, None], where.shape[:2])
-        return add_patches(coverage, weights[..., None] * window[None, None], where), (level, gains, weights)
+        coverage = add_to_canvas(coverage, weights[..., None] * window[None, None], where, channels)
+        return coverage, (level, gains, weights)
 
-    coverage, filters = lax.scan(learn, jnp.zeros_like(pilot), chunks)
+    blank = blank_canvas(pilot.shape, pilot.dtype)
+    coverage, filters = lax.scan(learn, blank, chunks)
 
     def denoise(image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
-        def add(total: Float[Array, "H W C"], chunk: tuple[Array, ...]) -> tuple[Float[Array, "H W C"], None]:
+        def add(total: Canvas, chunk: tuple[Array, ...]) -> tuple[Canvas, None]:
             where, level, gains, weights = chunk
             patches = extract_patches(image, where, size) - level
             estimates = level + (matmul(gains, patches) if across else matmul(patches, gains))
-            return add_patches(total, estimates * weights[..., None] * window[None, None], where), None
+            return add_to_canvas(
+                total, estimates * weights[..., None] * window[None, None], where, channels
+            ), None
 
-        return lax.scan(add, jnp.zeros_like(image), (chunks, *filters))[0] / coverage
+        return (lax.scan(add, blank, (chunks, *filters))[0] / coverage).reshape(image.shape)
 
     return denoise

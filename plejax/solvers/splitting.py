@@ -21,7 +21,7 @@ from plejax.core.operators import Operator, static
 from plejax.core.patches import extract_patches, mean_projector, patch_grid, patch_window
 from plejax.core.selection import energies, penalties, select
 from plejax.core.wiener import wiener_filters
-from plejax.solvers.denoisers import Denoiser, group_denoiser, mixture_denoiser, selection_matrix
+from plejax.solvers.denoisers import Denoiser, group_denoiser, mixture_denoiser, roughness, selection_matrix
 from plejax.solvers.solution import Solution, label_map, patch_size, solution
 
 
@@ -37,25 +37,25 @@ class _Loop:
     """Conjugate-gradient iterations in a data step that has no closed form."""
     first_noise: float = 17.0
     """s in the first round, in the image's units."""
-    last_noise: float = 2.7
+    last_noise: float = 3.0
     """s in the last round."""
     coupling: float = 1.0
     """The data step is held to the denoised image with weight `coupling * sigma^2 / s^2`."""
     momentum: float = 0.65
     """The share of the last move that is repeated."""
-    feedback: float = 0.7
+    feedback: float = 1.3
     """The multiplier's step: 1 is ADMM, 0 is half-quadratic splitting, 2 or more diverges."""
     memory: float = 1.0
     """The share of the multiplier kept from step to step."""
-    select_from: float = 0.75
+    select_from: float = 1.1
     """Patches are classified or matched on a blend of the denoiser's output (0) and input (1)."""
-    learn_from: float = 0.6
+    learn_from: float = 0.45
     """The same blend, for the image that covariances are learned from."""
     floor: float = 0.02
     """Learned covariances get `floor * s^2` on their diagonal."""
     window: float = 2.5
     """The width in pixels of the Gaussian window under which patches are averaged."""
-    trust: float = 1.0
+    trust: float = 0.5
     """Patches are weighted by the share of noise their filter passes, to the power `-trust`."""
 
 
@@ -68,9 +68,13 @@ class Splitting(_Loop):
     """How many DCT atoms of each colour difference take part in selection."""
     epsilon: float = 0.0
     """Added to the diagonal of each covariance, on top of `floor`'s share."""
+    adaptation: float = 0.3
+    """A Gaussian is filtered at s times its roughness to this power: a fill errs most in texture."""
+    emphasis: float = 0.8
+    """Patches are weighted by their Gaussian's roughness to this power, which lets texture spread."""
     selection_noise: float = 1.5
     """Selection assumes noise of `selection_noise * s`."""
-    shrinkage: float = 100.0
+    shrinkage: float = 50.0
     """How many patches each initial covariance counts for in the M-step."""
 
 
@@ -191,8 +195,11 @@ def split(
             shrinkage=settings.shrinkage,
             learn_means=False,
         )
+        rough = roughness(learned, features)
+        weights = rough[:, None] ** settings.emphasis * window[None]
+        levels = noise * rough**settings.adaptation
         return (learned, labels), mixture_denoiser(
-            learned, labels, corners, shape, noise, window, settings.trust
+            learned, labels, corners, shape, levels, weights, settings.trust
         )
 
     corners = grid(jnp.asarray(settings.rounds - 1))

@@ -1,0 +1,97 @@
+"""`python -m experiments NAME`."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import plejax
+from experiments import tables
+from experiments.ablation import ablation
+from experiments.bases import bases
+from experiments.benchmark import benchmark
+from experiments.blind import blind
+from experiments.damage import damage
+from experiments.directions import directions
+from experiments.estimators import estimators
+from experiments.evolution import evolution
+from experiments.initialization import initialization
+from experiments.run import Run
+from experiments.sweep import sweep
+
+EXPERIMENTS: dict[str, Callable[[Run], None]] = {
+    experiment.__name__.replace("_", "-"): experiment
+    for experiment in (
+        tables.inpainting,
+        tables.zooming,
+        tables.deblurring,
+        tables.zoom_deblurring,
+        tables.denoising,
+        initialization,
+        evolution,
+        estimators,
+        directions,
+        bases,
+        damage,
+        blind,
+        ablation,
+        benchmark,
+    )
+}
+
+
+@click.group()
+def main() -> None:
+    """Reproduce the paper, measure plejax, and sweep its settings.
+
+    Each experiment writes results.csv, run.json and PNG figures, and resumes where it was interrupted.
+    """
+
+
+def _add(name: str, summary: str | None, parts: dict[str, Callable[[Run], None]]) -> None:
+    @main.command(name, help=summary)
+    @click.option("--quick", is_flag=True, help="A small run on packaged samples, to see that it works.")
+    @click.option(
+        "--data",
+        type=click.Path(exists=True, file_okay=False, path_type=Path),
+        help="A folder with paper/gray, paper/color and set12. Default: download once.",
+    )
+    @click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="Default: results/NAME.")
+    @click.option(
+        "--preset",
+        "presets",
+        type=click.Choice(plejax.PRESETS),
+        multiple=True,
+        help="A preset to run; repeat for several.",
+    )
+    @click.option(
+        "--seed", type=click.IntRange(min=0), default=0, show_default=True, help="Of masks and noise."
+    )
+    @click.option(
+        "--baselines/--no-baselines", default=True, help="Whether the tables include other libraries."
+    )
+    @click.option("--full", is_flag=True, help="Run the paper preset on every inpainting cell (hours).")
+    def command(out: Path | None, **options: Any) -> None:
+        for part, experiment in parts.items():
+            folder = Path("results", part) if out is None else out if part == name else out / part
+            run = Run(folder, **options)
+            experiment(run)
+            run.finish()
+
+
+for _name, _experiment in EXPERIMENTS.items():
+    _add(_name, _experiment.__doc__, {_name: _experiment})
+_add("all", "Every experiment, each in a folder of its own.", EXPERIMENTS)
+
+
+@main.command(
+    "sweep", help=sweep.__doc__, add_help_option=False, context_settings={"ignore_unknown_options": True}
+)
+@click.argument("arguments", nargs=-1, type=click.UNPROCESSED)
+def _sweep(arguments: tuple[str, ...]) -> None:
+    sweep(arguments)
+
+
+if __name__ == "__main__":
+    main()
