@@ -6,6 +6,7 @@ say what each field trades.
 """
 
 import dataclasses
+from dataclasses import replace
 
 from plejax.restore.arguments import choice, integer, number
 from plejax.restore.recipes import Recipe, Recipes, Stage
