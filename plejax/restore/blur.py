@@ -57,4 +57,4 @@ def estimate_blur(
             "the fit of the blur lost precision; data_range may be far from the image's scale"
         )
     excess = math.sqrt(max(width**2 - presets.SHARP_WIDTH**2, 0)) if width > presets.LEAST_BLUR_WIDTH else 0.0
-    return Blur(excess, sigma * math.sqrt(channels) * units.step)
+    return Blur(presets.BLUR_CAUTION * excess, sigma * math.sqrt(channels) * units.step)

@@ -24,8 +24,8 @@ def gaussian_kernel(width: float, size: int | None = None) -> Float[np.ndarray, 
 def resizer_kernel(factor: int, width: float) -> Float[np.ndarray, "h h"]:
     """The blur that, followed by `[::factor, ::factor]`, shrinks an image with pixel centres aligned.
 
-    It is a Gaussian of `width`, or for width 0 the antialiased cubic (Keys 1981) of ordinary resizers,
-    which lies between their sharpest filter (Lanczos) and their softest (bilinear).
+    It is a Gaussian of `width`, or for width 0 the mean of the two filters that ordinary resizers use
+    most: the antialiased cubic (Keys 1981) and the block average. The mean serves Lanczos and bilinear too.
     """
     shift = (factor - 1) / 2
     radius = math.ceil(shift + (3 * width if width else 2 * factor - 1))
@@ -33,7 +33,8 @@ def resizer_kernel(factor: int, width: float) -> Float[np.ndarray, "h h"]:
     if width:
         return _separable(_gaussian(distance, width))
     t = distance / factor
-    return _separable(np.where(t < 1, (1.5 * t - 2.5) * t**2 + 1, -0.5 * (t - 1) * (t - 2) ** 2 * (t < 2)))
+    cubic = np.where(t < 1, (1.5 * t - 2.5) * t**2 + 1, -0.5 * (t - 1) * (t - 2) ** 2 * (t < 2))
+    return _separable(cubic + (t < 0.5))
 
 
 def _gaussian(distance: Float[np.ndarray, " h"], width: float) -> Float[np.ndarray, " h"]:

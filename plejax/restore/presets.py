@@ -29,9 +29,11 @@ USUAL_CHROMA, LEAST_CHROMA = 0.1, 0.05
 # The same for a zoom, whose blur and aliasing are never known exactly.
 LEAST_ZOOM_SIGMA = 1.0
 # A sharp photograph fits as a blur of about this width, which is taken off in quadrature.
-SHARP_WIDTH = 0.0
+SHARP_WIDTH = 0.5
+# What is left is scaled by this: too wide a kernel rings, while too narrow a one only leaves some blur.
+BLUR_CAUTION = 0.95
 # Below this fitted width a picture counts as sharp: lower finds milder blurs, and sharpens soft pictures.
-LEAST_BLUR_WIDTH = 0.0
+LEAST_BLUR_WIDTH = 0.78
 
 
 def fill_iterations(density: float) -> int:

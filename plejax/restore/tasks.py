@@ -110,7 +110,7 @@ def zoom(
         sigma: The noise level in the image's units. Left out, it is estimated if there is blur to undo;
             otherwise the input's pixels are kept exactly.
         align: "corner" puts the input on `out[::factor, ::factor]`. "center" suits a picture shrunk by an
-            ordinary resizer, whose pixels each stand for a block; without `blur`, a cubic resizer is assumed.
+            ordinary resizer, whose pixels each stand for a block; without `blur`, a typical one is assumed.
 
     The other keywords and the result are as for `inpaint`.
 

@@ -2,8 +2,7 @@
 
 The mixture describes sharp pictures: stationary fields whose spectrum falls as a step edge's does. Blurring
 a stationary field only blurs its autocovariance, so the likelihood is cheap and smooth in the width. Softer
-copies of every field, with free weights, account for what is out of focus; the width fitted is therefore
-that of the picture's sharpest parts.
+copies of every field account for what is out of focus, so the width fitted is that of the sharper parts.
 """
 
 import functools
@@ -26,10 +25,11 @@ from plejax.core.wiener import wiener_filters
 _DIRECTIONS = 6
 _VARIANCES = (10.0, 100.0, 1000.0, 10000.0)
 _ALONG, _ACROSS = 30.0, 6.0
-_DEFOCUS = (0.0, 1.5)
+# Extra blurs and their shares. The shares are fixed, or the soft fields could stand in for the blur itself.
+_DEFOCUS, _SHARES = (0.0, 1.5), (0.8, 0.2)
 # How far a blurred autocovariance is followed, in pixels: enough for widths up to 5.
 _REACH = 22
-_STEPS = 24
+_STEPS = 20
 
 
 @functools.cache
@@ -83,9 +83,11 @@ def fit_blur(
         logs, weights, state = carry
         # The weights take EM's closed-form step from the same evaluation.
         gradient, weights = jax.grad(loss, has_aux=True)(logs, weights)
+        weights = weights.reshape(len(_DEFOCUS), -1) + 1e-6
+        weights = (weights * jnp.array(_SHARES)[:, None] / weights.sum(axis=1, keepdims=True)).ravel()
         moves, state = optimiser.update(gradient, state)
         bounds = jnp.log(jnp.array([[0.2, 0.3], [5.0, 200.0]]))
-        return (jnp.clip(logs + moves, *bounds), weights + 1e-6, state), None
+        return (jnp.clip(logs + moves, *bounds), weights, state), None
 
     start = jnp.log(jnp.stack([jnp.asarray(1.2), jnp.maximum(sigma, 0.3)]))
     count = (_DIRECTIONS + 1) * len(_VARIANCES) * len(_DEFOCUS)
