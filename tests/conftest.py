@@ -1,0 +1,49 @@
+"""Settings for every test: checked shapes, strict broadcasting, and seeded, quick Hypothesis."""
+
+import os
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import settings
+from jaxtyping import install_import_hook
+from skimage import data
+
+with install_import_hook(["plejax.core", "plejax.solvers"], "beartype.beartype"):
+    import plejax  # noqa: F401
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+# Test processes and the commands they start share a machine; BLAS's idle threads would spin on it.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def gray():
+    """44x44 pixels with edges and flat parts: small enough to share the smallest tile's compilations."""
+    return data.camera()[130:174, 230:274].astype(float)
+
+
+@pytest.fixture
+def colour():
+    return data.astronaut()[80:124, 180:224].astype(float)
+
+
+@pytest.fixture
+def compilations():
+    """Grows by one with each compilation."""
+    seen = []
+
+    def listen(event, *_, **__):
+        if event == "/jax/core/compile/backend_compile_duration":
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,84 @@
+import functools
+import hashlib
+import http.server
+import json
+import threading
+from pathlib import Path
+
+import click
+import imageio.v3 as iio
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from experiments import data, peers, protocol
+from experiments.__main__ import EXPERIMENTS
+from experiments.store import load_cell
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_each_experiment_runs_small_and_resumes_to_the_same_table(name, experiment):
+    _, rows = experiment(f"{name} --quick")
+    scores = [
+        float(row[key]) for row in rows for key in ("psnr", "isnr", "initial_eigenvalue") if row.get(key)
+    ]
+    assert scores
+    assert np.isfinite(scores).all()
+    assert list(Path("out").glob("*.png"))
+    assert {"seed", "versions", "devices", "commit"} <= set(json.loads(Path("out/run.json").read_text()))
+    if name == "zooming":
+        stamps = {path: path.stat().st_mtime_ns for path in Path("out/cells").iterdir()}
+        assert experiment(f"{name} --quick")[1] == rows
+        assert stamps == {path: path.stat().st_mtime_ns for path in Path("out/cells").iterdir()}
+
+
+def test_a_cell_of_format_version_1_opens(tmp_path):
+    record = {"version": 1, "settings": {"sigma": 1}, "measures": {"psnr": 30.5}, "provenance": {}}
+    np.savez(tmp_path / "cell.npz", record=json.dumps(record), crop=np.eye(2))
+    cell = load_cell(tmp_path / "cell.npz")
+    assert cell.measures == {"psnr": 30.5}
+    assert_array_equal(cell.arrays["crop"], np.eye(2))
+
+
+def test_linear_baselines_reproduce_a_ramp():
+    ramp = np.add.outer(np.arange(24.0), 2 * np.arange(24.0))
+    inside = np.s_[8:-8, 8:-8]
+    for method in (peers.bicubic, peers.spline):
+        assert_allclose(method(protocol.subsampled(ramp))[inside], ramp[inside], atol=0.02)
+    colour = np.dstack([ramp, ramp + 10, 90 - ramp])
+    rows, columns = np.indices(ramp.shape)
+    mosaic = protocol.Case(
+        "demosaic", colour[rows, columns, rows % 2 + columns % 2], keywords={"pattern": "RGGB"}
+    )
+    assert_allclose(peers.malvar(mosaic)[inside], colour[inside])
+
+
+@pytest.fixture
+def server(tmp_path, monkeypatch, colour):
+    """A loopback host with one colour picture, registered as a gray test image."""
+    iio.imwrite(tmp_path / "picture.png", colour.astype(np.uint8))
+    pixels = np.rint(protocol.to_gray(colour)).astype(np.uint8)
+    source = {"github": "picture.png", "pixels_sha256": hashlib.sha256(pixels.tobytes()).hexdigest()}
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.HTTPServer(("127.0.0.1", 0), handler) as host:
+        threading.Thread(target=host.serve_forever, daemon=True).start()
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.setattr(data, "HOST", f"http://127.0.0.1:{host.server_port}")
+        monkeypatch.setattr(data, "SOURCES", {"gray/test": source})
+        monkeypatch.setattr(data.platformdirs, "user_cache_path", lambda _: tmp_path / "cache")
+        yield pixels
+        host.shutdown()
+
+
+def test_an_image_is_downloaded_once(server, tmp_path):
+    assert_array_equal(data.load("gray/test", None), server)
+    (tmp_path / "picture.png").unlink()
+    assert_array_equal(data.load("gray/test", None), server)
+
+
+@pytest.mark.parametrize(("key", "cause"), [("pixels_sha256", "checksum"), ("github", "404")])
+def test_a_failed_download_says_what_to_put_where(server, tmp_path, key, cause):
+    data.SOURCES["gray/test"][key] = "wrong"
+    with pytest.raises(click.ClickException, match=rf"{cause}.*gray PNG at .*paper.gray.test\.png"):
+        data.load("gray/test", None)
+    assert not (tmp_path / "cache").exists()
