@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from experiments import figures, protocol, stepwise
+from experiments import figures, protocol, regions
 from experiments.protocol import Image
 from experiments.run import Run
 from experiments.store import Cell
@@ -15,7 +15,7 @@ _COUNTS = (0, 3, 6, 12, 18, 36, 72)
 def directions(run: Run) -> None:
     """Zooming PSNR for K from 0 (one isotropic basis) to 72."""
     crops = [
-        stepwise.hat(run),
+        regions.hat(run),
         run.crop("gray/cameraman", 30, 70, 128),
         run.crop("gray/peppers", 260, 160, 128),
         run.crop("gray/boat", 130, 200, 128),

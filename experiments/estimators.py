@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from experiments import figures, protocol, stepwise
+from experiments import figures, protocol, regions, stepwise
 from experiments.protocol import Image
 from experiments.run import Run, timed
 from experiments.store import Cell
@@ -16,7 +16,7 @@ _SIGMAS = (1.0, 2.0, 3.0, 6.0, 12.0)
 
 def estimators(run: Run) -> None:
     """The six-way zooming comparison, with times."""
-    clean = stepwise.hat(run, 64)
+    clean = regions.hat(run, 64)
     # Every estimator gets the weight of its penalty from the same grid, on the same other picture.
     validation = run.crop("gray/peppers", 300, 200, 40)
     iterations = 20 if run.quick else 1000

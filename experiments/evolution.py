@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 import plejax
-from experiments import figures, protocol, stepwise
+from experiments import figures, protocol, regions, stepwise
 from experiments.run import Run
 from experiments.store import Cell
 from plejax import core
@@ -23,7 +23,7 @@ def _atoms(mixture: core.Mixture, cluster: int) -> np.ndarray:
 def evolution(run: Run) -> None:
     """Cluster maps and atoms over iterations; direction and position maps."""
     count = 2 if run.quick else 5
-    cloth, hat = stepwise.cloth(run), stepwise.hat(run)
+    cloth, hat = regions.cloth(run), regions.hat(run)
     masked = protocol.randomly_masked(cloth, 0.3, run.seed)
     blurred = protocol.blurred(hat, plejax.gaussian_kernel(1, 5), 5.0, run.seed)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import plejax
-from experiments import figures, peers, protocol, stepwise
+from experiments import figures, peers, protocol, regions, stepwise
 from experiments.protocol import Case, Image
 from experiments.run import Run
 from experiments.store import Cell
@@ -38,15 +38,15 @@ def initialization(run: Run) -> None:
     plots: dict[str, tuple[Image, Case, dict[str, Start]]] = {}
     # Smaller crops for masks, which need a factorisation per patch.
     masks = (
-        ("hat, 50 % kept", stepwise.hat(run, 96), 0.5),
-        ("cloth, 30 % kept", stepwise.cloth(run, 96), 0.3),
+        ("hat, 50 % kept", regions.hat(run, 96), 0.5),
+        ("cloth, 30 % kept", regions.cloth(run, 96), 0.3),
     )
     for name, clean, kept in run.some(masks):
         case = protocol.randomly_masked(clean, kept, run.seed)
         starts = {"directional": directional(case), "random": clustered(case, case.observed)}
         plots[f"inpainting {name}"] = clean, case, starts
 
-    hat = stepwise.hat(run)
+    hat = regions.hat(run)
     zoom = protocol.subsampled(hat)
     zeros = np.kron(zoom.observed, [[1, 0], [0, 0]])
     starts = {"directional": directional(zoom), "bicubic": clustered(zoom, peers.bicubic(zoom))}

@@ -31,7 +31,9 @@ def _bytes(image: Image) -> np.ndarray:
 
 def _fill(case: Case, function: Callable[[Image, np.ndarray], Image]) -> Image:
     assert case.missing is not None
-    return per_channel(function, case.observed, case.missing).astype(float)
+    return per_channel(
+        lambda *planes: function(*map(np.ascontiguousarray, planes)), case.observed, case.missing
+    ).astype(float)
 
 
 def biharmonic(case: Case) -> Image:

@@ -7,21 +7,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from experiments.protocol import Case, Image
-from experiments.run import Run
 from plejax import core, gaussian_kernel, solvers
 
 SIGMA = 3.0
 POSITIONS = 12
-
-
-def hat(run: Run, side: int = 128) -> Image:
-    """Lena's hat: sharp contours. The paper does not say where its crops lie."""
-    return run.crop("gray/lena", 104 - side // 2, 304 - side // 2, side)
-
-
-def cloth(run: Run, side: int = 128) -> Image:
-    """Barbara's cloth: stripes."""
-    return run.crop("gray/barbara", 320 - side // 2, 400 - side // 2, side)
 
 
 def as_array(image: Image) -> Float[Array, "H W C"]:

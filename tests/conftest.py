@@ -9,7 +9,7 @@ from hypothesis import settings
 from jaxtyping import install_import_hook
 from skimage import data
 
-with install_import_hook(["plejax.core", "plejax.solvers"], "beartype.beartype"):
+with install_import_hook(["plejax.core", "plejax.solvers"], "shapes.check"):
     import plejax  # noqa: F401
 
 jax.config.update("jax_numpy_rank_promotion", "raise")

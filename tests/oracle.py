@@ -9,7 +9,7 @@ from plejax import Mixture
 
 
 def psnr(clean, estimate):
-    return 10 * np.log10(255**2 / np.mean((clean - np.asarray(estimate, float)) ** 2))
+    return 10 * np.log10(255**2 / max(np.mean((clean - np.asarray(estimate, float)) ** 2), 1e-30))
 
 
 def random_mixture(rng, count, size, scale=1.0):

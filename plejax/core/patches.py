@@ -19,6 +19,8 @@ def patch_grid(
     `offset`, from 0 to `stride - 1` on each axis, moves the grid up and left. The number of corners
     does not depend on it, so it may be traced; corners pushed over a border stay on it.
     """
+    if stride > size:
+        raise ValueError(f"a stride of {stride} leaves gaps between patches of side {size}")
     axes = []
     for axis in (0, 1):
         last = shape[axis] - size

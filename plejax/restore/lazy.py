@@ -1,6 +1,7 @@
 """Restoring Dask arrays block by block, without computing anything until asked."""
 
 import functools
+import itertools
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -65,10 +66,7 @@ def restore_lazily(
         else channels_last(mask)
     )
 
-    rows, columns = (
-        sorted({max(side - _WINDOW, 0) * sixth // 6 for sixth in (1, 3, 5)}) for side in values.shape[:2]
-    )
-    boxes = [np.s_[top : top + _WINDOW, left : left + _WINDOW] for top in rows for left in columns]
+    boxes = list(itertools.product(*map(_windows, values.shape[:2])))
     windows = [[array[box] for box in boxes] for array in (values, gaps)]
     shared = dask.delayed(_measure)(*windows, sigma, options.data_range)
 
@@ -97,6 +95,15 @@ def restore_lazily(
     result = da.overlap.trim_overlap(result, {index: factor * depth[index] for index in depth}, "none")
     result = result.rechunk(scaled(values))
     return result[..., 0] if axis is None else da.moveaxis(result, 2, axis)
+
+
+def _windows(length: int) -> list[slice]:
+    if length <= 3 * _WINDOW:
+        return [slice(None)]
+    return [
+        slice(middle - _WINDOW // 2, middle + _WINDOW // 2)
+        for middle in (length * sixth // 6 for sixth in (1, 3, 5))
+    ]
 
 
 def _unknown(values: np.ndarray, gaps: np.ndarray) -> np.ndarray:

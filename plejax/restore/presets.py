@@ -6,6 +6,7 @@ say what each field trades.
 """
 
 import dataclasses
+import math
 from dataclasses import replace
 
 from plejax.restore.arguments import choice, integer, number
@@ -25,7 +26,7 @@ FILL_ERROR = 3.0
 # With this share of a noisy tile known, the denoising recipe beats the one for masks.
 MOSTLY_KNOWN = 0.7
 # The initial mixture's colour differences: when they cannot be measured, and at least.
-USUAL_CHROMA, LEAST_CHROMA = 0.1, 0.05
+USUAL_CHROMA, LEAST_CHROMA = 0.1, 0.02
 # The same for a zoom, whose blur and aliasing are never known exactly.
 LEAST_ZOOM_SIGMA = 1.0
 # A sharp photograph fits as a blur of about this width, which is taken off in quadrature.
@@ -41,6 +42,11 @@ def fill_iterations(density: float) -> int:
     return 2 if density > 0.25 else 10
 
 
+def zoom_noise(factor: int) -> float:
+    """Raises a blurred zoom's noise levels, in quadrature, for the detail that factors above 2 lose."""
+    return 9.0 * math.sqrt(factor - 2) * factor / 3
+
+
 def _in_proportion(first: float, last: float) -> dict[float, tuple[float, float]]:
     return {sigma: (first * sigma, last * sigma) for sigma in (0.0, 1e6)}
 
@@ -50,17 +56,17 @@ _MASK = Stage(Splitting(), {0.05: (45, 9), 0.2: (27, 4.8), 0.3: (21, 3.7), 0.5: 
 _MASK_COLOUR = Stage(
     Splitting(
         stride=2,
-        feedback=1.0,
+        feedback=1.05,
         momentum=0.6,
-        select_from=2.2,
-        learn_from=0.3,
-        trust=0.8,
+        select_from=2.0,
+        learn_from=0.25,
+        trust=0.6,
         adaptation=0.0,
         emphasis=0.15,
         shrinkage=66.0,
-        window=1.7,
+        window=2.5,
     ),
-    {0.05: (45, 9), 0.2: (26, 5), 0.3: (20, 3.5), 0.5: (14.4, 2.2), 0.8: (10.6, 1.4)},
+    {0.05: (42, 9), 0.2: (24, 5), 0.3: (18, 3.5), 0.5: (13, 2.2), 0.8: (9.5, 1.4)},
 )
 # With few steps, a large multiplier step that is soon forgotten gets furthest.
 _MASK_FAST = Stage(
@@ -97,9 +103,22 @@ _MASK_GROUPS = Stage(
 )
 _MASK_COLOUR_GROUPS = Stage(
     replace(
-        _MASK_GROUPS.settings, rounds=5, patch_size=5, stride=5, group_size=64, learn_from=0.0, window=1.7
+        _MASK_GROUPS.settings,
+        rounds=6,
+        patch_size=5,
+        stride=5,
+        group_size=64,
+        learn_from=0.0,
+        floor=0.0045,
+        trust=1.0,
+        window=1.7,
+        blend=0.2,
     ),
     {0.05: (16, 16), 0.2: (10.3, 11.7), 0.5: (6.2, 6.5), 0.8: (4.7, 4.8)},
+)
+_MASK_COLOUR_ACROSS = Stage(
+    replace(_MASK_COLOUR_GROUPS.settings, rounds=2, patch_size=6, group_size=24, across=True, blend=0.6),
+    {0.05: (9, 9), 0.2: (5.9, 6.2), 0.5: (3.5, 3.5), 0.8: (2.7, 2.6)},
 )
 
 # Periodic masks. Learning from one's own aliases does harm, so it is brief and strongly shrunk.
@@ -259,7 +278,7 @@ def _balanced(colour: bool) -> Recipes:
 def _best(colour: bool) -> Recipes:
     size = 6 if colour else 8
     return Recipes(
-        mask=Recipe(6, 16, _MASK_COLOUR.changed(rounds=14), (_MASK_COLOUR_GROUPS,))
+        mask=Recipe(6, 16, _MASK_COLOUR.changed(rounds=14), (_MASK_COLOUR_GROUPS, _MASK_COLOUR_ACROSS))
         if colour
         else Recipe(8, 16, _MASK.changed(rounds=16), (_MASK_GROUPS,), stripes=(0.2, 0.33)),
         periodic=Recipe(size, 32, _PERIODIC, (_PERIODIC_GROUPS.changed(stride=4), _PERIODIC_SMALL_GROUPS)),

@@ -68,6 +68,9 @@ class _Data:
             operator = operator @ Convolution(self.kernel, "wrap")
         if isinstance(recipe.solver, Stage):
             settings = recipe.solver.at(difficulty, noise)
+            settings = dataclasses.replace(
+                settings, stride=min(settings.stride, patch_side(mixture, channels) // 2 + 1)
+            )
             solution = split(observed, operator, mixture, self.sigma, jnp.asarray(start, float), settings)
         else:
             exact = dataclasses.replace(
@@ -110,7 +113,9 @@ def restore_tile(problem: Problem, box: Box, options: Options) -> Restored:
             problem.sigma, presets.LEAST_BLUR_SIGMA if problem.factor == 1 else presets.LEAST_ZOOM_SIGMA
         )
         data = _Data(start, known & interior, sigma, chroma, options, kernel)
-        return data.solve(recipes.blur if problem.factor == 1 else recipes.blurred_zoom, start, sigma)
+        if problem.factor == 1:
+            return data.solve(recipes.blur, start, sigma)
+        return data.solve(recipes.blurred_zoom, start, sigma, presets.zoom_noise(problem.factor))
 
     data = _Data(start, np.pad(known, pad, mode="symmetric"), problem.sigma, chroma, options)
     if problem.pattern is not None:

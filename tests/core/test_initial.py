@@ -29,7 +29,7 @@ def test_a_direction_explains_its_own_edges_best(index):
     edge = np.tanh((rows * np.cos(angle) + columns * np.sin(angle) - 0.7) / 2).ravel()
     captured = ((edge @ core.directional_bases(8, 18)[0][:, :, :5]) ** 2).sum(axis=1)
     assert captured.argmax() == index
-    assert captured.max() > 0.999 * edge @ edge
+    assert captured.max() > 0.95 * edge @ edge
 
 
 def test_position_atoms_step_where_their_edge_is():

@@ -61,7 +61,8 @@ def test_a_failed_cell_is_reported_and_the_rest_go_on(experiment):
 @pytest.mark.parametrize(
     "line",
     [
-        "--task zoom --preset paper --directions 1 --patch-size 4 --iterations 1 --estimator block-omp block-weighted-l2",
+        "--task zoom --preset paper --directions 1 --patch-size 4 --iterations 1"
+        " --estimator block-omp block-weighted-l2",
         "--task denoise --preset fast --sigma 5 25",
     ],
 )

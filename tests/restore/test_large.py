@@ -43,7 +43,7 @@ def test_only_tiles_near_damage_are_solved():
 
 
 def test_thin_damage_is_a_decibel_above_biharmonic(rng):
-    clean, gains = data.camera()[90:186, 200:296].astype(float), []
+    clean, gains = data.camera()[60:240, 150:330].astype(float), []
     for maker in masks.THIN:
         missing = maker(clean.shape, rng)
         gains.append(
@@ -54,7 +54,9 @@ def test_thin_damage_is_a_decibel_above_biharmonic(rng):
 
 def test_a_hole_across_tiles_is_smooth_and_no_worse_than_biharmonic():
     clean, missing = data.camera().astype(float), np.zeros((512, 512), bool)
-    missing[210:300, 200:310] = True
+    missing[210:300, 200:310] = missing[60:120, 230:290] = missing[380:450, 230:280] = missing[:40, :50] = (
+        True
+    )
     restored = plejax.inpaint(clean, missing, preset="fast")
     assert psnr(clean, restored) > psnr(clean, inpaint_biharmonic(clean, missing))
     for axis in (0, 1):
