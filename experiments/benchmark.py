@@ -3,7 +3,7 @@
 import functools
 import statistics
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -21,7 +21,8 @@ _PHOTOGRAPHS = tuple(
 
 def _race(clean: Image, case: Case, methods: Mapping[str, peers.Method], laps: int) -> Cell:
     """All methods in one cell and taking turns, so that a ratio never mixes two runs or two loads."""
-    times, scores = defaultdict(list), {}
+    times: dict[str, list[float]] = defaultdict(list)
+    scores = {}
     for lap in range(1 + laps):
         for name, method in methods.items():
             if lap < 2 or times[name][-1] < 2:  # Slow methods are steady enough after one warm lap.
@@ -42,7 +43,7 @@ def benchmark(run: Run) -> None:
     presets = {
         preset: preset_method(preset) for preset in run.presets or run.some(("fast", "balanced", "best"))
     }
-    tasks = {
+    tasks: dict[str, tuple[Callable[[Image], Case], Mapping[str, peers.Method]]] = {
         "inpainting, 50 % kept": (
             lambda clean: protocol.randomly_masked(clean, 0.5, run.seed),
             {"fsr": peers.fsr, "biharmonic": peers.biharmonic, "telea": peers.telea},

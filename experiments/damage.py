@@ -84,7 +84,8 @@ def _unknowns(run: Run, clean: Image, preset: str) -> Iterator[Trial]:
 def damage(run: Run) -> None:
     """Scratches, holes, periodic masks, sparse scans, real blurs, resized pictures and unknown noise."""
     preset = (run.presets or ("balanced",))[0]
-    gains, crops = defaultdict(list), {}
+    gains = defaultdict(list)
+    crops: dict[str, list[figures.Panel]] = {}
     for image, top, left in _CROPS[-1:] if run.quick else _CROPS:
         whole = run.crop(image, top, left, _SIDE)
         families = (

@@ -81,4 +81,4 @@ def shake(side: int, rng: np.random.Generator) -> Float[np.ndarray, "side side"]
     """A lopsided camera-shake kernel: the path of a smooth random walk. It is not normalised."""
     path = ndimage.gaussian_filter1d(rng.standard_normal((400, 2)), 25, axis=0).cumsum(axis=0)
     path = 1 + (side - 3) * (path - path.min(axis=0)) / np.ptp(path, axis=0).max()
-    return ndimage.gaussian_filter(np.histogram2d(*path.T, bins=np.arange(side + 1))[0], 0.5)
+    return ndimage.gaussian_filter(np.histogram2d(path[:, 0], path[:, 1], bins=np.arange(side + 1))[0], 0.5)

@@ -162,7 +162,7 @@ def _tabulate(
         columns = {condition: scores[method, condition] for condition in conditions}
         if not run.quick and all(len(column) == images for column in columns.values()):
             means = {condition: np.mean(column) for condition, column in columns.items() if len(columns) > 1}
-            for name, mean in {**means, "all": np.mean(list(columns.values()))}.items():
+            for name, mean in [*means.items(), ("all", np.mean(list(columns.values())))]:
                 run.report(
                     table=table.name,
                     image="mean",
