@@ -57,6 +57,8 @@ def benchmark(run: Run) -> None:
             rows = defaultdict(list)
             for image in run.some(names):
                 clean = np.rint(protocol.to_gray(run.image(image)))
+                # FSR scores far lower on sides that are not a multiple of its block size.
+                clean = clean[: len(clean) // 16 * 16, : clean.shape[1] // 16 * 16]
                 label = {"task": task, "image": image, "methods": list(methods)}
                 race = functools.partial(_race, clean, degrade(clean), methods, laps)
                 for name, row in run.cell(label, [clean], race).measures.items():

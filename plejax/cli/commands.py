@@ -1,5 +1,6 @@
 """The commands, their options and their help."""
 
+import gc
 import math
 from collections.abc import Callable
 from functools import partial
@@ -110,6 +111,7 @@ def _shared(without_sigma: str) -> Callable[[Callable[..., None]], Callable[...,
 
 
 def _run(task: Task, options: dict[str, Any]) -> None:
+    gc.freeze()  # Spares every later collection, and the exit, a walk through all that JAX imported.
     with compilation_cache():
         if not batch.run(task, Options(**options)):
             raise click.exceptions.Exit(1)

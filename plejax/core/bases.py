@@ -9,7 +9,6 @@ import math
 import numpy as np
 from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.fft import dct
 
 # An edge spans few dimensions. This share of a smooth isotropic spectrum orders the other atoms by
 # frequency; without it they are set by rounding, and the paper's zoom loses a decibel as it iterates.
@@ -28,7 +27,8 @@ def frozen(array: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
 
 def dct_matrix(size: int) -> Float[np.ndarray, "size size"]:
     """The orthonormal one-dimensional DCT; rows are cosines of rising frequency."""
-    return dct(np.eye(size), axis=0, norm="ortho")
+    cosines = np.cos(np.pi * np.arange(size)[:, None] * (np.arange(size) + 0.5) / size)
+    return cosines / np.linalg.norm(cosines, axis=1, keepdims=True)
 
 
 @functools.cache

@@ -156,7 +156,6 @@ _NOISE = Stage(
     Splitting(
         rounds=3,
         steps=1,
-        stride=4,
         coupling=0.01,
         feedback=0.0,
         momentum=0.0,
@@ -258,7 +257,7 @@ def _fast(colour: bool) -> Recipes:
     return Recipes(
         mask=Recipe(6, 8, _MASK_FAST),
         periodic=Recipe(6, 16, replace(_PERIODIC, iterations=1)),
-        noise=Recipe(6, 8, _NOISE.changed(rounds=2, stride=3), (_NOISE_GROUPS.changed(rounds=1),)),
+        noise=Recipe(6, 8, _NOISE.changed(rounds=2), (_NOISE_GROUPS.changed(rounds=1),)),
         blur=Recipe(6, 8, _BLUR.changed(rounds=4)),
         blurred_zoom=Recipe(6, 8, _BLURRED_ZOOM.changed(rounds=3)),
     )
@@ -269,7 +268,7 @@ def _balanced(colour: bool) -> Recipes:
     return Recipes(
         mask=Recipe(size, 16, _MASK_COLOUR if colour else _MASK),
         periodic=Recipe(size, 16, _PERIODIC, (_PERIODIC_GROUPS,)),
-        noise=Recipe(size, 16, _NOISE, (_NOISE_GROUPS,)),
+        noise=Recipe(6, 16, _NOISE, (_NOISE_GROUPS.changed(blend=0.15),)),
         blur=Recipe(size, 16, _BLUR, (_BLUR_GROUPS,)),
         blurred_zoom=Recipe(size, 16, _BLURRED_ZOOM),
     )
@@ -282,7 +281,7 @@ def _best(colour: bool) -> Recipes:
         if colour
         else Recipe(8, 16, _MASK.changed(rounds=16), (_MASK_GROUPS,), stripes=(0.2, 0.33)),
         periodic=Recipe(size, 32, _PERIODIC, (_PERIODIC_GROUPS.changed(stride=4), _PERIODIC_SMALL_GROUPS)),
-        noise=Recipe(size, 16, _NOISE.changed(stride=2), (_NOISE_DENSE_GROUPS, _NOISE_SMALL_GROUPS)),
+        noise=Recipe(6, 16, _NOISE.changed(stride=2), (_NOISE_DENSE_GROUPS, _NOISE_SMALL_GROUPS)),
         blur=Recipe(size, 16, _BLUR.changed(stride=2), (_BLUR_GROUPS.changed(stride=4, radius=16),)),
         blurred_zoom=Recipe(size, 16, _BLURRED_ZOOM.changed(stride=2), (_BLUR_GROUPS.changed(blend=0.3),)),
     )

@@ -12,7 +12,7 @@ from jaxtyping import Bool
 from plejax.restore.problem import Box
 
 # All have small prime factors, for the FFT. Two of the largest cover 512 pixels.
-_SIZES = (48, 96, 180, 270)
+_SIZES = (48, 96, 180, 240, 270)
 # A tile's fixed cost (its Gaussians' factors) and the worth of learning from more patches, in pixels.
 _OVERHEAD = 10_000
 
