@@ -157,8 +157,8 @@ def measure(run: Run) -> None:
         "scratch, 24 MP colour": functools.partial(memory, 4000, 6000, True, True),
         "memory, 1.5 MP colour": functools.partial(memory, 1000, 1500, True),
         "memory, 24 MP colour": functools.partial(memory, 4000, 6000, True),
-        "Zarr, 16 chunks": functools.partial(lazy_memory, 512, 4),
-        "Zarr, 144 chunks": functools.partial(lazy_memory, 512, 12),
+        "Zarr, 25 chunks": functools.partial(lazy_memory, 512, 5),
+        "Zarr, 169 chunks": functools.partial(lazy_memory, 512, 13),
     }
     if run.quick:
         studies = {"folder": functools.partial(compilations, 3, 40)}

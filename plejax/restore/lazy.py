@@ -13,14 +13,17 @@ from plejax.restore.arguments import ChannelAxis, check_layout, read_picture
 from plejax.restore.kernels import kernel_radius
 from plejax.restore.options import Options
 from plejax.restore.pipeline import restore
+from plejax.restore.problem import Box
 from plejax.restore.statistics import estimate_noise
-from plejax.restore.tiling import context, exact_cover
+from plejax.restore.tiling import Tile, context, plan_tiles
 from plejax.restore.units import survey
 
 # Units and noise are measured once, on a 3x3 grid of windows of this side, so that all blocks agree.
 _WINDOW = 256
 # Blocks overlap by at least this many pixels, so that both see across a hole of that width.
 _LEAST_OVERLAP = 32
+# The least side of a block in the output: tiles on the border between two are solved by both.
+_BLOCK = 1024
 
 
 class _Shared(NamedTuple):
@@ -66,35 +69,82 @@ def restore_lazily(
         else channels_last(mask)
     )
 
+    read_values, read_gaps = _reader(values), _reader(gaps)
     boxes = list(itertools.product(*map(_windows, values.shape[:2])))
-    windows = [[array[box] for box in boxes] for array in (values, gaps)]
-    shared = dask.delayed(_measure)(*windows, sigma, options.data_range)
-
-    # Blocks are sized so that whole tiles cover them, with their overlap, without waste.
-    halo = context(0 if kernel is None else kernel_radius(kernel), factor)
-    overlap = -(-max(halo, _LEAST_OVERLAP) // factor)
-    depth, chunks = {}, {2: -1}
-    for index in (0, 1):
-        wanted = factor * (max(values.chunksize[index], 2 * overlap) + 2 * overlap)
-        chunks[index] = exact_cover(wanted, halo) // factor - 2 * overlap
-        depth[index] = overlap if values.shape[index] > chunks[index] else 0
-    blocks = [da.overlap.overlap(array.rechunk(chunks), depth, "none") for array in (values, gaps)]
-    task: Callable[..., np.ndarray] = functools.partial(
-        _restore_block, options=options, factor=factor, kernel=kernel
+    shared = dask.delayed(_measure)(
+        [*map(read_values, boxes)], [*map(read_gaps, boxes)], sigma, options.data_range
     )
+    task = functools.partial(_restore_block, options=options, factor=factor, kernel=kernel)
+    # Blocks use the tiles that the whole image would have in memory, and so come out as it would.
+    radius = 0 if kernel is None else kernel_radius(kernel)
+    plan = plan_tiles(tuple(factor * side for side in values.shape[:2]), context(radius, factor), radius)
+    strips = [list(dict.fromkeys((tile.box[axis], tile.core[axis]) for tile in plan)) for axis in (0, 1)]
 
-    def scaled(array: Any) -> tuple[tuple[int, ...], ...]:
-        return (
-            *(tuple(factor * length for length in array.chunks[index]) for index in (0, 1)),
-            values.shape[2:],
+    def block(*core: range) -> Any:
+        box, kept, (down, across) = zip(*map(_cover, core, strips, (factor, factor)), strict=True)
+        tiles = [Tile((row[0], column[0]), (row[1], column[1])) for row in down for column in across]
+        restored = dask.delayed(task)(
+            read_values(box), read_gaps(box), shared, dask.delayed(_Part(tiles, kept), traverse=False)
+        )
+        return da.from_delayed(
+            restored, (factor * len(core[0]), factor * len(core[1]), values.shape[2]), values.dtype
         )
 
-    result = da.map_blocks(
-        task, *blocks, shared, chunks=scaled(blocks[0]), meta=np.empty((0, 0, 0), values.dtype)
+    # A block is a whole number of chunks, so that each output chunk comes from one block.
+    rows, columns = (
+        [range(start, min(start + step, length)) for start in range(0, length, step)]
+        for length, chunk in zip(values.shape[:2], values.chunksize, strict=False)
+        for step in [chunk * -(-_BLOCK // (factor * chunk))]
     )
-    result = da.overlap.trim_overlap(result, {index: factor * depth[index] for index in depth}, "none")
-    result = result.rechunk(scaled(values))
+    result = da.block([[[block(row, column)] for column in columns] for row in rows])
+    result = result.rechunk((*(tuple(factor * side for side in sides) for sides in values.chunks[:2]), -1))
     return result[..., 0] if axis is None else da.moveaxis(result, 2, axis)
+
+
+def _cover(span: range, strips: list[Box], factor: int) -> tuple[slice, slice, list[Box]]:
+    """Along one axis: the input that a block reads; then, within that window, what it keeps and its tiles."""
+    first, last = factor * span.start, factor * span.stop
+    strips = [(box, core) for box, core in strips if core.start < last and core.stop > first]
+    start = max(min(strips[0][0].start // factor, span.start - _LEAST_OVERLAP), 0)
+    stop = max(-(-strips[-1][0].stop // factor), span.stop + _LEAST_OVERLAP)
+
+    def shifted(pixels: range) -> range:
+        return range(pixels.start - factor * start, pixels.stop - factor * start)
+
+    kept = shifted(range(first, last))
+    return (
+        slice(start, stop),
+        slice(kept.start, kept.stop),
+        [(shifted(box), shifted(core)) for box, core in strips],
+    )
+
+
+class _Part(NamedTuple):
+    tiles: list[Tile]
+    kept: tuple[slice, ...]
+
+
+class _Source:
+    """A Dask array that the scheduler cannot see into."""
+
+    def __init__(self, array: Any) -> None:
+        self._array = array
+
+    def read(self, box: tuple[slice, ...]) -> np.ndarray:
+        return self._array[box].compute(scheduler="synchronous")
+
+
+def _reader(array: Any) -> Callable[[tuple[slice, ...]], Any]:
+    """A function from a box to a lazy copy of it.
+
+    Each block reads its own window. If blocks shared chunks, as with `map_overlap`, the scheduler would hold
+    most of the image while it waited for neighbours. An array persisted on a cluster is held anyway.
+    """
+    import dask
+
+    if (distributed := sys.modules.get("distributed")) and distributed.futures_of(array):
+        return lambda box: array[box]
+    return functools.partial(dask.delayed(_Source.read), dask.delayed(_Source(array), traverse=False))
 
 
 def _windows(length: int) -> list[slice]:
@@ -128,6 +178,7 @@ def _restore_block(
     values: np.ndarray,
     gaps: np.ndarray,
     shared: _Shared,
+    part: _Part,
     *,
     options: Options,
     factor: int,
@@ -139,5 +190,12 @@ def _restore_block(
         values[..., empty] = shared.levels[empty]
     options = options._replace(data_range=shared.data_range)
     return np.asarray(
-        restore(read_picture(values, gaps, 2), shared.sigma, options, factor=factor, kernel=kernel)
-    )
+        restore(
+            read_picture(values, gaps, 2),
+            shared.sigma,
+            options,
+            factor=factor,
+            kernel=kernel,
+            tiles=part.tiles,
+        )
+    )[part.kept]

@@ -44,10 +44,12 @@ def restore(
     factor: int = 1,
     kernel: Float[np.ndarray, "h w"] | None = None,
     pattern: Bool[np.ndarray, "p q C"] | None = None,
+    tiles: list[Tile] | None = None,
 ) -> Real[np.ndarray, "..."] | Restoration:
     """Undo a blur by `kernel`, a subsampling by `factor`, the picture's mask and noise of `sigma`.
 
     A `sigma` of None is estimated. With a sigma of 0 and no kernel, known pixels come back exactly.
+    Given `tiles`, only their cores are restored.
     """
     printed = options.preset.name == "paper"
     if printed and kernel is not None:
@@ -74,7 +76,7 @@ def restore(
                 mixture=mixtures.to_solver(options.mixture, first, centred=not printed)
             )
         pool = MixturePool()
-        for core, channels, restored in _pieces(problem, options):
+        for core, channels, restored in _pieces(problem, options, tiles):
             output[(*slices(core), channels)] = units.select(channels).to_caller(restored.image, output.dtype)
             if options.full_output:
                 pool.add(mixtures.to_caller(restored.mixture, units.select(channels), centred=not printed))
@@ -97,7 +99,9 @@ def _channel_groups(count: int) -> list[slice]:
     return [slice(min(first, count - 3), min(first + 3, count)) for first in range(0, count, 3)]
 
 
-def _pieces(problem: Problem, options: Options) -> Iterator[tuple[Box, slice, Restored]]:
+def _pieces(
+    problem: Problem, options: Options, tiles: list[Tile] | None
+) -> Iterator[tuple[Box, slice, Restored]]:
     """Restored parts of the output: where each goes, and which channels it holds."""
     groups = _channel_groups(problem.shape[2])
     only_gaps = not problem.sigma and problem.kernel is None and problem.factor == 1
@@ -109,12 +113,11 @@ def _pieces(problem: Problem, options: Options) -> Iterator[tuple[Box, slice, Re
             yield whole, channels, restore_as_printed(problem.select(channels), options)
         return
 
-    tiles = plan_tiles(
-        problem.shape,
-        halo=context(problem.radius, problem.factor),
-        margin=problem.radius,
-        wanted=np.asarray(distinct_planes(problem.missing).any(axis=2)) if only_gaps else None,
-    )
+    wanted = np.asarray(distinct_planes(problem.missing).any(axis=2)) if only_gaps else None
+    if tiles is None:
+        tiles = plan_tiles(problem.shape, context(problem.radius, problem.factor), problem.radius, wanted)
+    elif wanted is not None:
+        tiles = [tile for tile in tiles if wanted[slices(tile.core)].any()]
 
     def solve(job: tuple[Tile, slice]) -> tuple[Box, slice, Restored]:
         (box, core), channels = job

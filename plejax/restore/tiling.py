@@ -37,12 +37,6 @@ def _sizes(halo: int) -> list[int]:
     return sizes
 
 
-def exact_cover(length: int, halo: int) -> int:
-    """The least length, from `length` up, that the largest tiles cover with no spare overlap."""
-    step = _sizes(halo)[-1] - 2 * halo
-    return -(-max(length - 2 * halo, 1) // step) * step + 2 * halo
-
-
 def plan_tiles(
     shape: tuple[int, ...],
     halo: int,

@@ -6,6 +6,7 @@ import sys
 
 import dask
 import dask.array as da
+import distributed
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -52,13 +53,16 @@ def test_thin_damage_is_a_decibel_above_biharmonic(rng):
     assert np.mean(gains) > 1
 
 
-def test_a_hole_across_tiles_is_smooth_and_no_worse_than_biharmonic():
+def test_large_holes_are_smooth_across_tiles_and_above_biharmonic_on_average():
     clean, missing = data.camera().astype(float), np.zeros((512, 512), bool)
-    missing[210:300, 200:310] = missing[60:120, 230:290] = missing[380:450, 230:280] = missing[:40, :50] = (
-        True
-    )
-    restored = plejax.inpaint(clean, missing, preset="fast")
-    assert psnr(clean, restored) > psnr(clean, inpaint_biharmonic(clean, missing))
+    holes = [
+        np.s_[210:300, 200:310],
+        *(np.s_[i : i + 50, j : j + 50] for i in (0, 110, 380) for j in (80, 230, 400)),
+    ]
+    for hole in holes:
+        missing[hole] = True
+    restored, peer = plejax.inpaint(clean, missing, preset="fast"), inpaint_biharmonic(clean, missing)
+    assert np.mean([psnr(clean[hole], restored[hole]) - psnr(clean[hole], peer[hole]) for hole in holes]) > 0
     for axis in (0, 1):
         assert np.abs(np.diff(restored[226:284, 216:294], 2, axis=axis)).max() < 1.5
 
@@ -91,8 +95,9 @@ LAZY = {
 
 
 @pytest.mark.parametrize("task", LAZY)
-def test_zarr_to_zarr_is_lazy_and_matches_memory(task, tmp_path):
-    clean = data.camera()[:, 130:390].astype(float)
+def test_zarr_to_zarr_is_lazy_and_matches_memory(task, tmp_path, monkeypatch):
+    monkeypatch.setattr("plejax.restore.lazy._BLOCK", 192)
+    clean = data.camera()[100:332, 150:230].astype(float)
     case = LAZY[task](clean)
     arguments = [array for array in (case.missing, case.psf) if array is not None]
     da.from_array(case.observed, chunks=64).to_zarr(tmp_path / "in.zarr")
@@ -105,6 +110,16 @@ def test_zarr_to_zarr_is_lazy_and_matches_memory(task, tmp_path):
     # A seam would be a row that is much worse than it is in memory.
     rows = [((image - clean) ** 2).mean(axis=1) for image in (restored, expected)]
     assert (rows[0] < 1.5 * rows[1] + 2).all()
+
+
+@pytest.mark.parametrize("persist", [False, True])
+def test_lazy_arrays_run_on_a_cluster(gray, persist):
+    gray[7, 5:30] = np.nan
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp", "processes": False}
+    with distributed.Client(n_workers=1, **options):
+        image = da.from_array(gray, chunks=16) * 1
+        restored = plejax.inpaint(image.persist() if persist else image, preset="fast").compute()
+    assert psnr(plejax.inpaint(gray, preset="fast"), restored) > 55
 
 
 def test_lazy_arrays_keep_dtype_and_channels_and_are_checked_at_once(colour):
