@@ -15,6 +15,8 @@ from plejax.restore.units import Units
 _TENSION = 0.05
 # Holes are surveyed on cells of this side. A cell with no known pixel within two cells is deep.
 _CELL = 4
+# Slopes between cell means hold less noise than those between pixels, and can be followed further.
+_HOLE_TENSION = 0.004
 
 
 def smooth_fill(
@@ -105,6 +107,6 @@ def fill_holes(
             strip = slice(_CELL * row, _CELL * (row + 1)), columns
             sums.append(_cell_sums(units.to_solver(values[strip], ~missing[strip]), _CELL))
         means = np.concatenate(sums) / np.maximum(counts[box], 1)
-        solved = smooth_fill(means, np.broadcast_to(counts[box] > 0, means.shape), 16, _TENSION * _CELL**2)
+        solved = smooth_fill(means, np.broadcast_to(counts[box] > 0, means.shape), 32, _HOLE_TENSION * _CELL**2)
         np.copyto(fill[box], solved, where=(regions[box] == label)[..., None])
     return Holes(np.broadcast_to(deep, fill.shape), fill)

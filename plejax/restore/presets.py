@@ -34,7 +34,7 @@ SHARP_WIDTH = 0.5
 # What is left is scaled by this: too wide a kernel rings, while too narrow a one only leaves some blur.
 BLUR_CAUTION = 0.95
 # Below this fitted width a picture counts as sharp: lower finds milder blurs, and sharpens soft pictures.
-LEAST_BLUR_WIDTH = 0.78
+LEAST_BLUR_WIDTH = 0.7
 
 
 def fill_iterations(density: float) -> int:
