@@ -107,6 +107,8 @@ def fill_holes(
             strip = slice(_CELL * row, _CELL * (row + 1)), columns
             sums.append(_cell_sums(units.to_solver(values[strip], ~missing[strip]), _CELL))
         means = np.concatenate(sums) / np.maximum(counts[box], 1)
-        solved = smooth_fill(means, np.broadcast_to(counts[box] > 0, means.shape), 32, _HOLE_TENSION * _CELL**2)
+        solved = smooth_fill(
+            means, np.broadcast_to(counts[box] > 0, means.shape), 32, _HOLE_TENSION * _CELL**2
+        )
         np.copyto(fill[box], solved, where=(regions[box] == label)[..., None])
     return Holes(np.broadcast_to(deep, fill.shape), fill)
