@@ -35,6 +35,9 @@ def _holes(clean: Image, seed: int) -> Iterator[Trial]:
     for kept, noise in ((0.1, 0), (0.05, 0), (0.3, 10), (0.05, 10)):
         name = f"{100 * kept:.0f} % scan" + (f", noise {noise}" if noise else "")
         yield name, clean, protocol.masked(clean, rng.random(clean.shape[:2]) >= kept, noise, seed), peer
+    # One large hole is mostly luck, so they get more draws.
+    for _ in range(7):
+        yield "large holes", clean, protocol.masked(clean, masks.large_holes(clean.shape[:2], rng)), peer
 
 
 def _mosaics(clean: Image) -> Iterator[Trial]:

@@ -69,6 +69,7 @@ def curves(path: Path, plots: Mapping[str, Series], xlabel: str, log_x: bool = F
         draw_curves(ax, title, series, xlabel)
         if log_x:
             ax.set_xscale("log")
+            ax.tick_params(axis="x", which="minor", labelbottom=False)
     save(figure, path)
 
 
