@@ -67,7 +67,8 @@ def test_a_resized_picture_comes_back_unshifted(factor, resizer):
         keywords={"factor": factor, "align": "center"},
     )
     restored = case.restore()
-    assert psnr(clean, restored) > psnr(clean, peers.lanczos(case))
+    # The outermost input pixel is extrapolated, and weighs too much in a picture this small.
+    assert protocol.psnr(clean, restored, factor) > protocol.psnr(clean, peers.lanczos(case), factor)
     for shift in (0.5, -0.5):
         assert psnr(clean, restored) > psnr(clean, ndimage.shift(restored, shift, mode="nearest"))
 
