@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
 from plejax.core import Mixture
-from plejax.restore import mixtures
+from plejax.restore import mixtures, presets
 from plejax.restore.arguments import Picture, distinct_planes
 from plejax.restore.fill import fill_holes
 from plejax.restore.options import Options
@@ -59,12 +59,13 @@ def restore(
     shape = (factor * source.shape[0], factor * source.shape[1], source.shape[2])
     output = np.empty(shape, source.dtype)
     labels = np.full(shape[:2] if options.full_output else (0, 0), -1, np.int32)
-    mixture = None
+    mixture, level = None, 0.0
     if units.step == 0:
         output[...] = units.offset
     else:
         level = estimate_noise(values, missing, units) if sigma is None else sigma / units.step
         sigma = level * units.step if sigma is None else sigma
+        level = level if level >= presets.NEGLIGIBLE_SIGMA else 0.0
         if kernel is None and pattern is None:
             pattern = find_pattern(missing) if factor == 1 else grid_pattern(factor, shape[2])
         problem = Problem(
@@ -85,7 +86,7 @@ def restore(
         mixture = pool.mixture()
 
     samples = output[::factor, ::factor]
-    if not sigma and kernel is None:
+    if not level and kernel is None:
         np.copyto(samples, source, where=~missing)
     samples[hot] = source[hot]
     image = picture.layout(output)

@@ -15,6 +15,8 @@ from plejax.solvers import MapEM, Refinement, Splitting
 
 PRESETS = ("fast", "balanced", "best", "paper")
 
+# Less noise than this counts as none: float32 cannot factor covariances whose floor is so low.
+NEGLIGIBLE_SIGMA = 0.05
 # The noise that exact MAP-EM assumes at least: more is smoother, less rings around outliers.
 EXACT_SIGMA = 2.0
 # The noise that deblurring assumes at least: less is sharper, until an inexact kernel makes it ring.

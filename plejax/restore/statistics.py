@@ -26,11 +26,11 @@ def estimate_noise(
             break
     if len(patches) < 2 * patches.shape[1]:
         return 0.0
-    variance = _noise_floor(patches)
+    variance = _noise_floor(patches, size)
     activity = patches.reshape(len(patches), size * size, -1).var(axis=1).mean(axis=1)
     # Noise alone almost never exceeds this, so the selection leaves its spectrum as it is.
     flat = patches[activity < variance * (1 + 5 * np.sqrt(2 / patches.shape[1]))]
-    return float(np.sqrt(min(variance, _noise_floor(flat)) if len(flat) >= enough else variance))
+    return float(np.sqrt(min(variance, _noise_floor(flat, size)) if len(flat) >= enough else variance))
 
 
 def known_patches(
@@ -53,10 +53,12 @@ def known_patches(
     return patches[~constant].reshape(-1, length).astype(np.float64)
 
 
-def _noise_floor(patches: Float[np.ndarray, "P N"]) -> float:
+def _noise_floor(patches: Float[np.ndarray, "P N"], size: int) -> float:
     spectrum = np.linalg.eigvalsh(np.cov(patches, rowvar=False))
     # A channel that is constant or a copy of another adds exact zeros.
     spectrum = spectrum[spectrum > 1e-12 * spectrum[-1]]
+    if len(spectrum) < size * size:  # Noise would fill at least one channel's dimensions.
+        return 0.0
     tails = (spectrum[:length] for length in range(len(spectrum), 0, -1))
     return next((float(tail.mean()) for tail in tails if tail.mean() <= np.median(tail)), 0.0)
 

@@ -116,6 +116,12 @@ def test_nan_inf_and_masked_values_are_missing_and_inputs_are_untouched(gray, ta
         assert_array_equal(task(image), expected)
 
 
+@pytest.mark.parametrize("sigma", [None, 1e-9, 1e-3, 0.02])
+def test_a_noiseless_ramp_survives_denoising(sigma):
+    ramp = np.add.outer(np.arange(40.0), 0.37 * np.arange(40.0))
+    assert_allclose(plejax.denoise(ramp, sigma=sigma), ramp, atol=0.02)
+
+
 def test_any_non_zero_marks_a_pixel_and_what_it_hides_is_ignored(gray):
     expected = inpaint(gray, MISSING)
     for mask in (255 * MISSING.astype(np.uint8), -0.5 * MISSING, MISSING.tolist()):
