@@ -143,7 +143,8 @@ def _reader(array: Any) -> Callable[[tuple[slice, ...]], Any]:
     import dask
 
     if (distributed := sys.modules.get("distributed")) and distributed.futures_of(array):
-        return lambda box: array[box]
+        # Unoptimised, the graph keeps the futures, and so the data, alive.
+        return lambda box: array[box].rechunk(-1).to_delayed(optimize_graph=False).item()
     return functools.partial(dask.delayed(_Source.read), dask.delayed(_Source(array), traverse=False))
 
 

@@ -1,8 +1,10 @@
 """Images of several tiles: seams, large holes, lazy arrays and several devices."""
 
+import gc
 import os
 import subprocess
 import sys
+import time
 
 import dask
 import dask.array as da
@@ -118,7 +120,10 @@ def test_lazy_arrays_run_on_a_cluster(gray, persist):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp", "processes": False}
     with distributed.Client(n_workers=1, **options):
         image = da.from_array(gray, chunks=16) * 1
-        restored = plejax.inpaint(image.persist() if persist else image, preset="fast").compute()
+        lazy = plejax.inpaint(image.persist() if persist else image, preset="fast")
+        gc.collect()  # The result alone must keep a persisted input alive.
+        time.sleep(0.5)
+        restored = lazy.compute()
     assert psnr(plejax.inpaint(gray, preset="fast"), restored) > 55
 
 
