@@ -15,7 +15,9 @@ from plejax.restore.paper import printed_kernel, restore_as_printed
 from plejax.restore.patterns import find_pattern, grid_pattern
 from plejax.restore.pooling import MixturePool
 from plejax.restore.problem import Box, Problem, slices
-from plejax.restore.statistics import estimate_noise
+from plejax.restore.noise import measure_noise, Noise
+from plejax.restore.whitening import variances
+from plejax.restore.channels import channel_groups
 from plejax.restore.tiles import Restored, restore_tile
 from plejax.restore.tiling import Tile, context, plan_tiles
 from plejax.restore.units import survey
@@ -63,16 +65,18 @@ def restore(
     if units.step == 0:
         output[...] = units.offset
     else:
-        level = estimate_noise(values, missing, units) if sigma is None else sigma / units.step
-        sigma = level * units.step if sigma is None else sigma
+        noise = measure_noise(values, missing) if sigma is None else sigma if isinstance(sigma, Noise) else None
+        if noise is not None:
+            sigma = float(np.sqrt(variances(noise, values, missing).mean()))
+        level = sigma / units.step
         level = level if level >= presets.NEGLIGIBLE_SIGMA else 0.0
         if kernel is None and pattern is None:
             pattern = find_pattern(missing) if factor == 1 else grid_pattern(factor, shape[2])
         problem = Problem(
-            values, missing, units, fill_holes(values, missing, units), level, factor, kernel, pattern
+            values, missing, units, fill_holes(values, missing, units), level, factor, kernel, pattern, noise if level else None
         )
         if options.mixture is not None:
-            first = units.select(_channel_groups(shape[2])[0])
+            first = units.select(channel_groups(shape[2])[0])
             options = options._replace(
                 mixture=mixtures.to_solver(options.mixture, first, centred=not printed)
             )
@@ -93,18 +97,11 @@ def restore(
     return Restoration(image, mixture, labels, sigma or 0.0) if options.full_output else image
 
 
-def _channel_groups(count: int) -> list[slice]:
-    """The cost of a patch grows with the square of its channels, so many are taken three at a time."""
-    if count <= 4:
-        return [slice(0, count)]
-    return [slice(min(first, count - 3), min(first + 3, count)) for first in range(0, count, 3)]
-
-
 def _pieces(
     problem: Problem, options: Options, tiles: list[Tile] | None
 ) -> Iterator[tuple[Box, slice, Restored]]:
     """Restored parts of the output: where each goes, and which channels it holds."""
-    groups = _channel_groups(problem.shape[2])
+    groups = channel_groups(problem.shape[2])
     only_gaps = not problem.sigma and problem.kernel is None and problem.factor == 1
     if only_gaps and not problem.missing.any():
         return

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
+from plejax.measure.model import Noise, select
 from plejax.restore.fill import Holes
 from plejax.restore.kernels import kernel_radius
 from plejax.restore.units import Units
@@ -35,6 +36,8 @@ class Problem:
     kernel: Float[np.ndarray, "_ _"] | None = None
     pattern: Bool[np.ndarray, "_ _ C"] | None = None
     """The cell in which known pixels repeat on the output's grid, if they do and nothing is blurred."""
+    noise: Noise | None = None
+    """In the caller's units, unless it is white and even. `sigma` is then its typical level."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -56,6 +59,7 @@ class Problem:
             units=self.units.select(channels),
             holes=self.holes and Holes(self.holes.deep[..., channels], self.holes.fill[..., channels]),
             pattern=None if self.pattern is None else self.pattern[..., channels],
+            noise=None if self.noise is None else select(self.noise, list(range(self.shape[2]))[channels]),
         )
 
     def clip(self, box: Box) -> Box:

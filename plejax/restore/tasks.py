@@ -17,7 +17,7 @@ from plejax.restore.workers import Progress
 
 
 def _sigma(sigma: Any, default: float | None) -> float | None:
-    return default if sigma is None else number("sigma", sigma)
+    return sigma if hasattr(sigma,"curves") else default if sigma is None else number("sigma", sigma)
 
 
 def _run(

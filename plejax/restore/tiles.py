@@ -18,6 +18,7 @@ from plejax.restore.patterns import most_observed, repeat_pattern
 from plejax.restore.problem import Box, Problem, padding
 from plejax.restore.recipes import Recipe, Stage
 from plejax.restore.statistics import chroma_share, known_density
+from plejax.restore.whitening import noise_model
 from plejax.solvers import Solution, map_em, refine, split
 
 # Kernels are padded to a multiple of this radius, so that most share one compilation.
@@ -126,6 +127,22 @@ def restore_tile(problem: Problem, box: Box, options: Options) -> Restored:
         data = dataclasses.replace(data, values=start, known=periodic, period=period)
         return data.fill(recipes.periodic, start, density)
 
+    if problem.noise is not None and known.all():
+        from plejax.core import noise as N
+        model = noise_model(problem.noise, problem.units, problem.sigma)
+        w = N.whitening(model, start, presets.PILOT_WIDTH)
+        g = presets.GAIN
+        z, sigma = g*np.asarray(N.whiten(w, start)), g*float(w.sigma)
+        def run(z):
+            k = np.ones(z.shape, bool)
+            return _Data(z, k, sigma, _chroma(dataclasses.replace(problem, sigma=sigma), z, k), options).solve(recipes.noise, z, sigma)
+        r = run(z); f = r.image
+        if presets.COARSE_SHARE:
+            side = 96 if len(z) > 96 else 48
+            f = N.merge_scales(f, run(np.asarray(N.shrink(z, side))).image, presets.COARSE_SHARE, presets.COARSE_REACH)
+        f = N.unwhiten(w, start, (f - z)/g)
+        if presets.FLUX_WIDTH: f = N.keep_flux(w, start, data.known, f, presets.FLUX_WIDTH)
+        return r._replace(image=np.asarray(f))
     if problem.sigma and known.all():
         return data.solve(recipes.noise, start, problem.sigma)
     restored = data.fill(recipes.mask, start, density)

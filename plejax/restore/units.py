@@ -1,5 +1,6 @@
 """From the caller's units to the solvers' scale, on which a picture spans about 0 to 255, and back."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -79,19 +80,36 @@ def survey(
     return Survey(Units(np.zeros_like(low) if starts_at_zero else low, data_range / 255), values, hot)
 
 
-def _bulk(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]) -> Float[np.ndarray, "2 C"]:
-    """Each channel's 0.5th and 99.5th percentiles, rounded inwards so that even one outlier is left out."""
+def own_units(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]) -> Float[np.ndarray, "2 C"]:
+    """The offset and step that each channel would have alone; a step of 0 if it is constant."""
+    low, high = _bulk(values, missing)
+    spans = high - low
+    for channel in np.flatnonzero(spans == 0):
+        spans[channel] = np.ptp(values[..., channel][~missing[..., channel]].astype(np.float64))
+    return np.array([low - _LOW * spans / _SPAN, spans / _SPAN])
+
+
+def known_samples(
+    values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"], side: int = _SAMPLE_SIDE
+) -> Iterator[Float[np.ndarray, " _"]]:
+    """Each channel's known values in at most `side` rows and columns."""
     # Random rows and columns, because a regular subsample could fall wholly on a periodic mask.
     rng = np.random.default_rng(0)
-    rows, columns = (np.sort(rng.permutation(side)[:_SAMPLE_SIDE]) for side in values.shape[:2])
+    rows, columns = (np.sort(rng.permutation(length)[:side]) for length in values.shape[:2])
     sample, gaps = (array[rows][:, columns] for array in (values, missing))
-    bounds = []
     for channel in range(values.shape[2]):
         known = sample[..., channel][~gaps[..., channel]]
-        if known.size < _SAMPLE_SIDE:
+        if known.size < side:
             known = values[..., channel][~missing[..., channel]]
+        yield known.astype(np.float64)
+
+
+def _bulk(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]) -> Float[np.ndarray, "2 C"]:
+    """Each channel's 0.5th and 99.5th percentiles, rounded inwards so that even one outlier is left out."""
+    bounds = []
+    for known in known_samples(values, missing):
         tail = -(-known.size // 200) if known.size > 8 else 0
-        bounds.append(np.sort(known.astype(np.float64))[[tail, known.size - 1 - tail]])
+        bounds.append(np.sort(known)[[tail, known.size - 1 - tail]])
     return np.array(bounds).T
 
 

@@ -1,0 +1,181 @@
+"""Noise that is not white and even, and the linear maps that make it so.
+
+The model is y = U f + level(U f) * n. The level follows each channel's intensity, and n is
+stationary, with a spectrum that may tie channels together. Dividing by the level and filtering by the
+spectrum's inverse root leaves white noise, which is all that the solvers have to know about.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from plejax.core.bases import dct_matrix, frozen
+from plejax.core.linalg import matmul
+
+FREQUENCIES = frozen(np.linspace(0, 0.5, 33))
+"""Where spectra are tabulated, in cycles per pixel along each axis."""
+# A level is at least a channel's range over this: float32 cannot factor covariances with a lower floor.
+_MOST_CONTRAST = 4000.0
+
+
+class NoiseModel(NamedTuple):
+    """All that the solvers know about noise."""
+
+    intensities: Float[ArrayLike, "C K"]
+    """Rising, for each channel."""
+    variances: Float[ArrayLike, "C K"]
+    """level^2 at those intensities: positive, linear between them, and constant beyond."""
+    whitener: Float[ArrayLike, "G G C C"]
+    """The inverse root of n's spectrum, at `FREQUENCIES`; or at just one, if n is white."""
+
+
+class Whitening(NamedTuple):
+    """An invertible affine map of one image, after which its noise is white."""
+
+    level: Float[Array, "H W C"]
+    """The noise's level at each pixel, over `sigma`."""
+    shift: Float[Array, "H W C"]
+    table: Float[Array, "G G C C"]
+    """The filter that follows."""
+    inverse: Float[Array, "G G C C"]
+    """The filter that undoes it."""
+    sigma: Float[Array, ""]
+    """The level of the white noise that is left."""
+
+
+@jax.jit
+def stabilising(model: NoiseModel, image: Float[Array, "H W C"], width: Float[ArrayLike, ""]) -> Whitening:
+    """The map that evens out the level alone, and so keeps every pixel to itself.
+
+    This is the variance-stabilising transform (the integral of 1 / level), linearised at the image blurred
+    to this `width`. Being linear, it is undone without bias whatever the noise's distribution.
+    """
+
+    def channel(knots: Array, variances: Array, guess: Array) -> tuple[Array, Array]:
+        variances = jnp.maximum(variances, (jnp.ptp(guess) / _MOST_CONTRAST) ** 2)
+        roots = jnp.sqrt(variances)
+        integrals = jnp.cumsum(2 * jnp.diff(knots, prepend=knots[:1]) / (roots + jnp.roll(roots, 1)))
+        guess = jnp.clip(guess, knots[0], knots[-1])
+        below = jnp.clip(jnp.searchsorted(knots, guess, method="compare_all") - 1, 0, len(knots) - 2)
+        slopes = jnp.diff(variances) / jnp.maximum(jnp.diff(knots), 1e-20)
+        beyond = guess - knots[below]
+        level = jnp.sqrt(jnp.maximum(variances[below] + slopes[below] * beyond, variances.min()))
+        return level, integrals[below] + 2 * beyond / (roots[below] + level) - guess / level
+
+    knots, variances = (jnp.asarray(field, image.dtype) for field in model[:2])
+    level, shift = jax.vmap(channel, in_axes=(0, 0, 2), out_axes=2)(knots, variances, smooth(image, width))
+    sigma, unit = jnp.sqrt((level**2).mean()), jnp.eye(image.shape[2], dtype=image.dtype)[None, None]
+    return Whitening(level / sigma, shift * sigma, unit, unit, sigma)
+
+
+@jax.jit
+def whitening(model: NoiseModel, image: Float[Array, "H W C"], width: Float[ArrayLike, ""]) -> Whitening:
+    """The map that also flattens the spectrum, and then turns to the image's principal colours."""
+    even = stabilising(model, image, width)
+    table = jnp.asarray(model.whitener, image.dtype)
+    turn = principal_colours(whiten(even._replace(table=table), image))
+    return even._replace(
+        table=matmul(turn[None, None], table), inverse=matmul(jnp.linalg.inv(table), turn.T[None, None])
+    )
+
+
+@jax.jit
+def whiten(map: Whitening, image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
+    """Apply the map."""
+    return apply_filter(map.table, image / map.level + map.shift)
+
+
+@jax.jit
+def unwhiten(
+    map: Whitening, image: Float[Array, "H W C"], change: Float[Array, "H W C"]
+) -> Float[Array, "H W C"]:
+    """The image whose whitened form differs from `image`'s by `change`."""
+    return image + map.level * apply_filter(map.inverse, change)
+
+
+@jax.jit
+def keep_flux(
+    map: Whitening,
+    observed: Float[Array, "H W C"],
+    known: Bool[Array, "H W C"],
+    estimate: Float[Array, "H W C"],
+    width: Float[ArrayLike, ""],
+) -> Float[Array, "H W C"]:
+    """Give `estimate` the local mean of the known pixels, changing it most where the noise is highest.
+
+    Evening out the level trusts dark pixels more than bright ones, which would dim a faint image.
+    """
+    variance = map.level**2
+    lost, total = (smooth(known * part, width) for part in (observed - estimate, variance))
+    return estimate + variance * lost / (total + 1e-6)
+
+
+def along_axes(rows: Float[ArrayLike, "h H"], columns: Float[ArrayLike, "w W"], image: Float[Array, "H W C"]) -> Float[Array, "h w C"]:
+    """A separable linear map: one matrix down the image and one across it."""
+    down, across = jnp.asarray(rows, image.dtype), jnp.asarray(columns, image.dtype)
+    planes = jax.vmap(lambda plane: matmul(matmul(down, plane), across.T))(jnp.moveaxis(image, 2, 0))
+    return jnp.moveaxis(planes, 0, 2)
+
+
+def smooth(image: Float[Array, "H W C"], width: Float[ArrayLike, ""]) -> Float[Array, "H W C"]:
+    """A Gaussian blur of any width, which may be traced."""
+    distances = (jnp.arange(side, dtype=image.dtype) for side in image.shape[:2])
+    squares = [((pixels[:, None] - pixels[None]) / width) ** 2 / 2 for pixels in distances]
+    rows, columns = (jnp.where(square < 20, jnp.exp(-jnp.minimum(square, 20)), 0) for square in squares)
+    return along_axes(rows / rows.sum(axis=1, keepdims=True), columns / columns.sum(axis=1, keepdims=True), image)
+
+
+def cosines(side: int) -> Float[Array, "side side"]:
+    """`dct_matrix`, computed in the program so that it is not compiled in as a constant."""
+    turns = jnp.outer(jnp.arange(side), 2 * jnp.arange(side) + 1) % (4 * side)
+    return jnp.cos(turns * (np.pi / 2 / side)) * jnp.sqrt(jnp.where(jnp.arange(side) == 0, 1, 2) / side)[:, None]
+
+
+def apply_filter(table: Float[Array, "G G C C"], image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
+    """Mix the channels by a matrix that depends on frequency, with reflecting borders."""
+    count = len(table)
+    if count == 1:
+        return matmul(image, table[0, 0].T)
+    rows, columns = (
+        jnp.maximum(1 - jnp.abs(jnp.arange(side)[:, None] * ((count - 1) / side) - jnp.arange(count)[None]), 0)
+        for side in image.shape[:2]
+    )
+    response = along_axes(rows, columns, table.reshape(count, count, -1)).reshape(*image.shape, -1)
+    rows, columns = map(cosines, image.shape[:2])
+    return along_axes(rows.T, columns.T, (response * along_axes(rows, columns, image)[:, :, None]).sum(axis=3))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def shrink(image: Float[Array, "H H C"], side: int) -> Float[Array, "side side C"]:
+    """The image's lowest frequencies as a smaller image, in which white noise keeps its level."""
+    resize = matmul(cosines(side).T, cosines(len(image))[:side])
+    return along_axes(resize, resize, image)
+
+
+@jax.jit
+def merge_scales(
+    fine: Float[Array, "H H C"], coarse: Float[Array, "h h C"], share: Float[ArrayLike, ""], reach: Float[ArrayLike, ""]
+) -> Float[Array, "H H C"]:
+    """Take this `share` of the lowest frequencies from an estimate of the shrunk image.
+
+    The share falls smoothly, over `reach` of that image's frequencies; a sharp cut would ring.
+    """
+    side = len(coarse)
+    fade = jnp.exp(-((jnp.arange(side) / (reach * side)) ** 2))
+    resize = matmul(cosines(len(fine))[:side].T * fade[None], cosines(side))
+    return fine + share * along_axes(resize, resize, coarse - shrink(fine, side))
+
+
+def principal_colours(image: Float[Array, "H W C"]) -> Float[Array, "C C"]:
+    """The rotation that puts the colour with most detail where the solvers expect brightness."""
+    channels = image.shape[2]
+    detail = (smooth(image, 1.0) - smooth(image, 3.0)).reshape(-1, channels)
+    axes = jnp.linalg.eigh(jax.lax.stop_gradient(matmul(detail.T, detail)))[1][:, ::-1]
+    # An eigenvector's sign is arbitrary; this one keeps an ordinary photograph's colours nearly as they are.
+    target = jnp.asarray(dct_matrix(channels), image.dtype)
+    signs = jnp.where((axes.T * target).sum(axis=1, keepdims=True) < 0, -1, 1)
+    return matmul(target.T, signs * axes.T)

@@ -1,0 +1,158 @@
+"""The noise's spectrum, from the flattest blocks, and how far those blocks can be taken for noise.
+
+Even the flattest blocks of a clean picture hold something. Noise differs from that in three ways: many
+blocks have the same amount of it, it is Gaussian, and it levels off at low frequencies.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import ndimage
+
+from plejax.core.bases import dct_matrix
+from plejax.core.noise import FREQUENCIES
+
+SIDE = 16
+_RADIUS = np.hypot(*np.indices((SIDE, SIDE))) / (2 * SIDE)
+# Rings of frequency, in cycles per pixel.
+_RINGS = np.digitize(_RADIUS, (0.04, 0.1, 0.18, 0.28, 0.4, 0.55)) - 1
+_CENTRES = np.array([_RADIUS[_RINGS == ring].mean() for ring in range(6)])
+_TINY = 1e-8
+
+# A block is flat if it has at most this many times the energy of the flattest twentieth.
+_FLAT = 1.6
+# Gaussian noise gives the flat blocks this kurtosis and this spread of energies; each step beyond is a doubt.
+_KURTOSIS, _KURTOSIS_STEP = 2.95, 0.25
+_SPREAD, _SPREAD_STEP = 1.25, 1.44
+# The doubts up to which a floor counts wholly as noise, and from which it does not at all.
+_SURE, _UNSURE = 1.2, 2.0
+# A sensor's channels are noisy independently, so brightness has about as much noise as colour has.
+_BRIGHTNESS_SHARE = 1.0
+# Noise is white unless its power departs from that by this logarithm, and more for each doubt.
+_DEPARTURE, _DEPARTURE_PER_DOUBT = 0.15, 0.6
+# Blotches alone must exceed white noise by this logarithm.
+_BLOTCHES = 1.6
+# Lines are found where frequencies along an axis have this many times the power of those beside it.
+_LINES = 1.6
+
+
+class _Plane(NamedTuple):
+    """The floor of one principal colour."""
+
+    power: Float[np.ndarray, "side side"]
+    lines: Float[np.ndarray, "2"]
+    """The variance of an offset that each row has, and each column."""
+    activity: Float[np.ndarray, " B"]
+    """Each block's energy over the floor's."""
+    doubt: float
+
+
+class Spectrum(NamedTuple):
+    """What the flattest blocks say."""
+
+    power: Float[np.ndarray, "G G C C"] | None
+    """At `FREQUENCIES`; None if the noise is white."""
+    correlation: Float[np.ndarray, "C C"]
+    """Between channels, at the highest frequencies."""
+
+
+def fit_spectrum(coefficients: Float[np.ndarray, "B C side side"]) -> Spectrum:
+    """The spectrum of the noise in DCT blocks whose levels have been evened out."""
+    middle = coefficients[..., (_RINGS >= 1) & (_RINGS <= 3)]
+    colours = np.linalg.eigh((middle @ middle.swapaxes(1, 2)).sum(axis=0, dtype=float))[1][:, ::-1]
+    rotated = np.einsum("ca,bcij->abij", colours.astype(np.float32), coefficients, optimize=True)
+    planes = [_floor(plane) for plane in rotated]
+    flat = rotated[:, _flat(np.mean([plane.activity for plane in planes], axis=0))]
+    cross = np.moveaxis(flat, (0, 1), (2, 3)) @ np.moveaxis(flat, (0, 1), (3, 2)) / flat.shape[1]
+    correlation = normalised(colours @ cross[_RINGS >= 4].mean(axis=0) @ colours.T)
+
+    powers = [_levelled(plane.power) for plane in planes]
+    trust = np.clip((_UNSURE - planes[0].doubt) / (_UNSURE - _SURE), 0, 1)
+    vouched = _BRIGHTNESS_SHARE * min((_rings(power)[0] for power in powers[1:]), default=0.0)
+    doubted = np.minimum(powers[0], max(vouched, _rings(powers[0])[-1]))
+    powers[0] = powers[0] ** trust * doubted ** (1 - trust)
+    coloured = [_is_coloured(power, plane.doubt) for power, plane in zip(powers, planes, strict=True)]
+    lines = np.array([plane.lines for plane in planes])
+    if not (any(coloured) or lines.any()):
+        return Spectrum(None, correlation)
+
+    if not any(coloured):
+        powers = [np.full_like(power, power[_RINGS >= 4].mean()) for power in powers]
+    cross[0, 0] = cross[1, 1]
+    coherence = _resampled(normalised(ndimage.gaussian_filter(normalised(cross), 1.5, axes=(0, 1))))
+    amplitude = np.exp(_resampled(np.log(np.stack(powers, axis=2))) / 2)
+    power = amplitude[..., :, None] * coherence * amplitude[..., None, :]
+    period = 2 * (len(FREQUENCIES) - 1)
+    power[:, 0] += period * np.diag(lines[:, 0])
+    power[0, :] += period * np.diag(lines[:, 1])
+    return Spectrum(colours @ power @ colours.T, correlation)
+
+
+def _flat(activity: Float[np.ndarray, " B"]) -> Bool[np.ndarray, " B"]:
+    return activity <= _FLAT * np.quantile(activity, 0.05)
+
+
+def _floor(coefficients: Float[np.ndarray, "B side side"]) -> _Plane:
+    energies, telling = coefficients**2 + _TINY, (_RINGS >= 0) & (_RINGS <= 2)
+    seen = energies[:, (_RINGS >= 0) & (_RINGS <= 3)]
+    activity = np.exp(np.log(seen).mean(axis=1))
+    for _ in range(3):
+        power, lines = _smoothed(energies[_flat(activity)].mean(axis=0, dtype=float))
+        expected = power + SIDE * (np.outer(np.ones(SIDE), np.arange(SIDE) == 0) * lines[0])
+        expected = expected + SIDE * (np.outer(np.arange(SIDE) == 0, np.ones(SIDE)) * lines[1])
+        activity = (seen / expected[(_RINGS >= 0) & (_RINGS <= 3)]).mean(axis=1)
+
+    slow = (energies[:, telling] / expected[telling]).mean(axis=1)
+    least, quartile = np.quantile(slow, (0.03, 0.25))
+    cosines = dct_matrix(SIDE)
+    white = coefficients[slow <= quartile] * (((_RINGS >= 1) & (_RINGS <= 3)) / np.sqrt(expected))
+    squares = (cosines.T @ white @ cosines)[:, 1:-1, 1:-1] ** 2 + _TINY
+    kurtosis = ((squares**2).mean(axis=(1, 2)) / squares.mean(axis=(1, 2)) ** 2).mean()
+    doubts = (kurtosis - _KURTOSIS) / _KURTOSIS_STEP, np.log(quartile / least / _SPREAD) / np.log(_SPREAD_STEP)
+    return _Plane(power, lines, activity, float(np.maximum(doubts, 0).sum()))
+
+
+def _smoothed(raw: Float[np.ndarray, "side side"]) -> tuple[Float[np.ndarray, "side side"], Float[np.ndarray, "2"]]:
+    """A mean power without its sampling error, and without the lines in it, whose variances come second."""
+    raw, lines = raw.copy(), np.zeros(2)
+    for axis, view in enumerate((raw, raw.T)):
+        on, beside = view[SIDE // 2 :, 0], view[SIDE // 2 :, 1:3].mean(axis=1)
+        if np.quantile(on / beside, 0.25) > _LINES:
+            lines[axis] = np.median(on - beside) / SIDE
+            view[2:, 0] = view[2:, 1:3].mean(axis=1)
+    # The lowest coefficients hold the picture's shading; the first ring stands in for them.
+    raw[_RINGS < 0] = raw[_RINGS == 0].mean()
+    trend = np.exp(np.interp(_RADIUS, _CENTRES, np.log(_rings(raw))))
+    return trend * ndimage.gaussian_filter(raw / trend, 1.0), lines
+
+
+def _rings(power: Float[np.ndarray, "side side"]) -> Float[np.ndarray, " R"]:
+    return np.bincount(_RINGS.ravel() + 1, power.ravel())[1:] / np.bincount(_RINGS.ravel() + 1)[1:]
+
+
+def _levelled(power: Float[np.ndarray, "side side"]) -> Float[np.ndarray, "side side"]:
+    """Texture rises ever faster towards low frequencies, and noise does not: cut what does."""
+    rings = _rings(power)
+    excess = np.maximum(rings - rings[-1], 0.1 * rings[-1])
+    rise = max(excess[1] / excess[2], 1) ** ((_CENTRES[1] - _CENTRES[0]) / (_CENTRES[2] - _CENTRES[1]))
+    cut = min((rings[-1] + excess[1] * rise) / rings[0], 1)
+    return power * cut ** np.interp(_RADIUS, _CENTRES[:2], (1, 0))
+
+
+def _is_coloured(power: Float[np.ndarray, "side side"], doubt: float) -> bool:
+    logs = np.log(power)
+    departure = logs[_RINGS >= 1].std() * 2
+    blotches = logs[_RINGS == 0].mean() - logs[_RINGS >= 3].mean() - _BLOTCHES
+    return bool(max(departure, blotches) > _DEPARTURE + _DEPARTURE_PER_DOUBT * min(doubt, _UNSURE))
+
+
+def normalised(covariance: Float[np.ndarray, "*batch C C"]) -> Float[np.ndarray, "*batch C C"]:
+    covariance = covariance + _TINY * np.eye(covariance.shape[-1])
+    deviations = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+    return covariance / deviations[..., :, None] / deviations[..., None, :]
+
+
+def _resampled(table: Float[np.ndarray, "side side *rest"]) -> Float[np.ndarray, "G G *rest"]:
+    weights = np.stack([np.interp(FREQUENCIES, np.arange(SIDE) / (2 * SIDE), row) for row in np.eye(SIDE)], axis=1)
+    return np.einsum("gi,hj,ij...->gh...", weights, weights, table, optimize=True)
