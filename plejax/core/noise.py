@@ -20,6 +20,9 @@ FREQUENCIES = frozen(np.linspace(0, 0.5, 33))
 """Where spectra are tabulated, in cycles per pixel along each axis."""
 # A level is at least a channel's range over this: float32 cannot factor covariances with a lower floor.
 _MOST_CONTRAST = 4000.0
+# A median's sign function turns within a level over the first. It is taken in so many ranges of intensity,
+# and a range with fewer pixels than the last hardly moves.
+_MEDIAN_SHARPNESS, _MEDIAN_BINS, _MEDIAN_INERTIA = 4.0, 5, 100.0
 
 
 class NoiseModel(NamedTuple):
@@ -112,6 +115,28 @@ def keep_flux(
     variance = map.level**2
     lost, total = (smooth(known * part, width) for part in (observed - estimate, variance))
     return estimate + variance * lost / (total + 1e-6)
+
+
+@jax.jit
+def keep_median(
+    map: Whitening,
+    observed: Float[Array, "H W C"],
+    known: Bool[Array, "H W C"],
+    estimate: Float[Array, "H W C"],
+) -> Float[Array, "H W C"]:
+    """Move `estimate` to the median of the known pixels that are about as bright.
+
+    A gamma curve or clipping shifts the mean of noisy values, but no rising function moves their median.
+    This is one Newton step on a smooth form of the absolute error.
+    """
+    level, guess = map.sigma * map.level, smooth(estimate, 1.0)
+    signs = jnp.tanh(_MEDIAN_SHARPNESS * (observed - estimate) / level)
+    slopes = _MEDIAN_SHARPNESS * (1 - signs**2) + 0.1
+    low, span = guess.min(axis=(0, 1), keepdims=True), jnp.ptp(guess, axis=(0, 1), keepdims=True)
+    position = (guess - low) / jnp.maximum(span, 2 * map.sigma) * (_MEDIAN_BINS - 1)
+    shares = jnp.maximum(1 - jnp.abs(position[None] - jnp.arange(_MEDIAN_BINS)[:, None, None, None]), 0)
+    pull, stiffness = ((shares * (known * part)[None]).sum(axis=(1, 2), keepdims=True) for part in (signs, slopes))
+    return estimate + level * (shares * pull / (stiffness + _MEDIAN_INERTIA)).sum(axis=0)
 
 
 def along_axes(rows: Float[ArrayLike, "h H"], columns: Float[ArrayLike, "w W"], image: Float[Array, "H W C"]) -> Float[Array, "h w C"]:

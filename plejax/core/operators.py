@@ -100,6 +100,17 @@ class Mask(_Diagonal):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
+class Weights(Operator):
+    """Multiply each pixel by how far it is trusted."""
+
+    weights: Float[ArrayLike, "H W C"]
+
+    def __call__(self, image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
+        return self.weights * image
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class Subsample(_Diagonal):
     """Keep `image[::factor, ::factor]`."""
 

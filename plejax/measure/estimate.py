@@ -11,8 +11,6 @@ from plejax.measure.levels import fit_floor, simplest_curve, smooth_curve
 from plejax.measure.model import Noise, mean_power, white_noise
 
 _MOST_BLOCKS, _LEAST_BLOCKS = 1800, 60
-# Flat blocks understate a camera's noise: its own filters clean them best, and its tails are heavy.
-_COLOURED_MARGIN = 1.2
 # Weaker correlations between channels are taken for chance, or for the picture's own.
 _LEAST_CORRELATION = 0.3
 
@@ -34,7 +32,7 @@ def fit_noise(source: Source, white: bool = False) -> Noise:
             own = np.diagonal(power, axis1=2, axis2=3)
             variances = mean_power(own)
             return Noise(
-                tuple(curve.scaled(_COLOURED_MARGIN * v**0.5) for curve, v in zip(curves, variances, strict=True)),
+                tuple(curve.scaled(v**0.5) for curve, v in zip(curves, variances, strict=True)),
                 own / variances,
                 spectrum.normalised(power),
             )

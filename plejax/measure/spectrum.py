@@ -20,8 +20,10 @@ _RINGS = np.digitize(_RADIUS, (0.04, 0.1, 0.18, 0.28, 0.4, 0.55)) - 1
 _CENTRES = np.array([_RADIUS[_RINGS == ring].mean() for ring in range(6)])
 _TINY = 1e-8
 
-# A block is flat if it has at most this many times the energy of the flattest twentieth.
-_FLAT = 1.6
+# A block is flat if it has at most this many times the energy of the flattest, of this share.
+_FLAT, _FLATTEST = 1.6, 0.05
+# The same for colour differences, in which pictures have little texture.
+_FLAT_COLOUR, _FLATTEST_COLOUR = 2.0, 0.4
 # Gaussian noise gives the flat blocks this kurtosis and this spread of energies; each step beyond is a doubt.
 _KURTOSIS, _KURTOSIS_STEP = 2.95, 0.25
 _SPREAD, _SPREAD_STEP = 1.25, 1.44
@@ -29,12 +31,16 @@ _SPREAD, _SPREAD_STEP = 1.25, 1.44
 _SURE, _UNSURE = 1.2, 2.0
 # A sensor's channels are noisy independently, so brightness has about as much noise as colour has.
 _BRIGHTNESS_SHARE = 1.0
-# Noise is white unless its power departs from that by this logarithm, and more for each doubt.
-_DEPARTURE, _DEPARTURE_PER_DOUBT = 0.15, 0.6
-# Blotches alone must exceed white noise by this logarithm.
-_BLOTCHES = 1.6
+# Noise is white unless its fine rings depart from that by this logarithm, and more for each doubt.
+_DEPARTURE, _DEPARTURE_PER_DOUBT = 0.2, 0.3
+# Towards the centre, each ring's logarithm rises by at most this share of the last ring's rise.
+_LEVELLING = (0.6, 0.7, 1.2)
+# Blotches have this many times the power of white noise in the first ring, and fall this much to the next.
+_BLOTCHES, _BLOTCH_FALL = 2.0, 8.0
 # Lines are found where frequencies along an axis have this many times the power of those beside it.
 _LINES = 1.6
+# Flat blocks understate a camera's noise, since its own filters clean them best. That shows as doubt.
+_MARGIN, _MARGIN_PER_DOUBT = 1.15, 0.2
 
 
 class _Plane(NamedTuple):
@@ -46,6 +52,8 @@ class _Plane(NamedTuple):
     activity: Float[np.ndarray, " B"]
     """Each block's energy over the floor's."""
     doubt: float
+    shading: float
+    """The power at the two lowest frequencies, which `power` leaves out."""
 
 
 class Spectrum(NamedTuple):
@@ -62,23 +70,23 @@ def fit_spectrum(coefficients: Float[np.ndarray, "B C side side"]) -> Spectrum:
     middle = coefficients[..., (_RINGS >= 1) & (_RINGS <= 3)]
     colours = np.linalg.eigh((middle @ middle.swapaxes(1, 2)).sum(axis=0, dtype=float))[1][:, ::-1]
     rotated = np.einsum("ca,bcij->abij", colours.astype(np.float32), coefficients, optimize=True)
-    planes = [_floor(plane) for plane in rotated]
+    planes = [_floor(plane, colour=index > 0) for index, plane in enumerate(rotated)]
     flat = rotated[:, _flat(np.mean([plane.activity for plane in planes], axis=0))]
     cross = np.moveaxis(flat, (0, 1), (2, 3)) @ np.moveaxis(flat, (0, 1), (3, 2)) / flat.shape[1]
     correlation = normalised(colours @ cross[_RINGS >= 4].mean(axis=0) @ colours.T)
 
-    powers = [_levelled(plane.power) for plane in planes]
-    trust = np.clip((_UNSURE - planes[0].doubt) / (_UNSURE - _SURE), 0, 1)
-    vouched = _BRIGHTNESS_SHARE * min((_rings(power)[0] for power in powers[1:]), default=0.0)
-    doubted = np.minimum(powers[0], max(vouched, _rings(powers[0])[-1]))
-    powers[0] = powers[0] ** trust * doubted ** (1 - trust)
-    coloured = [_is_coloured(power, plane.doubt) for power, plane in zip(powers, planes, strict=True)]
     lines = np.array([plane.lines for plane in planes])
-    if not (any(coloured) or lines.any()):
+    if any(map(_is_coloured, planes)) and (len(planes) > 1 or planes[0].doubt < _UNSURE):
+        margin = _MARGIN + _MARGIN_PER_DOUBT * min(planes[0].doubt, _UNSURE)
+        powers = [margin**2 * power for power in (_brightness(planes), *(plane.power for plane in planes[1:]))]
+    elif lines.any() or any(map(_has_blotches, planes)):
+        powers = [
+            plane.power if _has_blotches(plane) else np.full_like(plane.power, plane.power[_RINGS >= 4].mean())
+            for plane in planes
+        ]
+    else:
         return Spectrum(None, correlation)
 
-    if not any(coloured):
-        powers = [np.full_like(power, power[_RINGS >= 4].mean()) for power in powers]
     cross[0, 0] = cross[1, 1]
     coherence = _resampled(normalised(ndimage.gaussian_filter(normalised(cross), 1.5, axes=(0, 1))))
     amplitude = np.exp(_resampled(np.log(np.stack(powers, axis=2))) / 2)
@@ -89,16 +97,18 @@ def fit_spectrum(coefficients: Float[np.ndarray, "B C side side"]) -> Spectrum:
     return Spectrum(colours @ power @ colours.T, correlation)
 
 
-def _flat(activity: Float[np.ndarray, " B"]) -> Bool[np.ndarray, " B"]:
-    return activity <= _FLAT * np.quantile(activity, 0.05)
+def _flat(activity: Float[np.ndarray, " B"], colour: bool = False) -> Bool[np.ndarray, " B"]:
+    slack, share = (_FLAT_COLOUR, _FLATTEST_COLOUR) if colour else (_FLAT, _FLATTEST)
+    return activity <= slack * np.quantile(activity, share)
 
 
-def _floor(coefficients: Float[np.ndarray, "B side side"]) -> _Plane:
+def _floor(coefficients: Float[np.ndarray, "B side side"], colour: bool) -> _Plane:
     energies, telling = coefficients**2 + _TINY, (_RINGS >= 0) & (_RINGS <= 2)
     seen = energies[:, (_RINGS >= 0) & (_RINGS <= 3)]
     activity = np.exp(np.log(seen).mean(axis=1))
     for _ in range(3):
-        power, lines = _smoothed(energies[_flat(activity)].mean(axis=0, dtype=float))
+        raw = energies[_flat(activity, colour)].mean(axis=0, dtype=float)
+        power, lines = _smoothed(raw)
         expected = power + SIDE * (np.outer(np.ones(SIDE), np.arange(SIDE) == 0) * lines[0])
         expected = expected + SIDE * (np.outer(np.arange(SIDE) == 0, np.ones(SIDE)) * lines[1])
         activity = (seen / expected[(_RINGS >= 0) & (_RINGS <= 3)]).mean(axis=1)
@@ -110,7 +120,7 @@ def _floor(coefficients: Float[np.ndarray, "B side side"]) -> _Plane:
     squares = (cosines.T @ white @ cosines)[:, 1:-1, 1:-1] ** 2 + _TINY
     kurtosis = ((squares**2).mean(axis=(1, 2)) / squares.mean(axis=(1, 2)) ** 2).mean()
     doubts = (kurtosis - _KURTOSIS) / _KURTOSIS_STEP, np.log(quartile / least / _SPREAD) / np.log(_SPREAD_STEP)
-    return _Plane(power, lines, activity, float(np.maximum(doubts, 0).sum()))
+    return _Plane(power, lines, activity, float(np.maximum(doubts, 0).sum()), (raw[0, 1] + raw[1, 0]) / 2)
 
 
 def _smoothed(raw: Float[np.ndarray, "side side"]) -> tuple[Float[np.ndarray, "side side"], Float[np.ndarray, "2"]]:
@@ -132,19 +142,34 @@ def _rings(power: Float[np.ndarray, "side side"]) -> Float[np.ndarray, " R"]:
 
 
 def _levelled(power: Float[np.ndarray, "side side"]) -> Float[np.ndarray, "side side"]:
-    """Texture rises ever faster towards low frequencies, and noise does not: cut what does."""
-    rings = _rings(power)
-    excess = np.maximum(rings - rings[-1], 0.1 * rings[-1])
-    rise = max(excess[1] / excess[2], 1) ** ((_CENTRES[1] - _CENTRES[0]) / (_CENTRES[2] - _CENTRES[1]))
-    cut = min((rings[-1] + excess[1] * rise) / rings[0], 1)
-    return power * cut ** np.interp(_RADIUS, _CENTRES[:2], (1, 0))
+    """Texture rises ever faster towards low frequencies, and noise levels off: cut what does not."""
+    found = np.log(_rings(power))
+    logs = found.copy()
+    for ring in reversed(range(len(_LEVELLING))):
+        rise = max(logs[ring + 1] - logs[ring + 2], 0)
+        logs[ring] = min(logs[ring], logs[ring + 1] + _LEVELLING[ring] * rise + 0.05)
+    return power * np.exp(np.interp(_RADIUS, _CENTRES, logs - found))
 
 
-def _is_coloured(power: Float[np.ndarray, "side side"], doubt: float) -> bool:
-    logs = np.log(power)
-    departure = logs[_RINGS >= 1].std() * 2
-    blotches = logs[_RINGS == 0].mean() - logs[_RINGS >= 3].mean() - _BLOTCHES
-    return bool(max(departure, blotches) > _DEPARTURE + _DEPARTURE_PER_DOUBT * min(doubt, _UNSURE))
+def _brightness(planes: list[_Plane]) -> Float[np.ndarray, "side side"]:
+    """The first colour's floor, as far as it looks like noise or the other colours vouch for it."""
+    power = _levelled(planes[0].power)
+    trust = np.clip((_UNSURE - planes[0].doubt) / (_UNSURE - _SURE), 0, 1)
+    vouched = _BRIGHTNESS_SHARE * min((_rings(plane.power)[0] for plane in planes[1:]), default=0.0)
+    return power**trust * np.minimum(power, max(vouched, _rings(power)[-1])) ** (1 - trust)
+
+
+def _is_coloured(plane: _Plane) -> bool:
+    departure = 2 * np.log(plane.power[_RINGS >= 3]).std()
+    return bool(departure > _DEPARTURE + _DEPARTURE_PER_DOUBT * min(plane.doubt, _UNSURE))
+
+
+def _has_blotches(plane: _Plane) -> bool:
+    """Whether what lies above white noise ends more abruptly than a picture's own shading does."""
+    white = plane.power[_RINGS >= 3].mean()
+    first, second = _rings(plane.power)[:2] - white
+    ends = first > _BLOTCH_FALL * second and plane.shading - white < _BLOTCH_FALL * first
+    return bool(plane.doubt < _UNSURE and first > _BLOTCHES * white and ends)
 
 
 def normalised(covariance: Float[np.ndarray, "*batch C C"]) -> Float[np.ndarray, "*batch C C"]:

@@ -28,13 +28,14 @@ FILL_ERROR = 3.0
 # With this share of a noisy tile known, the denoising recipe beats the one for masks.
 MOSTLY_KNOWN = 0.7
 # A spectrum counts as at least this share of its mean: lower trusts the frequencies that noise spares.
-LEAST_POWER = 0.1
+LEAST_POWER = 0.15
 # The level is read off the image blurred to this width: wider is surer, narrower follows edges.
-PILOT_WIDTH = 2.0
+PILOT_WIDTH = 2.5
 # The width over which the mean of the data is kept.
 FLUX_WIDTH = 16.0
 # The share of the lowest frequencies that is taken from a smaller copy, and how far up its own that reaches.
 COARSE_SHARE, COARSE_REACH = 0.8, 0.7
+WMODE = 1
 GAIN = 1.0
 # The initial mixture's colour differences: when they cannot be measured, and at least.
 USUAL_CHROMA, LEAST_CHROMA = 0.1, 0.02

@@ -64,7 +64,8 @@ class _Data:
                 recipe.patch_size, channels, directions, chroma=self.chroma, stripes=recipe.stripes
             )
         observed = jnp.asarray(self.values * self.known, float)
-        operator: Operator = Mask(self.known)
+        from plejax.core.operators import Weights
+        operator: Operator = Mask(self.known) if self.known.dtype==bool else Weights(self.known)
         if self.kernel is not None:
             operator = operator @ Convolution(self.kernel, "wrap")
         if isinstance(recipe.solver, Stage):
@@ -114,6 +115,16 @@ def restore_tile(problem: Problem, box: Box, options: Options) -> Restored:
             problem.sigma, presets.LEAST_BLUR_SIGMA if problem.factor == 1 else presets.LEAST_ZOOM_SIGMA
         )
         data = _Data(start, known & interior, sigma, chroma, options, kernel)
+        if problem.noise is not None:
+            from plejax.core import noise as N
+            model = noise_model(problem.noise, problem.units, problem.sigma)
+            w = N.whitening(model, start, presets.PILOT_WIDTH)
+            c = jnp.sqrt((w.level**2).mean(axis=(0,1),keepdims=True))
+            weights = (c/w.level).min(axis=2,keepdims=True)*jnp.ones(start.shape) if presets.WMODE==2 else c/jnp.sqrt((w.level**2/c**2).mean(axis=2,keepdims=True))/c*jnp.ones(start.shape) if presets.WMODE else jnp.ones(start.shape)
+            w = w._replace(level=c+0*w.level, shift=0*w.shift)
+            z = np.asarray(N.whiten(w, start)); s = max(float(w.sigma), .4)
+            r = _Data(z, np.asarray(data.known*weights), s, _chroma(dataclasses.replace(problem, sigma=s), z, data.known), options, kernel).solve(recipes.blur, z, s)
+            return r._replace(image=np.asarray(N.unwhiten(w, start, r.image-z)))
         if problem.factor == 1:
             return data.solve(recipes.blur, start, sigma)
         return data.solve(recipes.blurred_zoom, start, sigma, presets.zoom_noise(problem.factor))
