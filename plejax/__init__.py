@@ -6,10 +6,10 @@ The tasks here take and return NumPy arrays. `plejax.core` and `plejax.solvers` 
 from importlib.metadata import version
 
 from plejax.core import Mixture
+from plejax.measure.model import Noise
 from plejax.restore.blur import Blur, estimate_blur
 from plejax.restore.kernels import gaussian_kernel
 from plejax.restore.mixtures import load_mixture, save_mixture
-from plejax.measure.model import Noise
 from plejax.restore.noise import estimate_noise
 from plejax.restore.pipeline import Restoration
 from plejax.restore.presets import PRESETS, Preset

@@ -5,16 +5,18 @@ stationary, with a spectrum that may tie channels together. Dividing by the leve
 spectrum's inverse root leaves white noise, which is all that the solvers have to know about.
 """
 
-import functools
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from plejax.core.bases import dct_matrix, frozen
+from plejax.core.filters import apply_filter, smooth, tabulated
 from plejax.core.linalg import matmul
+from plejax.core.operators import Operator, transfer
 
 FREQUENCIES = frozen(np.linspace(0, 0.5, 33))
 """Where spectra are tabulated, in cycles per pixel along each axis."""
@@ -100,6 +102,45 @@ def unwhiten(
     return image + map.level * apply_filter(map.inverse, change)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class WhitenedBlur(Operator):
+    """A blur that wraps around, then a filter that flattens the noise's spectrum, then a weight per pixel."""
+
+    response: Complex[Array, "C C H _"]
+    weights: Float[Array, "H W C"]
+
+    def __call__(self, image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
+        spectrum = jnp.fft.rfft2(jnp.moveaxis(image, 2, 0))
+        mixed = sum(self.response[:, channel] * plane[None] for channel, plane in enumerate(spectrum))
+        return self.weights * jnp.moveaxis(jnp.fft.irfft2(mixed, image.shape[:2]), 0, 2)
+
+
+@jax.jit
+def whiten_blur(
+    model: NoiseModel,
+    kernel: Float[Array, "h w"],
+    image: Float[Array, "H W C"],
+    known: Bool[Array, "H W C"],
+    width: Float[ArrayLike, ""],
+) -> tuple[Whitening, WhitenedBlur, Float[Array, "H W C"]]:
+    """A map that scales each channel, and a blur of the scaled image and its data, whose noise is white.
+
+    A level that varies from pixel to pixel cannot be moved through a blur, so the noise is whitened in the
+    data term, and the unknown stays an ordinary picture.
+    """
+    even, table = stabilising(model, image, width), jnp.asarray(model.whitener, image.dtype)
+    typical = jnp.sqrt((even.level**2).mean(axis=(0, 1), keepdims=True))
+    scaling = even._replace(level=jnp.broadcast_to(typical, image.shape), shift=jnp.zeros_like(image))
+    rows, columns, _ = image.shape
+    flatten = tabulated(
+        table, jnp.fft.fftfreq(rows, dtype=image.dtype), jnp.fft.rfftfreq(columns, dtype=image.dtype)
+    )
+    response = jnp.moveaxis(flatten, (2, 3), (0, 1)) * transfer(kernel, rows, columns)[None, None]
+    weights = known * typical / even.level
+    return scaling, WhitenedBlur(response, weights), weights * apply_filter(table, image / typical)
+
+
 @jax.jit
 def keep_flux(
     map: Whitening,
@@ -135,64 +176,10 @@ def keep_median(
     low, span = guess.min(axis=(0, 1), keepdims=True), jnp.ptp(guess, axis=(0, 1), keepdims=True)
     position = (guess - low) / jnp.maximum(span, 2 * map.sigma) * (_MEDIAN_BINS - 1)
     shares = jnp.maximum(1 - jnp.abs(position[None] - jnp.arange(_MEDIAN_BINS)[:, None, None, None]), 0)
-    pull, stiffness = ((shares * (known * part)[None]).sum(axis=(1, 2), keepdims=True) for part in (signs, slopes))
-    return estimate + level * (shares * pull / (stiffness + _MEDIAN_INERTIA)).sum(axis=0)
-
-
-def along_axes(rows: Float[ArrayLike, "h H"], columns: Float[ArrayLike, "w W"], image: Float[Array, "H W C"]) -> Float[Array, "h w C"]:
-    """A separable linear map: one matrix down the image and one across it."""
-    down, across = jnp.asarray(rows, image.dtype), jnp.asarray(columns, image.dtype)
-    planes = jax.vmap(lambda plane: matmul(matmul(down, plane), across.T))(jnp.moveaxis(image, 2, 0))
-    return jnp.moveaxis(planes, 0, 2)
-
-
-def smooth(image: Float[Array, "H W C"], width: Float[ArrayLike, ""]) -> Float[Array, "H W C"]:
-    """A Gaussian blur of any width, which may be traced."""
-    distances = (jnp.arange(side, dtype=image.dtype) for side in image.shape[:2])
-    squares = [((pixels[:, None] - pixels[None]) / width) ** 2 / 2 for pixels in distances]
-    rows, columns = (jnp.where(square < 20, jnp.exp(-jnp.minimum(square, 20)), 0) for square in squares)
-    return along_axes(rows / rows.sum(axis=1, keepdims=True), columns / columns.sum(axis=1, keepdims=True), image)
-
-
-def cosines(side: int) -> Float[Array, "side side"]:
-    """`dct_matrix`, computed in the program so that it is not compiled in as a constant."""
-    turns = jnp.outer(jnp.arange(side), 2 * jnp.arange(side) + 1) % (4 * side)
-    return jnp.cos(turns * (np.pi / 2 / side)) * jnp.sqrt(jnp.where(jnp.arange(side) == 0, 1, 2) / side)[:, None]
-
-
-def apply_filter(table: Float[Array, "G G C C"], image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
-    """Mix the channels by a matrix that depends on frequency, with reflecting borders."""
-    count = len(table)
-    if count == 1:
-        return matmul(image, table[0, 0].T)
-    rows, columns = (
-        jnp.maximum(1 - jnp.abs(jnp.arange(side)[:, None] * ((count - 1) / side) - jnp.arange(count)[None]), 0)
-        for side in image.shape[:2]
+    pull, stiffness = (
+        (shares * (known * part)[None]).sum(axis=(1, 2), keepdims=True) for part in (signs, slopes)
     )
-    response = along_axes(rows, columns, table.reshape(count, count, -1)).reshape(*image.shape, -1)
-    rows, columns = map(cosines, image.shape[:2])
-    return along_axes(rows.T, columns.T, (response * along_axes(rows, columns, image)[:, :, None]).sum(axis=3))
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def shrink(image: Float[Array, "H H C"], side: int) -> Float[Array, "side side C"]:
-    """The image's lowest frequencies as a smaller image, in which white noise keeps its level."""
-    resize = matmul(cosines(side).T, cosines(len(image))[:side])
-    return along_axes(resize, resize, image)
-
-
-@jax.jit
-def merge_scales(
-    fine: Float[Array, "H H C"], coarse: Float[Array, "h h C"], share: Float[ArrayLike, ""], reach: Float[ArrayLike, ""]
-) -> Float[Array, "H H C"]:
-    """Take this `share` of the lowest frequencies from an estimate of the shrunk image.
-
-    The share falls smoothly, over `reach` of that image's frequencies; a sharp cut would ring.
-    """
-    side = len(coarse)
-    fade = jnp.exp(-((jnp.arange(side) / (reach * side)) ** 2))
-    resize = matmul(cosines(len(fine))[:side].T * fade[None], cosines(side))
-    return fine + share * along_axes(resize, resize, coarse - shrink(fine, side))
+    return estimate + level * (shares * pull / (stiffness + _MEDIAN_INERTIA)).sum(axis=0)
 
 
 def principal_colours(image: Float[Array, "H W C"]) -> Float[Array, "C C"]:

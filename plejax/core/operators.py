@@ -8,7 +8,7 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -100,17 +100,6 @@ class Mask(_Diagonal):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Weights(Operator):
-    """Multiply each pixel by how far it is trusted."""
-
-    weights: Float[ArrayLike, "H W C"]
-
-    def __call__(self, image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
-        return self.weights * image
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class Subsample(_Diagonal):
     """Keep `image[::factor, ::factor]`."""
 
@@ -140,10 +129,7 @@ class Convolution(Operator):
         if self.border == "reflect":
             image = jnp.pad(image, (*reach, (0, 0)), mode="symmetric")
         height, width, _ = image.shape
-        rows = (jnp.arange(kernel.shape[0]) - bottom) % height
-        columns = (jnp.arange(kernel.shape[1]) - right) % width
-        response = jnp.zeros((height, width), image.dtype).at[rows[:, None], columns[None, :]].add(kernel)
-        spectrum = jnp.fft.rfft2(jnp.moveaxis(image, 2, 0)) * jnp.fft.rfft2(response)[None]
+        spectrum = jnp.fft.rfft2(jnp.moveaxis(image, 2, 0)) * transfer(kernel, height, width)[None]
         blurred = jnp.moveaxis(jnp.fft.irfft2(spectrum, (height, width)), 0, 2)
         return blurred if self.border == "wrap" else blurred[top : height - bottom, left : width - right]
 
@@ -158,6 +144,15 @@ class Composition(Operator):
 
     def __call__(self, image: Float[Array, "H W C"]) -> Float[Array, "..."]:
         return self.outer(self.inner(image))
+
+
+def transfer(kernel: Float[Array, "h w"], height: int, width: int) -> Complex[Array, "H _"]:
+    """What a convolution multiplies the `rfft2` of an image of this size by."""
+    rows = (jnp.arange(kernel.shape[0]) - kernel.shape[0] // 2) % height
+    columns = (jnp.arange(kernel.shape[1]) - kernel.shape[1] // 2) % width
+    return jnp.fft.rfft2(
+        jnp.zeros((height, width), kernel.dtype).at[rows[:, None], columns[None, :]].add(kernel)
+    )
 
 
 def kernel_reach(shape: tuple[int, ...]) -> tuple[tuple[int, int], tuple[int, int]]:

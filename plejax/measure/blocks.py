@@ -30,7 +30,12 @@ class Source(NamedTuple):
 
     def select(self, channels: slice | list[int]) -> "Source":
         """Some of the channels."""
-        return Source(self.values[..., channels], self.missing[..., channels], self.offset[channels], self.step[channels])
+        return Source(
+            self.values[..., channels],
+            self.missing[..., channels],
+            self.offset[channels],
+            self.step[channels],
+        )
 
     def windows(self, shape: tuple[int, int], most: int) -> Float[np.ndarray, "B C h w"]:
         """About `most` evenly spread windows, on a scale of 0 to 255 and NaN where pixels are missing."""
@@ -40,7 +45,9 @@ class Source(NamedTuple):
         # An odd stride meets every phase of a mosaic, or of a JPEG's blocks.
         stride = max(round(math.sqrt(spare[0] * spare[1] / most)), min(shape) // 4, max(spare) // most) | 1
         values, missing = (
-            sliding_window_view(array, shape, axis=(0, 1))[::stride, ::stride].reshape(-1, array.shape[2], *shape)
+            sliding_window_view(array, shape, axis=(0, 1))[::stride, ::stride].reshape(
+                -1, array.shape[2], *shape
+            )
             for array in (self.values, self.missing)
         )
         offset, step = self.offset[:, None, None], self.step[:, None, None]

@@ -33,7 +33,9 @@ class Curve(NamedTuple):
             slope = max(min(last, rise / span), 0.0)
             intensities = np.r_[intensities[0] - below, intensities, intensities[-1] + 1e6 * span]
             variances = np.r_[variances[0] - below * first, variances, variances[-1] + 1e6 * span * slope]
-        return Curve(*(np.pad(field, (0, KNOTS - len(field)), mode="edge") for field in (intensities, variances)))
+        return Curve(
+            *(np.pad(field, (0, KNOTS - len(field)), mode="edge") for field in (intensities, variances))
+        )
 
     def at(self, intensities: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
         """The variance at any intensities."""

@@ -38,7 +38,10 @@ def _bins(means: Float[np.ndarray, " B"]) -> Int[np.ndarray, " K+1"]:
     position = 0.6 * np.linspace(0, 1, len(means)) + 0.4 * (means - means[0]) / (np.ptp(means) + _TINY)
     cuts = [0]
     for cut in np.searchsorted(position, np.arange(1, count) / count):
-        if cuts[-1] + _LEAST_PER_BIN <= cut <= len(means) - _LEAST_PER_BIN and means[cut] > means[cuts[-1]] + _TINY:
+        if (
+            cuts[-1] + _LEAST_PER_BIN <= cut <= len(means) - _LEAST_PER_BIN
+            and means[cut] > means[cuts[-1]] + _TINY
+        ):
             cuts.append(cut)
     return np.array([*cuts, len(means)])
 
@@ -49,14 +52,20 @@ def fit_floor(bands: Bands, white: bool) -> Floor:
     means, energies, sizes = bands.means[order], bands.energies[order] + _TINY, bands.sizes
     weights, cuts = sizes / sizes.sum(), _bins(means)
     parts = np.split(energies, cuts[1:-1])
-    flattest = np.stack([part[np.argsort(np.log(part) @ sizes)[: len(part) // 5 + 1]].mean(axis=0) for part in parts])
+    flattest = np.stack(
+        [part[np.argsort(np.log(part) @ sizes)[: len(part) // 5 + 1]].mean(axis=0) for part in parts]
+    )
     levels = flattest[:, -1] if white else flattest @ weights
     shape = np.ones(len(sizes)) if white else (flattest / levels[:, None]).mean(axis=0)
 
     # Texture fainter than a floor of free shape could stand in for that floor.
     faintest = np.median(levels) * (0.1 if white else 1.0)
-    amplitudes = np.geomspace(faintest, max(np.quantile(energies @ weights, 0.995), 4 * faintest), _AMPLITUDES)
-    textures = np.concatenate([np.zeros((1, len(sizes))), *(amplitudes[:, None, None] * bands.textures)]) + _TINY
+    amplitudes = np.geomspace(
+        faintest, max(np.quantile(energies @ weights, 0.995), 4 * faintest), _AMPLITUDES
+    )
+    textures = (
+        np.concatenate([np.zeros((1, len(sizes))), *(amplitudes[:, None, None] * bands.textures)]) + _TINY
+    )
     frequencies = np.r_[0.1, np.full(len(textures) - 1, 0.9 / (len(textures) - 1))]
     parts = [np.c_[part, np.ones(len(part))].astype(np.float32) for part in parts]
 
@@ -78,7 +87,9 @@ def fit_floor(bands: Bands, white: bool) -> Floor:
     floor = levels[:, None, None] * shape
     information = (counts * (floor / (floor + textures)) ** 2).sum(axis=1) @ sizes + _TINY
     purity = information / (np.diff(cuts) * sizes.sum())
-    errors = np.sqrt(2 * bands.overlap / information + (_LEAST_DOUBT + _TEXTURE_DOUBT * (1 - purity) ** 2) ** 2)
+    errors = np.sqrt(
+        2 * bands.overlap / information + (_LEAST_DOUBT + _TEXTURE_DOUBT * (1 - purity) ** 2) ** 2
+    )
     intensities = np.add.reduceat(means, cuts[:-1]) / np.diff(cuts)
     return Floor(intensities, levels * (shape @ weights) + _TINY**2, errors, np.diff(cuts) / len(means))
 
@@ -121,4 +132,6 @@ def smooth_curve(floor: Floor) -> Float[np.ndarray, " K"]:
     """The variances, with doubtful ones drawn towards their neighbours."""
     steps = np.diff(np.eye(len(floor.errors)), axis=0)
     weights = floor.errors**-2.0
-    return np.exp(np.linalg.solve(np.diag(weights) + steps.T @ steps / 0.35**2, weights * np.log(floor.variances)))
+    return np.exp(
+        np.linalg.solve(np.diag(weights) + steps.T @ steps / 0.35**2, weights * np.log(floor.variances))
+    )

@@ -30,7 +30,11 @@ class Noise:
     """Each channel's spectrum at `FREQUENCIES`, with a mean of 1; G is 1 for white noise."""
     coherence: Float[np.ndarray, "g g C C"]
     """The correlation between channels at those frequencies, or at all alike."""
+    median: bool = False
+    """Whether a gamma curve or clipping bent the noise, so that the truth is its median and not its mean."""
     jpeg: Quantisation | None = None
+    strength: float = 1.0
+    """Scales what `jpeg` stands for."""
 
     @classmethod
     def from_gain(cls, gain: ArrayLike, read_noise: ArrayLike = 0.0, offset: ArrayLike = 0.0) -> "Noise":
@@ -44,11 +48,15 @@ class Noise:
             offset: The value of black.
         """
         gains, reads, offsets = np.broadcast_arrays(
-            per_channel("gain", gain), per_channel("read_noise", read_noise), per_channel("offset", offset, -np.inf)
+            per_channel("gain", gain),
+            per_channel("read_noise", read_noise),
+            per_channel("offset", offset, -np.inf),
         )
         return white_noise(
             *(
-                Curve(black + unit * _COUNTS, read**2 + unit**2 * _COUNTS) if unit else Curve.constant(read**2)
+                Curve(black + unit * _COUNTS, read**2 + unit**2 * _COUNTS)
+                if unit
+                else Curve.constant(read**2)
                 for unit, read, black in zip(gains, reads, offsets, strict=True)
             )
         )
@@ -70,10 +78,9 @@ class Noise:
         if not (np.isfinite(table).all() and (table >= 0).all()):
             raise ValueError("power must be finite and not negative")
         table = np.atleast_3d(table).astype(float)
-        variances = table.mean(axis=(0, 1))
-        shape = np.einsum("gi,hj,ijc->ghc", *map(_binning, table.shape[:2]), table, optimize=True)
-        shape = np.where(variances > 0, shape, 1.0)
-        return dataclasses.replace(white_noise(*map(Curve.constant, variances)), power=shape / mean_power(shape))
+        binned = np.einsum("gi,hj,ijc->ghc", *map(_binning, table.shape[:2]), table, optimize=True)
+        shape = stationary(binned[..., None] * np.eye(table.shape[2])).power
+        return dataclasses.replace(white_noise(*map(Curve.constant, table.mean(axis=(0, 1)))), power=shape)
 
     def sigma(self, value: ArrayLike = 0.0) -> Float[np.ndarray, "*shape C"]:
         """The standard deviation at this value, or these values, with a last axis for channels."""
@@ -100,13 +107,20 @@ class Noise:
         return "correlated noise" + " with scan lines" * bool(lines)
 
     def _levels(self) -> str:
-        ends = [np.sqrt(curve.variances[[0, -1]]) for curve in self.curves]
-        if all(curve.is_constant for curve in self.curves) and len(ends) <= 4:
-            return ", ".join(dict.fromkeys(f"{first:.3g}" for first, _ in ends)) if np.ptp(ends) == 0 else ", ".join(f"{first:.3g}" for first, _ in ends)
-        if len(ends) == 1:
-            return " to ".join(f"{level:.3g} at {value:.4g}" for level, value in zip(ends[0], self.curves[0].intensities[[0, -1]], strict=True))
         levels = np.sqrt(np.concatenate([curve.variances for curve in self.curves]))
-        return f"{levels.min():.3g} to {levels.max():.3g}, by channel and brightness"
+        if all(curve.is_constant for curve in self.curves):
+            each = [f"{curve.variances[0] ** 0.5:.3g}" for curve in self.curves]
+            if len(set(each)) == 1:
+                return each[0]
+            return (
+                ", ".join(each) if len(each) <= 4 else f"{levels.min():.3g} to {levels.max():.3g}, by channel"
+            )
+        if len(self.curves) > 1:
+            return f"{levels.min():.3g} to {levels.max():.3g}, by channel and brightness"
+        values = self.curves[0].intensities
+        return " to ".join(
+            f"{levels[i]:.3g} at {values[i]:.4g}" for i in sorted((levels.argmin(), levels.argmax()))
+        )
 
 
 def white_noise(*curves: Curve) -> Noise:
@@ -114,14 +128,54 @@ def white_noise(*curves: Curve) -> Noise:
     return Noise(curves, np.ones((1, 1, len(curves))), np.eye(len(curves))[None, None])
 
 
+def stationary(spectrum: Float[np.ndarray, "G G C C"]) -> Noise:
+    """Noise with this covariance between channels at each frequency, at every intensity."""
+    own = np.diagonal(spectrum, axis1=2, axis2=3)
+    variances = mean_power(own)
+    power = np.where(variances > 0, own, 1) / np.where(variances > 0, variances, 1)
+    return Noise(tuple(map(Curve.constant, variances)), power, normalised(spectrum))
+
+
+def covariance(noise: Noise, variances: Float[np.ndarray, " C"]) -> Float[np.ndarray, "G G C C"]:
+    """The covariance between channels at each frequency, where the channels have these variances."""
+    amplitude = np.sqrt(noise.power * variances)
+    return amplitude[..., :, None] * noise.coherence * amplitude[..., None, :]
+
+
+def normalised(covariances: Float[np.ndarray, "*batch C C"]) -> Float[np.ndarray, "*batch C C"]:
+    """Correlations; a channel without variance has none."""
+    deviations = np.sqrt(np.diagonal(covariances, axis1=-2, axis2=-1))
+    deviations = np.where(deviations > 0, deviations, np.inf)
+    unit = np.eye(covariances.shape[-1], dtype=bool)
+    return np.where(unit, 1, covariances / deviations[..., :, None] / deviations[..., None, :])
+
+
 def select(noise: Noise, channels: list[int]) -> Noise:
     """The noise of some channels. A channel that is named twice is tied to itself."""
-    return Noise(
-        tuple(noise.curves[channel] for channel in channels),
-        noise.power[..., channels],
-        noise.coherence[..., channels, :][..., channels],
-        noise.jpeg,
+    return dataclasses.replace(
+        noise,
+        curves=tuple(noise.curves[channel] for channel in channels),
+        power=noise.power[..., channels],
+        coherence=noise.coherence[..., channels, :][..., channels],
+        jpeg=noise.jpeg and noise.jpeg.select(channels),
     )
+
+
+def fitted_to(noise: Noise, channels: int) -> Noise:
+    """For an image with this many channels. One channel's noise stands for each, independently."""
+    if len(noise.curves) == channels:
+        return noise
+    if len(noise.curves) > 1 or noise.jpeg:
+        raise ValueError(
+            f"the noise is given for {len(noise.curves)} channel(s), and the image has {channels}"
+        )
+    return dataclasses.replace(select(noise, [0] * channels), coherence=np.eye(channels)[None, None])
+
+
+def scaled(noise: Noise, strength: float) -> Noise:
+    """With every level multiplied."""
+    curves = tuple(curve.scaled(strength) for curve in noise.curves)
+    return dataclasses.replace(noise, curves=curves, strength=strength * noise.strength)
 
 
 def mean_power(power: Float[np.ndarray, "G G *rest"]) -> Float[np.ndarray, "*rest"]:

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from plejax.core.bases import dct_matrix
 from plejax.core.noise import FREQUENCIES
+from plejax.measure.model import normalised
 
 SIDE = 16
 _RADIUS = np.hypot(*np.indices((SIDE, SIDE))) / (2 * SIDE)
@@ -78,10 +79,14 @@ def fit_spectrum(coefficients: Float[np.ndarray, "B C side side"]) -> Spectrum:
     lines = np.array([plane.lines for plane in planes])
     if any(map(_is_coloured, planes)) and (len(planes) > 1 or planes[0].doubt < _UNSURE):
         margin = _MARGIN + _MARGIN_PER_DOUBT * min(planes[0].doubt, _UNSURE)
-        powers = [margin**2 * power for power in (_brightness(planes), *(plane.power for plane in planes[1:]))]
+        powers = [
+            margin**2 * power for power in (_brightness(planes), *(plane.power for plane in planes[1:]))
+        ]
     elif lines.any() or any(map(_has_blotches, planes)):
         powers = [
-            plane.power if _has_blotches(plane) else np.full_like(plane.power, plane.power[_RINGS >= 4].mean())
+            plane.power
+            if _has_blotches(plane)
+            else np.full_like(plane.power, plane.power[_RINGS >= 4].mean())
             for plane in planes
         ]
     else:
@@ -119,11 +124,16 @@ def _floor(coefficients: Float[np.ndarray, "B side side"], colour: bool) -> _Pla
     white = coefficients[slow <= quartile] * (((_RINGS >= 1) & (_RINGS <= 3)) / np.sqrt(expected))
     squares = (cosines.T @ white @ cosines)[:, 1:-1, 1:-1] ** 2 + _TINY
     kurtosis = ((squares**2).mean(axis=(1, 2)) / squares.mean(axis=(1, 2)) ** 2).mean()
-    doubts = (kurtosis - _KURTOSIS) / _KURTOSIS_STEP, np.log(quartile / least / _SPREAD) / np.log(_SPREAD_STEP)
+    doubts = (
+        (kurtosis - _KURTOSIS) / _KURTOSIS_STEP,
+        np.log(quartile / least / _SPREAD) / np.log(_SPREAD_STEP),
+    )
     return _Plane(power, lines, activity, float(np.maximum(doubts, 0).sum()), (raw[0, 1] + raw[1, 0]) / 2)
 
 
-def _smoothed(raw: Float[np.ndarray, "side side"]) -> tuple[Float[np.ndarray, "side side"], Float[np.ndarray, "2"]]:
+def _smoothed(
+    raw: Float[np.ndarray, "side side"],
+) -> tuple[Float[np.ndarray, "side side"], Float[np.ndarray, "2"]]:
     """A mean power without its sampling error, and without the lines in it, whose variances come second."""
     raw, lines = raw.copy(), np.zeros(2)
     for axis, view in enumerate((raw, raw.T)):
@@ -172,12 +182,8 @@ def _has_blotches(plane: _Plane) -> bool:
     return bool(plane.doubt < _UNSURE and first > _BLOTCHES * white and ends)
 
 
-def normalised(covariance: Float[np.ndarray, "*batch C C"]) -> Float[np.ndarray, "*batch C C"]:
-    covariance = covariance + _TINY * np.eye(covariance.shape[-1])
-    deviations = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
-    return covariance / deviations[..., :, None] / deviations[..., None, :]
-
-
 def _resampled(table: Float[np.ndarray, "side side *rest"]) -> Float[np.ndarray, "G G *rest"]:
-    weights = np.stack([np.interp(FREQUENCIES, np.arange(SIDE) / (2 * SIDE), row) for row in np.eye(SIDE)], axis=1)
+    weights = np.stack(
+        [np.interp(FREQUENCIES, np.arange(SIDE) / (2 * SIDE), row) for row in np.eye(SIDE)], axis=1
+    )
     return np.einsum("gi,hj,ij...->gh...", weights, weights, table, optimize=True)

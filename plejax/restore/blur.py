@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from plejax.restore import presets
-from plejax.restore.arguments import ChannelAxis, number, read_picture
-from plejax.restore.statistics import estimate_noise, known_patches
+from plejax.restore.arguments import ChannelAxis, Picture, number, read_picture
+from plejax.restore.noise import white_sigma
+from plejax.restore.statistics import known_patches
 from plejax.restore.units import survey
 from plejax.solvers.blur import fit_blur
 
@@ -50,7 +51,7 @@ def estimate_blur(
     chosen = np.concatenate(
         [part[np.linspace(0, len(part) - 1, _PATCHES // 2).astype(int)] for part in (gray, busiest)]
     )
-    noise = estimate_noise(values, missing, units)
+    noise = white_sigma(Picture(values, missing, 2)) / units.step
     width, sigma = map(float, fit_blur(jnp.asarray(chosen, float), noise / math.sqrt(channels)))
     if not math.isfinite(width + sigma):
         raise FloatingPointError(

@@ -7,6 +7,7 @@ import zlib
 from typing import IO, Any
 
 import numpy as np
+from jaxtyping import Float
 
 from plejax.core import Mixture
 from plejax.restore.units import Units
@@ -76,6 +77,18 @@ def patch_side(mixture: Mixture, channels: int) -> int:
             f"the mixture is over {values} values, which is no patch of an image with {channels} channel(s)"
         )
     return side
+
+
+def mapped(mixture: Mixture, matrix: Float[np.ndarray, "M N"]) -> Mixture:
+    """The Gaussians of patches that this matrix has been applied to."""
+    means, covariances, weights = (np.asarray(field) for field in mixture)
+    fields = means @ matrix.T, matrix @ covariances @ matrix.T, weights
+    return Mixture._make(field.astype(means.dtype) for field in fields)
+
+
+def recombined(mixture: Mixture, matrix: Float[np.ndarray, "D C"]) -> Mixture:
+    """The Gaussians of an image whose channels are these combinations of the old ones."""
+    return mapped(mixture, np.kron(np.eye(patch_side(mixture, matrix.shape[1]) ** 2), matrix))
 
 
 def to_caller(mixture: Mixture, units: Units, centred: bool) -> Mixture:

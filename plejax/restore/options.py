@@ -1,8 +1,12 @@
 """The keywords that all tasks share."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 from plejax.core import Mixture
+from plejax.measure.curve import Curve
+from plejax.measure.model import Noise, per_channel, white_noise
 from plejax.restore.arguments import integer, number
 from plejax.restore.mixtures import read_mixture
 from plejax.restore.presets import Preset
@@ -18,10 +22,18 @@ class Options(NamedTuple):
     mixture: Mixture | None
     progress: Progress
     full_output: bool
+    strength: float
 
     @classmethod
     def read(
-        cls, preset: Any, data_range: Any, directions: Any, mixture: Any, progress: Any, full_output: Any
+        cls,
+        preset: Any,
+        data_range: Any,
+        directions: Any,
+        mixture: Any,
+        progress: Any,
+        full_output: Any,
+        strength: Any,
     ) -> "Options":
         if not (progress is None or isinstance(progress, bool) or callable(progress)):
             raise TypeError(f"progress must be True, False or a function of (done, total), not {progress!r}")
@@ -35,4 +47,25 @@ class Options(NamedTuple):
             None if mixture is None else read_mixture(mixture),
             progress,
             bool(full_output),
+            number("strength", strength),
         )
+
+
+def read_noise(sigma: Any, noise: Any, default: float | Literal["auto"]) -> float | Noise | Literal["auto"]:
+    """What the keywords `sigma` and `noise` say together."""
+    if sigma is None and noise is None:
+        return default
+    if sigma is not None and noise is not None:
+        raise ValueError("sigma and noise both describe the noise; pass one or the other")
+    if isinstance(sigma, Noise):
+        raise TypeError("sigma must be a number; pass a Noise as noise=")
+    if sigma is not None:
+        if np.ndim(sigma):
+            return white_noise(*map(Curve.constant, per_channel("sigma", sigma) ** 2))
+        return number("sigma", sigma)
+    if isinstance(noise, Noise):
+        return noise
+    if isinstance(noise, str) and noise == "auto":
+        return "auto"
+    error = ValueError if isinstance(noise, str) else TypeError
+    raise error(f'noise must be "auto" or a plejax.Noise, not {noise!r:.40}; a standard deviation is sigma=')

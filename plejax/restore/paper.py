@@ -20,7 +20,7 @@ from plejax.restore.options import Options
 from plejax.restore.patterns import most_observed, repeat_pattern
 from plejax.restore.pooling import MixturePool
 from plejax.restore.problem import Problem, slices
-from plejax.restore.tiles import Restored, fetch
+from plejax.restore.solving import Restored, fetch
 from plejax.restore.workers import run_jobs
 from plejax.solvers import MapEM, Solution, hierarchical_em, map_em
 

@@ -1,11 +1,12 @@
 """Periodic masks, which go to the exact solver because splitting turns them into aliasing."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
 
-from plejax.restore.arguments import distinct_planes
+from plejax.restore.arguments import Picture, choice, distinct_planes, read_picture
 
 _LONGEST_PERIOD = 8
 _PERIODS = sorted(itertools.product(range(1, _LONGEST_PERIOD + 1), repeat=2), key=lambda p: p[0] * p[1])[1:]
@@ -53,6 +54,23 @@ def grid_pattern(factor: int, channels: int) -> Bool[np.ndarray, "factor factor 
 def bayer_pattern(name: str) -> Bool[np.ndarray, "2 2 3"]:
     """The cell of a colour filter array, named by its top-left 2x2 block in reading order."""
     return np.array([[letter == colour for colour in "RGB"] for letter in name]).reshape(2, 2, 3)
+
+
+def read_mosaic(raw: Any, missing: Any, pattern: Any) -> tuple[Picture, Bool[np.ndarray, "2 2 3"]]:
+    """A Bayer mosaic as an RGB picture with two of three values missing, and its cell."""
+    cell = bayer_pattern(
+        choice("pattern", pattern.upper() if isinstance(pattern, str) else pattern, BAYER_PATTERNS)
+    )
+    if np.ndim(raw) != 2:
+        raise ValueError(f"raw must be a mosaic of shape (H, W), not {np.shape(raw)}")
+    mosaic = read_picture(raw, missing, None)
+    height, width, _ = mosaic.values.shape
+    gaps = mosaic.missing | ~repeat_pattern(cell, range(height), range(width))
+    if gaps.all(axis=(0, 1)).any():
+        raise ValueError(
+            f"a mosaic of shape {(height, width)} with these known pixels lacks one of the colours"
+        )
+    return Picture(np.broadcast_to(mosaic.values, gaps.shape), gaps, 2), cell
 
 
 def most_observed(known: Bool[np.ndarray, "H W C"], size: int) -> int:

@@ -9,6 +9,9 @@ import dataclasses
 import math
 from dataclasses import replace
 
+import numpy as np
+from jaxtyping import Float
+
 from plejax.restore.arguments import choice, integer, number
 from plejax.restore.recipes import Recipe, Recipes, Stage
 from plejax.solvers import MapEM, Refinement, Splitting
@@ -35,8 +38,10 @@ PILOT_WIDTH = 2.5
 FLUX_WIDTH = 16.0
 # The share of the lowest frequencies that is taken from a smaller copy, and how far up its own that reaches.
 COARSE_SHARE, COARSE_REACH = 0.8, 0.7
-WMODE = 1
-GAIN = 1.0
+# A JPEG's coefficient moves by at most this share of its step, plus this many times any other noise in it.
+JPEG_REACH, JPEG_NOISE_REACH = 0.45, 3.0
+# The noise that deblurring assumes after a pass of denoising, as a share of what that pass assumed.
+LEFT_BY_DENOISING = 0.5
 # The initial mixture's colour differences: when they cannot be measured, and at least.
 USUAL_CHROMA, LEAST_CHROMA = 0.1, 0.02
 # The same for a zoom, whose blur and aliasing are never known exactly.
@@ -52,6 +57,14 @@ LEAST_BLUR_WIDTH = 0.7
 def fill_iterations(density: float) -> int:
     """Effort on the smooth start. Patches forget it where known pixels are near, but not in a gap."""
     return 2 if density > 0.25 else 10
+
+
+def jpeg_sigma(steps: Float[np.ndarray, "C 8 8"]) -> Float[np.ndarray, " C"]:
+    """The white noise that stands for a table's blocks and ringing; after Foi, Katkovnik and Egiazarian 2007."""
+    return JS[0] * steps[:, :3, :3].mean(axis=(1, 2)) ** JS[1] * np.array([1, JS[2], JS[2], 1])[: len(steps)]
+
+
+JS = [1.16, 0.65, 1.0]
 
 
 def zoom_noise(factor: int) -> float:

@@ -1,17 +1,29 @@
 """One restoration, in the form that every task reduces to: blur, subsample, mask, add noise."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-from plejax.measure.model import Noise, select
+from plejax.measure.model import Noise
 from plejax.restore.fill import Holes
 from plejax.restore.kernels import kernel_radius
+from plejax.restore.solver_noise import SolverNoise
 from plejax.restore.units import Units
 
 Box = tuple[range, range]
+
+
+class Degradation(NamedTuple):
+    """What a task undoes, besides the picture's own mask."""
+
+    noise: float | Noise | Literal["auto"]
+    """A float is the sigma of white noise, in the caller's units."""
+    factor: int = 1
+    kernel: Float[np.ndarray, "_ _"] | None = None
+    pattern: Bool[np.ndarray, "_ _ C"] | None = None
+    """The cell in which known pixels repeat, if the task knows it."""
 
 
 class Observation(NamedTuple):
@@ -36,8 +48,8 @@ class Problem:
     kernel: Float[np.ndarray, "_ _"] | None = None
     pattern: Bool[np.ndarray, "_ _ C"] | None = None
     """The cell in which known pixels repeat on the output's grid, if they do and nothing is blurred."""
-    noise: Noise | None = None
-    """In the caller's units, unless it is white and even. `sigma` is then its typical level."""
+    noise: SolverNoise | None = None
+    """A model of the noise, if it is more than a sigma; `sigma` is then its typical level."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -51,7 +63,7 @@ class Problem:
         return 0 if self.kernel is None else kernel_radius(self.kernel)
 
     def select(self, channels: slice) -> "Problem":
-        """The same problem on some channels."""
+        """The same problem on some channels, before it has a model of noise."""
         return dataclasses.replace(
             self,
             values=self.values[..., channels],
@@ -59,7 +71,6 @@ class Problem:
             units=self.units.select(channels),
             holes=self.holes and Holes(self.holes.deep[..., channels], self.holes.fill[..., channels]),
             pattern=None if self.pattern is None else self.pattern[..., channels],
-            noise=None if self.noise is None else select(self.noise, list(range(self.shape[2]))[channels]),
         )
 
     def clip(self, box: Box) -> Box:

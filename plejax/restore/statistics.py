@@ -10,29 +10,6 @@ from plejax.restore.units import Units
 _MOST_PATCHES = 20_000
 
 
-def estimate_noise(
-    values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"], units: Units
-) -> float:
-    """The level of white noise, on the solvers' scale; 0 if there are too few known pixels to tell.
-
-    Patches of a clean image lie near a subspace, so the smallest eigenvalues of their covariance are the
-    noise's. Those are taken to be the longest tail whose mean does not exceed its median (Chen, Zhu and
-    Heng 2015). Texture fills the subspace, so the estimate is repeated on the flattest patches.
-    """
-    for size in (7, 5, 3, 2):
-        patches = known_patches(values[..., :4], missing[..., :4], units.select(slice(4)), size)
-        enough = 12 * patches.shape[1]
-        if len(patches) >= enough:
-            break
-    if len(patches) < 2 * patches.shape[1]:
-        return 0.0
-    variance = _noise_floor(patches, size)
-    activity = patches.reshape(len(patches), size * size, -1).var(axis=1).mean(axis=1)
-    # Noise alone almost never exceeds this, so the selection leaves its spectrum as it is.
-    flat = patches[activity < variance * (1 + 5 * np.sqrt(2 / patches.shape[1]))]
-    return float(np.sqrt(min(variance, _noise_floor(flat, size)) if len(flat) >= enough else variance))
-
-
 def known_patches(
     values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"], units: Units, size: int
 ) -> Float[np.ndarray, "P N"]:
@@ -51,16 +28,6 @@ def known_patches(
     # Padding and burnt-out areas hold no noise, and say nothing about the rest.
     constant = (patches == patches[:, :1, :1]).mean(axis=(1, 2)).min(axis=1, initial=1) > 0.9
     return patches[~constant].reshape(-1, length).astype(np.float64)
-
-
-def _noise_floor(patches: Float[np.ndarray, "P N"], size: int) -> float:
-    spectrum = np.linalg.eigvalsh(np.cov(patches, rowvar=False))
-    # A channel that is constant or a copy of another adds exact zeros.
-    spectrum = spectrum[spectrum > 1e-12 * spectrum[-1]]
-    if len(spectrum) < size * size:  # Noise would fill at least one channel's dimensions.
-        return 0.0
-    tails = (spectrum[:length] for length in range(len(spectrum), 0, -1))
-    return next((float(tail.mean()) for tail in tails if tail.mean() <= np.median(tail)), 0.0)
 
 
 def known_density(known: Bool[np.ndarray, "H W C"]) -> float:

@@ -1,44 +1,45 @@
 """The public tasks."""
 
-from typing import Any
+from typing import Any, Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
+from PIL.JpegImagePlugin import JpegImageFile
 
 from plejax.core import Mixture
-from plejax.restore.arguments import ChannelAxis, Picture, choice, integer, number, read_kernel, read_picture
+from plejax.measure.model import Noise
+from plejax.restore.arguments import ChannelAxis, choice, integer, number, read_kernel, read_picture
 from plejax.restore.kernels import gaussian_kernel, resizer_kernel
-from plejax.restore.lazy import is_lazy, restore_lazily
-from plejax.restore.options import Options
-from plejax.restore.patterns import BAYER_PATTERNS, bayer_pattern, repeat_pattern
+from plejax.restore.lazy import restore_lazily
+from plejax.restore.noise import estimate_noise
+from plejax.restore.options import Options, read_noise
+from plejax.restore.patterns import read_mosaic
 from plejax.restore.pipeline import restore
 from plejax.restore.presets import Preset
+from plejax.restore.problem import Degradation
+from plejax.restore.sampling import LazyPicture, is_lazy
 from plejax.restore.workers import Progress
 
 
-def _sigma(sigma: Any, default: float | None) -> float | None:
-    return sigma if hasattr(sigma,"curves") else default if sigma is None else number("sigma", sigma)
-
-
 def _run(
-    image: Any,
-    missing: Any,
-    channel_axis: ChannelAxis,
-    sigma: float | None,
-    options: Options,
-    factor: int = 1,
-    kernel: np.ndarray | None = None,
+    image: Any, missing: Any, channel_axis: ChannelAxis, degradation: Degradation, options: Options
 ) -> Any:
     if is_lazy(image):
-        return restore_lazily(image, missing, channel_axis, sigma, options, factor, kernel)
-    return restore(read_picture(image, missing, channel_axis), sigma, options, factor=factor, kernel=kernel)
+        return restore_lazily(LazyPicture.read(image, missing, channel_axis), degradation, options)
+    if isinstance(image, JpegImageFile) and degradation.noise == "auto" and options.preset.name != "paper":
+        psf = degradation.kernel if degradation.factor == 1 else None
+        degradation = degradation._replace(
+            noise=estimate_noise(image, missing, psf=psf, channel_axis=channel_axis)
+        )
+    return restore(read_picture(image, missing, channel_axis), degradation, options)
 
 
 def inpaint(
     image: ArrayLike,
     missing: ArrayLike | None = None,
     *,
-    sigma: float | None = None,
+    sigma: ArrayLike | None = None,
+    noise: Noise | Literal["auto"] | None = None,
+    strength: float = 1.0,
     preset: str | Preset = "balanced",
     data_range: float | None = None,
     channel_axis: ChannelAxis = "auto",
@@ -56,8 +57,10 @@ def inpaint(
             values are missing. A Dask array gives a lazy Dask array.
         missing: True or non-zero where a pixel is missing; (H, W), or the image's shape for a mask per
             channel. What the image holds there is ignored.
-        sigma: The standard deviation of the noise on known pixels, in the image's units. Left out, known
-            pixels are kept exactly.
+        sigma: The standard deviation of white noise on the known pixels, in the image's units: one number,
+            or one for each channel. Without it or `noise`, known pixels are kept exactly.
+        noise: In place of `sigma`, a `Noise`, or "auto" to estimate one from the image.
+        strength: Scales the noise that is removed: below 1 leaves grain, and 0 leaves all of it.
         preset: "fast", "balanced", "best", or "paper" for the algorithm as printed; or a `Preset`.
         data_range: White minus black, such as 255 or 1. Left out, the scale comes from the data.
         channel_axis: The axis of a 3-D image that holds channels. By default the last, unless it is
@@ -82,8 +85,8 @@ def inpaint(
     >>> round(inpaint(damaged, preset="fast")[16, 10])
     26
     """
-    options = Options.read(preset, data_range, directions, mixture, progress, full_output)
-    return _run(image, missing, channel_axis, _sigma(sigma, 0.0), options)
+    options = Options.read(preset, data_range, directions, mixture, progress, full_output, strength)
+    return _run(image, missing, channel_axis, Degradation(read_noise(sigma, noise, 0.0)), options)
 
 
 def zoom(
@@ -91,7 +94,9 @@ def zoom(
     factor: int = 2,
     *,
     blur: float = 0.0,
-    sigma: float | None = None,
+    sigma: ArrayLike | None = None,
+    noise: Noise | Literal["auto"] | None = None,
+    strength: float = 1.0,
     align: str = "corner",
     preset: str | Preset = "balanced",
     data_range: float | None = None,
@@ -107,8 +112,8 @@ def zoom(
         image: (H, W) or (H, W, C). The result is `factor` times as high and as wide.
         factor: A positive integer.
         blur: The width (standard deviation), in output pixels, of a Gaussian applied before subsampling.
-        sigma: The noise level in the image's units. Left out, it is estimated if there is blur to undo;
-            otherwise the input's pixels are kept exactly.
+        sigma, noise: With neither, the noise is estimated if there is blur to undo; otherwise the input's
+            pixels are kept exactly.
         align: "corner" puts the input on `out[::factor, ::factor]`. "center" suits a picture shrunk by an
             ordinary resizer, whose pixels each stand for a block; without `blur`, a typical one is assumed.
 
@@ -118,21 +123,23 @@ def zoom(
     >>> np.array_equal(zoom(small, preset="fast")[::2, ::2], small)
     True
     """
-    options = Options.read(preset, data_range, directions, mixture, progress, full_output)
+    options = Options.read(preset, data_range, directions, mixture, progress, full_output, strength)
     factor, blur = integer("factor", factor, 1), number("blur", blur)
     kernel = gaussian_kernel(blur) if blur else None
     if choice("align", align, ("corner", "center")) == "center" and factor > 1:
         kernel = resizer_kernel(factor, blur)
     # The paper preset has its own fixed sigma for a zoom, which it uses in place of 0.
-    unstated = 0.0 if kernel is None or options.preset.name == "paper" else None
-    return _run(image, None, channel_axis, _sigma(sigma, unstated), options, factor, kernel)
+    stated = read_noise(sigma, noise, 0.0 if kernel is None or options.preset.name == "paper" else "auto")
+    return _run(image, None, channel_axis, Degradation(stated, factor, kernel), options)
 
 
 def deblur(
     image: ArrayLike,
     psf: ArrayLike,
     *,
-    sigma: float | None = None,
+    sigma: ArrayLike | None = None,
+    noise: Noise | Literal["auto"] | None = None,
+    strength: float = 1.0,
     preset: str | Preset = "balanced",
     data_range: float | None = None,
     channel_axis: ChannelAxis = "auto",
@@ -147,18 +154,26 @@ def deblur(
         image: (H, W) or (H, W, C).
         psf: A 2-D kernel of any size, applied as a true convolution and centred as
             `scipy.ndimage.convolve` centres it. It is scaled to sum to 1.
-        sigma: The noise level in the image's units. Left out, it is estimated.
+        sigma, noise: With neither, the noise is estimated.
 
     The other keywords and the result are as for `inpaint`.
     """
-    options = Options.read(preset, data_range, directions, mixture, progress, full_output)
-    return _run(image, None, channel_axis, _sigma(sigma, None), options, kernel=read_kernel(psf))
+    options = Options.read(preset, data_range, directions, mixture, progress, full_output, strength)
+    return _run(
+        image,
+        None,
+        channel_axis,
+        Degradation(read_noise(sigma, noise, "auto"), kernel=read_kernel(psf)),
+        options,
+    )
 
 
 def denoise(
     image: ArrayLike,
     *,
-    sigma: float | None = None,
+    sigma: ArrayLike | None = None,
+    noise: Noise | Literal["auto"] | None = None,
+    strength: float = 1.0,
     preset: str | Preset = "balanced",
     data_range: float | None = None,
     channel_axis: ChannelAxis = "auto",
@@ -167,23 +182,25 @@ def denoise(
     progress: Progress = False,
     full_output: bool = False,
 ) -> Any:
-    """Remove white Gaussian noise: y = f + noise.
+    """Remove noise: y = f + noise.
 
     Args:
         image: (H, W) or (H, W, C).
-        sigma: The noise's standard deviation in the image's units. Left out, it is estimated.
+        sigma, noise: With neither, the noise is estimated, as by `estimate_noise`.
 
     The other keywords and the result are as for `inpaint`.
     """
-    options = Options.read(preset, data_range, directions, mixture, progress, full_output)
-    return _run(image, None, channel_axis, _sigma(sigma, None), options)
+    options = Options.read(preset, data_range, directions, mixture, progress, full_output, strength)
+    return _run(image, None, channel_axis, Degradation(read_noise(sigma, noise, "auto")), options)
 
 
 def demosaic(
     raw: ArrayLike,
     pattern: str,
     *,
-    sigma: float | None = None,
+    sigma: ArrayLike | None = None,
+    noise: Noise | Literal["auto"] | None = None,
+    strength: float = 1.0,
     preset: str | Preset = "balanced",
     data_range: float | None = None,
     directions: int | None = None,
@@ -196,22 +213,10 @@ def demosaic(
     Args:
         raw: (H, W), one colour at each pixel.
         pattern: The colours of the top-left 2x2 block in reading order: "RGGB", "BGGR", "GRBG" or "GBRG".
-        sigma: The noise level in the image's units. Left out, the samples are kept exactly.
+        sigma, noise: With neither, the samples are kept exactly.
 
     The other keywords and the result are as for `inpaint`.
     """
-    options = Options.read(preset, data_range, directions, mixture, progress, full_output)
-    cell = bayer_pattern(
-        choice("pattern", pattern.upper() if isinstance(pattern, str) else pattern, BAYER_PATTERNS)
-    )
-    if np.ndim(raw) != 2:
-        raise ValueError(f"raw must be a mosaic of shape (H, W), not {np.shape(raw)}")
-    mosaic = read_picture(raw, None, None)
-    height, width, _ = mosaic.values.shape
-    missing = mosaic.missing | ~repeat_pattern(cell, range(height), range(width))
-    if missing.all(axis=(0, 1)).any():
-        raise ValueError(
-            f"a mosaic of shape {(height, width)} with these known pixels lacks one of the colours"
-        )
-    picture = Picture(np.broadcast_to(mosaic.values, missing.shape), missing, 2)
-    return restore(picture, _sigma(sigma, 0.0), options, pattern=cell)
+    options = Options.read(preset, data_range, directions, mixture, progress, full_output, strength)
+    picture, cell = read_mosaic(raw, None, pattern)
+    return restore(picture, Degradation(read_noise(sigma, noise, 0.0), pattern=cell), options)

@@ -30,6 +30,11 @@ def context(radius: int, factor: int) -> int:
     return max(12, 2 * radius + 8, 3 * factor)
 
 
+def smaller_size(size: int) -> int:
+    """The side to which a tile is shrunk for its coarse scale: one that is likely to be compiled anyway."""
+    return _SIZES[1] if size > _SIZES[1] else size // 2
+
+
 def _sizes(halo: int) -> list[int]:
     sizes = list(_SIZES)
     while sizes[-1] < 4 * halo:

@@ -13,6 +13,8 @@ _EXTREME = 2
 # Real highlights may be this many spans away before the scale yields, to keep float32 factors sound.
 _HEADROOM = 16
 _SAMPLE_SIDE = 512
+# Below this, rounding can move a value by more than 1 %.
+_FEW_COUNTS = 50
 
 
 class Units(NamedTuple):
@@ -33,16 +35,28 @@ class Units(NamedTuple):
         return ((np.where(known, values, self.offset) - self.offset) / self.step).astype(np.float32)
 
     def to_caller(
-        self, values: Float[np.ndarray, "*shape C"], dtype: np.dtype
-    ) -> Real[np.ndarray, "*shape C"]:
-        """Floats are left as they fall; integers are rounded, and saturate."""
+        self, values: Float[np.ndarray, "H W C"], dtype: np.dtype, counts: bool = False
+    ) -> Real[np.ndarray, "H W C"]:
+        """Floats are left as they fall; integers are rounded, and saturate. `counts` keep their mean."""
         result = self.offset + self.step * values.astype(np.float64)
         if dtype.kind == "f":
             return result.astype(dtype)
         limits = np.iinfo(dtype)
         # The largest 64-bit integers round up as floats, and would wrap.
         top = np.nextafter(float(limits.max), 0) if dtype.itemsize == 8 else limits.max
-        return np.clip(np.rint(result), limits.min, top).astype(dtype)
+        return np.clip(np.rint(_dithered(result, dtype) if counts else result), limits.min, top).astype(dtype)
+
+
+def _dithered(values: Float[np.ndarray, "H W C"], dtype: np.dtype) -> Float[np.ndarray, "H W C"]:
+    """Values whose mean survives rounding, which would turn 0.4 photons a pixel into none."""
+    faint = np.abs(values) < _FEW_COUNTS
+    if dtype.kind == "u":
+        before, after = ((faint * part).sum(axis=(0, 1)) for part in (values, np.maximum(values, 0)))
+        values = np.where(faint, np.maximum(values, 0) * np.maximum(before, 0) / (after + 1e-30), values)
+    # The plastic number's powers spread thresholds more evenly than chance would (Roberts 2018).
+    rows, columns = np.indices(values.shape[:2], sparse=True)
+    thresholds = (0.7548776662 * rows + 0.5698402910 * columns) % 1 - 0.5
+    return values + 0.999 * faint * thresholds[..., None]
 
 
 class Survey(NamedTuple):
@@ -80,7 +94,9 @@ def survey(
     return Survey(Units(np.zeros_like(low) if starts_at_zero else low, data_range / 255), values, hot)
 
 
-def own_units(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]) -> Float[np.ndarray, "2 C"]:
+def own_units(
+    values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]
+) -> Float[np.ndarray, "2 C"]:
     """The offset and step that each channel would have alone; a step of 0 if it is constant."""
     low, high = _bulk(values, missing)
     spans = high - low

@@ -47,6 +47,32 @@ class _SerialBlas:
 _SERIAL_BLAS = _SerialBlas()
 
 
+@contextlib.contextmanager
+def _reporter(progress: Progress) -> Iterator[Callable[[int, int], object]]:
+    if progress is not True:
+        yield progress if callable(progress) else lambda done, total: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=1, unit="tile", leave=False) as bar:
+
+        def advance(done: int, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        yield advance
+
+
+@contextlib.contextmanager
+def two_passes(progress: Progress) -> Iterator[tuple[Progress, Progress]]:
+    """Progress for two runs that count as the halves of one, in hundredths."""
+    with _reporter(progress) as report:
+        yield (
+            lambda done, total: report(50 * done // total, 100),
+            lambda done, total: report(50 + 50 * done // total, 100),
+        )
+
+
 def run_jobs(solve: Callable[[Job], Result], jobs: Sequence[Job], progress: Progress) -> Iterator[Result]:
     """Yield `solve(job)` in order, computed on one thread per core and dealt out to the local devices.
 
@@ -62,29 +88,18 @@ def run_jobs(solve: Callable[[Job], Result], jobs: Sequence[Job], progress: Prog
         with jax.default_device(devices[index % len(devices)]):
             return solve(jobs[index])
 
-    bar = None
-    if progress is True:
-        from tqdm.auto import tqdm
-
-        bar = tqdm(total=len(jobs), unit="tile", leave=False)
     waiting, running = iter(range(len(jobs))), deque[Future[Result]]()
     pool = ThreadPoolExecutor(threads)
     try:
-        if callable(progress):
-            progress(0, len(jobs))
-        with _SERIAL_BLAS:
+        with _SERIAL_BLAS, _reporter(progress) as report:
+            report(0, len(jobs))
             for done in range(1, len(jobs) + 1):
                 running.extend(
                     pool.submit(solve_on_device, index)
                     for index in itertools.islice(waiting, 2 * threads - len(running))
                 )
                 yield running.popleft().result()
-                if bar is not None:
-                    bar.update()
-                elif callable(progress):
-                    progress(done, len(jobs))
+                report(done, len(jobs))
     finally:
         # Not waiting for running tiles lets Ctrl-C return at once.
         pool.shutdown(wait=False, cancel_futures=True)
-        if bar is not None:
-            bar.close()

@@ -1,0 +1,86 @@
+"""Linear filters of a whole tile, as products with one matrix along each axis."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from plejax.core.linalg import matmul
+
+
+def along_axes(
+    rows: Float[ArrayLike, "h H"], columns: Float[ArrayLike, "w W"], image: Float[Array, "H W C"]
+) -> Float[Array, "h w C"]:
+    """A separable linear map: one matrix down the image and one across it."""
+    down, across = jnp.asarray(rows, image.dtype), jnp.asarray(columns, image.dtype)
+    planes = jax.vmap(lambda plane: matmul(matmul(down, plane), across.T))(jnp.moveaxis(image, 2, 0))
+    return jnp.moveaxis(planes, 0, 2)
+
+
+def smooth(image: Float[Array, "H W C"], width: Float[ArrayLike, ""]) -> Float[Array, "H W C"]:
+    """A Gaussian blur of any width, which may be traced."""
+    distances = (jnp.arange(side, dtype=image.dtype) for side in image.shape[:2])
+    squares = [((pixels[:, None] - pixels[None]) / width) ** 2 / 2 for pixels in distances]
+    rows, columns = (jnp.where(square < 20, jnp.exp(-jnp.minimum(square, 20)), 0) for square in squares)
+    return along_axes(
+        rows / rows.sum(axis=1, keepdims=True), columns / columns.sum(axis=1, keepdims=True), image
+    )
+
+
+def cosines(side: int) -> Float[Array, "side side"]:
+    """`dct_matrix`, computed in the program so that it is not compiled in as a constant."""
+    turns = jnp.outer(jnp.arange(side), 2 * jnp.arange(side) + 1) % (4 * side)
+    return (
+        jnp.cos(turns * (np.pi / 2 / side)) * jnp.sqrt(jnp.where(jnp.arange(side) == 0, 1, 2) / side)[:, None]
+    )
+
+
+def tabulated(
+    table: Float[Array, "G G C C"], down: Float[Array, " h"], across: Float[Array, " w"]
+) -> Float[Array, "h w C C"]:
+    """A table that spans 0 to 0.5 cycles per pixel along each axis, interpolated at these frequencies."""
+    count = len(table)
+    rows, columns = (
+        jnp.maximum(1 - jnp.abs(2 * (count - 1) * jnp.abs(axis)[:, None] - jnp.arange(count)[None]), 0)
+        for axis in (down, across)
+    )
+    return along_axes(rows, columns, table.reshape(count, count, -1)).reshape(
+        len(down), len(across), *table.shape[2:]
+    )
+
+
+def apply_filter(table: Float[Array, "G G C C"], image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
+    """Mix the channels by a matrix that depends on frequency, with reflecting borders."""
+    if len(table) == 1:
+        return matmul(image, table[0, 0].T)
+    response = tabulated(table, *(jnp.arange(side) / (2 * side) for side in image.shape[:2]))
+    rows, columns = map(cosines, image.shape[:2])
+    return along_axes(
+        rows.T, columns.T, (response * along_axes(rows, columns, image)[:, :, None]).sum(axis=3)
+    )
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def shrink(image: Float[Array, "H H C"], side: int) -> Float[Array, "side side C"]:
+    """The image's lowest frequencies as a smaller image, in which white noise keeps its level."""
+    resize = matmul(cosines(side).T, cosines(len(image))[:side])
+    return along_axes(resize, resize, image)
+
+
+@jax.jit
+def merge_scales(
+    fine: Float[Array, "H H C"],
+    coarse: Float[Array, "h h C"],
+    share: Float[ArrayLike, ""],
+    reach: Float[ArrayLike, ""],
+) -> Float[Array, "H H C"]:
+    """Take this `share` of the lowest frequencies from an estimate of the shrunk image.
+
+    The share falls smoothly, over `reach` of that image's frequencies; a sharp cut would ring.
+    """
+    side = len(coarse)
+    fade = jnp.exp(-((jnp.arange(side) / (reach * side)) ** 2))
+    resize = matmul(cosines(len(fine))[:side].T * fade[None], cosines(side))
+    return fine + share * along_axes(resize, resize, coarse - shrink(fine, side))

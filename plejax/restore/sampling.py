@@ -1,0 +1,102 @@
+"""Reading windows of a Dask array, and the few that stand for all of it."""
+
+import functools
+import itertools
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Real
+
+from plejax.restore.arguments import ChannelAxis, check_layout
+
+# Units and noise are measured on a 3x3 grid of windows of this side.
+_WINDOW = 256
+
+Reader = Callable[[tuple[slice, ...]], Any]
+
+
+def is_lazy(array: Any) -> bool:
+    """Whether this is a Dask array. Dask is optional, and only a caller who has imported it can hold one."""
+    module = sys.modules.get("dask.array")
+    return module is not None and isinstance(array, module.Array)
+
+
+class LazyPicture(NamedTuple):
+    """A Dask array with channels last, and functions from a box to a lazy copy of it and of its mask."""
+
+    values: Any
+    read_values: Reader
+    read_gaps: Reader
+    channel_axis: int | None
+
+    @classmethod
+    def read(cls, image: Any, missing: Any, channel_axis: ChannelAxis) -> "LazyPicture":
+        import dask.array as da
+
+        mask = None if missing is None else da.asarray(missing)
+        axis = check_layout(image, mask, channel_axis)
+
+        def channels_last(array: Any) -> Any:
+            return array[..., None] if array.ndim == 2 else da.moveaxis(array, axis or 0, 2)
+
+        values = channels_last(image)
+        gaps = (
+            da.zeros((*values.shape[:2], 1), dtype=bool, chunks=(*values.chunks[:2], 1))
+            if mask is None
+            else channels_last(mask)
+        )
+        return cls(values, _reader(values), _reader(gaps), axis)
+
+    def sample(self) -> Any:
+        """Lazily, the windows as one image, and its mask."""
+        import dask
+
+        boxes = list(itertools.product(*map(_windows, self.values.shape[:2])))
+        return dask.delayed(_stack)([*map(self.read_values, boxes)], [*map(self.read_gaps, boxes)])
+
+
+def unknown(values: np.ndarray, gaps: np.ndarray) -> Bool[np.ndarray, "H W C"]:
+    """All that is missing in a window."""
+    return np.ma.getmaskarray(values) | ~np.isfinite(np.asarray(values)) | (gaps != 0)
+
+
+def _stack(
+    windows: list[np.ndarray], masks: list[np.ndarray]
+) -> tuple[Real[np.ndarray, "H W C"], Bool[np.ndarray, "H W C"]]:
+    values = np.concatenate([np.asarray(window) for window in windows])
+    return values, np.concatenate([unknown(*pair) for pair in zip(windows, masks, strict=True)])
+
+
+class _Source:
+    """A Dask array that the scheduler cannot see into."""
+
+    def __init__(self, array: Any) -> None:
+        self._array = array
+
+    def read(self, box: tuple[slice, ...]) -> np.ndarray:
+        return self._array[box].compute(scheduler="synchronous")
+
+
+def _reader(array: Any) -> Reader:
+    """A function from a box to a lazy copy of it.
+
+    Each block reads its own window. If blocks shared chunks, as with `map_overlap`, the scheduler would hold
+    most of the image while it waited for neighbours. An array persisted on a cluster is held anyway.
+    """
+    import dask
+
+    if (distributed := sys.modules.get("distributed")) and distributed.futures_of(array):
+        # Unoptimised, the graph keeps the futures, and so the data, alive.
+        return lambda box: array[box].rechunk(-1).to_delayed(optimize_graph=False).item()
+    return functools.partial(dask.delayed(_Source.read), dask.delayed(_Source(array), traverse=False))
+
+
+def _windows(length: int) -> list[slice]:
+    if length <= 3 * _WINDOW:
+        return [slice(None)]
+    return [
+        slice(middle - _WINDOW // 2, middle + _WINDOW // 2)
+        for middle in (length * sixth // 6 for sixth in (1, 3, 5))
+    ]
