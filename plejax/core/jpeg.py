@@ -52,6 +52,6 @@ def confine(cells: Cells, change: Float[Array, "H W C"]) -> Float[Array, "H W C"
 
     colours = jnp.asarray(cells.colours, change.dtype)
     beyond = jax.vmap(excess, in_axes=(2, 0, 0), out_axes=2)(
-        matmul(change, colours.T), cells.reach, cells.subsampling
+        matmul(change, colours.T), jnp.asarray(cells.reach), jnp.asarray(cells.subsampling)
     )
     return change - matmul(beyond, jnp.linalg.inv(colours).T)

@@ -25,6 +25,8 @@ _MOST_CONTRAST = 4000.0
 # A median's sign function turns within a level over the first. It is taken in so many ranges of intensity,
 # and a range with fewer pixels than the last hardly moves.
 _MEDIAN_SHARPNESS, _MEDIAN_BINS, _MEDIAN_INERTIA = 4.0, 5, 100.0
+# The variance of unit white noise under a difference of Gaussians of widths 1 and 3.
+_DETAIL_GAIN = (1 / 4 + 1 / 36 - 1 / 10) / np.pi
 
 
 class NoiseModel(NamedTuple):
@@ -79,13 +81,28 @@ def stabilising(model: NoiseModel, image: Float[Array, "H W C"], width: Float[Ar
 
 @jax.jit
 def whitening(model: NoiseModel, image: Float[Array, "H W C"], width: Float[ArrayLike, ""]) -> Whitening:
-    """The map that also flattens the spectrum, and then turns to the image's principal colours."""
-    even = stabilising(model, image, width)
+    """The map that also flattens the spectrum."""
     table = jnp.asarray(model.whitener, image.dtype)
-    turn = principal_colours(whiten(even._replace(table=table), image))
-    return even._replace(
-        table=matmul(turn[None, None], table), inverse=matmul(jnp.linalg.inv(table), turn.T[None, None])
-    )
+    return stabilising(model, image, width)._replace(table=table, inverse=jnp.linalg.inv(table))
+
+
+@jax.jit
+def colour_detail(map: Whitening, image: Float[Array, "H W C"]) -> Float[Array, "C C"]:
+    """The covariance between the mapped channels' detail, in units of what noise alone would give."""
+    white = whiten(map, image)
+    detail = (smooth(white, 1.0) - smooth(white, 3.0)).reshape(-1, image.shape[2]) / map.sigma
+    return matmul(detail.T, detail) / len(detail) / _DETAIL_GAIN
+
+
+@jax.jit
+def turned(map: Whitening, detail: Float[Array, "C C"]) -> Whitening:
+    """The map, then the rotation that puts the colour with most detail where solvers expect brightness."""
+    axes = jnp.linalg.eigh(jax.lax.stop_gradient(detail))[1][:, ::-1]
+    # An eigenvector's sign is arbitrary; this one keeps an ordinary photograph's colours nearly as they are.
+    target = jnp.asarray(dct_matrix(len(detail)), detail.dtype)
+    signs = jnp.where((axes.T * target).sum(axis=1, keepdims=True) < 0, -1, 1)
+    turn = matmul(target.T, signs * axes.T)[None, None]
+    return map._replace(table=matmul(turn, map.table), inverse=matmul(map.inverse, turn.swapaxes(2, 3)))
 
 
 @jax.jit
@@ -180,14 +197,3 @@ def keep_median(
         (shares * (known * part)[None]).sum(axis=(1, 2), keepdims=True) for part in (signs, slopes)
     )
     return estimate + level * (shares * pull / (stiffness + _MEDIAN_INERTIA)).sum(axis=0)
-
-
-def principal_colours(image: Float[Array, "H W C"]) -> Float[Array, "C C"]:
-    """The rotation that puts the colour with most detail where the solvers expect brightness."""
-    channels = image.shape[2]
-    detail = (smooth(image, 1.0) - smooth(image, 3.0)).reshape(-1, channels)
-    axes = jnp.linalg.eigh(jax.lax.stop_gradient(matmul(detail.T, detail)))[1][:, ::-1]
-    # An eigenvector's sign is arbitrary; this one keeps an ordinary photograph's colours nearly as they are.
-    target = jnp.asarray(dct_matrix(channels), image.dtype)
-    signs = jnp.where((axes.T * target).sum(axis=1, keepdims=True) < 0, -1, 1)
-    return matmul(target.T, signs * axes.T)

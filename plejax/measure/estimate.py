@@ -18,6 +18,8 @@ _LEAST_CORRELATION = 0.3
 _LEVEL_SHARE = 0.85
 # With this share of pixels at its extremes, or a level that falls this much, a picture has been bent.
 _CLIPPED, _FALL = 0.005, 1.3
+# Strong noise drowns texture and leaves little doubt. A level is at most this, over the square of the doubt.
+_CREDIBLE = 80.0
 
 
 def fit_noise(source: Source, kernel: Float[np.ndarray, "h w"] | None = None, white: bool = False) -> Noise:
@@ -41,10 +43,12 @@ def fit_noise(source: Source, kernel: Float[np.ndarray, "h w"] | None = None, wh
         levels = np.sqrt(
             [curve.at(mean) for curve, mean in zip(curves, means, strict=True)], dtype=np.float32
         )
-        power, found = spectrum.fit_spectrum(coefficients / levels.T[..., None, None])
+        power, found, doubt = spectrum.fit_spectrum(coefficients / levels.T[..., None, None])
         if power is not None:
             shape = stationary(power)
-            pairs = zip(curves, shape.sigma(), strict=True)
+            sigma = np.sqrt(np.mean(shape.sigma() ** 2 * (levels**2).mean(axis=1)))
+            credit = min(_CREDIBLE / max(doubt, 0.1) ** 2 / sigma, 1)
+            pairs = zip(curves, credit * shape.sigma(), strict=True)
             noise = dataclasses.replace(shape, curves=tuple(curve.scaled(gain) for curve, gain in pairs))
         elif np.abs(found - correlation).max() > _LEAST_CORRELATION:
             correlation = found

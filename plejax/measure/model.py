@@ -193,7 +193,7 @@ def per_channel(name: str, value: ArrayLike, least: float = 0.0) -> Float[np.nda
     if values.ndim > 1 or not values.size:
         raise ValueError(f"{name} must be a number or one for each channel, not of shape {values.shape}")
     if not (np.isfinite(values).all() and (values >= least).all()):
-        raise ValueError(f"{name} must be finite{' and not negative' * (least == 0)}; got {value}")
+        raise ValueError(f"{name} must be finite{' and not negative' * (least == 0)}; got {values.tolist()}")
     return values.astype(float)
 
 

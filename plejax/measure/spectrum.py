@@ -18,7 +18,7 @@ SIDE = 16
 _RADIUS = np.hypot(*np.indices((SIDE, SIDE))) / (2 * SIDE)
 # Rings of frequency, in cycles per pixel.
 _RINGS = np.digitize(_RADIUS, (0.04, 0.1, 0.18, 0.28, 0.4, 0.55)) - 1
-_CENTRES = np.array([_RADIUS[_RINGS == ring].mean() for ring in range(6)])
+_CENTRES = np.array([_RADIUS[ring == _RINGS].mean() for ring in range(6)])
 _TINY = 1e-8
 
 # A block is flat if it has at most this many times the energy of the flattest, of this share.
@@ -42,6 +42,9 @@ _BLOTCHES, _BLOTCH_FALL = 2.0, 8.0
 _LINES = 1.6
 # Flat blocks understate a camera's noise, since its own filters clean them best. That shows as doubt.
 _MARGIN, _MARGIN_PER_DOUBT = 1.15, 0.2
+# Too high a level costs most in a busy picture. The margin falls as this power of the median block's energy
+# over the floor's, from the second constant and by up to the third.
+_CAUTION, _CALM, _BUSIEST = 0.2, 1.5, 7.0
 
 
 class _Plane(NamedTuple):
@@ -64,6 +67,8 @@ class Spectrum(NamedTuple):
     """At `FREQUENCIES`; None if the noise is white."""
     correlation: Float[np.ndarray, "C C"]
     """Between channels, at the highest frequencies."""
+    doubt: float = 0.0
+    """How unlike noise those blocks are: about 0 to 1 for noise alone, and over 3 for texture."""
 
 
 def fit_spectrum(coefficients: Float[np.ndarray, "B C side side"]) -> Spectrum:
@@ -78,7 +83,8 @@ def fit_spectrum(coefficients: Float[np.ndarray, "B C side side"]) -> Spectrum:
 
     lines = np.array([plane.lines for plane in planes])
     if any(map(_is_coloured, planes)) and (len(planes) > 1 or planes[0].doubt < _UNSURE):
-        margin = _MARGIN + _MARGIN_PER_DOUBT * min(planes[0].doubt, _UNSURE)
+        busy = np.clip(np.median(planes[0].activity) / _CALM, 1, _BUSIEST)
+        margin = (_MARGIN + _MARGIN_PER_DOUBT * min(planes[0].doubt, _UNSURE)) / busy**_CAUTION
         powers = [
             margin**2 * power for power in (_brightness(planes), *(plane.power for plane in planes[1:]))
         ]
@@ -99,7 +105,7 @@ def fit_spectrum(coefficients: Float[np.ndarray, "B C side side"]) -> Spectrum:
     period = 2 * (len(FREQUENCIES) - 1)
     power[:, 0] += period * np.diag(lines[:, 0])
     power[0, :] += period * np.diag(lines[:, 1])
-    return Spectrum(colours @ power @ colours.T, correlation)
+    return Spectrum(colours @ power @ colours.T, correlation, min(planes[0].doubt, float(np.mean([plane.doubt for plane in planes]))))
 
 
 def _flat(activity: Float[np.ndarray, " B"], colour: bool = False) -> Bool[np.ndarray, " B"]:

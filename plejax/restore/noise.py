@@ -23,7 +23,7 @@ from plejax.restore.units import own_units, survey
 
 
 def estimate_noise(
-    image: ArrayLike,
+    image: ArrayLike | JpegImageFile,
     missing: ArrayLike | None = None,
     *,
     psf: ArrayLike | None = None,
@@ -48,7 +48,8 @@ def estimate_noise(
     if pattern is not None:
         picture = read_mosaic(image, missing, pattern)[0]
     elif is_lazy(image) and jpeg is None:
-        picture = read_picture(*LazyPicture.read(image, missing, channel_axis).sample().compute(), 2)
+        values, gaps = LazyPicture.read(image, missing, channel_axis).sample().compute()
+        picture = read_picture(values, gaps, 2)
     else:
         picture = read_picture(image, missing, channel_axis)
     if jpeg is None and pattern is None and isinstance(image, JpegImageFile):
@@ -103,6 +104,6 @@ def measure_noise(
                 curves[channel] = curve.converted(source.offset[channel], source.step[channel])
         power[..., channels] = part.power
         if len(channels) > 1:
-            coherence[(..., *np.ix_(channels, channels))] = part.coherence
+            coherence[:, :, np.array(channels)[:, None], channels] = part.coherence
     median = bool(parts) and all(part.median for _, part in parts)
     return select(Noise(tuple(curves), power, coherence, median), found.originals)

@@ -38,8 +38,13 @@ PILOT_WIDTH = 2.5
 FLUX_WIDTH = 16.0
 # The share of the lowest frequencies that is taken from a smaller copy, and how far up its own that reaches.
 COARSE_SHARE, COARSE_REACH = 0.8, 0.7
+# Channels are solved apart if those with this many times the noise's detail have no correlation whose least
+# eigenvalue is under the second.
+CLEAR_DETAIL, UNRELATED = 4.0, 0.55
 # A JPEG's coefficient moves by at most this share of its step, plus this many times any other noise in it.
-JPEG_REACH, JPEG_NOISE_REACH = 0.45, 3.0
+JPEG_REACH, JPEG_NOISE_REACH = 0.36, 6.0
+# Where compression has this share of the variance, the recipe for it beats the one for noise.
+MOSTLY_COMPRESSION = 0.6
 # The noise that deblurring assumes after a pass of denoising, as a share of what that pass assumed.
 LEFT_BY_DENOISING = 0.5
 # The initial mixture's colour differences: when they cannot be measured, and at least.
@@ -60,11 +65,11 @@ def fill_iterations(density: float) -> int:
 
 
 def jpeg_sigma(steps: Float[np.ndarray, "C 8 8"]) -> Float[np.ndarray, " C"]:
-    """The white noise that stands for a table's blocks and ringing; after Foi, Katkovnik and Egiazarian 2007."""
-    return JS[0] * steps[:, :3, :3].mean(axis=(1, 2)) ** JS[1] * np.array([1, JS[2], JS[2], 1])[: len(steps)]
+    """The white noise that stands for a table's blocks and ringing: a power of its lowest nine steps.
 
-
-JS = [1.16, 0.65, 1.0]
+    The form is from Foi, Katkovnik and Egiazarian (2007).
+    """
+    return 2.3 * np.sqrt(steps[:, :3, :3].mean(axis=(1, 2)) - 0.9)
 
 
 def zoom_noise(factor: int) -> float:
@@ -224,6 +229,23 @@ _NOISE_SMALL_GROUPS = Stage(
     _in_proportion(0.35, 0.385),
 )
 
+
+
+def _deblocking(*rounds: tuple[float, int, int]) -> tuple[Stage[Refinement], ...]:
+    """Rounds of (share of sigma, patch size, stride), each of which starts from the last one alone."""
+    return tuple(
+        Stage(
+            replace(_NOISE_GROUPS.settings, rounds=1, patch_size=size, stride=stride, group_size=4 * size),
+            _in_proportion(share, share),
+        )
+        for share, size, stride in rounds
+    )
+
+
+# Compression. No stride is 8, which would meet every block in the same place.
+_DEBLOCKING = _deblocking((0.7, 8, 7), (0.56, 6, 5), (0.42, 8, 7), (0.35, 6, 5))
+_DENSE_DEBLOCKING = _deblocking((0.7, 8, 5), (0.56, 6, 3), (0.42, 8, 5), (0.35, 6, 3), (0.25, 8, 5))
+
 # Blur. A higher level lets the data step bring back more detail, and more noise with it.
 _BLUR = Stage(
     Splitting(
@@ -283,6 +305,7 @@ def _fast(colour: bool) -> Recipes:
         mask=Recipe(6, 8, _MASK_FAST),
         periodic=Recipe(6, 16, replace(_PERIODIC, iterations=1)),
         noise=Recipe(6, 8, _NOISE.changed(rounds=2), (_NOISE_GROUPS.changed(rounds=1),)),
+        compressed=Recipe(6, 8, _NOISE.changed(rounds=2), _DEBLOCKING[:2]),
         blur=Recipe(6, 8, _BLUR.changed(rounds=4)),
         blurred_zoom=Recipe(6, 8, _BLURRED_ZOOM.changed(rounds=3)),
     )
@@ -294,6 +317,7 @@ def _balanced(colour: bool) -> Recipes:
         mask=Recipe(size, 16, _MASK_COLOUR if colour else _MASK),
         periodic=Recipe(size, 16, _PERIODIC, (_PERIODIC_GROUPS,)),
         noise=Recipe(6, 16, _NOISE, (_NOISE_GROUPS.changed(blend=0.15),)),
+        compressed=Recipe(6, 16, _NOISE, _DEBLOCKING),
         blur=Recipe(size, 16, _BLUR, (_BLUR_GROUPS,)),
         blurred_zoom=Recipe(size, 16, _BLURRED_ZOOM),
     )
@@ -307,6 +331,7 @@ def _best(colour: bool) -> Recipes:
         else Recipe(8, 16, _MASK.changed(rounds=16), (_MASK_GROUPS,), stripes=(0.2, 0.33)),
         periodic=Recipe(size, 32, _PERIODIC, (_PERIODIC_GROUPS.changed(stride=4), _PERIODIC_SMALL_GROUPS)),
         noise=Recipe(6, 16, _NOISE.changed(stride=2), (_NOISE_DENSE_GROUPS, _NOISE_SMALL_GROUPS)),
+        compressed=Recipe(6, 16, _NOISE.changed(stride=2), _DENSE_DEBLOCKING),
         blur=Recipe(size, 16, _BLUR.changed(stride=2), (_BLUR_GROUPS.changed(stride=4, radius=16),)),
         blurred_zoom=Recipe(size, 16, _BLURRED_ZOOM.changed(stride=2), (_BLUR_GROUPS.changed(blend=0.3),)),
     )

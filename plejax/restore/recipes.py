@@ -62,5 +62,7 @@ class Recipes(NamedTuple):
     mask: Recipe
     periodic: Recipe
     noise: Recipe
+    compressed: Recipe
+    """The estimate is confined to a JPEG's cells after each stage."""
     blur: Recipe
     blurred_zoom: Recipe

@@ -20,6 +20,8 @@ class SolverNoise(NamedTuple):
     whitening: NoiseModel
     median: bool
     cells: Cells | None
+    compression: float
+    """The share of the variance that stands for a JPEG's."""
 
 
 def mean_variances(
@@ -32,10 +34,11 @@ def mean_variances(
 
 def solver_noise(noise: Noise, variances: Float[np.ndarray, " C"], units: Units) -> SolverNoise:
     """`variances` are the `mean_variances`. A channel without noise weighs as the others do."""
-    cells = None
+    cells, share = None, 0.0
     if noise.jpeg is not None:
         colours, steps, subsampling, origin = noise.jpeg
         extra = _compression(noise)
+        share = np.trace(extra) / variances.sum()
         own = covariance(noise, np.maximum(variances - np.diag(extra), 0))
         pick = np.arange(BLOCK) * (len(own) - 1) // BLOCK
         power = np.einsum("ac,ijcd,ad->aij", colours, own[pick][:, pick], colours)
@@ -56,7 +59,7 @@ def solver_noise(noise: Noise, variances: Float[np.ndarray, " C"], units: Units)
     powers, axes = np.linalg.eigh(covariance(noise, np.ones(len(curves))))
     whitener = axes / np.sqrt(np.maximum(powers, presets.LEAST_POWER))[..., None, :] @ axes.swapaxes(2, 3)
     fields = (*zip(*(curve.extended() for curve in curves), strict=True), whitener)
-    return SolverNoise(NoiseModel(*(np.asarray(field, np.float32) for field in fields)), noise.median, cells)
+    return SolverNoise(NoiseModel(*(np.asarray(field, np.float32) for field in fields)), noise.median, cells, share)
 
 
 def _compression(noise: Noise) -> Float[np.ndarray, "C C"]:

@@ -54,7 +54,7 @@ def _dithered(values: Float[np.ndarray, "H W C"], dtype: np.dtype) -> Float[np.n
         before, after = ((faint * part).sum(axis=(0, 1)) for part in (values, np.maximum(values, 0)))
         values = np.where(faint, np.maximum(values, 0) * np.maximum(before, 0) / (after + 1e-30), values)
     # The plastic number's powers spread thresholds more evenly than chance would (Roberts 2018).
-    rows, columns = np.indices(values.shape[:2], sparse=True)
+    rows, columns = np.arange(values.shape[0])[:, None], np.arange(values.shape[1])
     thresholds = (0.7548776662 * rows + 0.5698402910 * columns) % 1 - 0.5
     return values + 0.999 * faint * thresholds[..., None]
 

@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from plejax.core import Mixture, noise
+from plejax.core import Identity, Mixture, noise
 from plejax.core.filters import apply_filter, merge_scales, shrink
 from plejax.core.jpeg import confine
+from plejax.measure.model import normalised
 from plejax.restore import presets
-from plejax.restore.mixtures import mapped, patch_side
+from plejax.restore.mixtures import mapped, patch_side, recombined
 from plejax.restore.problem import Box
 from plejax.restore.recipes import Recipe
 from plejax.restore.solver_noise import SolverNoise
 from plejax.restore.solving import Restored, TileData, chroma
 from plejax.restore.tiling import smaller_size
+from plejax.solvers import refine
 
 
 def fill(data: TileData, model: SolverNoise) -> Restored:
@@ -29,13 +31,33 @@ def fill(data: TileData, model: SolverNoise) -> Restored:
 
 
 def denoise(data: TileData, model: SolverNoise, box: Box) -> Restored:
-    map = noise.whitening(model.whitening, data.values, presets.PILOT_WIDTH)
-    restored = _unbiased(data, model, map, _through(map, data, _at_two_scales))
-    if model.cells is None:
-        return restored
-    cells = model.cells._replace(origin=np.add(model.cells.origin, [side.start for side in box]))
-    confined = data.values + np.asarray(confine(cells, data.known * (restored.image - data.values)))
-    return restored._replace(image=np.where(data.known, confined, restored.image))
+    """`box` is where the tile lies, which matters to a JPEG's blocks."""
+    map, solve = noise.whitening(model.whitening, data.values, presets.PILOT_WIDTH), _at_two_scales
+    if data.values.shape[2] > 1:
+        detail = noise.colour_detail(map, data.values)
+        if _are_unrelated(np.asarray(detail)):
+            solve = _one_by_one
+        else:
+            map = noise.turned(map, detail)
+
+    def confined(image: np.ndarray | jax.Array) -> Float[np.ndarray, "H W C"]:
+        if model.cells is None:
+            return np.asarray(image)
+        cells = model.cells._replace(origin=np.add(model.cells.origin, [side.start for side in box]))
+        return np.where(data.known, data.values + confine(cells, data.known * (image - data.values)), image)
+
+    if model.compression < presets.MOSTLY_COMPRESSION:
+        restored = _unbiased(data, model, map, _through(map, data, solve))
+        return restored._replace(image=confined(restored.image))
+    recipe = data.recipes.compressed
+    first = dataclasses.replace(recipe, refinements=())
+    restored = _through(map, data, lambda white: white.solve(first, white.sigma))
+    image = confined(restored.image)
+    for stage in recipe.refinements:
+        white = noise.whiten(map, image)
+        change = refine(white, Identity(), map.sigma, white, stage.at(float(map.sigma))) - white
+        image = confined(noise.unwhiten(map, image, change))
+    return restored._replace(image=image)
 
 
 def deblur(
@@ -95,6 +117,25 @@ def _at_two_scales(data: TileData) -> Restored:
     ).denoise()
     merged = merge_scales(fine.image, coarse.image, presets.COARSE_SHARE, presets.COARSE_REACH)
     return fine._replace(image=np.asarray(merged))
+
+
+def _are_unrelated(detail: Float[np.ndarray, "C C"]) -> bool:
+    """Whether the channels show different things, as stains can. Sharing Gaussians then does harm."""
+    shown = np.diag(detail) > presets.CLEAR_DETAIL
+    signal = detail[shown][:, shown] - np.eye(shown.sum())
+    return bool(shown.sum() > 1 and np.linalg.eigvalsh(normalised(signal))[0] > presets.UNRELATED)
+
+
+def _one_by_one(data: TileData) -> Restored:
+    parts, options = [], data.options
+    for channel, row in enumerate(np.eye(data.values.shape[2])[:, None]):
+        values, known = (array[..., channel, None] for array in (data.values, data.known))
+        own = options._replace(mixture=options.mixture and recombined(options.mixture, row))
+        part = _at_two_scales(dataclasses.replace(data, values=values, known=known, chroma=1.0, options=own))
+        parts.append(part._replace(mixture=recombined(part.mixture, row.T)))
+    images, mixtures, labels = zip(*parts, strict=True)
+    means, covariances, weights = (sum(field) for field in zip(*mixtures, strict=True))
+    return Restored(np.dstack(images), Mixture(means, covariances, weights / len(parts)), labels[0])
 
 
 def _unbiased(
