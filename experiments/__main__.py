@@ -17,6 +17,7 @@ from experiments.directions import directions
 from experiments.estimators import estimators
 from experiments.evolution import evolution
 from experiments.initialization import initialization
+from experiments.noise import noise
 from experiments.run import Run
 from experiments.sweep import sweep
 
@@ -35,6 +36,7 @@ EXPERIMENTS: dict[str, Callable[[Run], None]] = {
         bases,
         damage,
         blind,
+        noise,
         ablation,
         benchmark,
     )

@@ -11,6 +11,9 @@ from experiments.protocol import Case, Image
 from experiments.run import Run, timed
 from experiments.store import Cell, Row
 
+# A name, the clean image, the case, and what plejax is held against.
+Trial = tuple[str, Image, Case, Mapping[str, Method]]
+
 
 def preset_method(preset: str) -> Method:
     return lambda case: case.restore(preset)

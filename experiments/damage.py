@@ -2,19 +2,16 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 from PIL.Image import Resampling
 
 import plejax
 from experiments import figures, masks, peers, protocol
-from experiments.comparison import compare, preset_method
+from experiments.comparison import Trial, compare, preset_method
 from experiments.protocol import Case, Image
 from experiments.run import Run
-
-# A name, the clean image, the case, and what plejax is held against.
-Trial = tuple[str, Image, Case, Mapping[str, peers.Method]]
 
 _CROPS = (
     ("gray/lena", 128, 128),

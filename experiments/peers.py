@@ -6,7 +6,7 @@ from collections.abc import Callable
 import cv2
 import numpy as np
 from PIL import Image as Pillow
-from scipy import ndimage
+from scipy import ndimage, stats
 from skimage import restoration
 
 from experiments.protocol import Case, Image
@@ -139,6 +139,26 @@ def _bm3d(case: Case) -> Image:
     import bm3d
 
     return bm3d.bm3d(case.observed, case.keywords["sigma"])
+
+
+def stabilised(method: Method, photon: float) -> Method:
+    """A denoiser for counts of this unit: Anscombe's transform, and its exact unbiased inverse.
+
+    That inverse is from Mäkitalo and Foi (2011).
+    """
+
+    def restore(case: Case) -> Image:
+        counts = case.observed / photon
+        means = np.linspace(0, np.sqrt(counts.max() + 10), 500) ** 2
+        seen = np.arange(2 * means[-1] + 30)
+        expected = stats.poisson.pmf(seen, means[:, None]) @ (2 * np.sqrt(seen + 3 / 8))
+        # BM3D's thresholds suit a picture that spans 0 to 1.
+        even = 2 * np.sqrt(counts + 3 / 8)
+        low, span = even.min(), np.ptp(even)
+        found = method(Case("denoise", (even - low) / span, keywords={"sigma": 1 / span}))
+        return photon * np.interp(low + span * found, expected, means)
+
+    return restore
 
 
 def denoisers() -> dict[str, Method]:

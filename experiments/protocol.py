@@ -5,11 +5,13 @@ on a scale of 0 to 255, and degraded ones are neither rounded nor clipped.
 """
 
 import dataclasses
+import itertools
 import zlib
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 import plejax
@@ -42,6 +44,24 @@ class Case:
     def score(self, clean: Image, estimate: Image) -> float:
         """PSNR in dB with peak 255, over all channels, of the estimate clipped to 0 to 255."""
         return psnr(clean, np.clip(estimate, 0, 255), self.border)
+
+
+class Shaken(Case):
+    """A really blurred photograph, whose kernel leaves its position open."""
+
+    def score(self, clean: Image, estimate: Image) -> float:
+        """At the best shift of up to 5 pixels, in quarters and with linear interpolation."""
+        estimate, quarters = np.clip(estimate, 0, 255), np.arange(4) / 4
+        moved = [ndimage.shift(estimate, shift, order=1) for shift in itertools.product(quarters, repeat=2)]
+        inside = clean[self.border : -self.border, self.border : -self.border]
+        margin = self.border - 5
+        error = min(
+            np.mean((window - inside) ** 2)
+            for image in moved
+            for row in sliding_window_view(image[margin:-margin, margin:-margin], inside.shape)
+            for window in row
+        )
+        return float(10 * np.log10(255**2 / error))
 
 
 def interior(clean: Image, estimate: Image, border: int) -> tuple[Image, Image]:

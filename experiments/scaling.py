@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import psutil
+from scipy import ndimage
 from skimage import data
 
 import plejax
@@ -146,8 +147,38 @@ def compilations(pictures: int, largest: int) -> Row:
     }
 
 
+def _grainy(height: int, width: int, colour: bool) -> np.ndarray:
+    """A photograph with noise that is correlated, and follows the signal."""
+    image = _photograph(height, width, colour)
+    grain = np.random.default_rng(0).standard_normal(image.shape, np.float32)
+    grain = ndimage.gaussian_filter(grain, 0.6, axes=(0, 1)) * np.sqrt(2.0 * image + 50, dtype=np.float32)
+    return np.clip(np.rint(image + grain), 0, 255).astype(np.uint8)
+
+
+def noise_time(height: int, width: int, colour: bool) -> Row:
+    """Warm time of denoising with an estimated model, against a given sigma."""
+    denoise = functools.partial(plejax.denoise, _grainy(height, width, colour))
+    estimated, given = _warm(denoise, functools.partial(denoise, sigma=8))
+    return {"seconds": estimated, "estimated / given": estimated / given}
+
+
+def noise_memory(sigma: float | None) -> Row:
+    """Denoising 6 megapixels of colour."""
+    image = _grainy(2000, 3000, True)
+    return {"process MB": _watched(lambda: plejax.denoise(image, sigma=sigma))[1]}
+
+
+NOISE_STUDIES: dict[str, Callable[[], Row]] = {
+    "time, 512x512 gray": functools.partial(noise_time, 512, 512, False),
+    "time, 512x512 colour": functools.partial(noise_time, 512, 512, True),
+    "time, 1.5 MP colour": functools.partial(noise_time, 1000, 1500, True),
+    "memory, estimated": functools.partial(noise_memory, None),
+    "memory, given sigma": functools.partial(noise_memory, 8.0),
+}
+
+
 def measure(run: Run) -> None:
-    """Each measurement runs in a new process, so that none inherits another's memory or compilations."""
+    """The studies of inpainting."""
     studies: dict[str, Callable[[], Row]] = {
         "memory, 512x512 gray": functools.partial(memory, 512, 512, False),
         "growth": functools.partial(growth, 512),
@@ -162,6 +193,11 @@ def measure(run: Run) -> None:
     }
     if run.quick:
         studies = {"folder": functools.partial(compilations, 3, 40)}
+    report(run, studies)
+
+
+def report(run: Run, studies: dict[str, Callable[[], Row]]) -> None:
+    """Each measurement runs in a new process, so that none inherits another's memory or compilations."""
 
     def isolated(study: Callable[[], Row]) -> Cell:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

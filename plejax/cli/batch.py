@@ -3,19 +3,20 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
-from jaxtyping import Num
+from jaxtyping import Float
 
+import plejax
 from plejax.cli import files
 from plejax.cli.files import FileError, Picture
 from plejax.cli.files.enlarge import enlarged
-from plejax.cli.files.mask import Mask
 from plejax.cli.files.picture import blaming, check_size
 from plejax.cli.interrupt import abrupt_interrupt
 from plejax.cli.jobs import Job, plan
-from plejax.cli.missing import Marks
+from plejax.cli.missing import Marks, masked
+from plejax.cli.noise import NoiseChoice, Unasked, measure_file
 from plejax.cli.report import progress_bar, say, warnings_about
 from plejax.cli.reuse import Reuse
 
@@ -29,7 +30,11 @@ class Task:
     kernel: Path | None = None
     factor: int = 1
     align: str = "corner"
-    mosaic: bool = False  # one channel in, three out
+    pattern: str | None = None  # of a mosaic: one channel in, three out
+    psf: Float[np.ndarray, "h w"] | None = None
+    unasked: Unasked = "never"
+    choose: Callable[..., "Task | None"] | None = None
+    """Looks at a frame, and gives the task for it; or None, for `restore` without any removal of noise."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,9 @@ class Options:
     inputs: tuple[Path, ...]
     output: str
     extension: str | None
-    sigma: float | None
+    sigma: float | tuple[float, ...] | None
+    noise: plejax.Noise | Path | Literal["auto"] | None
+    strength: float
     preset: str
     mixture: Path | None
     save_mixture: Path | None
@@ -50,17 +57,20 @@ class Options:
 
 def run(task: Task, options: Options) -> bool:
     """Restore every input that can be restored; True if that was all of them."""
-    aside = task.kernel or task.marks.mask
+    aside, given = task.kernel or task.marks.mask, options.noise
     jobs, problems = plan(options.inputs, options.output, options.extension, options.compare, aside)
     total, done = len(jobs) + len(problems), 0
     reuse = Reuse(options.mixture, options.save_mixture, options.overwrite, jobs)
+    if isinstance(given, Path):
+        given = measure_file(given, task.marks, options.max_megapixels, task.pattern)
+    noise = NoiseChoice(options.sigma, given, options.strength, options.preset == "paper")
     for problem in problems:
         say(f"Error: {problem}")
     # Every output is checked first, so that a long run does not end in a refusal known from the start.
     ready = [job for job in jobs if _succeeds(_check_targets, job, options)]
     for number, job in enumerate(ready, 1):
         label = job.source.name + (f" ({number}/{len(ready)})" if len(ready) > 1 else "")
-        done += _succeeds(_process, job, task, options, reuse, label)
+        done += _succeeds(_process, job, task, options, reuse, noise, label)
     if total > 1:
         say(f"{done} of {total} files restored" + (f", {total - done} failed" if done < total else ""))
     return done == total
@@ -83,7 +93,7 @@ def _check_targets(job: Job, options: Options) -> None:
         files.check_writable(target, options.overwrite)
 
 
-def _process(job: Job, task: Task, options: Options, reuse: Reuse, label: str) -> None:
+def _process(job: Job, task: Task, options: Options, reuse: Reuse, noise: NoiseChoice, label: str) -> None:
     frames = files.read(job.source, options.max_megapixels)
     missing = task.marks.find(job.source, frames, options.max_megapixels)
     results = _blank_results(frames, task, options.max_megapixels)
@@ -93,15 +103,14 @@ def _process(job: Job, task: Task, options: Options, reuse: Reuse, label: str) -
 
     for index, frame in enumerate(frames):
         name = label + (f", frame {index + 1}/{len(frames)}" if len(frames) > 1 else "")
+        image, axis = masked(frame, missing[index]), {"channel_axis": -1} if frame.channels > 1 else {}
         with abrupt_interrupt(), progress_bar(name) as progress:
-            pixels = reuse.call(
-                task.restore,
-                _image(frame, missing[index]),
-                sigma=options.sigma,
-                preset=options.preset,
-                progress=progress,
-                **({"channel_axis": -1} if frame.channels > 1 else {}),
-            )
+            keywords = {"preset": options.preset, "progress": progress, **axis}
+            if chosen := task.choose(image, **axis) if task.choose else task:
+                subject = None if index else str(job.source) + ", frame 1" * (len(frames) > 1)
+                hints = {"psf": chosen.psf, "pattern": chosen.pattern, **axis}
+                keywords |= noise.keywords(image, job.source, subject, chosen.unasked, **hints)
+            pixels = reuse.call((chosen or task).restore, image, **keywords)
         results[index] = replace(results[index], pixels=np.atleast_3d(np.asarray(pixels)))
 
     with blaming(job.output):
@@ -124,15 +133,9 @@ def _blank_results(frames: Sequence[Picture], task: Task, limit: float) -> list[
         pixels = sum(frame.pixels[..., 0].size for frame in frames) * task.factor**2
         check_size(pixels, limit, frames[0].channels, "the zoomed image")
         return enlarged(frames, task.factor, task.align)
-    if task.mosaic:
+    if task.pattern:
         if any(frame.channels > 1 for frame in frames):
             raise ValueError("is already in colour; a Bayer mosaic has one channel")
         return [replace(f, pixels=np.broadcast_to(f.pixels, (*f.pixels.shape[:2], 3))) for f in frames]
     # Where transparency marked the holes, keeping it would hide what was filled in.
     return [replace(frame, alpha=None) if task.marks.alpha else frame for frame in frames]
-
-
-def _image(frame: Picture, missing: Mask) -> Num[np.ndarray, "height width *channels"]:
-    """A masked array tells every task, not only inpainting, what is missing."""
-    image = np.ma.masked_array(frame.pixels, missing) if missing.any() else frame.pixels
-    return image[..., 0] if frame.channels == 1 else image

@@ -3,6 +3,7 @@
 import gc
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from plejax.cli.batch import Options, Task
 from plejax.cli.cache import compilation_cache
 from plejax.cli.files.picture import blaming
 from plejax.cli.missing import Marks
+from plejax.cli.noise import NoiseOption, Unasked
 from plejax.cli.report import say, warnings_about
 
 _INTERRUPTED = 130  # 128 + SIGINT, as shells report it
@@ -52,6 +54,12 @@ class _Width(_Finite):
         return value if value == "auto" else super().convert(value, param, ctx)
 
 
+class _Sigma(_Finite):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        levels = tuple(_Finite.convert(self, part, param, ctx) for part in str(value).split(","))
+        return levels if len(levels) > 1 else levels[0]
+
+
 _preset = click.option(
     "--preset",
     type=click.Choice(plejax.PRESETS),
@@ -62,8 +70,8 @@ _preset = click.option(
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace existing files.")
 
 
-def _shared(without_sigma: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """The options of every restoring command; what leaving out --sigma means differs between them."""
+def _shared(without_noise: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """The options of every restoring command; they differ in what they do when no noise is given."""
     decorators = [
         click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=_PATH),
         click.option(
@@ -75,9 +83,24 @@ def _shared(without_sigma: str) -> Callable[[Callable[..., None]], Callable[...,
         ),
         click.option(
             "--sigma",
+            type=_Sigma(min=0),
+            metavar="S[,S...]",
+            help="Standard deviation of white noise in the file's own values: one, or one for each channel.",
+        ),
+        click.option(
+            "--noise",
+            type=NoiseOption(),
+            metavar="auto|FIGURES|FILE",
+            help="auto estimates the noise of each picture; gain=2,read=1.5,offset=100 describes a sensor; "
+            f"a FILE is another picture with the same noise. Without this or --sigma, {without_noise}.",
+        ),
+        click.option(
+            "--strength",
             type=_Finite(min=0),
-            metavar="S",
-            help=f"Standard deviation of the noise, in the file's own values. Without it, {without_sigma}.",
+            default=1.0,
+            show_default=True,
+            metavar="X",
+            help="Scales the noise that is removed: below 1 leaves grain, and 0 leaves all of it.",
         ),
         click.option("--nodata", type=float, metavar="VALUE", help="Pixels with this value are missing."),
         _preset,
@@ -111,6 +134,8 @@ def _shared(without_sigma: str) -> Callable[[Callable[..., None]], Callable[...,
 
 
 def _run(task: Task, options: dict[str, Any]) -> None:
+    if options["sigma"] is not None and options["noise"] is not None:
+        raise click.UsageError("--sigma and --noise both describe the noise; give one or the other")
     gc.freeze()  # Spares every later collection, and the exit, a walk through all that JAX imported.
     with compilation_cache():
         if not batch.run(task, Options(**options)):
@@ -179,7 +204,7 @@ def inpaint(
     metavar="W",
     help="Also undo a Gaussian blur of this standard deviation, in output pixels.",
 )
-@_shared("it is estimated with --blur or --align center, and otherwise 0")
+@_shared("it is estimated in a JPEG and with --blur or --align center, and otherwise 0")
 def zoom(factor: int, align: str, blur: float | None, nodata: float | None, **options: Any) -> None:
     """Enlarge by a whole factor, keeping edges sharp.
 
@@ -191,7 +216,8 @@ def zoom(factor: int, align: str, blur: float | None, nodata: float | None, **op
     restore = partial(plejax.zoom, factor=factor, align=align)
     if blur is not None:
         restore = partial(restore, blur=blur)
-    _run(Task(restore, Marks(nodata=nodata), factor=factor, align=align), options)
+    unasked: Unasked = "always" if blur or align == "center" else "in a JPEG"
+    _run(Task(restore, Marks(nodata=nodata), factor=factor, align=align, unasked=unasked), options)
 
 
 @main.command()
@@ -213,7 +239,7 @@ def deblur(psf: Path | None, gaussian: Any, nodata: float | None, **options: Any
       plejax deblur shaken.tif --psf kernel.csv --sigma 2 -o sharp.tif
     """
     if gaussian == "auto" and psf is None:
-        return _run(Task(_deblur_blindly, Marks(nodata=nodata)), options)
+        return _run(Task(plejax.inpaint, Marks(nodata=nodata), choose=_find_blur), options)
     if psf is not None and gaussian is None:
         with warnings_about(psf):
             kernel = files.read_kernel(psf, options["max_megapixels"])
@@ -221,30 +247,31 @@ def deblur(psf: Path | None, gaussian: Any, nodata: float | None, **options: Any
         kernel = plejax.gaussian_kernel(gaussian)
     else:
         raise click.UsageError("give either --psf or --gaussian")
-    _run(Task(partial(plejax.deblur, psf=kernel), Marks(nodata=nodata), kernel=psf), options)
+    _run(replace(_deblurring(kernel), marks=Marks(nodata=nodata), kernel=psf), options)
 
 
-def _deblur_blindly(image: Any, *, sigma: float | None, **keywords: Any) -> Any:
-    blur = plejax.estimate_blur(image, channel_axis=keywords.get("channel_axis", "auto"))
-    if not blur.width:
-        say("No blur found; the pixels are kept as they are")
-        return plejax.inpaint(image, **keywords)
-    say(f"Found a blur of width {blur.width:.2f} and noise of sigma {blur.sigma:.3g}")
-    sigma = blur.sigma if sigma is None else sigma
-    return plejax.deblur(image, plejax.gaussian_kernel(blur.width), sigma=sigma, **keywords)
+def _deblurring(kernel: Any) -> Task:
+    return Task(partial(plejax.deblur, psf=kernel), Marks(), psf=kernel, unasked="always")
+
+
+def _find_blur(image: Any, **axis: Any) -> Task | None:
+    width = plejax.estimate_blur(image, **axis).width
+    say(f"Found a blur of width {width:.2f}" if width else "No blur found; the pixels are kept as they are")
+    return _deblurring(plejax.gaussian_kernel(width)) if width else None
 
 
 @main.command()
 @_shared("it is estimated")
 def denoise(nodata: float | None, **options: Any) -> None:
-    """Remove noise.
+    """Remove noise, and a JPEG's blocks and ringing.
 
     \b
     Examples:
       plejax denoise noisy.png -o clean.png
+      plejax denoise photo.jpg --strength 0.7 -o clean.png
       plejax denoise scans/ --sigma 12 --compare -o cleaned/
     """
-    _run(Task(plejax.denoise, Marks(nodata=nodata)), options)
+    _run(Task(plejax.denoise, Marks(nodata=nodata), unasked="always"), options)
 
 
 @main.command()
@@ -263,7 +290,7 @@ def demosaic(pattern: str, nodata: float | None, **options: Any) -> None:
     Example:
       plejax demosaic sensor.pgm --pattern RGGB -o colour.tif
     """
-    _run(Task(partial(plejax.demosaic, pattern=pattern), Marks(nodata=nodata), mosaic=True), options)
+    _run(Task(partial(plejax.demosaic, pattern=pattern), Marks(nodata=nodata), pattern=pattern), options)
 
 
 @main.command()

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Num
 
 from plejax.cli.files import FileError, Picture, read_mask
 from plejax.cli.files.mask import Mask
@@ -74,3 +75,9 @@ def _equal(pixels: Pixels, value: float) -> Mask:
     # NumPy rounds a Python float to the pixels' precision, as the file's writer did.
     with np.errstate(over="ignore"):
         return (pixels == value).all(axis=2, keepdims=True)
+
+
+def masked(frame: Picture, missing: Mask) -> Num[np.ndarray, "height width *channels"]:
+    """A masked array tells every task, not only inpainting, what is missing."""
+    image = np.ma.masked_array(frame.pixels, missing) if missing.any() else frame.pixels
+    return image[..., 0] if frame.channels == 1 else image

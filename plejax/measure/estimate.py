@@ -1,15 +1,17 @@
 """From an image to a model of its noise."""
 
 import dataclasses
+import functools
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from jaxtyping import Float
 
-from plejax.measure import spectrum
+from plejax.measure import blurred, spectrum
 from plejax.measure.blocks import Source, band_energies, transform, whole_blocks
 from plejax.measure.curve import Curve
 from plejax.measure.levels import Floor, fit_floor, simplest_curve, smooth_curve
-from plejax.measure.model import Noise, stationary, white_noise
+from plejax.measure.model import Noise, covariance, stationary, white_noise
 
 _MOST_BLOCKS, _LEAST_BLOCKS = 1800, 60
 # Weaker correlations between channels are taken for chance, or for the picture's own.
@@ -21,46 +23,80 @@ _CLIPPED, _FALL = 0.005, 1.3
 # Strong noise drowns texture and leaves little doubt. A level is at most this, over the square of the doubt.
 _CREDIBLE = 80.0
 
+# Each channel's floor, if the noise is taken to be white or not.
+Floors = Callable[[bool], list[Floor]]
+
 
 def fit_noise(source: Source, kernel: Float[np.ndarray, "h w"] | None = None, white: bool = False) -> Noise:
     """The noise of up to four channels that all vary and differ, on the source's scale of 0 to 255."""
     count = source.values.shape[2]
     planes = [source.select(slice(channel, channel + 1)) for channel in range(count)]
     bands = [band_energies(plane) for plane in planes]
-    known = [band for band in bands if band]
-    correlation, noise = np.eye(count), None
-    blocks = (
-        whole_blocks(source, spectrum.SIDE, _MOST_BLOCKS)
-        if len(known) == count and not white
-        else np.zeros(0)
-    )
-    floors: list[Floor | None]
+
+    @functools.cache
+    def floors(white: bool) -> list[Floor]:
+        return [fit_floor(band, white) for band in bands if band]
+
+    if not all(bands):
+        curves = (_simplest(fit_floor(band, True)) if band else Curve.constant(0) for band in bands)
+        return white_noise(*curves)
+    if white:
+        return white_noise(*map(_simplest, floors(True)))
+    noise = _in_flat_blocks(source, floors) if kernel is None else _under_blur(source, kernel, floors)
+    bent = sum(map(_is_bent, planes, floors(len(noise.power) == 1)))
+    return dataclasses.replace(noise, median=_is_developed(noise) or 2 * bent > count)
+
+
+def _simplest(floor: Floor) -> Curve:
+    return Curve(floor.intensities, simplest_curve(floor))
+
+
+def _with_curves(shape: Noise, curves: list[Curve], gains: Float[np.ndarray, " C"]) -> Noise:
+    """The stationary noise `shape`, times these curves and gains."""
+    return dataclasses.replace(shape, curves=tuple(map(Curve.scaled, curves, gains * shape.sigma())))
+
+
+def _in_flat_blocks(source: Source, floors: Floors) -> Noise:
+    blocks = whole_blocks(source, spectrum.SIDE, _MOST_BLOCKS)
+    correlation = unrelated = np.eye(source.values.shape[2])
     if len(blocks) >= _LEAST_BLOCKS:
-        floors = [*(free := [fit_floor(band, white=False) for band in known])]
-        curves = [Curve(floor.intensities, smooth_curve(floor)) for floor in free]
+        curves = [Curve(floor.intensities, smooth_curve(floor)) for floor in floors(False)]
         coefficients = transform(blocks)
         means = coefficients[:, :, 0, 0].T / spectrum.SIDE
-        levels = np.sqrt(
-            [curve.at(mean) for curve, mean in zip(curves, means, strict=True)], dtype=np.float32
-        )
+        levels = np.sqrt(list(map(Curve.at, curves, means)), dtype=np.float32)
         power, found, doubt = spectrum.fit_spectrum(coefficients / levels.T[..., None, None])
         if power is not None:
             shape = stationary(power)
             sigma = np.sqrt(np.mean(shape.sigma() ** 2 * (levels**2).mean(axis=1)))
             credit = min(_CREDIBLE / max(doubt, 0.1) ** 2 / sigma, 1)
-            pairs = zip(curves, credit * shape.sigma(), strict=True)
-            noise = dataclasses.replace(shape, curves=tuple(curve.scaled(gain) for curve, gain in pairs))
-        elif np.abs(found - correlation).max() > _LEAST_CORRELATION:
+            return _with_curves(shape, curves, np.full(len(curves), credit))
+        if np.abs(found - unrelated).max() > _LEAST_CORRELATION:
             correlation = found
-    if noise is None:
-        floors = [band and fit_floor(band, white=True) for band in bands]
-        curves = [
-            Curve(floor.intensities, simplest_curve(floor)) if floor else Curve.constant(0)
-            for floor in floors
-        ]
-        noise = dataclasses.replace(white_noise(*curves), coherence=correlation[None, None])
-    bent = [floor is not None and _is_bent(plane, floor) for plane, floor in zip(planes, floors, strict=True)]
-    return dataclasses.replace(noise, median=_is_developed(noise) or 2 * sum(bent) > count)
+    return dataclasses.replace(white_noise(*map(_simplest, floors(True))), coherence=correlation[None, None])
+
+
+def _under_blur(source: Source, kernel: Float[np.ndarray, "h w"], floors: Floors) -> Noise:
+    """Flat blocks alone would take blurred texture for noise, and miss the kernel's error."""
+    side = min(blurred.SIDE, *source.values.shape[:2])
+    windows = source.windows((side, side), blurred.MOST_WINDOWS)
+    windows = windows[np.isfinite(windows).all(axis=(1, 2, 3))]
+    if side < blurred.LEAST_SIDE or not len(windows):
+        return _in_flat_blocks(source, floors)
+
+    def typical(curves: Iterable[Curve]) -> Float[np.ndarray, " C"]:
+        return np.sqrt([curve.at(windows[:, c, ::4, ::4]).mean() for c, curve in enumerate(curves)])
+
+    levels = typical(map(_simplest, floors(False)))
+    levels /= levels.mean()
+    power, complete = blurred.fit_blurred(windows / levels[:, None, None], kernel)
+    power = power * np.outer(levels, levels)
+    if len(power) > 1:
+        # Flat blocks add what the kernel hides: colour blotches, and under a mild blur all that is coarse.
+        flat, free = _in_flat_blocks(source, floors), np.eye(len(levels)) - complete / len(levels)
+        excess, axes = np.linalg.eigh(free @ (covariance(flat, typical(flat.curves) ** 2) - power) @ free)
+        power = power + axes * np.maximum(excess, 0)[..., None, :] @ axes.swapaxes(2, 3)
+    curves = list(map(_simplest, floors(len(power) == 1)))
+    return _with_curves(stationary(power), curves, 1 / typical(curves))
 
 
 def _is_developed(noise: Noise) -> bool:

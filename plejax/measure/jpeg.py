@@ -16,6 +16,7 @@ _YCBCR = np.array([[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.
 # Decoders differ by rounding and in how they enlarge chroma: up to this share of a channel's variance.
 _MISMATCH = 0.1
 _SAMPLES = 20_000
+_YCCK = 2
 
 
 class Quantisation(NamedTuple):
@@ -70,7 +71,9 @@ def read_quantisation(
         float
     )
     is_rgb = file.info.get("adobe_transform") == 0 or bytes(layer[0] for layer in file.layer) == b"RGB"
-    colours = _YCBCR if len(steps) == 3 and not is_rgb else np.eye(len(steps))
+    colours = np.eye(len(steps))
+    if (len(steps) == 3 and not is_rgb) or file.info.get("adobe_transform") == _YCCK:
+        colours[:3, :3] = _YCBCR
 
     (transpose, *flips, order), gain = _match(np.atleast_3d(np.asarray(file)), values, missing)
     if transpose:

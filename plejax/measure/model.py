@@ -103,7 +103,7 @@ class Noise:
         if len(self.power) == 1:
             return "white noise"
         across, down = self.power[:, 0] / self.power[:, 2], self.power[0] / self.power[2]
-        lines = max(np.median(ratio, axis=0).max() for ratio in (across, down)) > 2
+        lines = max(np.median(ratio, axis=0).max() for ratio in (across, down)) > 8
         return "correlated noise" + " with scan lines" * bool(lines)
 
     def _levels(self) -> str:

@@ -105,7 +105,11 @@ def fit_spectrum(coefficients: Float[np.ndarray, "B C side side"]) -> Spectrum:
     period = 2 * (len(FREQUENCIES) - 1)
     power[:, 0] += period * np.diag(lines[:, 0])
     power[0, :] += period * np.diag(lines[:, 1])
-    return Spectrum(colours @ power @ colours.T, correlation, min(planes[0].doubt, float(np.mean([plane.doubt for plane in planes]))))
+    return Spectrum(
+        colours @ power @ colours.T,
+        correlation,
+        min(planes[0].doubt, float(np.mean([plane.doubt for plane in planes]))),
+    )
 
 
 def _flat(activity: Float[np.ndarray, " B"], colour: bool = False) -> Bool[np.ndarray, " B"]:

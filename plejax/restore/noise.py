@@ -95,12 +95,15 @@ def measure_noise(
     groups = [varied] if 0 < len(varied) <= MOST_TOGETHER else [[channel] for channel in varied]
     parts = [(channels, fit_noise(source.select(channels), kernel, white)) for channels in groups]
 
+    # Rounding comes back with an integer result, so removing it only matters before a blur is undone.
+    rounding = presets.ROUNDING_SIGMA * (values.dtype.kind != "f" and kernel is None and not white)
     curves = [Curve.constant(0)] * count
     power = np.ones((*[max((len(part.power) for _, part in parts), default=1)] * 2, count))
     coherence = np.tile(np.eye(count), (*[len(parts[0][1].coherence) if len(parts) == 1 else 1] * 2, 1, 1))
     for channels, part in parts:
         for channel, curve in zip(channels, part.curves, strict=True):
-            if curve.variances.max() >= presets.NEGLIGIBLE_SIGMA**2:
+            least = max(presets.NEGLIGIBLE_SIGMA, rounding / source.step[channel])
+            if curve.variances.max() >= least**2:
                 curves[channel] = curve.converted(source.offset[channel], source.step[channel])
         power[..., channels] = part.power
         if len(channels) > 1:

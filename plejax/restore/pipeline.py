@@ -1,6 +1,7 @@
 """From a checked picture to a restored one: units, tiles, and putting the result together."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Int, Real
 
 from plejax.core import Mixture
-from plejax.measure.model import Noise, select
+from plejax.measure.model import Noise, scaled, select
 from plejax.restore import mixtures, presets
 from plejax.restore.arguments import Picture, distinct_planes
 from plejax.restore.channels import MOST_TOGETHER, channel_groups, compare_channels, take
@@ -49,33 +50,34 @@ def restore(
         degradation = degradation._replace(kernel=printed_kernel(degradation.kernel))
     noise = settle_noise(picture, degradation, options)
     degradation = degradation._replace(noise=noise)
-    if isinstance(noise, Noise) and _comes_first(noise, degradation):
-        result = _restore_twice(picture, degradation, options, tiles)
+    if isinstance(noise, Noise) and (passes := _in_two_passes(noise, degradation)):
+        with two_passes(options.progress) as (early, late):
+            first = options._replace(progress=early, mixture=None, full_output=False)
+            clean = _restore_channels(picture, Degradation(passes[0]), first, None)
+            whole = Picture(clean.image, np.broadcast_to(False, clean.image.shape), 2)
+            rest = degradation._replace(noise=passes[1])
+            result = _restore_channels(whole, rest, options._replace(progress=late), tiles)
+        result = dataclasses.replace(result, sigma=math.hypot(clean.sigma, result.sigma))
     else:
         result = _restore_channels(picture, degradation, options, tiles)
     image = picture.layout(result.image)
     return dataclasses.replace(result, image=image) if options.full_output else image
 
 
-def _comes_first(noise: Noise, degradation: Degradation) -> bool:
-    """Whether noise is removed in a pass of its own: blocks and grain belong to the input's grid."""
-    if degradation.factor > 1:
-        return noise.jpeg is not None or degradation.kernel is None or len(noise.power) > 1
-    return noise.jpeg is not None and degradation.kernel is not None
-
-
-def _restore_twice(
-    picture: Picture, degradation: Degradation, options: Options, tiles: list[Tile] | None
-) -> Restoration:
-    with two_passes(options.progress) as (early, late):
-        first = options._replace(progress=early, mixture=None, full_output=False)
-        clean = _restore_channels(picture, Degradation(degradation.noise), first, None)
-        left = 0.0 if degradation.kernel is None else presets.LEFT_BY_DENOISING * clean.sigma
-        whole = Picture(clean.image, np.broadcast_to(False, clean.image.shape), 2)
-        result = _restore_channels(
-            whole, degradation._replace(noise=left), options._replace(progress=late), tiles
-        )
-    return dataclasses.replace(result, sigma=clean.sigma)
+def _in_two_passes(noise: Noise, degradation: Degradation) -> tuple[Noise, float | Noise] | None:
+    """The noise to remove first, and the noise that is left. Blocks and grain belong to the input's grid."""
+    if degradation.kernel is None:
+        return (noise, 0.0) if degradation.factor > 1 else None
+    if degradation.factor > 1 and len(noise.power) > 1:
+        return noise, 0.0
+    if noise.jpeg is None:
+        return None
+    return (
+        dataclasses.replace(scaled(noise, 0), strength=presets.EARLY_DEBLOCKING * noise.strength),
+        dataclasses.replace(
+            scaled(noise, presets.NOISE_LEFT), strength=presets.COMPRESSION_LEFT * noise.strength
+        ),
+    )
 
 
 def _restore_channels(

@@ -20,6 +20,8 @@ PRESETS = ("fast", "balanced", "best", "paper")
 
 # Less noise than this counts as none: float32 cannot factor covariances whose floor is so low.
 NEGLIGIBLE_SIGMA = 0.05
+# Less estimated noise than this, in whole numbers, is taken for their rounding, which alone is 0.29.
+ROUNDING_SIGMA = 0.45
 # The noise that exact MAP-EM assumes at least: more is smoother, less rings around outliers.
 EXACT_SIGMA = 2.0
 # The noise that deblurring assumes at least: less is sharper, until an inexact kernel makes it ring.
@@ -41,12 +43,14 @@ COARSE_SHARE, COARSE_REACH = 0.8, 0.7
 # Channels are solved apart if those with this many times the noise's detail have no correlation whose least
 # eigenvalue is under the second.
 CLEAR_DETAIL, UNRELATED = 4.0, 0.55
-# A JPEG's coefficient moves by at most this share of its step, plus this many times any other noise in it.
-JPEG_REACH, JPEG_NOISE_REACH = 0.36, 6.0
-# Where compression has this share of the variance, the recipe for it beats the one for noise.
-MOSTLY_COMPRESSION = 0.6
-# The noise that deblurring assumes after a pass of denoising, as a share of what that pass assumed.
-LEFT_BY_DENOISING = 0.5
+# A JPEG's coefficient may move by this share of its step and, in quadrature, this many times other noise.
+JPEG_REACH, JPEG_NOISE_REACH = 0.36, 4.0
+# Where compression has this share of that reach, the recipe for it beats the one for noise.
+MOSTLY_COMPRESSION = 0.2
+# Before a blur is undone, blocks are removed at this strength: more is cleaner, less leaves more to sharpen.
+EARLY_DEBLOCKING = 0.6
+# What that pass leaves of the compression's sigma, and of other noise's, whose estimate held some of it.
+COMPRESSION_LEFT, NOISE_LEFT = 0.22, 0.8
 # The initial mixture's colour differences: when they cannot be measured, and at least.
 USUAL_CHROMA, LEAST_CHROMA = 0.1, 0.02
 # The same for a zoom, whose blur and aliasing are never known exactly.
@@ -228,7 +232,6 @@ _NOISE_SMALL_GROUPS = Stage(
     replace(_NOISE_DENSE_GROUPS.settings, rounds=2, patch_size=6, group_size=24, blend=0.5),
     _in_proportion(0.35, 0.385),
 )
-
 
 
 def _deblocking(*rounds: tuple[float, int, int]) -> tuple[Stage[Refinement], ...]:

@@ -21,7 +21,7 @@ class SolverNoise(NamedTuple):
     median: bool
     cells: Cells | None
     compression: float
-    """The share of the variance that stands for a JPEG's."""
+    """The share of the cells' reach, at low frequencies, that is due to the JPEG and not to other noise."""
 
 
 def mean_variances(
@@ -38,11 +38,11 @@ def solver_noise(noise: Noise, variances: Float[np.ndarray, " C"], units: Units)
     if noise.jpeg is not None:
         colours, steps, subsampling, origin = noise.jpeg
         extra = _compression(noise)
-        share = np.trace(extra) / variances.sum()
         own = covariance(noise, np.maximum(variances - np.diag(extra), 0))
         pick = np.arange(BLOCK) * (len(own) - 1) // BLOCK
         power = np.einsum("ac,ijcd,ad->aij", colours, own[pick][:, pick], colours)
-        reach = presets.JPEG_REACH * steps + presets.JPEG_NOISE_REACH * np.sqrt(power)
+        reach = np.hypot(presets.JPEG_REACH * steps, presets.JPEG_NOISE_REACH * np.sqrt(power))
+        share = float((presets.JPEG_REACH * steps / reach)[0, :3, :3].mean())
         cells = Cells(
             (colours * units.step).astype(np.float32), reach.astype(np.float32), subsampling, np.array(origin)
         )
@@ -59,7 +59,9 @@ def solver_noise(noise: Noise, variances: Float[np.ndarray, " C"], units: Units)
     powers, axes = np.linalg.eigh(covariance(noise, np.ones(len(curves))))
     whitener = axes / np.sqrt(np.maximum(powers, presets.LEAST_POWER))[..., None, :] @ axes.swapaxes(2, 3)
     fields = (*zip(*(curve.extended() for curve in curves), strict=True), whitener)
-    return SolverNoise(NoiseModel(*(np.asarray(field, np.float32) for field in fields)), noise.median, cells, share)
+    return SolverNoise(
+        NoiseModel(*(np.asarray(field, np.float32) for field in fields)), noise.median, cells, share
+    )
 
 
 def _compression(noise: Noise) -> Float[np.ndarray, "C C"]:

@@ -134,7 +134,7 @@ def _one_by_one(data: TileData) -> Restored:
         part = _at_two_scales(dataclasses.replace(data, values=values, known=known, chroma=1.0, options=own))
         parts.append(part._replace(mixture=recombined(part.mixture, row.T)))
     images, mixtures, labels = zip(*parts, strict=True)
-    means, covariances, weights = (sum(field) for field in zip(*mixtures, strict=True))
+    means, covariances, weights = jax.tree.map(lambda *fields: np.sum(fields, axis=0), *mixtures)
     return Restored(np.dstack(images), Mixture(means, covariances, weights / len(parts)), labels[0])
 
 
