@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import io
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -124,9 +123,11 @@ def noise(run: Run) -> None:
                 scores[kind, method].append(row["psnr"])
     for (kind, method), found in scores.items():
         # A picture that is left as it is scores infinitely.
-        summaries = {"median": statistics.median, "least": min} if kind == "clean" else {"mean": np.mean}
-        for name, summary in summaries.items():
-            run.report(kind=kind, image=name, method=method, psnr=float(summary(found)))
+        summary = (
+            {"median": np.median(found), "least": min(found)} if kind == "clean" else {"mean": np.mean(found)}
+        )
+        for name, psnr in summary.items():
+            run.report(kind=kind, image=name, method=method, psnr=float(psnr))
     for kind, rows in crops.items():
         stem = kind.lower().replace(",", "").replace(" ", "-")
         for page, first in enumerate(range(0, len(rows), _ROWS_PER_SHEET), start=1):

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from plejax.core.bases import dct_matrix, frozen
-from plejax.core.filters import apply_filter, smooth, tabulated
+from plejax.core.filters import along_axes, apply_filter, cosines, smooth, tabulated
 from plejax.core.linalg import matmul
 from plejax.core.operators import Operator, transfer
 
@@ -25,8 +25,6 @@ _MOST_CONTRAST = 4000.0
 # A median's sign function turns within a level over the first. It is taken in so many ranges of intensity,
 # and a range with fewer pixels than the last hardly moves.
 _MEDIAN_SHARPNESS, _MEDIAN_BINS, _MEDIAN_INERTIA = 4.0, 5, 100.0
-# The variance of unit white noise under a difference of Gaussians of widths 1 and 3.
-_DETAIL_GAIN = (1 / 4 + 1 / 36 - 1 / 10) / np.pi
 
 
 class NoiseModel(NamedTuple):
@@ -87,11 +85,18 @@ def whitening(model: NoiseModel, image: Float[Array, "H W C"], width: Float[Arra
 
 
 @jax.jit
-def colour_detail(map: Whitening, image: Float[Array, "H W C"]) -> Float[Array, "C C"]:
+def colour_detail(map: Whitening, image: Float[Array, "H H C"]) -> Float[Array, "C C"]:
     """The covariance between the mapped channels' detail, in units of what noise alone would give."""
-    white = whiten(map, image)
-    detail = (smooth(white, 1.0) - smooth(white, 3.0)).reshape(-1, image.shape[2]) / map.sigma
-    return matmul(detail.T, detail) / len(detail) / _DETAIL_GAIN
+    side = max(len(image) // 2, 1)
+    frequencies = jnp.arange(side, dtype=image.dtype) / (2 * len(image))
+    rows = cosines(len(image))[:side]
+    coefficients = along_axes(rows, rows, image / map.level + map.shift)
+    white = (tabulated(map.table, frequencies, frequencies) * coefficients[:, :, None]).sum(axis=3)
+    # A difference of Gaussians of widths 1 and 3, which passes little beyond these frequencies.
+    squares = 2 * np.pi**2 * (frequencies[:, None, None] ** 2 + frequencies[None, :, None] ** 2)
+    band = jnp.exp(-squares) - jnp.exp(-9 * squares)
+    detail = (band * white).reshape(-1, image.shape[2]) / map.sigma
+    return matmul(detail.T, detail) / (band**2).sum()
 
 
 @jax.jit

@@ -90,12 +90,18 @@ def _under_blur(source: Source, kernel: Float[np.ndarray, "h w"], floors: Floors
     levels /= levels.mean()
     power, complete = blurred.fit_blurred(windows / levels[:, None, None], kernel)
     power = power * np.outer(levels, levels)
+    curves = list(map(_simplest, floors(len(power) == 1)))
     if len(power) > 1:
         # Flat blocks add what the kernel hides: colour blotches, and under a mild blur all that is coarse.
         flat, free = _in_flat_blocks(source, floors), np.eye(len(levels)) - complete / len(levels)
         excess, axes = np.linalg.eigh(free @ (covariance(flat, typical(flat.curves) ** 2) - power) @ free)
         power = power + axes * np.maximum(excess, 0)[..., None, :] @ axes.swapaxes(2, 3)
-    curves = list(map(_simplest, floors(len(power) == 1)))
+        # What they do not show is the kernel's error, which does not follow intensity.
+        shares = np.minimum(typical(flat.curves) / stationary(power).sigma(), 1) ** 2
+        curves = [
+            Curve(curve.intensities, share * curve.variances + (1 - share) * level**2)
+            for curve, share, level in zip(curves, shares, typical(curves), strict=True)
+        ]
     return _with_curves(stationary(power), curves, 1 / typical(curves))
 
 

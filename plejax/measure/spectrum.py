@@ -34,12 +34,18 @@ _SURE, _UNSURE = 1.2, 2.0
 _BRIGHTNESS_SHARE = 1.0
 # Noise is white unless its fine rings depart from that by this logarithm, and more for each doubt.
 _DEPARTURE, _DEPARTURE_PER_DOUBT = 0.2, 0.3
+# The floor's shape counts in full from this much further on, and not at all under the second share of that.
+_CLEAR_DEPARTURE, _LEAST_COLOURING = 0.5, 0.3
+# Its logarithm must also fall by this much to the last ring, or by the second over the last three.
+_LAST_FALL, _STEEP = 0.3, 2.0
 # Towards the centre, each ring's logarithm rises by at most this share of the last ring's rise.
 _LEVELLING = (0.6, 0.7, 1.2)
 # Blotches have this many times the power of white noise in the first ring, and fall this much to the next.
 _BLOTCHES, _BLOTCH_FALL = 2.0, 8.0
+# A defocused background is much like them, so they are allowed little doubt.
+_BLOTCH_DOUBT = 0.5
 # Lines are found where frequencies along an axis have this many times the power of those beside it.
-_LINES = 1.6
+_LINES = 2.2
 # Flat blocks understate a camera's noise, since its own filters clean them best. That shows as doubt.
 _MARGIN, _MARGIN_PER_DOUBT = 1.15, 0.2
 # Too high a level costs most in a busy picture. The margin falls as this power of the median block's energy
@@ -82,19 +88,18 @@ def fit_spectrum(coefficients: Float[np.ndarray, "B C side side"]) -> Spectrum:
     correlation = normalised(colours @ cross[_RINGS >= 4].mean(axis=0) @ colours.T)
 
     lines = np.array([plane.lines for plane in planes])
-    if any(map(_is_coloured, planes)) and (len(planes) > 1 or planes[0].doubt < _UNSURE):
+    whites = [np.full_like(plane.power, plane.power[_RINGS >= 4].mean()) for plane in planes]
+    colour, doubt = max(map(_colouring, planes)), 0.0
+    if colour > _LEAST_COLOURING and (len(planes) > 1 or planes[0].doubt < _UNSURE):
         busy = np.clip(np.median(planes[0].activity) / _CALM, 1, _BUSIEST)
         margin = (_MARGIN + _MARGIN_PER_DOUBT * min(planes[0].doubt, _UNSURE)) / busy**_CAUTION
+        found = _brightness(planes), *(plane.power for plane in planes[1:])
         powers = [
-            margin**2 * power for power in (_brightness(planes), *(plane.power for plane in planes[1:]))
+            white * (margin**2 * own / white) ** colour for own, white in zip(found, whites, strict=True)
         ]
+        doubt = min(planes[0].doubt, float(np.mean([plane.doubt for plane in planes])))
     elif lines.any() or any(map(_has_blotches, planes)):
-        powers = [
-            plane.power
-            if _has_blotches(plane)
-            else np.full_like(plane.power, plane.power[_RINGS >= 4].mean())
-            for plane in planes
-        ]
+        powers = [p.power if _has_blotches(p) else white for p, white in zip(planes, whites, strict=True)]
     else:
         return Spectrum(None, correlation)
 
@@ -105,11 +110,7 @@ def fit_spectrum(coefficients: Float[np.ndarray, "B C side side"]) -> Spectrum:
     period = 2 * (len(FREQUENCIES) - 1)
     power[:, 0] += period * np.diag(lines[:, 0])
     power[0, :] += period * np.diag(lines[:, 1])
-    return Spectrum(
-        colours @ power @ colours.T,
-        correlation,
-        min(planes[0].doubt, float(np.mean([plane.doubt for plane in planes]))),
-    )
+    return Spectrum(colours @ power @ colours.T, correlation, doubt)
 
 
 def _flat(activity: Float[np.ndarray, " B"], colour: bool = False) -> Bool[np.ndarray, " B"]:
@@ -179,9 +180,14 @@ def _brightness(planes: list[_Plane]) -> Float[np.ndarray, "side side"]:
     return power**trust * np.minimum(power, max(vouched, _rings(power)[-1])) ** (1 - trust)
 
 
-def _is_coloured(plane: _Plane) -> bool:
+def _colouring(plane: _Plane) -> float:
+    """From 0, if white noise on some texture could give this floor, to 1."""
     departure = 2 * np.log(plane.power[_RINGS >= 3]).std()
-    return bool(departure > _DEPARTURE + _DEPARTURE_PER_DOUBT * min(plane.doubt, _UNSURE))
+    excess = departure - _DEPARTURE - _DEPARTURE_PER_DOUBT * min(plane.doubt, _UNSURE)
+    # Under texture, white noise flattens out at the highest frequencies; filtered noise falls on.
+    falls = -np.diff(np.log(_rings(plane.power)))
+    falling = max(falls[-1] / _LAST_FALL - 1, falls[-3:].sum() - _STEEP)
+    return float(np.clip([excess / _CLEAR_DEPARTURE, falling], 0, 1).prod())
 
 
 def _has_blotches(plane: _Plane) -> bool:
@@ -189,7 +195,7 @@ def _has_blotches(plane: _Plane) -> bool:
     white = plane.power[_RINGS >= 3].mean()
     first, second = _rings(plane.power)[:2] - white
     ends = first > _BLOTCH_FALL * second and plane.shading - white < _BLOTCH_FALL * first
-    return bool(plane.doubt < _UNSURE and first > _BLOTCHES * white and ends)
+    return bool(plane.doubt < _BLOTCH_DOUBT and first > _BLOTCHES * white and ends)
 
 
 def _resampled(table: Float[np.ndarray, "side side *rest"]) -> Float[np.ndarray, "G G *rest"]:

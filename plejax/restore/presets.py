@@ -1,7 +1,8 @@
 """Every tuned constant of the front door, on the solvers' scale of 0 to 255.
 
-They were chosen on crops of BSDS and McMaster images, scikit-image's samples and one synthetic cloth;
-none of those is among the images that results are reported on. `Splitting`, `Refinement` and `MapEM`
+They were chosen on crops of BSDS and McMaster images, scikit-image's samples, one synthetic cloth, and noisy
+crops of SIDD and CC60; none of those is among the images that results are reported on.
+`Splitting`, `Refinement` and `MapEM`
 say what each field trades.
 """
 
@@ -39,7 +40,7 @@ PILOT_WIDTH = 2.5
 # The width over which the mean of the data is kept.
 FLUX_WIDTH = 16.0
 # The share of the lowest frequencies that is taken from a smaller copy, and how far up its own that reaches.
-COARSE_SHARE, COARSE_REACH = 0.8, 0.7
+COARSE_SHARE, COARSE_REACH = 0.8, 0.65
 # Channels are solved apart if those with this many times the noise's detail have no correlation whose least
 # eigenvalue is under the second.
 CLEAR_DETAIL, UNRELATED = 4.0, 0.55
@@ -227,6 +228,25 @@ _NOISE_DENSE_GROUPS = Stage(
     replace(_NOISE_GROUPS.settings, rounds=4, stride=4, radius=16, learn_from=0.04),
     _in_proportion(0.35, 0.385),
 )
+_WHITENED_GROUPS = _NOISE_GROUPS.changed(coupling=0.42, momentum=0.3, window=4.0)
+# A last round across pixels sees the ties between channels, which rounds across patches do not.
+_WHITENED_COLOUR_GROUPS = (
+    _WHITENED_GROUPS.changed(stride=5, radius=16, group_size=48, blend=0.15),
+    Stage(
+        replace(
+            _WHITENED_GROUPS.settings,
+            rounds=1,
+            patch_size=5,
+            stride=5,
+            radius=16,
+            group_size=96,
+            across=False,
+            coupling=0.01,
+            blend=0.6,
+        ),
+        _in_proportion(1, 1),
+    ),
+)
 # Small groups follow fine detail and large ones texture; half of each beats either.
 _NOISE_SMALL_GROUPS = Stage(
     replace(_NOISE_DENSE_GROUPS.settings, rounds=2, patch_size=6, group_size=24, blend=0.5),
@@ -308,6 +328,7 @@ def _fast(colour: bool) -> Recipes:
         mask=Recipe(6, 8, _MASK_FAST),
         periodic=Recipe(6, 16, replace(_PERIODIC, iterations=1)),
         noise=Recipe(6, 8, _NOISE.changed(rounds=2), (_NOISE_GROUPS.changed(rounds=1),)),
+        whitened=Recipe(6, 8, _NOISE.changed(rounds=2), (_WHITENED_GROUPS.changed(rounds=1),)),
         compressed=Recipe(6, 8, _NOISE.changed(rounds=2), _DEBLOCKING[:2]),
         blur=Recipe(6, 8, _BLUR.changed(rounds=4)),
         blurred_zoom=Recipe(6, 8, _BLURRED_ZOOM.changed(rounds=3)),
@@ -320,6 +341,7 @@ def _balanced(colour: bool) -> Recipes:
         mask=Recipe(size, 16, _MASK_COLOUR if colour else _MASK),
         periodic=Recipe(size, 16, _PERIODIC, (_PERIODIC_GROUPS,)),
         noise=Recipe(6, 16, _NOISE, (_NOISE_GROUPS.changed(blend=0.15),)),
+        whitened=Recipe(6, 16, _NOISE, (_WHITENED_GROUPS.changed(blend=0.15),)),
         compressed=Recipe(6, 16, _NOISE, _DEBLOCKING),
         blur=Recipe(size, 16, _BLUR, (_BLUR_GROUPS,)),
         blurred_zoom=Recipe(size, 16, _BLURRED_ZOOM),
@@ -328,12 +350,14 @@ def _balanced(colour: bool) -> Recipes:
 
 def _best(colour: bool) -> Recipes:
     size = 6 if colour else 8
+    noise = Recipe(6, 16, _NOISE.changed(stride=2), (_NOISE_DENSE_GROUPS, _NOISE_SMALL_GROUPS))
     return Recipes(
         mask=Recipe(6, 16, _MASK_COLOUR.changed(rounds=14), (_MASK_COLOUR_GROUPS, _MASK_COLOUR_ACROSS))
         if colour
         else Recipe(8, 16, _MASK.changed(rounds=16), (_MASK_GROUPS,), stripes=(0.2, 0.33)),
         periodic=Recipe(size, 32, _PERIODIC, (_PERIODIC_GROUPS.changed(stride=4), _PERIODIC_SMALL_GROUPS)),
-        noise=Recipe(6, 16, _NOISE.changed(stride=2), (_NOISE_DENSE_GROUPS, _NOISE_SMALL_GROUPS)),
+        noise=noise,
+        whitened=Recipe(8, 16, _NOISE.changed(stride=2), _WHITENED_COLOUR_GROUPS) if colour else noise,
         compressed=Recipe(6, 16, _NOISE.changed(stride=2), _DENSE_DEBLOCKING),
         blur=Recipe(size, 16, _BLUR.changed(stride=2), (_BLUR_GROUPS.changed(stride=4, radius=16),)),
         blurred_zoom=Recipe(size, 16, _BLURRED_ZOOM.changed(stride=2), (_BLUR_GROUPS.changed(blend=0.3),)),

@@ -62,6 +62,8 @@ class Recipes(NamedTuple):
     mask: Recipe
     periodic: Recipe
     noise: Recipe
+    whitened: Recipe
+    """For noise that a model has made white, which it never quite is."""
     compressed: Recipe
     """The estimate is confined to a JPEG's cells after each stage."""
     blur: Recipe

@@ -112,7 +112,8 @@ def known_samples(
     # Random rows and columns, because a regular subsample could fall wholly on a periodic mask.
     rng = np.random.default_rng(0)
     rows, columns = (np.sort(rng.permutation(length)[:side]) for length in values.shape[:2])
-    sample, gaps = (array[rows][:, columns] for array in (values, missing))
+    small = max(values.shape[:2]) <= side
+    sample, gaps = (array if small else array[rows][:, columns] for array in (values, missing))
     for channel in range(values.shape[2]):
         known = sample[..., channel][~gaps[..., channel]]
         if known.size < side:
@@ -125,7 +126,8 @@ def _bulk(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"])
     bounds = []
     for known in known_samples(values, missing):
         tail = -(-known.size // 200) if known.size > 8 else 0
-        bounds.append(np.sort(known)[[tail, known.size - 1 - tail]])
+        # One rank at a time, since only that is vectorised.
+        bounds.append([np.partition(known, rank)[rank] for rank in (tail, known.size - 1 - tail)])
     return np.array(bounds).T
 
 

@@ -109,12 +109,11 @@ _filter_each = jax.jit(jax.vmap(apply_filter, in_axes=(None, 0)))
 
 def _at_two_scales(data: TileData) -> Restored:
     """Blotches that are wider than a patch fit in one when the tile is shrunk."""
-    fine = data.denoise()
+    fine = data.solve(data.recipes.whitened, data.sigma)
     small = np.asarray(shrink(data.values, smaller_size(len(data.values))))
     known = np.ones(small.shape, bool)
-    coarse = dataclasses.replace(
-        data, values=small, known=known, chroma=chroma(small, known, data.sigma)
-    ).denoise()
+    shrunk = dataclasses.replace(data, values=small, known=known, chroma=chroma(small, known, data.sigma))
+    coarse = shrunk.solve(data.recipes.whitened, data.sigma)
     merged = merge_scales(fine.image, coarse.image, presets.COARSE_SHARE, presets.COARSE_REACH)
     return fine._replace(image=np.asarray(merged))
 
