@@ -146,7 +146,7 @@ def whiten_blur(
     known: Bool[Array, "H W C"],
     width: Float[ArrayLike, ""],
 ) -> tuple[Whitening, WhitenedBlur, Float[Array, "H W C"]]:
-    """A map that scales each channel, and a blur of the scaled image and its data, whose noise is white.
+    """A map that scales each channel, and a blur of the scaled image and its data, whose noise is flat.
 
     A level that varies from pixel to pixel cannot be moved through a blur, so the noise is whitened in the
     data term, and the unknown stays an ordinary picture.
@@ -159,7 +159,8 @@ def whiten_blur(
         table, jnp.fft.fftfreq(rows, dtype=image.dtype), jnp.fft.rfftfreq(columns, dtype=image.dtype)
     )
     response = jnp.moveaxis(flatten, (2, 3), (0, 1)) * transfer(kernel, rows, columns)[None, None]
-    weights = known * typical / even.level
+    # Only half of the level's logarithm is evened out: a few conjugate-gradient steps cannot cope with all.
+    weights = known * jnp.sqrt(typical / even.level)
     return scaling, WhitenedBlur(response, weights), weights * apply_filter(table, image / typical)
 
 

@@ -6,12 +6,15 @@ spectrum N that falls with frequency, or is flat. An inexact kernel leaves its e
 
 import numpy as np
 from jaxtyping import Complex, Float
-from scipy import optimize, signal
+from scipy import ndimage, optimize, signal
 
 from plejax.core.bases import dct_matrix
 from plejax.core.noise import FREQUENCIES
+from plejax.measure.blocks import Source
 
-SIDE, LEAST_SIDE, MOST_WINDOWS = 96, 48, 40
+_SIDE, _LEAST_SIDE, _MOST_WINDOWS = 96, 32, 40
+# A window may lack this share of its pixels.
+_MOST_MISSING = 0.03
 # N is flat below the first of these frequencies, and its logarithm is linear between them.
 _KNOTS = np.array([0.12, 0.2, 0.3, 0.42, 0.58])
 # Below this frequency, a window sees little but the picture's shading.
@@ -24,6 +27,21 @@ _FLAT = 0.7
 _TRUSTED = 0.35
 # A kernel is mild unless its gain falls under the first, at some frequency under the second.
 _EMPTY, _TELLING = 0.02, 0.25
+
+
+def usable_windows(source: Source) -> Float[np.ndarray, "B C side side"]:
+    """Windows in which a few dead pixels are replaced by their neighbours; none, if the image is small."""
+    side = max(min(_SIDE, *source.values.shape[:2]), _LEAST_SIDE)
+    windows = source.windows((side, side), _MOST_WINDOWS)
+    windows = windows[np.isnan(windows).mean(axis=(1, 2, 3)) <= _MOST_MISSING]
+    known = np.isfinite(windows)
+    if known.all():
+        return windows
+    total, weight = (
+        ndimage.gaussian_filter(part, 0.5, axes=(2, 3)) for part in (np.nan_to_num(windows), known * 1.0)
+    )
+    filled = np.where(known, windows, total / np.where(weight > 0, weight, np.nan))
+    return filled[np.isfinite(filled).all(axis=(1, 2, 3))]
 
 
 def fit_blurred(

@@ -77,10 +77,8 @@ def _in_flat_blocks(source: Source, floors: Floors) -> Noise:
 
 def _under_blur(source: Source, kernel: Float[np.ndarray, "h w"], floors: Floors) -> Noise:
     """Flat blocks alone would take blurred texture for noise, and miss the kernel's error."""
-    side = min(blurred.SIDE, *source.values.shape[:2])
-    windows = source.windows((side, side), blurred.MOST_WINDOWS)
-    windows = windows[np.isfinite(windows).all(axis=(1, 2, 3))]
-    if side < blurred.LEAST_SIDE or not len(windows):
+    windows = blurred.usable_windows(source)
+    if not len(windows):
         return _in_flat_blocks(source, floors)
 
     def typical(curves: Iterable[Curve]) -> Float[np.ndarray, " C"]:

@@ -79,6 +79,7 @@ def inpaint(
         ValueError, TypeError: An argument is unusable.
         FloatingPointError: The solver failed numerically.
 
+    >>> import numpy as np
     >>> ramp = np.add.outer(np.arange(32.0), np.arange(32.0))
     >>> damaged = ramp.copy()
     >>> damaged[16, 10] = np.nan
@@ -119,6 +120,7 @@ def zoom(
 
     The other keywords and the result are as for `inpaint`.
 
+    >>> import numpy as np
     >>> small = np.add.outer(np.arange(16.0), np.arange(16.0))
     >>> np.array_equal(zoom(small, preset="fast")[::2, ::2], small)
     True

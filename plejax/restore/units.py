@@ -55,8 +55,15 @@ def _dithered(values: Float[np.ndarray, "H W C"], dtype: np.dtype) -> Float[np.n
         values = np.where(faint, np.maximum(values, 0) * np.maximum(before, 0) / (after + 1e-30), values)
     # The plastic number's powers spread thresholds more evenly than chance would (Roberts 2018).
     rows, columns = np.arange(values.shape[0])[:, None], np.arange(values.shape[1])
-    thresholds = (0.7548776662 * rows + 0.5698402910 * columns) % 1 - 0.5
-    return values + 0.999 * faint * thresholds[..., None]
+    thresholds = (0.7548776662 * rows + 0.5698402910 * columns) % 1
+    whole = np.floor(values)
+    for channel in np.flatnonzero(faint.any(axis=(0, 1))):
+        where = faint[..., channel]
+        fractions = (values - whole)[where, channel]
+        count = round(fractions.sum())
+        raised = np.argpartition(thresholds[where] - fractions, count - 1)[:count]
+        whole[where, channel] += np.bincount(raised, minlength=len(fractions))
+    return np.where(faint, whole, values)
 
 
 class Survey(NamedTuple):

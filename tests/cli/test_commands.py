@@ -51,16 +51,20 @@ def photo(isolated):
 @pytest.mark.parametrize(
     ("line", "expected"),
     [
-        ("denoise", {}),
+        ("denoise --strength 0", {"strength": 0}),
         ("denoise --sigma 2.5 --preset fast", {"sigma": 2.5, "preset": "fast"}),
         ("zoom", {"factor": 2, "align": "corner"}),
-        ("zoom --factor 3 --align center --blur 0", {"factor": 3, "align": "center", "blur": 0}),
+        (
+            "zoom --factor 3 --align center --blur 0 --sigma 1",
+            {"factor": 3, "align": "center", "blur": 0, "sigma": 1},
+        ),
         ("demosaic --pattern grbg", {"pattern": "GRBG"}),
     ],
 )
 def test_options_reach_the_library(run, calls, line, expected):
     run(f"{line} in.png -o out.png")
-    assert calls[0].arguments == {"sigma": None, "preset": "balanced", "progress": False} | expected
+    defaults = {"sigma": None, "noise": None, "strength": 1, "preset": "balanced", "progress": False}
+    assert calls[0].arguments == defaults | expected
 
 
 def test_channels_are_declared_to_be_last(run, calls):
@@ -99,7 +103,7 @@ def test_help_explains_every_option_and_gives_an_example(name):
 @pytest.mark.parametrize("error", [ValueError, TypeError, FloatingPointError])
 def test_library_errors_become_one_line(run, monkeypatch, error):
     monkeypatch.setattr(plejax, "denoise", failing(error("the cause,\nat length")))
-    assert run("denoise in.png -o out.png", 1) == "Error: in.png: the cause, at length\n"
+    assert run("denoise in.png --sigma 1 -o out.png", 1) == "Error: in.png: the cause, at length\n"
     assert listing() == ["in.png"]
 
 
@@ -234,7 +238,7 @@ def test_unwritable_folder_is_found_before_computing(run, calls, monkeypatch):
 def test_ctrl_c_and_a_full_disk_leave_the_old_file(run, monkeypatch, where, error, code, said):
     Path("out.png").write_text("precious")
     monkeypatch.setattr(where, failing(error))
-    assert run("denoise in.png -o out.png --overwrite", code) == said
+    assert run("denoise in.png --sigma 1 -o out.png --overwrite", code) == said
     assert (Path("out.png").read_text(), listing()) == ("precious", ["in.png", "out.png"])
 
 

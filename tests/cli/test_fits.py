@@ -19,7 +19,7 @@ def test_header_and_other_extensions_survive(run, noise):
     fits.HDUList([primary, science, fits.ImageHDU(quality, name="DQ"), table]).writeto(
         "in.fits", checksum=True
     )
-    assert run("denoise in.fits -o out.fits") == "Wrote out.fits\n"
+    assert run("denoise --sigma 1 in.fits -o out.fits") == "Wrote out.fits\n"
     with fits.open("out.fits") as hdus:
         assert hdus["SCI"].verify_checksum() == 1
         header = hdus["SCI"].header

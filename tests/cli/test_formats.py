@@ -63,7 +63,7 @@ DEEP = struct.pack(">4H", 1, 258, 40001, 65534)
 )
 def test_png_of_every_colour_type_and_depth(run, depth, colour_type, row, chunks, expected):
     write_png("in.png", len(expected), depth, colour_type, row, *chunks)
-    assert run("denoise in.png -o out.png") == "Wrote out.png\n"
+    assert run("denoise --sigma 1 in.png -o out.png") == "Wrote out.png\n"
     for name in ("in.png", "out.png"):
         assert samples(name).tolist() == [expected]
         assert samples(name).itemsize == (2 if depth == 16 else 1)
@@ -233,7 +233,7 @@ def test_mask_drawn_on_the_upright_picture(run, extension, orientation):
 )
 def test_broken_exif_is_tolerated(run, block):
     Image.new("L", (8, 4), 100).save("in.jpg", exif=block)
-    assert run("denoise in.jpg -o out.jpg") == "Wrote out.jpg\n"
+    assert run("denoise --sigma 1 in.jpg -o out.jpg") == "Wrote out.jpg\n"
     assert_array_equal(pillow("out.jpg"), np.full((4, 8), 100))
 
 
@@ -305,7 +305,7 @@ def test_cmyk_stays_cmyk_where_it_can(run, source):
 )
 def test_losing_depth_warns(run, values, dtype, output, expected):
     np.save("in.npy", np.array([values], dtype))
-    warning, _ = run(f"denoise in.npy -o {output}").splitlines()
+    warning, _ = run(f"denoise --sigma 1 in.npy -o {output}").splitlines()
     assert warning.startswith(f"Warning: {output}:")
     assert f"reduces {np.dtype(dtype)} samples" in warning
     assert samples(output).tolist() == [expected]

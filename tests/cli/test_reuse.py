@@ -32,6 +32,7 @@ def test_an_estimated_blur_is_undone_and_a_sharp_picture_is_kept(run, calls, gra
     found = iter([plejax.Blur(1.5, 2.0), plejax.Blur(0.0, 2.0)])
     monkeypatch.setattr(plejax, "estimate_blur", lambda *_, **__: next(found))
     assert "width 1.50" in run("deblur in.npy --gaussian auto -o out.npy")
-    assert calls[0].arguments["sigma"] == 2
+    assert calls[0].arguments["psf"].shape == (11, 11)
+    assert calls[0].arguments["noise"]
     assert "No blur" in run("deblur in.npy --gaussian auto -o kept.npy")
     assert "sigma" not in calls[1].arguments

@@ -141,9 +141,9 @@ def test_lazy_arrays_keep_dtype_and_channels_and_are_checked_at_once(colour):
 def test_four_devices_share_the_tiles_and_agree_with_one(tmp_path):
     program = """
 import numpy as np, plejax
-from plejax.restore import tiles
-used, fetch = set(), tiles.fetch
-tiles.fetch = lambda solution: (used.update(solution.image.devices()), fetch(solution))[1]
+from plejax.restore import solving
+used, fetch = set(), solving.fetch
+solving.fetch = lambda solution: (used.update(solution.image.devices()), fetch(solution))[1]
 np.save("out.npy", plejax.inpaint(np.load("in.npy"), preset="fast"))
 assert len(used) == 4, used
 """

@@ -14,7 +14,7 @@ from skimage import data
 import plejax
 from experiments import masks, peers, protocol
 from experiments.protocol import Case
-from plejax.restore import tiles
+from plejax.restore import solving
 
 
 def gain(clean, case, peer, **keywords):
@@ -43,7 +43,7 @@ def test_sparse_and_noisy_scans(gray, kept, noise):
 
 @pytest.mark.parametrize("maker", masks.PERIODIC.values(), ids=masks.PERIODIC)
 def test_periodic_masks_go_to_the_exact_solver(gray, maker, monkeypatch):
-    monkeypatch.delattr(tiles, "split")
+    monkeypatch.delattr(solving, "split")
     assert gain(gray, protocol.masked(gray, maker(gray.shape, None)), peers.biharmonic, preset="fast") > 0
 
 
