@@ -7,19 +7,19 @@ from typing import Any
 import click
 
 import plejax
-from experiments import tables
-from experiments.ablation import ablation
-from experiments.bases import bases
-from experiments.benchmark import benchmark
-from experiments.blind import blind
-from experiments.damage import damage
-from experiments.directions import directions
-from experiments.estimators import estimators
-from experiments.evolution import evolution
-from experiments.initialization import initialization
-from experiments.noise import noise
-from experiments.run import Run
-from experiments.sweep import sweep
+from experiments.benchmarks.ablation import ablation
+from experiments.benchmarks.benchmark import benchmark
+from experiments.benchmarks.blind import blind
+from experiments.benchmarks.damage import damage
+from experiments.benchmarks.noise import noise
+from experiments.harness.run import Run
+from experiments.paper import tables
+from experiments.paper.bases import bases
+from experiments.paper.directions import directions
+from experiments.paper.estimators import estimators
+from experiments.paper.evolution import evolution
+from experiments.paper.initialization import initialization
+from experiments.sweep.command import sweep
 
 EXPERIMENTS: dict[str, Callable[[Run], None]] = {
     experiment.__name__.replace("_", "-"): experiment

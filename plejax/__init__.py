@@ -1,21 +1,22 @@
 """Image restoration without training data, by piecewise linear estimators (Yu, Sapiro and Mallat 2012).
 
-The tasks here take and return NumPy arrays. `plejax.core` and `plejax.solvers` hold the JAX parts.
+The tasks here take and return NumPy arrays. `plejax.functional` has them as pure JAX functions, `plejax.core`
+and `plejax.solvers` hold their parts, and `plejax.io` reads and writes files.
 """
 
-from importlib.metadata import version
+import importlib
+from typing import TYPE_CHECKING, Any
 
-from plejax.core import Mixture
-from plejax.measure.model import Noise
-from plejax.restore.blur import Blur, estimate_blur
-from plejax.restore.kernels import gaussian_kernel
-from plejax.restore.mixtures import load_mixture, save_mixture
-from plejax.restore.noise import estimate_noise
-from plejax.restore.pipeline import Restoration
-from plejax.restore.presets import PRESETS, Preset
-from plejax.restore.tasks import deblur, demosaic, denoise, inpaint, zoom
-
-__version__ = version("plejax")
+if TYPE_CHECKING:
+    from plejax.core import Mixture
+    from plejax.io.mixtures import load_mixture, save_mixture
+    from plejax.measure.blur import Blur
+    from plejax.restore.estimates import estimate_blur, estimate_noise
+    from plejax.restore.pipeline import Restoration
+    from plejax.restore.tasks import batch, deblur, demosaic, denoise, inpaint, zoom
+    from plejax.spec.kernels import gaussian_kernel
+    from plejax.spec.noise import Noise
+    from plejax.spec.preset import PRESETS, Preset
 
 __all__ = [
     "PRESETS",
@@ -24,6 +25,7 @@ __all__ = [
     "Noise",
     "Preset",
     "Restoration",
+    "batch",
     "deblur",
     "demosaic",
     "denoise",
@@ -35,3 +37,32 @@ __all__ = [
     "save_mixture",
     "zoom",
 ]
+
+# Names are imported on first use, because importing JAX takes longer than all else that `--help` does.
+_HOMES = {
+    "core": ("Mixture",),
+    "io.mixtures": ("load_mixture", "save_mixture"),
+    "measure.blur": ("Blur",),
+    "restore.estimates": ("estimate_blur", "estimate_noise"),
+    "restore.pipeline": ("Restoration",),
+    "restore.tasks": ("batch", "deblur", "demosaic", "denoise", "inpaint", "zoom"),
+    "spec.kernels": ("gaussian_kernel",),
+    "spec.noise": ("Noise",),
+    "spec.preset": ("PRESETS", "Preset"),
+}
+_PACKAGES = ("core", "functional", "io", "solvers")
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("plejax")
+    if name in _PACKAGES:
+        return importlib.import_module(f"plejax.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return globals().setdefault(name, getattr(importlib.import_module(f"plejax.{home}"), name))
+    raise AttributeError(f"module 'plejax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_PACKAGES, "__version__"]

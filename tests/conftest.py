@@ -10,7 +10,7 @@ from jaxtyping import install_import_hook
 from skimage import data
 
 with install_import_hook(["plejax.core", "plejax.solvers"], "shapes.check"):
-    import plejax  # noqa: F401
+    import plejax.solvers  # noqa: F401
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)

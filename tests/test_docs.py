@@ -25,5 +25,11 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 def test_the_reference_names_everything_public():
     reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    names = [*plejax.__all__, *plejax.core.__all__, *plejax.solvers.__all__]
+    names = [
+        *plejax.__all__,
+        *plejax.core.__all__,
+        *plejax.solvers.__all__,
+        *plejax.functional.__all__,
+        *plejax.io.__all__,
+    ]
     assert [name for name in names if not re.search(rf"`{name}\b", reference)] == []

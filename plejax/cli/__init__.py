@@ -1,4 +1,4 @@
-"""The `plejax` command: the only layer that reads files, writes files or prints."""
+"""The `plejax` command: the only layer that prints."""
 
 from plejax.cli.commands import main
 

@@ -1,7 +1,8 @@
 """Taking each file through checking, reading, restoring and writing."""
 
+import gc
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -9,24 +10,26 @@ import numpy as np
 from jaxtyping import Float
 
 import plejax
-from plejax.cli import files
-from plejax.cli.files import FileError, Picture
-from plejax.cli.files.enlarge import enlarged
-from plejax.cli.files.picture import blaming, check_size
+from plejax import io
+from plejax.cli.cache import compilation_cache
 from plejax.cli.interrupt import abrupt_interrupt
 from plejax.cli.jobs import Job, plan
 from plejax.cli.missing import Marks, masked
 from plejax.cli.noise import NoiseChoice, Unasked, measure_file
 from plejax.cli.report import progress_bar, say, warnings_about
 from plejax.cli.reuse import Reuse
+from plejax.io import FileError, Picture, atomic, convert, formats
+from plejax.io.enlarge import enlarged
+from plejax.io.picture import blaming, check_size
 
 
 @dataclass(frozen=True)
 class Task:
-    """A library function with its own arguments bound, and the shape of what it returns."""
+    """A library function by its name, its own arguments, and the shape of what it returns."""
 
-    restore: Callable[..., Any]
+    name: str
     marks: Marks
+    arguments: dict[str, Any] = field(default_factory=dict)
     kernel: Path | None = None
     factor: int = 1
     align: str = "corner"
@@ -34,7 +37,7 @@ class Task:
     psf: Float[np.ndarray, "h w"] | None = None
     unasked: Unasked = "never"
     choose: Callable[..., "Task | None"] | None = None
-    """Looks at a frame, and gives the task for it; or None, for `restore` without any removal of noise."""
+    """Looks at a frame, and gives the task for it; or None, for this one without any removal of noise."""
 
 
 @dataclass(frozen=True)
@@ -57,9 +60,16 @@ class Options:
 
 def run(task: Task, options: Options) -> bool:
     """Restore every input that can be restored; True if that was all of them."""
-    aside, given = task.kernel or task.marks.mask, options.noise
+    aside = task.kernel or task.marks.mask
     jobs, problems = plan(options.inputs, options.output, options.extension, options.compare, aside)
-    total, done = len(jobs) + len(problems), 0
+    with compilation_cache():  # Only now is JAX imported, so that a usage error comes at once.
+        return _run(task, options, jobs, problems)
+
+
+def _run(task: Task, options: Options, jobs: list[Job], problems: list[FileError]) -> bool:
+    getattr(plejax, task.name)
+    gc.freeze()  # Spares every later collection, and the exit, a walk through all that was just imported.
+    total, done, given = len(jobs) + len(problems), 0, options.noise
     reuse = Reuse(options.mixture, options.save_mixture, options.overwrite, jobs)
     if isinstance(given, Path):
         given = measure_file(given, task.marks, options.max_megapixels, task.pattern)
@@ -87,19 +97,19 @@ def _succeeds(step: Callable[..., None], job: Job, *arguments: Any) -> bool:
 
 
 def _check_targets(job: Job, options: Options) -> None:
-    files.format_of(job.source)  # a missing input is the cause, whatever its output's name
+    formats.format_of(job.source)  # a missing input is the cause, whatever its output's name
     for target in job.targets():
-        files.format_for(target)
-        files.check_writable(target, options.overwrite)
+        formats.format_for(target)
+        atomic.check_writable(target, options.overwrite)
 
 
 def _process(job: Job, task: Task, options: Options, reuse: Reuse, noise: NoiseChoice, label: str) -> None:
-    frames = files.read(job.source, options.max_megapixels)
+    frames = formats.read(job.source, options.max_megapixels)
     missing = task.marks.find(job.source, frames, options.max_megapixels)
     results = _blank_results(frames, task, options.max_megapixels)
-    format = files.format_for(job.output)
+    format = formats.format_for(job.output)
     with warnings_about(job.output), blaming(job.output):
-        files.check_holds(format, results)
+        convert.check_holds(format, results)
 
     for index, frame in enumerate(frames):
         name = label + (f", frame {index + 1}/{len(frames)}" if len(frames) > 1 else "")
@@ -110,11 +120,13 @@ def _process(job: Job, task: Task, options: Options, reuse: Reuse, noise: NoiseC
                 subject = None if index else str(job.source) + ", frame 1" * (len(frames) > 1)
                 hints = {"psf": chosen.psf, "pattern": chosen.pattern, **axis}
                 keywords |= noise.keywords(image, job.source, subject, chosen.unasked, **hints)
-            pixels = reuse.call((chosen or task).restore, image, **keywords)
+            pixels = reuse.call(
+                getattr(plejax, (chosen or task).name), image, **(chosen or task).arguments, **keywords
+            )
         results[index] = replace(results[index], pixels=np.atleast_3d(np.asarray(pixels)))
 
     with blaming(job.output):
-        save(job.output, files.encode(format, results), options.overwrite)
+        save(job.output, convert.encode(format, results), options.overwrite)
     reuse.save()
     if job.comparison:
         from plejax.cli.sheet import comparison
@@ -123,7 +135,7 @@ def _process(job: Job, task: Task, options: Options, reuse: Reuse, noise: NoiseC
 
 
 def save(path: Path, data: bytes, overwrite: bool) -> None:
-    files.write_atomically(path, data, overwrite)
+    io.write_bytes(path, data, overwrite=overwrite)
     say(f"Wrote {path}")
 
 

@@ -9,7 +9,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import jax
 import platformdirs
 
 _COMPLAINT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([^']*)'")
@@ -37,6 +36,8 @@ def cache_folder() -> Path | None:
 @contextmanager
 def compilation_cache() -> Iterator[None]:
     """Turn the cache on and, within the block, repair or bypass its failures in silence."""
+    import jax
+
     folder = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else cache_folder()
     if folder:
         jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -1,23 +1,23 @@
 """The commands, their options and their help."""
 
-import gc
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
 import plejax
-from plejax.cli import batch, files
+from plejax import io
+from plejax.cli import batch
 from plejax.cli.batch import Options, Task
 from plejax.cli.cache import compilation_cache
-from plejax.cli.files.picture import blaming
 from plejax.cli.missing import Marks
 from plejax.cli.noise import NoiseOption, Unasked
 from plejax.cli.report import say, warnings_about
+from plejax.io import atomic, formats
+from plejax.io.picture import MAX_MEGAPIXELS, blaming
 
 _INTERRUPTED = 130  # 128 + SIGINT, as shells report it
 # Unreadable files are left to the readers, so that one of them does not stop a whole folder.
@@ -31,7 +31,7 @@ class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
-        except files.FileError as error:
+        except io.FileError as error:
             say(f"Error: {error}")
             ctx.exit(1)
         except KeyboardInterrupt:
@@ -110,7 +110,7 @@ def _shared(without_noise: str) -> Callable[[Callable[..., None]], Callable[...,
         click.option(
             "--format",
             "extension",
-            type=click.Choice([extension[1:] for extension in files.EXTENSIONS], case_sensitive=False),
+            type=click.Choice([extension[1:] for extension in formats.EXTENSIONS], case_sensitive=False),
             metavar="EXT",
             help="The format for an output folder, such as png or tif. Without it, that of each input.",
         ),
@@ -118,7 +118,7 @@ def _shared(without_noise: str) -> Callable[[Callable[..., None]], Callable[...,
         click.option(
             "--max-megapixels",
             type=_Finite(min=0, min_open=True),
-            default=files.MAX_MEGAPIXELS,
+            default=MAX_MEGAPIXELS,
             show_default=True,
             metavar="N",
             help="Refuse larger images.",
@@ -136,10 +136,8 @@ def _shared(without_noise: str) -> Callable[[Callable[..., None]], Callable[...,
 def _run(task: Task, options: dict[str, Any]) -> None:
     if options["sigma"] is not None and options["noise"] is not None:
         raise click.UsageError("--sigma and --noise both describe the noise; give one or the other")
-    gc.freeze()  # Spares every later collection, and the exit, a walk through all that JAX imported.
-    with compilation_cache():
-        if not batch.run(task, Options(**options)):
-            raise click.exceptions.Exit(1)
+    if not batch.run(task, Options(**options)):
+        raise click.exceptions.Exit(1)
 
 
 @click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -177,8 +175,8 @@ def inpaint(
     if invert_mask and mask is None:
         raise click.UsageError("--invert-mask needs --mask")
     if mask and not mask.is_dir():
-        files.format_of(mask)  # say once that it is missing, not once for each input
-    _run(Task(plejax.inpaint, Marks(mask, invert_mask, mask_from_alpha, nodata, required=True)), options)
+        formats.format_of(mask)  # say once that it is missing, not once for each input
+    _run(Task("inpaint", Marks(mask, invert_mask, mask_from_alpha, nodata, required=True)), options)
 
 
 @main.command()
@@ -213,11 +211,9 @@ def zoom(factor: int, align: str, blur: float | None, nodata: float | None, **op
       plejax zoom small.png --factor 2 -o large.png
       plejax zoom thumbnail.jpg --factor 3 --align center -o large.png
     """
-    restore = partial(plejax.zoom, factor=factor, align=align)
-    if blur is not None:
-        restore = partial(restore, blur=blur)
+    arguments = {"factor": factor, "align": align} | ({} if blur is None else {"blur": blur})
     unasked: Unasked = "always" if blur or align == "center" else "in a JPEG"
-    _run(Task(restore, Marks(nodata=nodata), factor=factor, align=align, unasked=unasked), options)
+    _run(Task("zoom", Marks(nodata=nodata), arguments, factor=factor, align=align, unasked=unasked), options)
 
 
 @main.command()
@@ -239,10 +235,10 @@ def deblur(psf: Path | None, gaussian: Any, nodata: float | None, **options: Any
       plejax deblur shaken.tif --psf kernel.csv --sigma 2 -o sharp.tif
     """
     if gaussian == "auto" and psf is None:
-        return _run(Task(plejax.inpaint, Marks(nodata=nodata), choose=_find_blur), options)
+        return _run(Task("inpaint", Marks(nodata=nodata), choose=_find_blur), options)
     if psf is not None and gaussian is None:
         with warnings_about(psf):
-            kernel = files.read_kernel(psf, options["max_megapixels"])
+            kernel = io.read_kernel(psf, max_megapixels=options["max_megapixels"])
     elif gaussian is not None and psf is None:
         kernel = plejax.gaussian_kernel(gaussian)
     else:
@@ -251,7 +247,7 @@ def deblur(psf: Path | None, gaussian: Any, nodata: float | None, **options: Any
 
 
 def _deblurring(kernel: Any) -> Task:
-    return Task(partial(plejax.deblur, psf=kernel), Marks(), psf=kernel, unasked="always")
+    return Task("deblur", Marks(), {"psf": kernel}, psf=kernel, unasked="always")
 
 
 def _find_blur(image: Any, **axis: Any) -> Task | None:
@@ -271,7 +267,7 @@ def denoise(nodata: float | None, **options: Any) -> None:
       plejax denoise photo.jpg --strength 0.7 -o clean.png
       plejax denoise scans/ --sigma 12 --compare -o cleaned/
     """
-    _run(Task(plejax.denoise, Marks(nodata=nodata), unasked="always"), options)
+    _run(Task("denoise", Marks(nodata=nodata), unasked="always"), options)
 
 
 @main.command()
@@ -290,7 +286,7 @@ def demosaic(pattern: str, nodata: float | None, **options: Any) -> None:
     Example:
       plejax demosaic sensor.pgm --pattern RGGB -o colour.tif
     """
-    _run(Task(partial(plejax.demosaic, pattern=pattern), Marks(nodata=nodata), pattern=pattern), options)
+    _run(Task("demosaic", Marks(nodata=nodata), {"pattern": pattern}, pattern=pattern), options)
 
 
 @main.command()
@@ -305,8 +301,8 @@ def demo(output: Path, preset: str, overwrite: bool) -> None:
     Writes a before/after sheet with the PSNR of each picture.
     """
     if output.suffix.lower() != ".png":
-        raise files.FileError(output, "the sheet is a PNG; end the name with .png")
-    files.check_writable(output, overwrite)
+        raise io.FileError(output, "the sheet is a PNG; end the name with .png")
+    atomic.check_writable(output, overwrite)
     from plejax.cli.demo import sheet
 
     with compilation_cache(), blaming(output):

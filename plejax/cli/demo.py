@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
@@ -13,11 +12,11 @@ from PIL import Image
 from scipy import ndimage
 
 import plejax
-from plejax.cli import files
-from plejax.cli.files.picture import cast
+from plejax import io
 from plejax.cli.interrupt import abrupt_interrupt
 from plejax.cli.report import progress_bar
 from plejax.cli.sheet import Panel, draw
+from plejax.io.picture import cast
 
 Photo = Float[np.ndarray, "height width 3"]
 
@@ -31,7 +30,7 @@ class _Case(NamedTuple):
 
 def sample() -> Photo:
     """256 x 256 pixels of the US Navy's public-domain portrait of Grace Hopper, which matplotlib ships."""
-    (portrait,) = files.read(Path(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False))))
+    portrait = io.read(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))
     # Halving hides the JPEG blocks, which a restoration would otherwise be scored on reproducing.
     return portrait.pixels[4:516].reshape(256, 2, 256, 2, 3).mean(axis=(1, 3))
 

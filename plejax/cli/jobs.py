@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import click
 
-from plejax.cli.files import EXTENSIONS, FileError
-from plejax.cli.files.picture import blaming
+from plejax.io import FileError
+from plejax.io.formats import EXTENSIONS
+from plejax.io.picture import blaming
 
 _COMPARISON = ".compare.png"
 

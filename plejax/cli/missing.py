@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Num
 
-from plejax.cli.files import FileError, Picture, read_mask
-from plejax.cli.files.mask import Mask
-from plejax.cli.files.picture import Pixels, opaque, warn
 from plejax.cli.jobs import images_in
+from plejax.io import FileError, Picture
+from plejax.io.mask import Mask, read_masks
+from plejax.io.picture import Pixels, opaque, warn
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Marks:
         if self.mask is None:
             return [np.zeros((1, 1, 1), bool)] * len(frames)
         path = _namesake(source, self.mask) if self.mask.is_dir() else self.mask
-        masks = read_mask(path, self.invert, limit)
+        masks = read_masks(path, self.invert, limit)
         if len(masks) == 1:
             masks *= len(frames)
         if len(masks) != len(frames):
@@ -79,5 +79,4 @@ def _equal(pixels: Pixels, value: float) -> Mask:
 
 def masked(frame: Picture, missing: Mask) -> Num[np.ndarray, "height width *channels"]:
     """A masked array tells every task, not only inpainting, what is missing."""
-    image = np.ma.masked_array(frame.pixels, missing) if missing.any() else frame.pixels
-    return image[..., 0] if frame.channels == 1 else image
+    return np.ma.masked_array(frame.image, missing) if missing.any() else frame.image

@@ -7,11 +7,11 @@ from typing import Any, Literal
 import click
 
 import plejax
-from plejax.cli import files
-from plejax.cli.files.formats import JPEG
-from plejax.cli.files.picture import blaming
 from plejax.cli.missing import Marks, masked
 from plejax.cli.report import say, warnings_about
+from plejax.io import formats
+from plejax.io.formats import JPEG
+from plejax.io.picture import blaming
 
 # When a task removes noise that no option mentions.
 Unasked = Literal["always", "in a JPEG", "never"]
@@ -42,7 +42,7 @@ class NoiseOption(click.ParamType):
 def measure_file(path: Path, marks: Marks, limit: float, pattern: str | None) -> plejax.Noise:
     """The noise of a file's first frame."""
     with warnings_about(path), blaming(path):
-        frames = files.read(path, limit)[:1]
+        frames = formats.read(path, limit)[:1]
         image = masked(frames[0], Marks(nodata=marks.nodata).find(path, frames, limit)[0])
         noise = plejax.estimate_noise(image, pattern=pattern, channel_axis=-1 if image.ndim == 3 else "auto")
     _report(str(path), noise)
@@ -66,7 +66,7 @@ class NoiseChoice:
 
         `hints` are for `estimate_noise`.
         """
-        noise, is_jpeg = self.noise, files.format_of(source) is JPEG and not hints.get("pattern")
+        noise, is_jpeg = self.noise, formats.format_of(source) is JPEG and not hints.get("pattern")
         implied = noise is None and self.sigma is None and unasked in ("always", is_jpeg and "in a JPEG")
         if (implied or noise == "auto") and self.strength and not self.printed:
             noise = plejax.estimate_noise(image, jpeg=source if is_jpeg else None, **hints)

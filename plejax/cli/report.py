@@ -9,12 +9,14 @@ from typing import Any
 
 from tqdm import tqdm
 
-from plejax.cli.files import FileWarning
+from plejax.io import FileWarning
 
 Progress = Callable[[int, int], None]
 
 
 def say(message: str) -> None:
+    # The library names its own keywords.
+    message = message.replace("overwrite=True", "--overwrite").replace("max_megapixels=", "--max-megapixels")
     # Through tqdm, so that a line does not land in the middle of a bar.
     tqdm.write(message, file=sys.stderr)
 

@@ -1,16 +1,17 @@
 """Starting from a saved mixture, and saving the one that is learned."""
 
-import io
 import os
 from collections.abc import Callable, Sequence
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 import plejax
-from plejax.cli import files
-from plejax.cli.files.picture import blaming
+from plejax import io
 from plejax.cli.jobs import Job
 from plejax.cli.report import say
+from plejax.io import atomic, formats
+from plejax.io.picture import blaming
 
 
 class Reuse:
@@ -27,9 +28,9 @@ class Reuse:
                 self._keywords["mixture"] = plejax.load_mixture(source)
         if target:
             pictures = {os.path.realpath(path) for job in jobs for path in (job.source, *job.targets())}
-            if os.path.realpath(target) in pictures or target.suffix.lower() in files.EXTENSIONS:
-                raise files.FileError(target, "is named like a picture; call the mixture NAME.npz")
-            files.check_writable(target, overwrite)
+            if os.path.realpath(target) in pictures or target.suffix.lower() in formats.EXTENSIONS:
+                raise io.FileError(target, "is named like a picture; call the mixture NAME.npz")
+            atomic.check_writable(target, overwrite)
 
     def call(self, restore: Callable[..., Any], image: Any, **keywords: Any) -> Any:
         """The restored image. The first mixture learned is kept, if it is to be saved."""
@@ -42,8 +43,8 @@ class Reuse:
     def save(self) -> None:
         """Write that mixture, once."""
         if self._target and self._learned:
-            plejax.save_mixture(buffer := io.BytesIO(), self._learned)
-            files.write_atomically(self._target, buffer.getvalue(), self._overwrite)
+            plejax.save_mixture(buffer := BytesIO(), self._learned)
+            io.write_bytes(self._target, buffer.getvalue(), overwrite=self._overwrite)
             say(f"Wrote {self._target}")
             self._target = None
         elif self._target:

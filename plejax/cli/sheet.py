@@ -11,9 +11,9 @@ from matplotlib import style
 from matplotlib.figure import Figure
 from PIL import Image
 
-from plejax.cli.files import Picture
-from plejax.cli.files.convert import to_rgb
-from plejax.cli.files.picture import cast, opaque
+from plejax.io import Picture
+from plejax.io.convert import to_rgb
+from plejax.io.picture import cast, opaque
 
 # In pixels of the sheet.
 _GAP, _LINE = 12, 24

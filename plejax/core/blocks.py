@@ -3,17 +3,15 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Int
+
+from plejax.core.loops import scan_chunks
 
 Carry = TypeVar("Carry")
 
 BLOCK_SIZE = 64
-# A CPU is fastest on what fits its cache; an accelerator wants few, large launches.
-_CPU_BLOCKS = 4
-_ACCELERATOR_BLOCKS = 512
+_CPU_BLOCKS, _ACCELERATOR_BLOCKS = 4, 1024
 
 
 class Blocks(NamedTuple):
@@ -30,7 +28,7 @@ class Blocks(NamedTuple):
 def sort_into_blocks(labels: Int[Array, " P"], count: int, size: int = BLOCK_SIZE) -> Blocks:
     """Group patches by label. Labels outside `range(count)`, such as -1, leave their patch out."""
     total = len(labels)
-    labels = jnp.where((labels >= 0) & (labels < count), labels, count)
+    labels = jnp.where((labels >= 0) & (labels < count), labels, count).astype(int)
     if (count + 1) * total < 2**31:  # One key sorts four times faster than a key with a payload.
         order = jnp.sort(labels * total + jnp.arange(total), stable=False) % total
     else:
@@ -38,7 +36,8 @@ def sort_into_blocks(labels: Int[Array, " P"], count: int, size: int = BLOCK_SIZ
     sizes = jnp.bincount(labels, length=count + 1)[:count]
     needed = -(-sizes // size)
     block_ends, patch_ends = jnp.cumsum(needed), jnp.cumsum(sizes)
-    block = jnp.arange(total // size + min(count, total))
+    most = min((total + count * (size - 1)) // size, total)
+    block = jnp.arange(most + -most % _CPU_BLOCKS)
     owner = jnp.minimum((block[:, None] >= block_ends[None, :]).sum(axis=1), count - 1)
     first = (patch_ends - sizes)[owner] + (block - (block_ends - needed)[owner]) * size
     slots = first[:, None] + jnp.arange(size)[None, :]
@@ -46,18 +45,7 @@ def sort_into_blocks(labels: Int[Array, " P"], count: int, size: int = BLOCK_SIZ
 
 
 def fold_blocks(function: Callable[[Carry, Blocks], Carry], carry: Carry, blocks: Blocks) -> Carry:
-    """Feed the blocks in use to `function`, a few at a time. It must ignore slots that are not filled."""
-    total = len(blocks.labels)
-    chunk = min(total, _CPU_BLOCKS if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCKS)
-    chunks = jax.tree.map(
-        lambda field: jnp.pad(field, [(0, -total % chunk)] + [(0, 0)] * (field.ndim - 1)).reshape(
-            -1, chunk, *field.shape[1:]
-        ),
-        blocks,
-    )
-    return lax.fori_loop(
-        0,
-        -(-blocks.filled[:, 0].sum() // chunk),
-        lambda index, carry: function(carry, jax.tree.map(lambda field: field[index], chunks)),
-        carry,
-    )
+    """Feed the blocks to `function`, a few at a time. It must ignore slots that are not filled."""
+    return scan_chunks(
+        lambda carry, chunk: (function(carry, chunk), None), carry, blocks, _CPU_BLOCKS, _ACCELERATOR_BLOCKS
+    )[0]

@@ -31,9 +31,10 @@ def smooth(image: Float[Array, "H W C"], width: Float[ArrayLike, ""]) -> Float[A
 
 def cosines(side: int) -> Float[Array, "side side"]:
     """`dct_matrix`, computed in the program so that it is not compiled in as a constant."""
-    turns = jnp.outer(jnp.arange(side), 2 * jnp.arange(side) + 1) % (4 * side)
+    turns = (jnp.outer(jnp.arange(side), 2 * jnp.arange(side) + 1) % (4 * side)).astype(float)
     return (
-        jnp.cos(turns * (np.pi / 2 / side)) * jnp.sqrt(jnp.where(jnp.arange(side) == 0, 1, 2) / side)[:, None]
+        jnp.cos(turns * (np.pi / 2 / side))
+        * (jnp.where(jnp.arange(side) == 0, 1.0, 2.0)[:, None] / side) ** 0.5
     )
 
 
@@ -43,7 +44,9 @@ def tabulated(
     """A table that spans 0 to 0.5 cycles per pixel along each axis, interpolated at these frequencies."""
     count = len(table)
     rows, columns = (
-        jnp.maximum(1 - jnp.abs(2 * (count - 1) * jnp.abs(axis)[:, None] - jnp.arange(count)[None]), 0)
+        jnp.maximum(
+            1 - jnp.abs(2 * (count - 1) * jnp.abs(axis)[:, None] - jnp.arange(count, dtype=float)[None]), 0
+        )
         for axis in (down, across)
     )
     return along_axes(rows, columns, table.reshape(count, count, -1)).reshape(
@@ -55,7 +58,7 @@ def apply_filter(table: Float[Array, "G G C C"], image: Float[Array, "H W C"]) -
     """Mix the channels by a matrix that depends on frequency, with reflecting borders."""
     if len(table) == 1:
         return matmul(image, table[0, 0].T)
-    response = tabulated(table, *(jnp.arange(side) / (2 * side) for side in image.shape[:2]))
+    response = tabulated(table, *(jnp.arange(side, dtype=float) / (2 * side) for side in image.shape[:2]))
     rows, columns = map(cosines, image.shape[:2])
     return along_axes(
         rows.T, columns.T, (response * along_axes(rows, columns, image)[:, :, None]).sum(axis=3)
@@ -63,24 +66,27 @@ def apply_filter(table: Float[Array, "G G C C"], image: Float[Array, "H W C"]) -
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def shrink(image: Float[Array, "H H C"], side: int) -> Float[Array, "side side C"]:
+def shrink(image: Float[Array, "H W C"], shape: tuple[int, ...]) -> Float[Array, "h w C"]:
     """The image's lowest frequencies as a smaller image, in which white noise keeps its level."""
-    resize = matmul(cosines(side).T, cosines(len(image))[:side])
-    return along_axes(resize, resize, image)
+    rows, columns = (matmul(cosines(shape[i]).T, cosines(image.shape[i])[: shape[i]]) for i in (0, 1))
+    return along_axes(rows, columns, image)
 
 
 @jax.jit
 def merge_scales(
-    fine: Float[Array, "H H C"],
-    coarse: Float[Array, "h h C"],
+    fine: Float[Array, "H W C"],
+    coarse: Float[Array, "h w C"],
     share: Float[ArrayLike, ""],
     reach: Float[ArrayLike, ""],
-) -> Float[Array, "H H C"]:
+) -> Float[Array, "H W C"]:
     """Take this `share` of the lowest frequencies from an estimate of the shrunk image.
 
     The share falls smoothly, over `reach` of that image's frequencies; a sharp cut would ring.
     """
-    side = len(coarse)
-    fade = jnp.exp(-((jnp.arange(side) / (reach * side)) ** 2))
-    resize = matmul(cosines(len(fine))[:side].T * fade[None], cosines(side))
-    return fine + share * along_axes(resize, resize, coarse - shrink(fine, side))
+
+    def enlarge(side: int, length: int) -> Float[Array, "length side"]:
+        fade = jnp.exp(-((jnp.arange(side, dtype=float) / (reach * side)) ** 2))
+        return matmul(cosines(length)[:side].T * fade[None], cosines(side))
+
+    rows, columns = map(enlarge, coarse.shape[:2], fine.shape[:2])
+    return fine + share * along_axes(rows, columns, coarse - shrink(fine, coarse.shape[:2]))

@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from plejax.core.linalg import matmul
+from plejax.core.loops import map_each
 from plejax.core.patches import extract_patches, patch_grid
 
 # A square of this many grid patches a side shares one search window, which makes distances a product.
@@ -12,6 +13,7 @@ _CELL = 4
 # Candidates first meet in heats of this many, far apart, and only winners are ranked. That makes the
 # search twice as fast and misses about one neighbour in twenty.
 _HEAT = 6
+_ACCELERATOR_CELLS = 512
 
 
 def match_patches(
@@ -26,7 +28,7 @@ def match_patches(
 
     Patches are compared by their mean over channels, at least `radius` pixels each way.
     """
-    gray = image.mean(axis=2, keepdims=True)
+    gray = lax.stop_gradient(image).mean(axis=2, keepdims=True)
     gray = gray - gray.mean()
     energy = gray[..., 0] ** 2
     for extent in ((size, 1), (1, size)):
@@ -63,4 +65,4 @@ def match_patches(
         # In a flat area every candidate ties; each reference must still be covered by its own group.
         return corners.at[:, 0].set(references)
 
-    return lax.map(match, cells).reshape(-1, count, 2)
+    return map_each(match, cells, accelerator=_ACCELERATOR_CELLS).reshape(-1, count, 2)

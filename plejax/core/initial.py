@@ -12,16 +12,16 @@ from plejax.core.mixture import Mixture
 
 
 def mixture_from_covariances(
-    covariances: Float[np.ndarray, "K n n"], channels: int = 1, chroma: float = 1.0
+    covariances: Float[ArrayLike, "K n n"], channels: int = 1, chroma: Float[ArrayLike, ""] = 1.0
 ) -> Mixture:
     """Zero-mean, equally likely Gaussians from gray covariances.
 
     Each channel keeps the gray covariance when `chroma` is 1, which makes channels independent. As it
     falls to 0, differences between channels vanish.
     """
-    colour = chroma * np.eye(channels) + (1 - chroma)
-    joint = jnp.asarray(np.kron(covariances, colour[None]), float)
-    return Mixture(jnp.zeros(joint.shape[:2]), joint, jnp.full(len(joint), 1 / len(joint)))
+    colour = chroma * jnp.eye(channels) + (1 - chroma)
+    joint = jnp.kron(jnp.asarray(covariances, float), colour[None])
+    return Mixture(jnp.zeros(joint.shape[:2]), joint, jnp.full(len(joint), 1 / len(joint), float))
 
 
 def initial_eigenvalues(size: int) -> Float[np.ndarray, " n"]:
@@ -29,11 +29,29 @@ def initial_eigenvalues(size: int) -> Float[np.ndarray, " n"]:
     return size**2 * np.concatenate([[90.0**2], 500.0 * np.arange(1.0, size * size) ** -2])
 
 
-def _from_bases(bases: Float[np.ndarray, "K n n"], eigenvalues: ArrayLike | None, channels: int) -> Mixture:
+def _from_bases(
+    bases: Float[np.ndarray, "K n n"], eigenvalues: ArrayLike | None
+) -> Float[np.ndarray, "K n n"]:
     spectrum = (
         initial_eigenvalues(math.isqrt(bases.shape[1])) if eigenvalues is None else np.asarray(eigenvalues)
     )
-    return mixture_from_covariances(bases * spectrum @ bases.swapaxes(1, 2), channels)
+    return bases * spectrum @ bases.swapaxes(1, 2)
+
+
+def edge_covariances(
+    size: int, directions: int, softness: float = SOFTNESS, eigenvalues: ArrayLike | None = None
+) -> Float[np.ndarray, "K n n"]:
+    """Those of `edge_mixture`, in gray and on the host."""
+    bases = np.concatenate([directional_bases(size, directions, softness)[0], dct_basis(size)[None]])
+    return _from_bases(bases, eigenvalues)
+
+
+def position_covariances(
+    size: int, directions: int, positions: int = 12, eigenvalues: ArrayLike | None = None
+) -> Float[np.ndarray, "K n n"]:
+    """Those of `position_mixture`, on the host."""
+    bases = position_bases(size, directions, positions).reshape(-1, size**2, size**2)
+    return _from_bases(np.concatenate([bases, np.stack([dct_basis(size)] * positions)]), eigenvalues)
 
 
 def edge_mixture(
@@ -48,8 +66,7 @@ def edge_mixture(
 
     Channels are independent, which makes the first E-step run per channel under one joint selection.
     """
-    bases = np.concatenate([directional_bases(size, directions, softness)[0], dct_basis(size)[None]])
-    return _from_bases(bases, eigenvalues, channels)
+    return mixture_from_covariances(edge_covariances(size, directions, softness, eigenvalues), channels)
 
 
 def position_mixture(
@@ -63,8 +80,7 @@ def position_mixture(
 
     The DCT has no position, so its family is copies of it.
     """
-    bases = position_bases(size, directions, positions).reshape(-1, size**2, size**2)
-    return _from_bases(np.concatenate([bases, np.stack([dct_basis(size)] * positions)]), eigenvalues, 1)
+    return mixture_from_covariances(position_covariances(size, directions, positions, eigenvalues))
 
 
 def stationary_mixture(
@@ -81,13 +97,14 @@ def stationary_mixture(
     `directions` band-pass ones for each frequency (cycles per pixel) in `stripes`. Patch means are
     projected out, so this suits solvers that remove them. `chroma` is as in `mixture_from_covariances`.
     """
-    return mixture_from_covariances(_stationary_covariances(size, directions, stripes), channels, chroma)
+    return mixture_from_covariances(stationary_covariances(size, directions, stripes), channels, chroma)
 
 
 @functools.cache
-def _stationary_covariances(
+def stationary_covariances(
     size: int, directions: int, stripes: tuple[float, ...]
 ) -> Float[np.ndarray, "K n n"]:
+    """Those of `stationary_mixture`, in gray and on the host."""
     rows, columns = np.indices((size, size)).reshape(2, -1)
     down, right = rows[:, None] - rows, columns[:, None] - columns
 

@@ -1,13 +1,17 @@
 """Products and factorisations that behave the same on every device."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
+
+AnyArray: TypeAlias = Any
+"""NumPy's or JAX's."""
 
 
 def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -35,14 +39,37 @@ def whitener(factor: Float[Array, "M M"]) -> Float[Array, "M M"]:
     return solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
 
 
-def map_matrices(function: Callable[..., Any], *stacks: Any) -> Any:
-    """`vmap` for functions that factor a matrix.
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any of these is JAX's, else NumPy.
 
-    On a CPU it is a loop. Batched LAPACK calls wait for XLA's thread pool from inside it, so as many
-    of them as there are cores deadlock; tiles run on that many threads.
+    Code written against it can be traced, and also runs on the host at any shape with nothing to compile.
     """
-    return lax.platform_dependent(
-        *stacks,
-        cpu=lambda *arrays: lax.map(lambda entry: function(*entry), arrays),
-        default=jax.vmap(function),
-    )
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def conjugate_gradients(
+    apply: Callable[[Any], Any], target: Float[AnyArray, "*shape"], iterations: int
+) -> Float[AnyArray, "*shape"]:
+    """Steps from zero towards the x with `apply(x) = target`, until the residual has fallen 10,000 times.
+
+    JAX's own solver is differentiated as if it had converged, which a few steps have not.
+    """
+    xp = namespace(target)
+    energy = (target * target).sum()
+    enough = 1e-8 * energy + 1e-12
+
+    def step(_: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        solution, residual, direction, energy = state
+        active, pushed = energy > enough, apply(direction)
+        rate = xp.where(active, energy / xp.where(active, (direction * pushed).sum(), 1), 0)
+        residual = residual - rate * pushed
+        left = (residual * residual).sum()
+        turn = xp.where(active, left / xp.where(active, energy, 1), 0)
+        return solution + rate * direction, residual, residual + turn * direction, left
+
+    state = xp.zeros_like(target), target, target, energy
+    if xp is jnp:
+        return lax.fori_loop(0, iterations, step, state)[0]
+    for index in range(iterations):
+        state = step(index, state) if state[3] > enough else state
+    return state[0]

@@ -17,7 +17,8 @@ class Mixture(NamedTuple):
     covariances: Float[Array, "K N N"]
     """Sigma_k."""
     weights: Float[Array, " K"]
-    """The share of patches drawn from each Gaussian. The paper's energy ignores it."""
+    """The share of patches drawn from each Gaussian. The paper's energy ignores it, unless it is 0: such
+    a Gaussian only pads the mixture to a common size, and is never selected."""
 
 
 def m_step(
@@ -57,5 +58,5 @@ def m_step(
     evidence = jnp.where(filled, sizes[:, None, None] + shrinkage, 1)
     covariances = (scatter + shrinkage * prior.covariances) / evidence + epsilon * jnp.eye(size)[None]
     # One extra patch each keeps an empty cluster in the running.
-    weights = (sizes + 1) / (sizes.sum() + count)
-    return Mixture(means, jnp.where(filled, covariances, prior.covariances), weights)
+    weights = jnp.where(prior.weights > 0, sizes + 1, 0)
+    return Mixture(means, jnp.where(filled, covariances, prior.covariances), weights / weights.sum())

@@ -13,13 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from plejax.core.bases import dct_matrix, frozen
+from plejax.core.bases import dct_matrix
 from plejax.core.filters import along_axes, apply_filter, cosines, smooth, tabulated
 from plejax.core.linalg import matmul
 from plejax.core.operators import Operator, transfer
 
-FREQUENCIES = frozen(np.linspace(0, 0.5, 33))
-"""Where spectra are tabulated, in cycles per pixel along each axis."""
 # A level is at least a channel's range over this: float32 cannot factor covariances with a lower floor.
 _MOST_CONTRAST = 4000.0
 # A median's sign function turns within a level over the first. It is taken in so many ranges of intensity,
@@ -35,7 +33,7 @@ class NoiseModel(NamedTuple):
     variances: Float[ArrayLike, "C K"]
     """level^2 at those intensities: positive, linear between them, and constant beyond."""
     whitener: Float[ArrayLike, "G G C C"]
-    """The inverse root of n's spectrum, at `FREQUENCIES`; or at just one, if n is white."""
+    """The inverse root of n's spectrum, from 0 to 0.5 cycles per pixel; G is 1 if n is white."""
 
 
 class Whitening(NamedTuple):
@@ -85,15 +83,14 @@ def whitening(model: NoiseModel, image: Float[Array, "H W C"], width: Float[Arra
 
 
 @jax.jit
-def colour_detail(map: Whitening, image: Float[Array, "H H C"]) -> Float[Array, "C C"]:
+def colour_detail(map: Whitening, image: Float[Array, "H W C"]) -> Float[Array, "C C"]:
     """The covariance between the mapped channels' detail, in units of what noise alone would give."""
-    side = max(len(image) // 2, 1)
-    frequencies = jnp.arange(side, dtype=image.dtype) / (2 * len(image))
-    rows = cosines(len(image))[:side]
-    coefficients = along_axes(rows, rows, image / map.level + map.shift)
-    white = (tabulated(map.table, frequencies, frequencies) * coefficients[:, :, None]).sum(axis=3)
+    down, across = (jnp.arange(side // 2, dtype=image.dtype) / (2 * side) for side in image.shape[:2])
+    rows, columns = (cosines(side)[: side // 2] for side in image.shape[:2])
+    coefficients = along_axes(rows, columns, image / map.level + map.shift)
+    white = (tabulated(map.table, down, across) * coefficients[:, :, None]).sum(axis=3)
     # A difference of Gaussians of widths 1 and 3, which passes little beyond these frequencies.
-    squares = 2 * np.pi**2 * (frequencies[:, None, None] ** 2 + frequencies[None, :, None] ** 2)
+    squares = 2 * np.pi**2 * (down[:, None, None] ** 2 + across[None, :, None] ** 2)
     band = jnp.exp(-squares) - jnp.exp(-9 * squares)
     detail = (band * white).reshape(-1, image.shape[2]) / map.sigma
     return matmul(detail.T, detail) / (band**2).sum()
@@ -105,7 +102,7 @@ def turned(map: Whitening, detail: Float[Array, "C C"]) -> Whitening:
     axes = jnp.linalg.eigh(jax.lax.stop_gradient(detail))[1][:, ::-1]
     # An eigenvector's sign is arbitrary; this one keeps an ordinary photograph's colours nearly as they are.
     target = jnp.asarray(dct_matrix(len(detail)), detail.dtype)
-    signs = jnp.where((axes.T * target).sum(axis=1, keepdims=True) < 0, -1, 1)
+    signs = jnp.where((axes.T * target).sum(axis=1, keepdims=True) < 0, -1.0, 1.0)
     turn = matmul(target.T, signs * axes.T)[None, None]
     return map._replace(table=matmul(turn, map.table), inverse=matmul(map.inverse, turn.swapaxes(2, 3)))
 
@@ -118,10 +115,10 @@ def whiten(map: Whitening, image: Float[Array, "H W C"]) -> Float[Array, "H W C"
 
 @jax.jit
 def unwhiten(
-    map: Whitening, image: Float[Array, "H W C"], change: Float[Array, "H W C"]
+    map: Whitening, image: Float[Array, "H W C"], white: Float[Array, "H W C"], changed: Float[Array, "H W C"]
 ) -> Float[Array, "H W C"]:
-    """The image whose whitened form differs from `image`'s by `change`."""
-    return image + map.level * apply_filter(map.inverse, change)
+    """The image that whitens to `changed`, given that `image` whitens to `white`."""
+    return image + map.level * apply_filter(map.inverse, changed - white)
 
 
 @jax.tree_util.register_dataclass
@@ -158,9 +155,11 @@ def whiten_blur(
     flatten = tabulated(
         table, jnp.fft.fftfreq(rows, dtype=image.dtype), jnp.fft.rfftfreq(columns, dtype=image.dtype)
     )
-    response = jnp.moveaxis(flatten, (2, 3), (0, 1)) * transfer(kernel, rows, columns)[None, None]
+    response = (
+        jnp.moveaxis(flatten, (2, 3), (0, 1)).astype(complex) * transfer(kernel, rows, columns)[None, None]
+    )
     # Only half of the level's logarithm is evened out: a few conjugate-gradient steps cannot cope with all.
-    weights = known * jnp.sqrt(typical / even.level)
+    weights = jnp.where(known, jnp.sqrt(typical / even.level), 0)
     return scaling, WhitenedBlur(response, weights), weights * apply_filter(table, image / typical)
 
 
@@ -177,7 +176,7 @@ def keep_flux(
     Evening out the level trusts dark pixels more than bright ones, which would dim a faint image.
     """
     variance = map.level**2
-    lost, total = (smooth(known * part, width) for part in (observed - estimate, variance))
+    lost, total = (smooth(jnp.where(known, part, 0), width) for part in (observed - estimate, variance))
     return estimate + variance * lost / (total + 1e-6)
 
 
@@ -198,8 +197,10 @@ def keep_median(
     slopes = _MEDIAN_SHARPNESS * (1 - signs**2) + 0.1
     low, span = guess.min(axis=(0, 1), keepdims=True), jnp.ptp(guess, axis=(0, 1), keepdims=True)
     position = (guess - low) / jnp.maximum(span, 2 * map.sigma) * (_MEDIAN_BINS - 1)
-    shares = jnp.maximum(1 - jnp.abs(position[None] - jnp.arange(_MEDIAN_BINS)[:, None, None, None]), 0)
+    shares = jnp.maximum(
+        1 - jnp.abs(position[None] - jnp.arange(_MEDIAN_BINS, dtype=float)[:, None, None, None]), 0
+    )
     pull, stiffness = (
-        (shares * (known * part)[None]).sum(axis=(1, 2), keepdims=True) for part in (signs, slopes)
+        (shares * jnp.where(known, part, 0)[None]).sum(axis=(1, 2), keepdims=True) for part in (signs, slopes)
     )
     return estimate + level * (shares * pull / (stiffness + _MEDIAN_INERTIA)).sum(axis=0)

@@ -7,8 +7,9 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+
+from plejax.core.linalg import AnyArray, conjugate_gradients, namespace
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -54,7 +55,7 @@ class Operator(abc.ABC):
 
         # Solving for the correction makes the tolerance relative to what is still wrong.
         residual = self.adjoint(observed - self(start), anchor.shape) + weight * (anchor - start)
-        return start + cg(normal, residual, maxiter=iterations, tol=1e-4, atol=1e-12)[0]
+        return start + conjugate_gradients(normal, residual, iterations)
 
     def __matmul__(self, inner: "Operator") -> "Composition":
         return Composition(self, inner)
@@ -158,3 +159,9 @@ def transfer(kernel: Float[Array, "h w"], height: int, width: int) -> Complex[Ar
 def kernel_reach(shape: tuple[int, ...]) -> tuple[tuple[int, int], tuple[int, int]]:
     """How many pixels (before, after) a blurred pixel draws on, along each axis."""
     return ((shape[0] - 1) // 2, shape[0] // 2), ((shape[1] - 1) // 2, shape[1] // 2)
+
+
+def square_kernel(kernel: Float[AnyArray, "h w"], radius: int) -> Float[AnyArray, "side side"]:
+    """The same convolution, padded or cropped to reach `radius` pixels each way."""
+    window = tuple(slice(side // 2 + 1, side // 2 + 2 * radius + 2) for side in kernel.shape)
+    return namespace(kernel).pad(kernel, radius + 1)[window]

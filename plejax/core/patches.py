@@ -6,6 +6,7 @@ A patch is a vector of N = size * size * C values, ordered by row, column and ch
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int, Shaped
@@ -72,7 +73,7 @@ def add_to_canvas(
     channels: int,
 ) -> Float[Array, "H WC"]:
     """`add_patches` for loops, which would copy a three-dimensional carry at every turn."""
-    size = math.isqrt(patches.shape[-1] // channels)
+    size = patch_side(patches.shape[-1], channels)
     return lax.scatter_add(
         canvas,
         _starts(corners, channels),
@@ -84,13 +85,23 @@ def add_to_canvas(
 
 def patch_window(size: int, channels: int, width: Float[ArrayLike, ""]) -> Float[Array, " N"]:
     """Gaussian weights, `width` pixels wide, for averaging patches; infinite width is the plain mean."""
-    profile = jnp.exp(-0.5 * ((jnp.arange(size) - (size - 1) / 2) / width) ** 2)
+    profile = jnp.exp(-0.5 * ((jnp.arange(size, dtype=float) - (size - 1) / 2) / width) ** 2)
     return jnp.repeat(jnp.outer(profile, profile).ravel(), channels)
 
 
-def mean_projector(size: int, channels: int) -> Float[Array, "N N"]:
+def patch_side(values: int, channels: int) -> int:
+    """The side of a patch with this many values."""
+    side = math.isqrt(values // channels)
+    if side * side * channels != values:
+        raise ValueError(
+            f"the mixture is over {values} values, which is no patch of an image with {channels} channel(s)"
+        )
+    return side
+
+
+def mean_projector(size: int, channels: int) -> Float[np.ndarray, "N N"]:
     """The matrix that replaces each channel of a patch by its mean (the DC directions)."""
-    return jnp.kron(jnp.full((size * size, size * size), 1 / size**2), jnp.eye(channels))
+    return np.kron(np.full((size * size, size * size), 1 / size**2), np.eye(channels))
 
 
 def average_patches(

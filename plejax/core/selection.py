@@ -4,25 +4,26 @@ With r = y - U mu, a Gaussian's energy is r^T C^-1 r plus a penalty that depends
 
 - "paper": log |Sigma|. This is the paper's energy at its minimiser, divided by sigma^2.
 - "marginal": log |C| - 2 log weight. This is -2 log p(y, k), up to a constant.
+
+Under either, a Gaussian of weight 0 has infinite energy.
 """
 
 from typing import Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from plejax.core.linalg import cholesky, log_det, map_matrices, matmul
+from plejax.core.linalg import cholesky, log_det, matmul
+from plejax.core.loops import map_each, scan_chunks
 from plejax.core.mixture import Mixture
 from plejax.core.wiener import WienerFilter
 
 Rule = Literal["paper", "marginal"]
 
-# Patches scored in one product: what fits a CPU's cache, or fills an accelerator.
-_CPU_CHUNK = 128
-_ACCELERATOR_CHUNK = 16384
+# Patches scored in one product.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 128, 16384
 # A product runs a quarter faster when its columns fill whole vector registers.
 _LANES = 16
 
@@ -32,8 +33,8 @@ def penalties(mixture: Mixture, log_dets: Float[Array, "*batch K"], rule: Rule) 
     if rule == "marginal":
         return log_dets - jnp.broadcast_to(2 * jnp.log(mixture.weights), log_dets.shape)
     if rule == "paper":
-        volumes = map_matrices(lambda covariance: log_det(cholesky(covariance)), mixture.covariances)
-        return jnp.broadcast_to(volumes, log_dets.shape)
+        volumes = map_each(lambda covariance: log_det(cholesky(covariance)), mixture.covariances)
+        return jnp.broadcast_to(jnp.where(mixture.weights > 0, volumes, jnp.inf), log_dets.shape)
     raise ValueError(f"rule must be 'paper' or 'marginal', not {rule!r}")
 
 
@@ -54,14 +55,16 @@ def energies(
     coefficients = jnp.pad(coefficients, ((0, 0), (0, -len(penalty) % _LANES)))
     constants = penalty + (pull * filters.observed_mean).sum(axis=1)
 
-    def score(chunk: Float[Array, "S M"]) -> Float[Array, "S K"]:
+    def score(_: None, chunk: Float[Array, "S M"]) -> tuple[None, Float[Array, "S K"]]:
         twice = jnp.concatenate([chunk, chunk], axis=1)
-        products = [chunk * twice[:, lag : lag + size] for lag in range(len(lags))]
-        return matmul(jnp.concatenate([*products, chunk], axis=1), coefficients)
+        products = [
+            lax.mul(chunk, lax.slice_in_dim(twice, lag, lag + size, axis=1)) for lag in range(len(lags))
+        ]
+        return None, matmul(jnp.concatenate([*products, chunk], axis=1), coefficients)
 
-    step = min(total, _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK)
-    chunks = jnp.pad(observations, ((0, -total % step), (0, 0))).reshape(-1, step, size)
-    return lax.map(score, chunks).reshape(-1, coefficients.shape[1])[:total, : len(penalty)] + constants[None]
+    padded = jnp.pad(observations, ((0, -total % _CPU_CHUNK), (0, 0)))
+    scores = scan_chunks(score, None, padded, _CPU_CHUNK, _ACCELERATOR_CHUNK)[1]
+    return scores[:total, : len(penalty)] + constants[None]
 
 
 def select(energy: Float[Array, "*batch K"]) -> Int[Array, "*batch"]:

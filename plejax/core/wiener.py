@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from plejax.core.blocks import Blocks, fold_blocks, sort_into_blocks
-from plejax.core.linalg import cholesky, log_det, map_matrices, matmul, whitener
+from plejax.core.linalg import cholesky, log_det, matmul, whitener
+from plejax.core.loops import map_each
 from plejax.core.mixture import Mixture
 
 
@@ -56,7 +57,7 @@ def wiener_filters(
     mixture: Mixture, matrix: Float[Array, "M N"] | None, sigma: Float[ArrayLike, "*K"]
 ) -> WienerFilter:
     """The stacked filters of every Gaussian in `mixture`. `sigma` may differ between them."""
-    return map_matrices(
+    return map_each(
         lambda mean, covariance, noise: wiener_filter(mean, covariance, matrix, noise),
         mixture.means,
         mixture.covariances,

@@ -7,16 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from plejax.measure.model import Noise
-from plejax.restore.arguments import Picture, read_picture
-from plejax.restore.kernels import kernel_radius
-from plejax.restore.noise import settle_noise
-from plejax.restore.options import Options
-from plejax.restore.pipeline import restore
-from plejax.restore.problem import Box, Degradation
-from plejax.restore.sampling import LazyPicture, unknown
-from plejax.restore.tiling import Tile, context, plan_tiles
-from plejax.restore.units import survey
+from plejax.measure.units import survey
+from plejax.restore.arguments import Picture, find_missing, read_picture
+from plejax.restore.pipeline import restore, settle_noise
+from plejax.restore.problem import Call
+from plejax.restore.tiling import Tile, plan_tiles
+from plejax.spec.checks import callers_layout
+from plejax.spec.noise import Noise
 
 # Blocks overlap by at least this many pixels, so that both see across a hole of that width.
 _LEAST_OVERLAP = 32
@@ -25,28 +22,24 @@ _BLOCK = 1024
 
 
 class _Shared(NamedTuple):
-    degradation: Degradation
-    options: Options
+    call: Call
     levels: Float[np.ndarray, " C"]
     """What fills a block in which nothing is known; NaN if the windows held nothing known either."""
 
 
-def restore_lazily(picture: LazyPicture, degradation: Degradation, options: Options) -> Any:
+def restore_lazily(call: Call) -> Any:
     """A Dask array with the image's chunks, times `factor`."""
     import dask
     import dask.array as da
 
-    if options.full_output or options.progress:
+    if call.options.full_output or call.options.progress:
         raise ValueError(
             "full_output and progress do not work on a Dask array; compute it first, or leave them out"
         )
-    (values, read_values, read_gaps, axis), (_, factor, kernel, _) = picture, degradation
-    shared = dask.delayed(functools.partial(_measure, degradation=degradation, options=options))(
-        picture.sample()
-    )
+    (values, read_values, read_gaps, axis), factor = call.picture, call.factor
+    shared = dask.delayed(functools.partial(_measure, call._replace(picture=None)))(call.picture.sample())
     # Blocks use the tiles that the whole image would have in memory, and so come out as it would.
-    radius = 0 if kernel is None else kernel_radius(kernel)
-    plan = plan_tiles(tuple(factor * side for side in values.shape[:2]), context(radius, factor), radius)
+    plan = plan_tiles(tuple(factor * side for side in values.shape[:2]), factor, call.kernel, call.printed)
     strips = [list(dict.fromkeys((tile.box[axis], tile.core[axis]) for tile in plan)) for axis in (0, 1)]
 
     def block(*core: range) -> Any:
@@ -66,10 +59,12 @@ def restore_lazily(picture: LazyPicture, degradation: Degradation, options: Opti
     )
     result = da.block([[[block(row, column)] for column in columns] for row in rows])
     result = result.rechunk((*(tuple(factor * side for side in sides) for sides in values.chunks[:2]), -1))
-    return result[..., 0] if axis is None else da.moveaxis(result, 2, axis)
+    return callers_layout(result, axis)
 
 
-def _cover(span: range, strips: list[Box], factor: int) -> tuple[slice, slice, list[Box]]:
+def _cover(
+    span: range, strips: list[tuple[range, range]], factor: int
+) -> tuple[slice, slice, list[tuple[range, range]]]:
     """Along one axis: the input that a block reads; then, within that window, what it keeps and its tiles."""
     first, last = factor * span.start, factor * span.stop
     strips = [(box, core) for box, core in strips if core.start < last and core.stop > first]
@@ -93,25 +88,24 @@ class _Part(NamedTuple):
     origin: tuple[int, int]
 
 
-def _measure(sample: tuple[np.ndarray, np.ndarray], degradation: Degradation, options: Options) -> _Shared:
+def _measure(call: Call, sample: tuple[np.ndarray, np.ndarray]) -> _Shared:
     """Units and noise are measured once, so that all blocks agree."""
-    values, missing = sample
+    (values, missing), options = sample, call.options
     levels = np.ma.median(np.ma.masked_array(values, missing).astype(float), axis=(0, 1)).filled(np.nan)
     if not np.isnan(levels).any() and (step := survey(values, missing, options.data_range).units.step):
-        noise = settle_noise(Picture(values, missing, 2), degradation, options)
-        degradation = degradation._replace(noise=noise)
+        noise = settle_noise(call._replace(picture=Picture(values, missing)))
         options = options._replace(data_range=options.data_range or 255 * step, strength=1.0)
-    return _Shared(degradation, options, levels)
+        call = call._replace(noise=noise, options=options)
+    return _Shared(call, levels)
 
 
 def _restore_block(values: np.ndarray, gaps: np.ndarray, shared: _Shared, part: _Part) -> np.ndarray:
-    degradation, options, levels = shared
-    empty = unknown(values, gaps).all(axis=(0, 1)) & ~np.isnan(levels)
+    call, levels = shared
+    empty = find_missing(values, gaps).all(axis=(0, 1)) & ~np.isnan(levels)
     if empty.any():
         values, gaps = values.copy(), np.where(empty, 0, gaps)
         values[..., empty] = levels[empty]
-    if isinstance(noise := degradation.noise, Noise) and noise.jpeg is not None:
-        degradation = degradation._replace(
-            noise=dataclasses.replace(noise, jpeg=noise.jpeg.moved(*part.origin))
-        )
-    return np.asarray(restore(read_picture(values, gaps, 2), degradation, options, part.tiles))[part.kept]
+    if isinstance(noise := call.noise, Noise) and noise.jpeg is not None:
+        noise = dataclasses.replace(noise, jpeg=noise.jpeg.moved(*part.origin))
+    (image,) = restore([call._replace(picture=read_picture(values, gaps, 2), noise=noise, tiles=part.tiles)])
+    return image[part.kept]

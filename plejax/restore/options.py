@@ -5,12 +5,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from plejax.core import Mixture
-from plejax.measure.curve import Curve
-from plejax.measure.model import Noise, per_channel, white_noise
-from plejax.restore.arguments import integer, number
-from plejax.restore.mixtures import read_mixture
-from plejax.restore.presets import Preset
-from plejax.restore.workers import Progress
+from plejax.io.mixtures import read_mixture
+from plejax.restore.progress import Progress
+from plejax.spec.checks import number
+from plejax.spec.curve import Curve
+from plejax.spec.noise import Noise, per_channel, white_noise
+from plejax.spec.preset import Preset, read_preset
 
 
 class Options(NamedTuple):
@@ -23,6 +23,8 @@ class Options(NamedTuple):
     progress: Progress
     full_output: bool
     strength: float
+    room: int = 0
+    """The most directions among the calls that share a batch."""
 
     @classmethod
     def read(
@@ -37,13 +39,11 @@ class Options(NamedTuple):
     ) -> "Options":
         if not (progress is None or isinstance(progress, bool) or callable(progress)):
             raise TypeError(f"progress must be True, False or a function of (done, total), not {progress!r}")
-        preset = preset if isinstance(preset, Preset) else Preset(preset)
-        if mixture is not None and (directions is not None or preset.patch_size is not None):
-            raise ValueError("a mixture fixes the directions and the patch size; pass one or the other")
+        preset, directions = read_preset(preset, directions, mixture)
         return cls(
             preset,
             None if data_range is None else number("data_range", data_range, positive=True),
-            None if directions is None else integer("directions", directions, 0),
+            directions,
             None if mixture is None else read_mixture(mixture),
             progress,
             bool(full_output),

@@ -1,31 +1,34 @@
-"""From a checked picture to a restored one: units, tiles, and putting the result together."""
+"""From a call to a restored picture: measure, cut into jobs, and put the result together.
+
+Each layer is a generator that yields its jobs once, and goes on when they have been run.
+"""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from jaxtyping import Int, Real
 
 from plejax.core import Mixture
-from plejax.measure.model import Noise, scaled, select
-from plejax.restore import mixtures, presets
-from plejax.restore.arguments import Picture, distinct_planes
-from plejax.restore.channels import MOST_TOGETHER, channel_groups, compare_channels, take
-from plejax.restore.fill import fill_holes
-from plejax.restore.noise import settle_noise
-from plejax.restore.options import Options
-from plejax.restore.paper import printed_kernel, restore_as_printed
-from plejax.restore.patterns import find_pattern, grid_pattern
-from plejax.restore.pooling import MixturePool
-from plejax.restore.problem import Box, Degradation, Problem, slices
-from plejax.restore.solver_noise import mean_variances, solver_noise
-from plejax.restore.solving import Restored
-from plejax.restore.tiles import restore_tile
-from plejax.restore.tiling import Tile, context, plan_tiles
-from plejax.restore.units import survey
-from plejax.restore.workers import run_jobs, two_passes
+from plejax.functional import mixtures, presets
+from plejax.functional.method import MOST_TOGETHER, Wishes, printed_kernel
+from plejax.functional.noise import in_two_passes, stated_noise, total_variances
+from plejax.functional.observation import slices
+from plejax.measure.channels import compare_channels, distinct_planes, take
+from plejax.measure.noise.channels import measure_noise, white_sigma
+from plejax.measure.units import known_samples, survey
+from plejax.restore.arguments import Picture
+from plejax.restore.devices import Job, run_jobs
+from plejax.restore.problem import Call, pose
+from plejax.restore.progress import Report, half, reporter
+from plejax.restore.tiles import Canvas, loader
+from plejax.restore.tiling import plan_tiles
+from plejax.spec.checks import callers_layout
+from plejax.spec.noise import Noise, select
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,53 +45,75 @@ class Restoration:
     """The noise level, given or estimated, in the image's units: its root mean square, where it varies."""
 
 
-def restore(
-    picture: Picture, degradation: Degradation, options: Options, tiles: list[Tile] | None = None
-) -> Any:
-    """Undo a degradation and the picture's mask. Given `tiles`, only their cores are restored."""
-    if options.preset.name == "paper" and degradation.kernel is not None:
-        degradation = degradation._replace(kernel=printed_kernel(degradation.kernel))
-    noise = settle_noise(picture, degradation, options)
-    degradation = degradation._replace(noise=noise)
-    if isinstance(noise, Noise) and (passes := _in_two_passes(noise, degradation)):
-        with two_passes(options.progress) as (early, late):
-            first = options._replace(progress=early, mixture=None, full_output=False)
-            clean = _restore_channels(picture, Degradation(passes[0]), first, None)
-            whole = Picture(clean.image, np.broadcast_to(False, clean.image.shape), 2)
-            rest = degradation._replace(noise=passes[1])
-            result = _restore_channels(whole, rest, options._replace(progress=late), tiles)
-        result = dataclasses.replace(result, sigma=math.hypot(clean.sigma, result.sigma))
-    else:
-        result = _restore_channels(picture, degradation, options, tiles)
-    image = picture.layout(result.image)
-    return dataclasses.replace(result, image=image) if options.full_output else image
+Work = Generator[list[Job], None, Restoration]
 
 
-def _in_two_passes(noise: Noise, degradation: Degradation) -> tuple[Noise, float | Noise] | None:
-    """The noise to remove first, and the noise that is left. Blocks and grain belong to the input's grid."""
-    if degradation.kernel is None:
-        return (noise, 0.0) if degradation.factor > 1 else None
-    if degradation.factor > 1 and len(noise.power) > 1:
-        return noise, 0.0
-    if noise.jpeg is None:
-        return None
-    return (
-        dataclasses.replace(scaled(noise, 0), strength=presets.EARLY_DEBLOCKING * noise.strength),
-        dataclasses.replace(
-            scaled(noise, presets.NOISE_LEFT), strength=presets.COMPRESSION_LEFT * noise.strength
-        ),
-    )
+def restore(calls: Iterable[Call]) -> Iterator[Any]:
+    """Each call's result, in order. The tiles of successive calls share batches."""
+    waiting: deque[tuple[Generator[list[Job], None, Any], int]] = deque()
+
+    def jobs() -> Iterator[Job]:
+        total = 0
+        for call in calls:
+            own = next(work := _restore(call))
+            waiting.append((work, total := total + len(own)))
+            yield from own
+
+    def finished(done: float) -> Iterator[Any]:
+        while waiting and waiting[0][1] <= done:
+            try:
+                next(waiting.popleft()[0])
+            except StopIteration as end:
+                yield end.value
+
+    for done, _ in enumerate(run_jobs(jobs()), 1):
+        yield from finished(done)
+    yield from finished(math.inf)
 
 
-def _restore_channels(
-    picture: Picture, degradation: Degradation, options: Options, tiles: list[Tile] | None
-) -> Restoration:
+def settle_noise(call: Call) -> float | Noise:
+    """The noise to remove: a sigma if it was given as one, if the preset knows no other, or if it is 0."""
+    noise, strength, (values, missing, _) = call.noise, call.options.strength, call.picture
+    if isinstance(noise, str):
+        if call.printed or not strength:
+            return strength and strength * white_sigma(values, missing)
+        noise = measure_noise(values, missing, call.kernel if call.factor == 1 else None)
+    if isinstance(noise, Noise):
+        return stated_noise(noise, call.options.preset, strength, values.shape[2])
+    return strength * noise
+
+
+def _restore(call: Call) -> Generator[list[Job], None, Any]:
+    options, axis, removed = call.options, call.picture.channel_axis, 0.0
+    if call.printed and call.kernel is not None:
+        call = call._replace(kernel=printed_kernel(call.kernel))
+    call = call._replace(noise=settle_noise(call))
+    with reporter(options.progress) as report:
+        if isinstance(call.noise, Noise) and (
+            passes := in_two_passes(call.noise, call.factor, call.kernel is not None)
+        ):
+            first = options._replace(progress=half(report, 0), mixture=None, full_output=True, strength=1.0)
+            (clean,) = restore([Call(call.picture._replace(channel_axis=2), first, passes[0])])
+            picture = Picture(clean.image, np.broadcast_to(False, clean.image.shape))
+            call, report, removed = (
+                call._replace(picture=picture, noise=passes[1]),
+                half(report, 1),
+                clean.sigma,
+            )
+        result = yield from _distinct_channels(call, report)
+    image = callers_layout(result.image, axis)
+    if not options.full_output:
+        return image
+    return dataclasses.replace(result, image=image, sigma=math.hypot(removed, result.sigma))
+
+
+def _distinct_channels(call: Call, report: Report) -> Work:
     """Solve the channels that need it. Copies, constants and channels without noise come out exact."""
-    (values, missing, _), (noise, factor, kernel, pattern) = picture, degradation
+    (values, missing, _), options, noise, factor, kernel, pattern, _ = call
     count = values.shape[2]
     output = np.empty((factor * values.shape[0], factor * values.shape[1], count), values.dtype)
-    if options.preset.name == "paper":
-        return _solve(picture, degradation, options, tiles, output)
+    if call.printed:
+        return (yield from _solve(call, output, report))
 
     channels = compare_channels(values, missing)
     exact = []
@@ -96,23 +121,19 @@ def _restore_channels(
         exact = [channel for channel, curve in enumerate(noise.curves) if not curve.variances.any()]
     wanted = [c for c in channels.distinct if c not in exact or factor > 1 or missing[..., c].any()]
     if not 0 < len(wanted) < count <= MOST_TOGETHER or (getattr(noise, "jpeg", None) and len(wanted) > 1):
-        result = _solve(picture, degradation, options, tiles, output)
+        result = yield from _solve(call, output, report)
     else:
-        if options.mixture is not None:
-            options = options._replace(mixture=mixtures.recombined(options.mixture, np.eye(count)[wanted]))
-        result = _solve(
-            Picture(take(values, wanted), take(missing, wanted), 2),
-            degradation._replace(
-                noise=select(noise, wanted) if isinstance(noise, Noise) else noise,
-                pattern=None if pattern is None else take(pattern, wanted),
-            ),
-            options,
-            tiles,
-            part := take(output, wanted),
+        start = options.mixture and mixtures.recombined(options.mixture, np.eye(count)[wanted])
+        call = call._replace(
+            picture=Picture(take(values, wanted), take(missing, wanted)),
+            options=options._replace(mixture=start),
+            noise=select(noise, wanted) if isinstance(noise, Noise) else noise,
+            pattern=None if pattern is None else take(pattern, wanted),
         )
+        result = yield from _solve(call, take(output, wanted), report)
         spread = np.equal.outer(channels.originals, wanted)
         for channel, source in np.argwhere(spread):
-            output[..., channel] = part[..., source]
+            output[..., channel] = result.image[..., source]
         mixture = result.mixture and mixtures.recombined(result.mixture, spread.astype(float))
         result = dataclasses.replace(result, image=output, mixture=mixture)
     for channel in exact:
@@ -122,91 +143,51 @@ def _restore_channels(
     return result
 
 
-def _solve(
-    picture: Picture,
-    degradation: Degradation,
-    options: Options,
-    tiles: list[Tile] | None,
-    output: Real[np.ndarray, "H W C"],
-) -> Restoration:
+def _solve(call: Call, output: Real[np.ndarray, "H W C"], report: Report) -> Work:
     """Write into `output`. Without noise or blur, known pixels come back exactly."""
-    (source, missing, _), (noise, factor, kernel, pattern) = picture, degradation
-    printed = options.preset.name == "paper"
+    (source, missing, _), options, noise, factor, kernel, _, tiles = call
     units, values, hot = survey(source, missing, options.data_range)
-    labels = np.full(output.shape[:2] if options.full_output else (0, 0), -1, np.int32)
     if isinstance(noise, Noise):
-        variances = mean_variances(noise, values, missing)
-        sigma = float(np.sqrt(variances.mean()))
+        pairs = zip(noise.curves, known_samples(values, missing), strict=True)
+        variances = np.array([curve.at(known).mean() for curve, known in pairs])
+        sigma = float(np.sqrt(total_variances(noise, variances).mean()))
     else:
-        sigma = float(noise)
-    mixture, level = None, 0.0
-    if units.step == 0:
+        variances, sigma = np.zeros(0), float(noise)
+    noisy = bool(units.step) and sigma / units.step >= presets.NEGLIGIBLE_SIGMA
+    only_gaps = not noisy and kernel is None and factor == 1
+    counts = noisy and isinstance(noise, Noise) and not noise.median and noise.jpeg is None
+    canvas, jobs = Canvas(output, call.printed, counts, options.full_output), []
+
+    if not units.step:
         output[...] = units.offset
-    else:
-        level = sigma / units.step if sigma / units.step >= presets.NEGLIGIBLE_SIGMA else 0.0
-        if kernel is None and pattern is None:
-            pattern = find_pattern(missing) if factor == 1 else grid_pattern(factor, output.shape[2])
-        problem = Problem(
-            values, missing, units, fill_holes(values, missing, units), level, factor, kernel, pattern
-        )
-        parts = [(channels, problem.select(channels)) for channels in channel_groups(output.shape[2])]
-        if level and isinstance(noise, Noise):
-            indices = list(range(output.shape[2]))
-            parts = [
-                (
-                    c,
-                    dataclasses.replace(
-                        part, noise=solver_noise(select(noise, indices[c]), variances[c], part.units)
-                    ),
-                )
-                if variances[c].any()
-                else (c, dataclasses.replace(part, sigma=0.0))
-                for c, part in parts
-            ]
-        if options.mixture is not None:
-            options = options._replace(
-                mixture=mixtures.to_solver(options.mixture, parts[0][1].units, centred=not printed)
+    elif not only_gaps or missing.any():
+        wanted = np.asarray(distinct_planes(missing).any(axis=2)) if only_gaps else None
+        if tiles is None:
+            tiles = plan_tiles(output.shape[:-1], factor, kernel, call.printed, wanted)
+        tiles = [tile for tile in tiles if wanted is None or wanted[slices(tile.core)].any()]
+        call = call._replace(picture=Picture(values, missing), noise=noise if noisy else 0.0)
+        for channels, problem in pose(call, units, variances):
+            start = options.mixture and mixtures.to_solver(
+                options.mixture, *problem.units, centred=not call.printed
             )
-        counts = bool(level) and isinstance(noise, Noise) and not noise.median and noise.jpeg is None
-        pool = MixturePool()
-        for core, channels, restored in _pieces(problem, parts, options, tiles):
-            own = units.select(channels)
-            output[(*slices(core), channels)] = own.to_caller(restored.image, output.dtype, counts)
-            if options.full_output:
-                pool.add(mixtures.to_caller(restored.mixture, own, centred=not printed))
-                if channels.start == 0:
-                    labels[slices(core)] = restored.labels
-        mixture = pool.mixture()
+            wishes = Wishes(options.preset, options.directions, start, options.full_output, options.room)
+            load = loader(problem, wishes, tiles)
+            store = functools.partial(canvas.add, problem, channels)
+            jobs += [Job(functools.partial(load, tile.box), functools.partial(store, tile)) for tile in tiles]
+    yield _reporting(jobs, report)
 
     samples = output[::factor, ::factor]
-    if not level and kernel is None:
+    if not noisy and kernel is None:
         np.copyto(samples, source, where=~missing)
     samples[hot] = source[hot]
-    return Restoration(output, mixture, labels, sigma)
+    return Restoration(output, canvas.pool.mixture(), canvas.labels, sigma)
 
 
-def _pieces(
-    problem: Problem, parts: list[tuple[slice, Problem]], options: Options, tiles: list[Tile] | None
-) -> Iterator[tuple[Box, slice, Restored]]:
-    """Restored parts of the output: where each goes, and which channels it holds."""
-    only_gaps = not problem.sigma and problem.kernel is None and problem.factor == 1
-    if only_gaps and not problem.missing.any():
-        return
-    if options.preset.name == "paper":
-        whole = range(problem.shape[0]), range(problem.shape[1])
-        for channels, part in parts:
-            yield whole, channels, restore_as_printed(part, options)
-        return
+def _reporting(jobs: list[Job], report: Report) -> list[Job]:
+    def store(job: Job, done: int, restored: Any) -> None:
+        job.store(restored)
+        report(done, len(jobs))
 
-    wanted = np.asarray(distinct_planes(problem.missing).any(axis=2)) if only_gaps else None
-    if tiles is None:
-        tiles = plan_tiles(problem.shape, context(problem.radius, problem.factor), problem.radius, wanted)
-    elif wanted is not None:
-        tiles = [tile for tile in tiles if wanted[slices(tile.core)].any()]
-
-    def solve(job: tuple[Tile, tuple[slice, Problem]]) -> tuple[Box, slice, Restored]:
-        (box, core), (channels, part) = job
-        image, mixture, labels = restore_tile(part, box, options)
-        return core, channels, Restored(image[slices(core, box)], mixture, labels[slices(core, box)])
-
-    yield from run_jobs(solve, [(tile, part) for tile in tiles for part in parts], options.progress)
+    if jobs:
+        report(0, len(jobs))
+    return [job._replace(store=functools.partial(store, job, done)) for done, job in enumerate(jobs, 1)]

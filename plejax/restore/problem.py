@@ -1,108 +1,120 @@
-"""One restoration, in the form that every task reduces to: blur, subsample, mask, add noise."""
+"""A call of a task, and the problem that it becomes once the image has been measured."""
 
 import dataclasses
-from typing import Literal, NamedTuple
+from collections.abc import Iterator
+from typing import Any, Literal, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-from plejax.measure.model import Noise
-from plejax.restore.fill import Holes
-from plejax.restore.kernels import kernel_radius
-from plejax.restore.solver_noise import SolverNoise
-from plejax.restore.units import Units
+from plejax.core.fill import cubic_zoom, smooth_fill
+from plejax.core.operators import square_kernel
+from plejax.core.patterns import grid_pattern
+from plejax.functional import presets
+from plejax.functional.method import channel_groups
+from plejax.functional.noise import solver_noise
+from plejax.functional.observation import Box, Degradation, spread, whole
+from plejax.measure.holes import Holes, fill_holes
+from plejax.measure.patterns import find_pattern
+from plejax.measure.units import Units
+from plejax.restore.options import Options
+from plejax.restore.tiling import Tile
+from plejax.spec.kernels import kernel_radius
+from plejax.spec.noise import Noise, select
 
-Box = tuple[range, range]
+# Kernels are padded to a multiple of this radius, so that most share one compilation.
+_RADIUS_STEP = 16
 
 
-class Degradation(NamedTuple):
-    """What a task undoes, besides the picture's own mask."""
+class Call(NamedTuple):
+    """What a task is to undo, in the caller's units."""
 
+    picture: Any
+    """A `Picture`, or a `LazyPicture`."""
+    options: Options
     noise: float | Noise | Literal["auto"]
-    """A float is the sigma of white noise, in the caller's units."""
+    """A float is the sigma of white noise."""
     factor: int = 1
     kernel: Float[np.ndarray, "_ _"] | None = None
     pattern: Bool[np.ndarray, "_ _ C"] | None = None
     """The cell in which known pixels repeat, if the task knows it."""
+    tiles: list[Tile] | None = None
+    """If given, only their cores are restored."""
+
+    @property
+    def printed(self) -> bool:
+        """Whether the preset is the paper's."""
+        return self.options.preset.name == "paper"
 
 
-class Observation(NamedTuple):
-    """Part of a problem's data on the output's grid and the solvers' scale."""
-
-    values: Float[np.ndarray, "H W C"]
-    """Zero where not known."""
-    known: Bool[np.ndarray, "H W C"]
-
-
-@dataclasses.dataclass(frozen=True)
-class Problem:
-    """The input stays in its own dtype; only the window being solved is ever converted."""
+class Problem(NamedTuple):
+    """Channels that are solved together. They stay in their own dtype; only a tile is ever converted."""
 
     values: Real[np.ndarray, "h w C"]
     missing: Bool[np.ndarray, "h w C"]
     units: Units
     holes: Holes | None
-    sigma: float
-    """On the solvers' scale."""
-    factor: int = 1
-    kernel: Float[np.ndarray, "_ _"] | None = None
-    pattern: Bool[np.ndarray, "_ _ C"] | None = None
-    """The cell in which known pixels repeat on the output's grid, if they do and nothing is blurred."""
-    noise: SolverNoise | None = None
-    """A model of the noise, if it is more than a sigma; `sigma` is then its typical level."""
+    degradation: Degradation
+    radius: int
+    """How far the blur reaches."""
 
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        """The output's shape."""
-        height, width, channels = self.values.shape
-        return height * self.factor, width * self.factor, channels
-
-    @property
-    def radius(self) -> int:
-        """How far the blur reaches."""
-        return 0 if self.kernel is None else kernel_radius(self.kernel)
-
-    def select(self, channels: slice) -> "Problem":
-        """The same problem on some channels, before it has a model of noise."""
-        return dataclasses.replace(
-            self,
-            values=self.values[..., channels],
-            missing=self.missing[..., channels],
-            units=self.units.select(channels),
-            holes=self.holes and Holes(self.holes.deep[..., channels], self.holes.fill[..., channels]),
-            pattern=None if self.pattern is None else self.pattern[..., channels],
-        )
+    def read(self, box: Box) -> tuple[Float[np.ndarray, "H W C"], Bool[np.ndarray, "H W C"]]:
+        """The values in a box of the output, and which are known. So is the smooth fill of large holes."""
+        factor = self.degradation.factor
+        samples = tuple(slice(side.start // factor, -(-side.stop // factor)) for side in box)
+        known = ~self.missing[samples]
+        values = self.units.to_solver(self.values[samples], known)
+        if self.holes is not None:
+            deep, fill = self.holes.read(*samples)
+            values, known = np.where(deep, fill, values), known | deep
+        return spread(values, known, factor, box)
 
     def clip(self, box: Box) -> Box:
         """The part of `box` inside the output."""
-        rows, columns = (
-            range(max(r.start, 0), min(r.stop, side)) for r, side in zip(box, self.shape, strict=False)
+        sides = zip(box, self.values.shape, strict=False)
+        return tuple(range(max(r.start, 0), min(r.stop, self.degradation.factor * side)) for r, side in sides)
+
+
+def pose(call: Call, units: Units, variances: Float[np.ndarray, " _"]) -> Iterator[tuple[slice, Problem]]:
+    """Each group of channels as a problem. `variances` are the typical values of a `Noise`'s curves."""
+    (values, missing, _), options, noise, factor, kernel, pattern, _ = call
+    count, dtype, radius = values.shape[2], jnp.result_type(float), 0
+    holes = fill_holes(values, missing, units)
+    if kernel is not None:
+        radius = kernel_radius(kernel)
+        reach = presets.PRINTED_RADIUS if call.printed else max(-(-radius // _RADIUS_STEP), 1) * _RADIUS_STEP
+        kernel = square_kernel(kernel, reach).astype(dtype)
+    elif pattern is None:
+        gridded = factor > 1 or (call.printed and not missing.any())
+        pattern = grid_pattern(factor, count) if gridded else find_pattern(missing)
+
+    for channels in channel_groups(count, options.preset, kernel is not None):
+        own, model = units.select(channels), None
+        if isinstance(noise, Noise):
+            model, sigma = solver_noise(
+                select(noise, list(range(count))[channels]), variances[channels], *own
+            )
+        else:
+            sigma = float(noise) / units.step
+        cell = None if pattern is None else pattern[..., channels]
+        problem = Problem(
+            values[..., channels],
+            missing[..., channels],
+            own,
+            holes and Holes._make(field[..., channels] for field in holes),
+            Degradation(np.asarray(sigma, dtype), model, kernel, cell, factor),
+            radius,
         )
-        return rows, columns
-
-    def read(self, box: Box) -> Observation:
-        """The data in a `box` inside the output. The smooth fill of large holes counts as known."""
-        rows, columns = (slice(-(-r.start // self.factor), -(-r.stop // self.factor)) for r in box)
-        known = ~self.missing[rows, columns]
-        values = self.units.to_solver(self.values[rows, columns], known)
-        if self.holes is not None:
-            deep, fill = self.holes.read(rows, columns)
-            values, known = np.where(deep, fill, values), known | deep
-        if self.factor == 1:
-            return Observation(values, known)
-        shape = (len(box[0]), len(box[1]), values.shape[2])
-        spread = Observation(np.zeros(shape, values.dtype), np.zeros(shape, bool))
-        samples = tuple(slice(-r.start % self.factor, None, self.factor) for r in box)
-        spread.values[samples], spread.known[samples] = values, known
-        return spread
+        yield channels, _interpolated(problem) if call.printed and kernel is not None else problem
 
 
-def slices(box: Box, within: Box | None = None) -> tuple[slice, slice]:
-    """The index of `box` in the output, or in an array that covers `within`."""
-    top, left = (0, 0) if within is None else (within[0].start, within[1].start)
-    return slice(box[0].start - top, box[0].stop - top), slice(box[1].start - left, box[1].stop - left)
-
-
-def padding(inner: Box, outer: Box) -> list[tuple[int, int]]:
-    """What `np.pad` needs to grow an (H, W, C) array from `inner` to `outer`."""
-    return [*((a.start - b.start, b.stop - a.stop) for a, b in zip(inner, outer, strict=True)), (0, 0)]
+def _interpolated(problem: Problem) -> Problem:
+    """The paper deblurs an image that has every pixel, and zooms it by a cubic spline first."""
+    degradation = dataclasses.replace(problem.degradation, factor=1)
+    values, known = problem._replace(degradation=degradation).read(whole(problem.values.shape))
+    values = smooth_fill(values, known, presets.SPARSE_FILL)
+    if problem.degradation.factor > 1:
+        values = cubic_zoom(values, problem.degradation.factor)
+    values = problem.units.to_caller(values, np.dtype(np.float64))
+    return Problem(values, np.broadcast_to(False, values.shape), problem.units, None, degradation, 0)

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Real
 
-from plejax.restore.arguments import ChannelAxis, check_layout
+from plejax.restore.arguments import find_missing
+from plejax.spec.checks import ChannelAxis, channels_last, check_layout
 
 # Units and noise are measured on a 3x3 grid of windows of this side.
 _WINDOW = 256
@@ -37,15 +38,11 @@ class LazyPicture(NamedTuple):
 
         mask = None if missing is None else da.asarray(missing)
         axis = check_layout(image, mask, channel_axis)
-
-        def channels_last(array: Any) -> Any:
-            return array[..., None] if array.ndim == 2 else da.moveaxis(array, axis or 0, 2)
-
-        values = channels_last(image)
+        values = channels_last(image, axis)
         gaps = (
             da.zeros((*values.shape[:2], 1), dtype=bool, chunks=(*values.chunks[:2], 1))
             if mask is None
-            else channels_last(mask)
+            else channels_last(mask, axis)
         )
         return cls(values, _reader(values), _reader(gaps), axis)
 
@@ -57,16 +54,11 @@ class LazyPicture(NamedTuple):
         return dask.delayed(_stack)([*map(self.read_values, boxes)], [*map(self.read_gaps, boxes)])
 
 
-def unknown(values: np.ndarray, gaps: np.ndarray) -> Bool[np.ndarray, "H W C"]:
-    """All that is missing in a window."""
-    return np.ma.getmaskarray(values) | ~np.isfinite(np.asarray(values)) | (gaps != 0)
-
-
 def _stack(
     windows: list[np.ndarray], masks: list[np.ndarray]
 ) -> tuple[Real[np.ndarray, "H W C"], Bool[np.ndarray, "H W C"]]:
-    values = np.concatenate([np.asarray(window) for window in windows])
-    return values, np.concatenate([unknown(*pair) for pair in zip(windows, masks, strict=True)])
+    gaps = [np.broadcast_to(find_missing(w, mask), w.shape) for w, mask in zip(windows, masks, strict=True)]
+    return np.concatenate([np.asarray(window) for window in windows]), np.concatenate(gaps)
 
 
 class _Source:

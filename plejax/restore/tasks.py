@@ -1,38 +1,75 @@
 """The public tasks."""
 
-from typing import Any, Literal
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, Literal, ParamSpec
 
 from numpy.typing import ArrayLike
 from PIL.JpegImagePlugin import JpegImageFile
 
 from plejax.core import Mixture
-from plejax.measure.model import Noise
-from plejax.restore.arguments import ChannelAxis, choice, integer, number, read_kernel, read_picture
-from plejax.restore.kernels import gaussian_kernel, resizer_kernel
+from plejax.restore.arguments import read_kernel, read_mosaic, read_picture
+from plejax.restore.estimates import estimate_noise
 from plejax.restore.lazy import restore_lazily
-from plejax.restore.noise import estimate_noise
 from plejax.restore.options import Options, read_noise
-from plejax.restore.patterns import read_mosaic
 from plejax.restore.pipeline import restore
-from plejax.restore.presets import Preset
-from plejax.restore.problem import Degradation
+from plejax.restore.problem import Call
+from plejax.restore.progress import Progress
 from plejax.restore.sampling import LazyPicture, is_lazy
-from plejax.restore.workers import Progress
+from plejax.spec.checks import ChannelAxis, integer
+from plejax.spec.kernels import zoom_kernel
+from plejax.spec.noise import Noise
+from plejax.spec.preset import Preset
+
+Arguments = ParamSpec("Arguments")
+
+# For each task, the function that checks its arguments and runs nothing.
+_DESCRIBERS: dict[Callable[..., Any], Callable[..., Call]] = {}
 
 
-def _run(
-    image: Any, missing: Any, channel_axis: ChannelAxis, degradation: Degradation, options: Options
-) -> Any:
+def _task(describe: Callable[Arguments, Call]) -> Callable[Arguments, Any]:
+    @functools.wraps(describe)
+    def task(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Any:
+        call = describe(*arguments, **keywords)
+        if isinstance(call.picture, LazyPicture):
+            return restore_lazily(call)
+        (result,) = restore([call])
+        return result
+
+    _DESCRIBERS[task] = describe
+    return task
+
+
+def batch(task: Callable[..., Any], calls: Iterable[Mapping[str, Any]]) -> Iterator[Any]:
+    """Yield `task(**arguments)` for each of `calls`, in order, with all their tiles sharing the devices.
+
+    Calls that differ only in their arrays, sigma, epsilon or `directions` share one compilation.
+
+    >>> import numpy as np
+    >>> calls = [{"image": np.eye(20), "sigma": 0.1, "directions": k, "preset": "fast"} for k in (2, 8)]
+    >>> [image.shape for image in batch(denoise, calls)]
+    [(20, 20), (20, 20)]
+    """
+    if task not in _DESCRIBERS:
+        raise TypeError("task must be plejax.inpaint, zoom, deblur, denoise or demosaic")
+    described = [_DESCRIBERS[task](**arguments) for arguments in calls]
+    if any(isinstance(call.picture, LazyPicture) for call in described):
+        raise ValueError("a batch takes no Dask arrays; call the task on each")
+    room = max((call.options.directions or 0 for call in described), default=0)
+    return restore(call._replace(options=call.options._replace(room=room)) for call in described)
+
+
+def _call(image: Any, missing: Any, channel_axis: ChannelAxis, *rest: Any) -> Any:
     if is_lazy(image):
-        return restore_lazily(LazyPicture.read(image, missing, channel_axis), degradation, options)
-    if isinstance(image, JpegImageFile) and degradation.noise == "auto" and options.preset.name != "paper":
-        psf = degradation.kernel if degradation.factor == 1 else None
-        degradation = degradation._replace(
-            noise=estimate_noise(image, missing, psf=psf, channel_axis=channel_axis)
-        )
-    return restore(read_picture(image, missing, channel_axis), degradation, options)
+        return Call(LazyPicture.read(image, missing, channel_axis), *rest)
+    call = Call(read_picture(image, missing, channel_axis), *rest)
+    if isinstance(image, JpegImageFile) and call.noise == "auto" and not call.printed:
+        psf = call.kernel if call.factor == 1 else None
+        return call._replace(noise=estimate_noise(image, missing, psf=psf, channel_axis=channel_axis))
+    return call
 
 
+@_task
 def inpaint(
     image: ArrayLike,
     missing: ArrayLike | None = None,
@@ -87,9 +124,10 @@ def inpaint(
     26
     """
     options = Options.read(preset, data_range, directions, mixture, progress, full_output, strength)
-    return _run(image, missing, channel_axis, Degradation(read_noise(sigma, noise, 0.0)), options)
+    return _call(image, missing, channel_axis, options, read_noise(sigma, noise, 0.0))
 
 
+@_task
 def zoom(
     image: ArrayLike,
     factor: int = 2,
@@ -126,15 +164,14 @@ def zoom(
     True
     """
     options = Options.read(preset, data_range, directions, mixture, progress, full_output, strength)
-    factor, blur = integer("factor", factor, 1), number("blur", blur)
-    kernel = gaussian_kernel(blur) if blur else None
-    if choice("align", align, ("corner", "center")) == "center" and factor > 1:
-        kernel = resizer_kernel(factor, blur)
+    factor = integer("factor", factor, 1)
+    kernel = zoom_kernel(factor, blur, align)
     # The paper preset has its own fixed sigma for a zoom, which it uses in place of 0.
     stated = read_noise(sigma, noise, 0.0 if kernel is None or options.preset.name == "paper" else "auto")
-    return _run(image, None, channel_axis, Degradation(stated, factor, kernel), options)
+    return _call(image, None, channel_axis, options, stated, factor, kernel)
 
 
+@_task
 def deblur(
     image: ArrayLike,
     psf: ArrayLike,
@@ -161,15 +198,10 @@ def deblur(
     The other keywords and the result are as for `inpaint`.
     """
     options = Options.read(preset, data_range, directions, mixture, progress, full_output, strength)
-    return _run(
-        image,
-        None,
-        channel_axis,
-        Degradation(read_noise(sigma, noise, "auto"), kernel=read_kernel(psf)),
-        options,
-    )
+    return _call(image, None, channel_axis, options, read_noise(sigma, noise, "auto"), 1, read_kernel(psf))
 
 
+@_task
 def denoise(
     image: ArrayLike,
     *,
@@ -193,9 +225,10 @@ def denoise(
     The other keywords and the result are as for `inpaint`.
     """
     options = Options.read(preset, data_range, directions, mixture, progress, full_output, strength)
-    return _run(image, None, channel_axis, Degradation(read_noise(sigma, noise, "auto")), options)
+    return _call(image, None, channel_axis, options, read_noise(sigma, noise, "auto"))
 
 
+@_task
 def demosaic(
     raw: ArrayLike,
     pattern: str,
@@ -221,4 +254,4 @@ def demosaic(
     """
     options = Options.read(preset, data_range, directions, mixture, progress, full_output, strength)
     picture, cell = read_mosaic(raw, None, pattern)
-    return restore(picture, Degradation(read_noise(sigma, noise, 0.0), pattern=cell), options)
+    return Call(picture, options, read_noise(sigma, noise, 0.0), pattern=cell)

@@ -1,76 +1,86 @@
-"""Restoring one tile: choosing the solvers that suit its data."""
+"""From a problem to one job for each tile, and from their results to the output."""
 
-import dataclasses
+import functools
+from collections.abc import Callable
 
-import jax.numpy as jnp
+import jax
 import numpy as np
+from jaxtyping import Real
 
-from plejax.core import Convolution, Mask
-from plejax.restore import presets, whitening
-from plejax.restore.fill import smooth_fill
-from plejax.restore.kernels import square_kernel
-from plejax.restore.options import Options
-from plejax.restore.patterns import repeat_pattern
-from plejax.restore.problem import Box, Problem, padding
-from plejax.restore.solving import Restored, TileData, chroma
-from plejax.restore.statistics import known_density
+from plejax.core.patterns import repeat_pattern
+from plejax.functional import mixtures, presets
+from plejax.functional.method import Method, Wishes, choose, choose_printed
+from plejax.functional.observation import Box, Observation, observe, slices, whole
+from plejax.functional.steps import Restored
+from plejax.functional.whitening import are_unrelated
+from plejax.restore.pooling import MixturePool
+from plejax.restore.problem import Problem
+from plejax.restore.tiling import Tile
 
-# Kernels are padded to a multiple of this radius, so that most share one compilation.
-_RADIUS_STEP = 16
+Loader = Callable[[Box], tuple[Observation, Method]]
 
-
-def restore_tile(problem: Problem, box: Box, options: Options) -> Restored:
-    """Solve the square `box`, which may reach beyond the image."""
-    inside = problem.clip(box)
-    values, known = problem.read(inside)
-    density, pad, noise = known_density(known), padding(inside, box), problem.noise
-    data = TileData(
-        np.pad(smooth_fill(values, known, presets.fill_iterations(density)), pad, mode="symmetric"),
-        np.pad(known, pad, mode="symmetric"),
-        problem.sigma,
-        chroma(values, known, problem.sigma, problem.factor),
-        density,
-        options,
-    )
-    if problem.kernel is not None:
-        return _deblur(problem, dataclasses.replace(data, known=np.pad(known, pad)))
-
-    def fill(data: TileData) -> Restored:
-        return data.fill() if noise is None else whitening.fill(data, noise)
-
-    if problem.pattern is not None:
-        if (repeat_pattern(problem.pattern, *inside) & ~known).any():
-            # Damage on top of the pattern is filled first, and then stands in for samples.
-            data = data.filled(fill(data).image)
-        periodic = repeat_pattern(problem.pattern, *box)
-        return fill(dataclasses.replace(data, known=periodic, period=problem.pattern.shape[:2]))
-
-    if not (problem.sigma and known.all()):
-        restored = fill(data)
-        if not problem.sigma or known.mean() <= presets.MOSTLY_KNOWN:
-            return restored
-        data = data.filled(restored.image)
-    return data.denoise() if noise is None else whitening.denoise(data, noise, box)
+# How many tiles tell whether the channels show different things.
+_TELLING_TILES = 5
 
 
-def _deblur(problem: Problem, data: TileData) -> Restored:
-    assert problem.kernel is not None
-    # Pixels beyond the image are unknowns. So that the FFT's wrap-around is never compared with data,
-    # neither is any blurred pixel that draws on something beyond the tile.
-    radius = problem.radius
-    known = data.known & np.pad(np.ones((len(data.known) - 2 * radius,) * 2, bool), radius)[..., None]
-    reach = max(-(-radius // _RADIUS_STEP), 1) * _RADIUS_STEP
-    kernel = square_kernel(problem.kernel, reach).astype(np.float32)
-    if problem.factor == 1:
-        recipe, least, lost = data.recipes.blur, presets.LEAST_BLUR_SIGMA, 0.0
-    else:
-        recipe, least, lost = (
-            data.recipes.blurred_zoom,
-            presets.LEAST_ZOOM_SIGMA,
-            presets.zoom_noise(problem.factor),
+def loader(problem: Problem, wishes: Wishes, tiles: list[Tile]) -> Loader:
+    """A function from a tile's box to its data and the method that suits them."""
+    degradation, channels = problem.degradation, problem.values.shape[2]
+    pattern, noise = degradation.pattern, degradation.noise
+    method = functools.cache(functools.partial(choose, wishes, degradation, channels))
+    printed = None
+    if wishes.preset.name == "paper":
+        irregular = pattern is None and degradation.kernel is None
+        known = problem.read(whole(problem.values.shape))[1] if irregular else None
+        printed = choose_printed(wishes, degradation, channels, known)
+
+    def read(box: Box) -> tuple[Observation, bool, float]:
+        inside = problem.clip(box)
+        values, known = problem.read(inside)
+        gaps = not (known if pattern is None else known | ~repeat_pattern(pattern, inside)).all()
+        fill = gaps and pattern is not None if printed else gaps or noise is not None
+        return (
+            observe(values, known, inside, box, degradation, problem.radius, fill),
+            gaps,
+            known.mean() if gaps else 1,
         )
-    data = dataclasses.replace(data, known=known, sigma=max(data.sigma, least))
-    if problem.noise is not None:
-        return whitening.deblur(data, problem.noise, kernel, recipe, lost, least, problem.factor)
-    equation = Mask(known) @ Convolution(kernel, "wrap"), jnp.asarray(data.values * known, float)
-    return data.solve(recipe, data.sigma, lost, equation)
+
+    @functools.cache
+    def apart() -> bool:
+        if noise is None or noise.compressed or channels == 1:
+            return False
+        return are_unrelated([read(tile.box)[0] for tile in tiles[:: -(-len(tiles) // _TELLING_TILES)]])
+
+    def load(box: Box) -> tuple[Observation, Method]:
+        data, gaps, share = read(box)
+        if printed or degradation.kernel is not None or pattern is not None:
+            return data, printed or method(gaps, False)
+        denoise = bool(degradation.sigma) and share > presets.MOSTLY_KNOWN
+        return data, method(gaps or not denoise, denoise, denoise and apart())
+
+    return load
+
+
+class Canvas:
+    """Puts tiles into the output. If their cores overlap, as the paper's regions do, it averages them."""
+
+    def __init__(self, output: Real[np.ndarray, "H W C"], printed: bool, counts: bool, full: bool) -> None:
+        self._output, self._printed, self._counts, self._full = output, printed, counts, full
+        self._total = np.zeros(output.shape if printed else (0, 0, 0))
+        self._times = np.zeros(self._total.shape, np.uint8)
+        self.labels = np.full(output.shape[:-1] if full else (0, 0), -1, np.int32)
+        self.pool = MixturePool()
+
+    def add(self, problem: Problem, channels: slice, tile: Tile, restored: Restored) -> None:
+        """Take in one tile's result."""
+        units, kept, core = problem.units, slices(tile.core, tile.box), (*slices(tile.core), channels)
+        if self._printed:
+            self._total[core] += restored.image[kept]
+            self._times[core] += 1
+        image = self._total[core] / self._times[core] if self._printed else np.asarray(restored.image[kept])
+        self._output[core] = units.to_caller(image, self._output.dtype, self._counts)
+        if self._full:
+            mixture = jax.tree.map(np.float64, restored.mixture)
+            self.pool.add(mixtures.to_caller(mixture, *units, centred=not self._printed))
+            if channels.start == 0:
+                self.labels[core[:-1]] = restored.labels[kept]

@@ -7,14 +7,17 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
-from plejax.restore.problem import Box
+from plejax.functional import presets
+from plejax.functional.observation import Box
+from plejax.spec.kernels import kernel_radius
 
 # All have small prime factors, for the FFT. Two of the largest cover 512 pixels.
-_SIZES = (48, 96, 180, 240, 270)
+_SIZES = (presets.SMALLEST_TILE, 96, 180, 240, 270)
 # A tile's fixed cost (its Gaussians' factors) and the worth of learning from more patches, in pixels.
 _OVERHEAD = 10_000
+_REGION = 128
 
 
 class Tile(NamedTuple):
@@ -23,16 +26,6 @@ class Tile(NamedTuple):
     box: Box
     """May reach beyond the image."""
     core: Box
-
-
-def context(radius: int, factor: int) -> int:
-    """The pixels a tile needs around its core, under a blur of this radius and a zoom by this factor."""
-    return max(12, 2 * radius + 8, 3 * factor)
-
-
-def smaller_size(size: int) -> int:
-    """The side to which a tile is shrunk for its coarse scale: one that is likely to be compiled anyway."""
-    return _SIZES[1] if size > _SIZES[1] else size // 2
 
 
 def _sizes(halo: int) -> list[int]:
@@ -44,18 +37,20 @@ def _sizes(halo: int) -> list[int]:
 
 def plan_tiles(
     shape: tuple[int, ...],
-    halo: int,
-    margin: int = 0,
+    factor: int = 1,
+    kernel: Float[np.ndarray, "h w"] | None = None,
+    printed: bool = False,
     wanted: Bool[np.ndarray, "H W"] | None = None,
 ) -> list[Tile]:
-    """The cheapest cover of an image by equal tiles.
+    """The cheapest cover of the output by equal tiles; or, if `printed`, the paper's half-overlapped regions.
 
-    Args:
-        shape: The image's.
-        halo: Pixels of context that a core needs on each side, except at the image's border.
-        margin: Pixels needed beyond that border.
-        wanted: Tiles whose cores hold none of these pixels are left out.
+    Tiles whose cores hold none of the `wanted` pixels cost nothing.
     """
+    if printed:
+        return [Tile(*zip(*pairs, strict=True)) for pairs in itertools.product(*map(_regions, shape))]
+    # Pixels that are needed beyond the image's border, and around a core elsewhere.
+    margin = 0 if kernel is None else kernel_radius(kernel)
+    halo = max(12, 2 * margin + 8, 3 * factor)
     plans = []
     for size in _sizes(halo):
         if size < 3 * halo and size < max(shape[:2]) + 2 * margin:
@@ -68,6 +63,14 @@ def plan_tiles(
         plans.append((used.sum() * (size**2 + _OVERHEAD), rows, columns, used))
     _, rows, columns, used = min(plans, key=lambda plan: plan[0])
     return [Tile((rows[i][0], columns[j][0]), (rows[i][1], columns[j][1])) for i, j in np.argwhere(used)]
+
+
+def _regions(length: int) -> list[tuple[range, range]]:
+    last, side = max(length - _REGION, 0), min(length, _REGION)
+    return [
+        (range(start, start + max(side, presets.LARGEST_PATCH)), range(start, start + side))
+        for start in (*range(0, last, _REGION // 2), last)
+    ]
 
 
 def _cut(length: int, size: int, halo: int, margin: int) -> list[tuple[range, range]]:

@@ -4,26 +4,25 @@ Both learn Gaussians from a `pilot` image, build Wiener filters for white noise 
 average the filtered patches. Learning costs several times more than applying, so a denoiser is reused.
 """
 
-import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from plejax.core.bases import dct_basis, dct_matrix
 from plejax.core.blocks import Blocks, fold_blocks, sort_into_blocks
-from plejax.core.linalg import map_matrices, matmul
+from plejax.core.linalg import matmul
+from plejax.core.loops import map_each, scan_chunks
 from plejax.core.mixture import Mixture
-from plejax.core.patches import add_to_canvas, blank_canvas, extract_patches, mean_projector
+from plejax.core.patches import add_to_canvas, blank_canvas, extract_patches, mean_projector, patch_side
 from plejax.core.wiener import wiener_filter, wiener_filters
 
 Denoiser = Callable[[Float[Array, "H W C"]], Float[Array, "H W C"]]
 Canvas = Float[Array, "H WC"]
 
-# Groups filtered in one call. `match_patches` returns a multiple of it.
-_GROUP_CHUNK = 16
+# Groups filtered at once. `match_patches` returns a multiple of the first.
+_GROUP_CHUNKS = 16, 8192
 _TEXTURE_VARIANCE = 30.0
 
 
@@ -38,7 +37,7 @@ def selection_matrix(size: int, channels: int, chroma_atoms: int) -> Float[np.nd
 
 def roughness(mixture: Mixture, features: Float[Array, "M N"]) -> Float[Array, " K"]:
     """Each Gaussian's RMS amplitude, with fine features counting most; about 1 for ordinary texture."""
-    ranks = jnp.arange(1, len(features) + 1)
+    ranks = jnp.arange(1, len(features) + 1, dtype=float)
     form = matmul(features.T * (ranks / ranks.sum())[None], features)
     return jnp.sqrt(
         jnp.maximum((mixture.covariances * form[None]).sum(axis=(1, 2)) / _TEXTURE_VARIANCE, 1e-4)
@@ -61,8 +60,8 @@ def mixture_denoiser(
     trust: Float[ArrayLike, ""],
 ) -> Denoiser:
     """Filter each mean-removed patch with the zero-mean Gaussian it is labelled with."""
-    size = math.isqrt(windows.shape[1] // shape[2])
-    means = mean_projector(size, shape[2])
+    size = patch_side(windows.shape[1], shape[2])
+    means = jnp.asarray(mean_projector(size, shape[2]))
     gains = wiener_filters(mixture, None, noise).gain
     gains = gains + matmul(means, jnp.eye(len(means))[None] - gains)
     weights = _trust(gains, trust)[:, None] * windows
@@ -98,8 +97,7 @@ def group_denoiser(
     channel (as in NL-Ridge, Herbreteau and Kervrann 2022).
     """
     channels = pilot.shape[2]
-    size = math.isqrt(len(window) // channels)
-    chunks = groups.reshape(-1, _GROUP_CHUNK, *groups.shape[1:])
+    size = patch_side(len(window), channels)
     colours = jnp.asarray(dct_matrix(channels), pilot.dtype)
     if across and channels > 1:
         planes = [
@@ -119,7 +117,7 @@ def group_denoiser(
         level = jnp.tile(patches.reshape(len(where), -1, channels).mean(axis=1), (1, size * size))[:, None]
         samples = (patches - level).mT if across else patches - level
         moments = matmul(samples.mT, samples) / samples.shape[1] + epsilon * jnp.eye(samples.shape[2])[None]
-        gains = map_matrices(lambda moment: wiener_filter(0 * moment[0], moment, None, noise).gain, moments)
+        gains = map_each(lambda moment: wiener_filter(0 * moment[0], moment, None, noise).gain, moments)
         if across:
             weights = jnp.clip((gains**2).sum(axis=2), 1 / where.shape[1], 1) ** -jnp.asarray(trust)
         else:
@@ -128,7 +126,7 @@ def group_denoiser(
         return coverage, (level, gains, weights)
 
     blank = blank_canvas(pilot.shape, pilot.dtype)
-    coverage, filters = lax.scan(learn, blank, chunks)
+    coverage, filters = scan_chunks(learn, blank, groups, *_GROUP_CHUNKS)
 
     def denoise(image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
         def add(total: Canvas, chunk: tuple[Array, ...]) -> tuple[Canvas, None]:
@@ -139,6 +137,8 @@ def group_denoiser(
                 total, estimates * weights[..., None] * window[None, None], where, channels
             ), None
 
-        return (lax.scan(add, blank, (chunks, *filters))[0] / coverage).reshape(image.shape)
+        return (scan_chunks(add, blank, (groups, *filters), *_GROUP_CHUNKS)[0] / coverage).reshape(
+            image.shape
+        )
 
     return denoise

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from plejax.core.linalg import map_matrices, matmul
+from plejax.core.linalg import matmul
+from plejax.core.loops import map_each
 from plejax.core.mixture import Mixture
 from plejax.core.operators import Operator
 from plejax.core.selection import select
@@ -64,7 +65,7 @@ def estimate(
         patches = e_step(sampling, mixture, sigma, "paper", False, max_observed).patches
         return layout.crop(layout.average(patches, math.inf))
     blur = sampling.blur_matrix(layout.size)
-    eigenvalues, bases = map_matrices(jnp.linalg.eigh, mixture.covariances)
+    eigenvalues, bases = map_each(jnp.linalg.eigh, mixture.covariances)
     spreads = jnp.sqrt(jnp.maximum(eigenvalues, 1e-7 * eigenvalues.max()))
     means, is_global = mixture.means, estimator.startswith("global")
     if is_global:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,9 @@ from plejax.core.mixture import Mixture, m_step
 from plejax.core.operators import Operator, static
 from plejax.core.patches import extract_patches, mean_projector
 from plejax.core.selection import Rule
-from plejax.solvers.expectation import e_step
+from plejax.solvers.expectation import Estimates, e_step
 from plejax.solvers.layout import Layout
-from plejax.solvers.sampling import as_sampling
+from plejax.solvers.sampling import Sampling, as_sampling
 from plejax.solvers.solution import Solution
 
 # The variance of a patch's mean when it is not learned, as a multiple of the mixture's mean variance.
@@ -69,26 +70,47 @@ def map_em(
     """
     sampling = as_sampling(observed, operator)
     layout = Layout.of(sampling, mixture)
-    means = mean_projector(layout.size, layout.shape[2])
-    variance = jnp.trace(mixture.covariances, axis1=1, axis2=2).mean() / layout.shape[2]
-    free_means = settings.centred * _MEAN_VARIANCE * variance * means[None]
+    expect, maximise = _e_step(sampling, layout, mixture, sigma, settings), _m_step(layout, mixture, settings)
 
     def iterate(carry: tuple[Mixture, Array, Array], _: None) -> tuple[tuple[Mixture, Array, Array], None]:
-        last = carry[0]
-        current = last._replace(covariances=last.covariances + free_means)
-        patches, labels = e_step(
-            sampling, current, sigma, settings.rule, settings.centred, settings.max_observed
-        )
+        patches, labels = expect(carry[0])
         image = layout.average(patches, settings.window)
+        return (maximise(patches, labels, image, carry[0]), image, labels), None
+
+    start = (mixture, jnp.zeros(layout.shape, observed.dtype), jnp.zeros(len(layout.corners), int))
+    (learned, image, labels), _ = lax.scan(iterate, start, length=settings.iterations)
+    return layout.solution(image, learned, labels)
+
+
+def _e_step(
+    sampling: Sampling, layout: Layout, initial: Mixture, sigma: Float[ArrayLike, ""], settings: MapEM
+) -> Callable[[Mixture], Estimates]:
+    """The paper's; or, for centred Gaussians, with a wide variance for each patch's mean."""
+    used = initial.weights > 0
+    variance = jnp.trace(initial.covariances, axis1=1, axis2=2).mean(where=used) / layout.shape[2]
+    means = jnp.asarray(mean_projector(layout.size, layout.shape[2]))[None]
+
+    def expect(mixture: Mixture) -> Estimates:
+        if settings.centred:
+            mixture = mixture._replace(covariances=mixture.covariances + _MEAN_VARIANCE * variance * means)
+        return e_step(sampling, mixture, sigma, settings.rule, settings.centred, settings.max_observed)
+
+    return expect
+
+
+def _m_step(
+    layout: Layout, initial: Mixture, settings: MapEM
+) -> Callable[[Array, Array, Array, Mixture], Mixture]:
+    """The paper's; or on the averaged image, without means, and shrunk to the initial Gaussians."""
+
+    def maximise(patches: Array, labels: Array, image: Array, last: Mixture) -> Mixture:
         if settings.learn_from_average:
             patches = extract_patches(image, layout.corners, layout.size)
         if settings.centred:
-            patches = patches - matmul(patches, means)
+            patches = patches - matmul(patches, jnp.asarray(mean_projector(layout.size, layout.shape[2])))
         # Without shrinkage the prior only says what an empty cluster keeps: its last Gaussian.
-        prior = jax.tree.map(
-            lambda first, last: jnp.where(settings.shrinkage > 0, first, last), mixture, last
-        )
-        learned = m_step(
+        prior = jax.tree.map(lambda *both: jnp.where(settings.shrinkage > 0, *both), initial, last)
+        return m_step(
             patches,
             labels,
             prior,
@@ -96,8 +118,5 @@ def map_em(
             shrinkage=settings.shrinkage,
             learn_means=not settings.centred,
         )
-        return (learned, image, labels), None
 
-    start = (mixture, jnp.zeros(layout.shape, observed.dtype), jnp.zeros(len(layout.corners), int))
-    (learned, image, labels), _ = lax.scan(iterate, start, length=settings.iterations)
-    return layout.solution(image, learned, labels)
+    return maximise

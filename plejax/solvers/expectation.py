@@ -8,7 +8,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from plejax.core.linalg import log_det, map_matrices, matmul
+from plejax.core.linalg import log_det, matmul
+from plejax.core.loops import map_each
 from plejax.core.mixture import Mixture
 from plejax.core.selection import Rule, energies, penalties, select
 from plejax.core.wiener import apply_filters, observation_factor, wiener_filters
@@ -58,15 +59,17 @@ def e_step(
 
     def factor_patch(corner: Int[Array, "2"]) -> Estimates:
         values, rows, used, levels = sampling.observe(corner[None], layout.inner, max_observed, centred)
-        covariances = blurred[:, rows][:, :, rows] * (used[:, None] & used[None, :])[None]
-        factors, white = map_matrices(whiten, covariances, values - blurred_means[:, rows] * used[None])
+        covariances = jnp.where((used[:, None] & used[None, :])[None], blurred[:, rows][:, :, rows], 0)
+        factors, white = map_each(
+            whiten, covariances, jnp.where(used[None], values - blurred_means[:, rows], 0)
+        )
         energy = (white**2).sum(axis=1) + fixed_penalty
         label = select(energy + jax.vmap(log_det)(factors) if rule == "marginal" else energy)
         solved = solve_triangular(factors[label], white[label], lower=True, trans="T")
         return Estimates(
-            mixture.means[label] + matmul(solved * used, crosses[label][rows]) + levels[0], label
+            mixture.means[label] + matmul(jnp.where(used, solved, 0), crosses[label][rows]) + levels[0], label
         )
 
     # A row of patches at a time bounds the memory that an accelerator's batch of factors takes.
-    patches, labels = lax.map(lambda corners: map_matrices(factor_patch, corners), layout.grid)
+    patches, labels = lax.map(lambda corners: map_each(factor_patch, corners), layout.grid)
     return Estimates(patches.reshape(labels.size, -1), labels.ravel())

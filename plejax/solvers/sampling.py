@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from plejax.core.linalg import matmul
-from plejax.core.operators import Composition, Convolution, Identity, Mask, Operator, Subsample
+from plejax.core.operators import Composition, Convolution, Identity, Mask, Operator, Subsample, square_kernel
 from plejax.core.patches import extract_patches
 
 
@@ -41,7 +41,7 @@ class Sampling(NamedTuple):
         known = extract_patches(self.known, corners[0], inner)
         slots = min(limit or len(known), len(known))
         rows, used = jnp.nonzero(known, size=slots)[0], jnp.arange(slots) < known.sum()
-        values = extract_patches(self.values, corners, inner)[:, rows] * used[None]
+        values = jnp.where(used[None], extract_patches(self.values, corners, inner)[:, rows], 0)
         if not centred:
             return Observations(values, rows, used, jnp.zeros((len(corners), 1), values.dtype))
         member = ((rows[:, None] % channels == jnp.arange(channels)[None]) & used[:, None]).astype(
@@ -67,7 +67,7 @@ class Observations(NamedTuple):
 
     def matrix(self, blur: Float[Array, "n N"]) -> Float[Array, "M N"]:
         """U for these patches."""
-        return blur[self.rows] * self.used[:, None]
+        return jnp.where(self.used[:, None], blur[self.rows], 0)
 
 
 def as_sampling(observed: Float[Array, "h w C"], operator: Operator) -> Sampling:
@@ -75,9 +75,7 @@ def as_sampling(observed: Float[Array, "h w C"], operator: Operator) -> Sampling
     parts, kernel = _parts(operator), None
     if parts and isinstance(blur := parts[-1], Convolution):
         parts.pop()
-        kernel = jnp.asarray(blur.kernel, observed.dtype)
-        side = max(kernel.shape) // 2 * 2 + 1
-        kernel = jnp.pad(kernel, [(side // 2 - n // 2, side // 2 - (n - 1) // 2) for n in kernel.shape])
+        kernel = square_kernel(jnp.asarray(blur.kernel, observed.dtype), max(jnp.shape(blur.kernel)) // 2)
         if blur.border == "valid":
             raise ValueError("MAP-EM returns an image on the observation's grid; use border='reflect'")
     values, known = observed, jnp.ones_like(observed)

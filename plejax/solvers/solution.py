@@ -1,12 +1,12 @@
 """What every solver returns."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from plejax.core.mixture import Mixture
+from plejax.core.patches import patch_side
 
 
 class Solution(NamedTuple):
@@ -45,10 +45,7 @@ def patch_size(mixture: Mixture, shape: tuple[int, ...], margin: int = 0) -> int
     """The side of the patches `mixture` describes, checked against an image grown by `margin`."""
     if len(shape) != 3:
         raise ValueError(f"solvers take (H, W, C) images, not shape {shape}; add an axis with [..., None]")
-    values = mixture.means.shape[1]
-    size = math.isqrt(values // shape[2])
-    if size * size * shape[2] != values:
-        raise ValueError(f"a mixture over {values} values fits no square patch with {shape[2]} channel(s)")
+    size = patch_side(mixture.means.shape[1], shape[2])
     if size > min(shape[:2]) + margin:
         raise ValueError(f"{size}x{size} patches do not fit an image of shape {shape}")
     return size

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -122,7 +123,7 @@ def _alternate(
     prior: Any,
 ) -> tuple[Float[Array, "H W C"], Any]:
     """Run the rounds. `learn(prior, state, round, s)` returns the next prior and its denoiser."""
-    fraction = jnp.arange(settings.rounds + 1) / max(settings.rounds - 1, 1)
+    fraction = jnp.arange(settings.rounds + 1, dtype=float) / max(settings.rounds - 1, 1)
     levels = settings.first_noise * (settings.last_noise / settings.first_noise) ** jnp.minimum(fraction, 1)
 
     def fit(anchor: Array, guess: Array, noise: Array) -> Float[Array, "H W C"]:
@@ -172,7 +173,7 @@ def split(
     """
     shape, size = start.shape, patch_size(mixture, start.shape)
     window = patch_window(size, shape[2], settings.window)
-    centre = jnp.eye(len(window)) - mean_projector(size, shape[2])
+    centre = jnp.asarray(np.eye(len(window)) - mean_projector(size, shape[2]))
     features = jnp.asarray(selection_matrix(size, shape[2], settings.chroma_atoms), start.dtype)
 
     def grid(index: Int[Array, ""]) -> Int[Array, "rows columns 2"]:
@@ -183,17 +184,22 @@ def split(
     ) -> tuple[tuple[Mixture, Int[Array, " P"]], Denoiser]:
         current, corners = prior[0], grid(index).reshape(-1, 2)
         # Nothing has been denoised before the first round: it has full noise and nothing to learn from.
-        doubt = jnp.maximum(settings.selection_noise, index == 0)
-        filters = wiener_filters(current, features, doubt * noise)
-        seen = matmul(extract_patches(state.blend(settings.select_from), corners, size), features.T)
+        doubt = jnp.maximum(settings.selection_noise, jnp.where(index == 0, 1.0, 0.0))
+        current, image, level = lax.stop_gradient((current, state.blend(settings.select_from), doubt * noise))
+        filters = wiener_filters(current, features, level)
+        seen = matmul(extract_patches(image, corners, size), features.T)
         labels = select(energies(filters, penalties(current, filters.log_det, "marginal"), seen))
-        learned = m_step(
-            matmul(extract_patches(state.blend(settings.learn_from), corners, size), centre),
-            jnp.where(index == 0, -1, labels),
-            mixture,
-            epsilon=settings.epsilon + settings.floor * noise**2,
-            shrinkage=settings.shrinkage,
-            learn_means=False,
+        learned = lax.cond(
+            index == 0,
+            lambda: mixture._replace(weights=jnp.sign(mixture.weights) / jnp.sign(mixture.weights).sum()),
+            lambda: m_step(
+                matmul(extract_patches(state.blend(settings.learn_from), corners, size), centre),
+                labels,
+                mixture,
+                epsilon=settings.epsilon + settings.floor * noise**2,
+                shrinkage=settings.shrinkage,
+                learn_means=False,
+            ),
         )
         rough = roughness(learned, features)
         weights = rough[:, None] ** settings.emphasis * window[None]

@@ -16,7 +16,7 @@ from PIL import Image
 
 import plejax
 from plejax.cli import main
-from plejax.cli.files import FileError, write_atomically
+from plejax.io import FileError, write_bytes
 
 pytestmark = pytest.mark.usefixtures("calls")
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files")
@@ -262,13 +262,13 @@ def test_ctrl_c_is_abrupt_while_computing_and_orderly_while_writing(run, monkeyp
 def test_file_that_appears_during_the_writing_is_kept(monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda _: Path("out.png").write_text("precious"))
     with pytest.raises(FileError, match="already exists"):
-        write_atomically(Path("out.png"), b"new", overwrite=False)
+        write_bytes(Path("out.png"), b"new", overwrite=False)
     assert Path("out.png").read_text() == "precious"
 
 
 def test_file_systems_without_links(monkeypatch):
     monkeypatch.setattr(os, "link", failing(PermissionError()))
-    write_atomically(Path("out.png"), b"new", overwrite=False)
+    write_bytes(Path("out.png"), b"new", overwrite=False)
     assert (Path("out.png").read_bytes(), listing()) == (b"new", ["in.png", "out.png"])
 
 
@@ -279,6 +279,25 @@ def test_start_up_loads_no_heavy_module_and_turns_on_no_cache():
         " jax.config.jax_compilation_cache_dir)"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["set()", "None"]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "--help",
+        "zoom --help",
+        "denoise a.png --noise gain=2",
+        "deblur a.png b.png --gaussian 1 -o c.png",
+        "inpaint",
+    ],
+)
+def test_help_and_usage_errors_do_not_import_jax(line):
+    script = (
+        "import atexit, sys, plejax.cli;"
+        "atexit.register(lambda: print('jax' in sys.modules)); plejax.cli.main()"
+    )
+    result = subprocess.run([sys.executable, "-c", script, *line.split()], capture_output=True, text=True)
+    assert (result.returncode, result.stdout.split()[-1]) == (0 if "help" in line else 2, "False")
 
 
 def test_demo_sheet_and_its_scores(run):

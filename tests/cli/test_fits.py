@@ -105,7 +105,7 @@ def test_demosaiced_colours_become_planes(run):
 def test_without_astropy_the_extra_is_named(run, calls, monkeypatch):
     fits.writeto("in.fits", np.ones((2, 2)))
     np.save("in.npy", np.ones((2, 2)))
-    monkeypatch.delitem(sys.modules, "plejax.cli.files.fits", raising=False)
+    monkeypatch.delitem(sys.modules, "plejax.io.codecs.fits", raising=False)
     monkeypatch.setitem(sys.modules, "astropy.io", None)
     assert "plejax[fits]" in run("denoise in.fits -o out.npy", 1)
     assert "plejax[fits]" in run("denoise in.npy -o out.fits", 1)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
-from plejax.cli.files import FileError, FileWarning, read_kernel
+from plejax.io import FileError, FileWarning, read_kernel
 
 KERNEL = [[0, 0.25, 1.5], [2, 0.125, -0.5]]
 CSV = "0,0.25,1.5\n2,0.125,-0.5\n"

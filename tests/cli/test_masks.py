@@ -8,7 +8,7 @@ import tifffile
 from numpy.testing import assert_array_equal
 from PIL import Image
 
-from plejax.cli.files import read_mask
+from plejax.io.mask import read_masks
 
 MARKED = np.zeros((24, 40), bool)
 MARKED[5:11, 3:30] = MARKED[:, 33:35] = MARKED[17, 2:20] = True
@@ -55,7 +55,7 @@ def photo():
 def test_mask_files(name, image):
     image.save(name)
     for invert in (False, True):
-        (mask,) = read_mask(Path(name), invert)
+        (mask,) = read_masks(Path(name), invert)
         assert_array_equal(mask[..., 0], MARKED ^ invert)
 
 

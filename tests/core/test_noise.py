@@ -51,8 +51,10 @@ def test_smoothing_is_a_gaussian_mean_of_the_pixels_inside(rng):
 def test_shrinking_keeps_the_lowest_frequencies_and_merging_replaces_them(rng):
     image, coarse = rng.normal(size=(24, 24, 2)), jnp.asarray(rng.normal(size=(12, 12, 2)))
     lowest = fft.dctn(image, axes=(0, 1), norm="ortho")[:12, :12]
-    assert_allclose(filters.shrink(image, 12), fft.idctn(lowest, axes=(0, 1), norm="ortho"), atol=1e-4)
-    assert_allclose(filters.shrink(filters.merge_scales(image, coarse, 1.0, 1e4), 12), coarse, atol=1e-4)
+    assert_allclose(filters.shrink(image, (12, 12)), fft.idctn(lowest, axes=(0, 1), norm="ortho"), atol=1e-4)
+    assert_allclose(
+        filters.shrink(filters.merge_scales(image, coarse, 1.0, 1e4), (12, 12)), coarse, atol=1e-4
+    )
 
 
 def test_stabilising_photon_noise_is_the_square_root():
@@ -68,8 +70,9 @@ def test_unwhitening_undoes_whitening(seed):
     image, other = jnp.asarray(rng.uniform(0, 255, (2, 24, 24, 2)))
     map = noise.whitening(photons(table(rng, 1) * np.ones((5, 5, 1, 1))), image, 2.0)
     map = noise.turned(map, noise.colour_detail(map, image))
-    change = noise.whiten(map, other) - noise.whiten(map, image)
-    assert_allclose(noise.unwhiten(map, image, change), other, atol=0.02)
+    assert_allclose(
+        noise.unwhiten(map, image, noise.whiten(map, image), noise.whiten(map, other)), other, atol=0.02
+    )
 
 
 def test_the_whitened_blur_is_the_blur_then_the_filter_then_the_weights(rng):
@@ -100,6 +103,6 @@ def test_a_confined_change_keeps_each_coefficient_in_its_cell(seed, origin, fact
     block = (*(slice(-start % side, -start % side + side) for start in origin), 0)
     before, after = (
         2 * fft.dctn(np.asarray(image, float)[block], norm="ortho")[:8, :8] / factor
-        for image in (change, jpeg.confine(cells, change))
+        for image in (change, jpeg.confine(cells, 0 * change, change < 99, change))
     )
     assert_allclose(after, reach[0] * np.tanh(before / reach[0]), atol=1e-3)

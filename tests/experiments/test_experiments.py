@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from experiments import data, peers, protocol
 from experiments.__main__ import EXPERIMENTS
-from experiments.store import load_cell
+from experiments.harness import data, peers, protocol
+from experiments.harness.store import load_cell
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)

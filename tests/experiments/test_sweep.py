@@ -10,7 +10,7 @@ import imageio.v3 as iio
 import numpy as np
 import pytest
 
-from experiments import protocol
+from experiments.harness import protocol
 
 SWEEP = "sweep --task inpaint --preset fast --images a.png =b.png"
 

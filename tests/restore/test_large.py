@@ -19,9 +19,9 @@ from skimage import data
 from skimage.restoration import inpaint_biharmonic
 
 import plejax
-from experiments import masks, protocol
-from plejax.restore.fill import smooth_fill
-from plejax.restore.patterns import find_pattern
+from experiments.harness import masks, protocol
+from plejax.core.fill import smooth_fill
+from plejax.measure.patterns import find_pattern
 from plejax.restore.tiling import plan_tiles
 
 
@@ -29,7 +29,7 @@ from plejax.restore.tiling import plan_tiles
 @given(st.integers(1, 900), st.integers(1, 900), st.integers(0, 80))
 def test_cores_partition_the_image_and_have_their_context(height, width, radius):
     halo, owners = 2 * radius + 8, np.zeros((height, width), int)
-    for box, core in plan_tiles((height, width), halo, radius):
+    for box, core in plan_tiles((height, width), kernel=np.eye(2 * radius + 1)):
         owners[np.ix_(*core)] += 1
         for outer, inner, side in zip(box, core, owners.shape, strict=True):
             assert inner.start - outer.start >= (halo if inner.start else radius)
@@ -141,9 +141,11 @@ def test_lazy_arrays_keep_dtype_and_channels_and_are_checked_at_once(colour):
 def test_four_devices_share_the_tiles_and_agree_with_one(tmp_path):
     program = """
 import numpy as np, plejax
-from plejax.restore import solving
-used, fetch = set(), solving.fetch
-solving.fetch = lambda solution: (used.update(solution.image.devices()), fetch(solution))[1]
+from plejax.restore import devices
+used, sharded = set(), devices.sharded
+def watched(mesh):
+    return lambda *stack: (result := sharded(mesh)(*stack), used.update(result.image.devices()))[0]
+devices.sharded = watched
 np.save("out.npy", plejax.inpaint(np.load("in.npy"), preset="fast"))
 assert len(used) == 4, used
 """

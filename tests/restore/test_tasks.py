@@ -12,9 +12,9 @@ from scipy import ndimage
 from skimage import data
 
 import plejax
-from experiments import masks, peers, protocol
-from experiments.protocol import Case
-from plejax.restore import solving
+from experiments.harness import masks, peers, protocol
+from experiments.harness.protocol import Case
+from plejax.functional import steps
 
 
 def gain(clean, case, peer, **keywords):
@@ -43,7 +43,7 @@ def test_sparse_and_noisy_scans(gray, kept, noise):
 
 @pytest.mark.parametrize("maker", masks.PERIODIC.values(), ids=masks.PERIODIC)
 def test_periodic_masks_go_to_the_exact_solver(gray, maker, monkeypatch):
-    monkeypatch.delattr(solving, "split")
+    monkeypatch.delattr(steps, "_split")
     assert gain(gray, protocol.masked(gray, maker(gray.shape, None)), peers.biharmonic, preset="fast") > 0
 
 
@@ -167,7 +167,9 @@ def test_progress_is_reported_only_when_asked(gray, capfd):
 
 def test_importing_changes_no_jax_setting():
     program = (
-        "import jax; before = dict(jax.config.values); import plejax.cli; assert jax.config.values == before"
+        "import jax; before = dict(jax.config.values); from plejax import *;"
+        " import plejax.cli, plejax.functional;"
+        " assert jax.config.values == before"
     )
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 

@@ -1,0 +1,1 @@
+"""plejax against other libraries, on real damage, and in time and memory."""

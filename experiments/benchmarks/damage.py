@@ -1,0 +1,127 @@
+"""Real damage against the best installable peer for each kind."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+from PIL.Image import Resampling
+
+import plejax
+from experiments.harness import figures, masks, peers, protocol
+from experiments.harness.comparison import Trial, compare, preset_method
+from experiments.harness.protocol import Case, Image
+from experiments.harness.run import Run
+
+_CROPS = (
+    ("gray/lena", 128, 128),
+    ("gray/boat", 130, 130),
+    ("gray/barbara", 0, 240),
+    ("gray/cameraman", 0, 0),
+    ("color/kodak20", 150, 100),
+    ("color/horses", 40, 100),
+)
+_SIDE = 252  # A multiple of every zoom factor.
+
+
+def _holes(clean: Image, seed: int) -> Iterator[Trial]:
+    makers = {maker.__name__.replace("_", " "): maker for maker in (*masks.THIN, masks.large_holes)}
+    rng, peer = protocol.generator(clean, seed), {"biharmonic": peers.biharmonic}
+    for name, maker in (makers | masks.PERIODIC).items():
+        yield name, clean, protocol.masked(clean, maker(clean.shape[:2], rng)), peer
+    for kept, noise in ((0.1, 0), (0.05, 0), (0.3, 10), (0.05, 10)):
+        name = f"{100 * kept:.0f} % scan" + (f", noise {noise}" if noise else "")
+        yield name, clean, protocol.masked(clean, rng.random(clean.shape[:2]) >= kept, noise, seed), peer
+    # One large hole is mostly luck, so they get more draws.
+    for _ in range(7):
+        yield "large holes", clean, protocol.masked(clean, masks.large_holes(clean.shape[:2], rng)), peer
+
+
+def _mosaics(clean: Image) -> Iterator[Trial]:
+    if clean.ndim == 3:
+        rows, columns = np.indices(clean.shape[:2])
+        raw = clean[rows, columns, rows % 2 + columns % 2]
+        yield (
+            "Bayer mosaic",
+            clean,
+            Case("demosaic", raw, 2, keywords={"pattern": "RGGB"}),
+            {"malvar": peers.malvar},
+        )
+
+
+def _blurs(run: Run, clean: Image) -> Iterator[Trial]:
+    """The picture is cut out of a larger blurred one, so its borders hold light from outside it."""
+    rng = np.random.default_rng(run.seed)
+    kernels = {"box 6x4": np.ones((6, 4)), "shake 20x20": masks.shake(20, rng)}
+    for path in sorted((run.data / "kernels").glob("*.npy")) if run.data else ():
+        kernels[path.stem] = np.load(path)
+    for name, kernel in run.some(kernels.items()):
+        whole = protocol.blurred(clean, kernel / kernel.sum(), 2.55, run.seed)
+        inside = np.s_[4:-4, 4:-4] if run.quick else np.s_[14:-14, 14:-14]
+        case = dataclasses.replace(whole, observed=whole.observed[inside], border=0, psf=kernel)
+        yield f"blur, {name}", clean[inside], case, {"tuned wiener": peers.tuned_wiener(clean[inside])}
+
+
+def _zooms(run: Run, clean: Image) -> Iterator[Trial]:
+    for factor in run.some((2, 3, 4)):
+        yield f"zoom {factor}x, corner", clean, protocol.subsampled(clean, factor), {"spline": peers.spline}
+        resizers = (Resampling.BICUBIC, Resampling.BOX, Resampling.LANCZOS)
+        for resizer in run.some(resizers[: 3 if factor == 2 else 1]):
+            small = np.rint(peers.resize(clean, len(clean) // factor, clean.shape[1] // factor, resizer))
+            case = Case("zoom", small, keywords={"factor": factor, "align": "center"})
+            yield f"zoom {factor}x, {resizer.name.lower()} resizer", clean, case, {"lanczos": peers.lanczos}
+
+
+def _unknowns(run: Run, clean: Image, preset: str) -> Iterator[Trial]:
+    """What it costs to leave sigma, or the blur too, to be estimated."""
+    cases = {f"denoise {noise}": protocol.noisy(clean, noise, run.seed) for noise in run.some((5, 15, 50))}
+    cases["deblur 2"] = protocol.blurred(clean, plejax.gaussian_kernel(1.5), 2.0, run.seed)
+    for name, case in cases.items():
+        told = {"true sigma": lambda _, case=case: case.restore(preset)}
+        yield f"estimated sigma, {name}", clean, dataclasses.replace(case, keywords={}), told
+
+
+def damage(run: Run) -> None:
+    """Scratches, holes, periodic masks, sparse scans, real blurs, resized pictures and unknown noise."""
+    preset = (run.presets or ("balanced",))[0]
+    gains = defaultdict(list)
+    crops: dict[str, list[figures.Panel]] = {}
+    for image, top, left in _CROPS[-1:] if run.quick else _CROPS:
+        whole = run.crop(image, top, left, _SIDE)
+        families = (
+            _holes(whole, run.seed),
+            _mosaics(whole),
+            _blurs(run, whole),
+            _zooms(run, whole),
+            _unknowns(run, whole, preset),
+        )
+        for kind, clean, case, rivals in (trial for family in families for trial in run.some(family)):
+            label = {"kind": kind, "image": image}
+            measures, panels = compare(run, label, clean, case, {preset: preset_method(preset), **rivals})
+            (rival,) = rivals
+            ours, theirs = measures[preset]["psnr"], measures[rival]["psnr"]
+            run.report(**label, psnr=ours, peer=rival, peer_psnr=theirs, gain=ours - theirs)
+            gains[kind, rival].append((ours, theirs))
+            crops.setdefault(kind, panels)
+    means = {}
+    for (kind, rival), pairs in gains.items():
+        ours, theirs = map(float, np.mean(pairs, axis=0))
+        least = min(a - b for a, b in pairs)
+        run.report(
+            kind=kind,
+            image="mean",
+            psnr=ours,
+            peer=rival,
+            peer_psnr=theirs,
+            gain=ours - theirs,
+            least_gain=least,
+        )
+        means[f"{kind} ({rival})"] = ours - theirs
+    figures.bars(run.out / "gains.png", means, "PSNR above the peer (dB)")
+    rows = list(crops.values())
+    for page, first in enumerate(range(0, len(rows), 12), start=1):
+        some = rows[first : first + 12]
+        figures.sheet(
+            run.out / f"crops-{page}.png",
+            [[panel for row in some[i : i + 2] for panel in row] for i in range(0, len(some), 2)],
+        )

@@ -1,0 +1,1 @@
+"""What all experiments share: images, degradations, rivals, stored cells and plots."""

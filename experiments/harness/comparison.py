@@ -1,0 +1,43 @@
+"""Several methods on one degraded image: the cell that tables and benchmarks are made of."""
+
+import functools
+from collections.abc import Mapping
+
+import numpy as np
+
+from experiments.harness.figures import Panel, busiest
+from experiments.harness.peers import Method
+from experiments.harness.protocol import Case, Image
+from experiments.harness.run import Run, timed
+from experiments.harness.store import Cell, Row
+
+# A name, the clean image, the case, and what plejax is held against.
+Trial = tuple[str, Image, Case, Mapping[str, Method]]
+
+
+def preset_method(preset: str) -> Method:
+    return lambda case: case.restore(preset)
+
+
+def compare(
+    run: Run, label: Row, clean: Image, case: Case, methods: Mapping[str, Method]
+) -> tuple[dict[str, Row], list[Panel]]:
+    """Each method's `psnr` and `seconds` (compilation included), and a row of crops."""
+    box = busiest(clean)
+
+    def measure(method: Method) -> Cell:
+        estimate, seconds = timed(lambda: method(case))
+        return Cell(
+            {"psnr": case.score(clean, estimate), "seconds": seconds},
+            {"crop": estimate[box].astype(np.float16)},
+        )
+
+    factor = case.keywords.get("factor", 1)
+    seen = case.observed.repeat(factor, axis=0).repeat(factor, axis=1)
+    title = ", ".join(str(value) for key, value in label.items() if key != "table")
+    measures, panels = {}, [(title, clean[box]), ("input", seen[box])]
+    for name, method in methods.items():
+        cell = run.cell({**label, "method": name}, [clean, case.observed], functools.partial(measure, method))
+        measures[name] = cell.measures
+        panels.append((f"{name}: {cell.measures['psnr']:.2f} dB", cell.arrays["crop"].astype(float)))
+    return measures, panels

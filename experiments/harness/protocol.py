@@ -1,0 +1,134 @@
+"""How images are degraded and scored.
+
+The paper leaves part of this unstated; these conventions reproduce its printed baselines. Images are floats
+on a scale of 0 to 255, and degraded ones are neither rounded nor clipped.
+"""
+
+import dataclasses
+import itertools
+import zlib
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
+
+import plejax
+
+Image = Float[np.ndarray, "H W *C"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    """A degraded image, and all that a method may know about how it came about."""
+
+    task: str
+    """The name of the plejax function that undoes it."""
+    observed: Image
+    border: int = 0
+    """Pixels left out of the score on each side."""
+    missing: Bool[np.ndarray, "H W *C"] | None = None
+    psf: Float[np.ndarray, "h w"] | None = None
+    keywords: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def restore(self, preset: str | plejax.Preset = "balanced", **keywords: Any) -> Any:
+        """Run plejax."""
+        return getattr(plejax, self.task)(**self.arguments(preset, **keywords))
+
+    def arguments(self, preset: str | plejax.Preset, **keywords: Any) -> dict[str, Any]:
+        """The task's. Only the paper preset, whose constants are in gray levels, is told the data range."""
+        if getattr(preset, "name", preset) == "paper":
+            keywords = {"data_range": 255, **keywords}
+        arrays = {
+            "raw" if self.task == "demosaic" else "image": self.observed,
+            "missing": self.missing,
+            "psf": self.psf,
+        }
+        given = {name: array for name, array in arrays.items() if array is not None}
+        return given | {"preset": preset} | self.keywords | keywords
+
+    def score(self, clean: Image, estimate: Image) -> float:
+        """PSNR in dB with peak 255, over all channels, of the estimate clipped to 0 to 255."""
+        return psnr(clean, np.clip(estimate, 0, 255), self.border)
+
+
+class Shaken(Case):
+    """A really blurred photograph, whose kernel leaves its position open."""
+
+    def score(self, clean: Image, estimate: Image) -> float:
+        """At the best shift of up to 5 pixels, in quarters and with linear interpolation."""
+        estimate, quarters = np.clip(estimate, 0, 255), np.arange(4) / 4
+        moved = [ndimage.shift(estimate, shift, order=1) for shift in itertools.product(quarters, repeat=2)]
+        inside = clean[self.border : -self.border, self.border : -self.border]
+        margin = self.border - 5
+        error = min(
+            np.mean((window - inside) ** 2)
+            for image in moved
+            for row in sliding_window_view(image[margin:-margin, margin:-margin], inside.shape)
+            for window in row
+        )
+        return float(10 * np.log10(255**2 / error))
+
+
+def interior(clean: Image, estimate: Image, border: int) -> tuple[Image, Image]:
+    """Both images without their border. A zoom of an odd size has a spare last row or column."""
+    box = tuple(slice(border, side - border) for side in clean.shape[:2])
+    return clean[box], np.asarray(estimate, np.float64)[box]
+
+
+def psnr(clean: Image, estimate: Image, border: int = 0) -> float:
+    """Peak signal-to-noise ratio in dB."""
+    with np.errstate(divide="ignore"):
+        return float(10 * np.log10(255**2 / np.mean(np.subtract(*interior(clean, estimate, border)) ** 2)))
+
+
+def to_gray(image: Image) -> Image:
+    """Luma, with MATLAB's weights."""
+    return image if image.ndim == 2 else image @ np.array([0.298936, 0.587043, 0.114021])
+
+
+def generator(clean: Image, seed: int) -> np.random.Generator:
+    """Randomness fixed by the seed, and different for each image."""
+    return np.random.default_rng([seed, zlib.crc32(np.rint(clean).astype(np.uint8).tobytes())])
+
+
+def blur(image: Image, kernel: Float[np.ndarray, "h w"]) -> Image:
+    """Convolution with a reflecting border."""
+    return ndimage.convolve(image, kernel if image.ndim == 2 else kernel[..., None])
+
+
+def _noise(clean: Image, sigma: float, seed: int) -> Image:
+    return sigma * generator(clean, seed).spawn(1)[0].standard_normal(clean.shape)
+
+
+def masked(clean: Image, missing: Bool[np.ndarray, "H W *C"], noise: float = 0.0, seed: int = 0) -> Case:
+    """Lose the given pixels."""
+    lost = missing if missing.ndim == clean.ndim else missing[..., None]
+    observed = np.where(lost, 0, clean + _noise(clean, noise, seed))
+    return Case("inpaint", observed, missing=missing, keywords={"sigma": noise} if noise else {})
+
+
+def randomly_masked(clean: Image, kept: float, seed: int, noise: float = 0.0) -> Case:
+    """Keep each value with probability `kept`, independently in each channel."""
+    return masked(clean, generator(clean, seed).random(clean.shape) >= kept, noise, seed)
+
+
+def subsampled(clean: Image, factor: int = 2, width: float = 0.0, noise: float = 0.0, seed: int = 0) -> Case:
+    """`[::factor, ::factor]`, after a Gaussian blur if `width` is not 0."""
+    smooth = blur(clean, plejax.gaussian_kernel(width)) if width else clean
+    observed = (smooth + _noise(clean, noise, seed))[::factor, ::factor]
+    keywords = {"factor": factor, "blur": width} | ({"sigma": noise} if noise else {})
+    return Case("zoom", observed, 8 if width else 5, keywords=keywords)
+
+
+def blurred(clean: Image, kernel: Float[np.ndarray, "h w"], noise: float, seed: int) -> Case:
+    """Blur, then add noise."""
+    return Case(
+        "deblur", blur(clean, kernel) + _noise(clean, noise, seed), 8, psf=kernel, keywords={"sigma": noise}
+    )
+
+
+def noisy(clean: Image, noise: float, seed: int) -> Case:
+    """Add white Gaussian noise."""
+    return Case("denoise", clean + _noise(clean, noise, seed), keywords={"sigma": noise})

@@ -1,0 +1,72 @@
+"""The paper's algorithm on one region, an iteration at a time, from any start."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from experiments.harness.protocol import Case, Image
+from plejax import core, gaussian_kernel, solvers
+
+SIGMA = 3.0
+POSITIONS = 12
+
+
+def as_array(image: Image) -> Float[Array, "H W C"]:
+    return jnp.asarray(np.atleast_3d(image), float)
+
+
+def operator_of(case: Case) -> core.Operator:
+    """The degradation of a case, as the solvers take it."""
+    if case.missing is not None:
+        return core.Mask(~np.atleast_3d(case.missing))
+    if case.psf is not None:
+        return core.Convolution(case.psf)
+    if case.task == "denoise":
+        return core.Identity()
+    subsample = core.Subsample(case.keywords["factor"])
+    return (
+        subsample @ core.Convolution(gaussian_kernel(width))
+        if (width := case.keywords["blur"])
+        else subsample
+    )
+
+
+def most_observed(case: Case, size: int = 8) -> int | None:
+    """A bound on the known pixels in a patch, rounded up so that few sizes are compiled."""
+    if case.missing is not None:
+        most = np.lib.stride_tricks.sliding_window_view(~case.missing, (size, size)).sum(axis=(2, 3)).max()
+        return 8 * -(-int(most) // 8)
+    return (-(-size // case.keywords["factor"])) ** 2 if case.task == "zoom" else None
+
+
+def iterate(case: Case, mixture: core.Mixture, count: int) -> Iterator[solvers.Solution]:
+    """The solution after each iteration of MAP-EM."""
+    settings = solvers.MapEM(iterations=1, max_observed=most_observed(case))
+    for _ in range(count):
+        sigma = case.keywords.get("sigma", SIGMA)
+        solution = solvers.map_em(as_array(case.observed), operator_of(case), mixture, sigma, settings)
+        mixture = solution.mixture
+        yield solution
+
+
+def iterate_layers(case: Case, count: int) -> Iterator[tuple[solvers.Solution, solvers.Solution]]:
+    """The direction and position layers after each iteration of hierarchical MAP-EM."""
+    first, second = core.edge_mixture(12), core.position_mixture(12, positions=POSITIONS)
+    for _ in range(count):
+        layers = solvers.hierarchical_em(
+            as_array(case.observed), operator_of(case), first, second, case.keywords["sigma"], iterations=1
+        )
+        first, second = (layer.mixture for layer in layers)
+        yield layers
+
+
+def score(case: Case, clean: Image, image: Float[ArrayLike, "H W 1"]) -> float:
+    """PSNR, with noiseless known pixels put back as the front door puts them."""
+    estimate = np.array(image)[..., 0]
+    if case.missing is not None:
+        estimate = np.where(case.missing, estimate, case.observed)
+    elif case.task == "zoom":
+        estimate[::2, ::2] = case.observed
+    return case.score(clean, estimate)

@@ -1,0 +1,1 @@
+"""Grids of settings, on local devices or a cluster."""

@@ -1,0 +1,55 @@
+"""Loops whose grain suits the platform that the program is lowered for.
+
+A CPU is fastest on what fits its cache. On an accelerator each turn of a loop is a launch, so it gets as much
+at once as memory allows.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+
+def scan_chunks(
+    function: Callable[[Any, Any], tuple[Any, Any]], carry: Any, items: Any, cpu: int, accelerator: int
+) -> tuple[Any, Any]:
+    """`lax.scan` over chunks of `items` of up to these sizes. `function` gives an output for each item."""
+    total = len(jax.tree.leaves(items)[0])
+
+    def in_chunks(size: int, carry: Any, items: Any) -> tuple[Any, Any]:
+        if total <= size:
+            return function(carry, items)
+        whole = total - total % size
+        chunks = jax.tree.map(lambda field: field[:whole].reshape(-1, size, *field.shape[1:]), items)
+        carry, outputs = lax.scan(function, carry, chunks)
+        outputs = jax.tree.map(lambda field: field.reshape(whole, *field.shape[2:]), outputs)
+        if whole == total:
+            return carry, outputs
+        carry, rest = function(carry, jax.tree.map(lambda field: field[whole:], items))
+        return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)
+
+    return lax.platform_dependent(
+        carry, items, cpu=functools.partial(in_chunks, cpu), default=functools.partial(in_chunks, accelerator)
+    )
+
+
+def map_each(function: Callable[..., Any], *stacks: Any, accelerator: int | None = None) -> Any:
+    """`vmap`, over at most so many entries at once; and on a CPU, a loop.
+
+    Every factorisation goes through this. Batched LAPACK calls wait for XLA's thread pool from inside it, so
+    as many of them as there are cores deadlock; tiles run on that many threads.
+    """
+    traced_once = jax.jit(function)
+
+    def loop(batch: int | None, *arrays: Any) -> Any:
+        return lax.map(lambda entry: traced_once(*entry), arrays, batch_size=batch)
+
+    fits = accelerator is None or len(stacks[0]) <= accelerator
+    return lax.platform_dependent(
+        *stacks,
+        cpu=functools.partial(loop, None),
+        default=jax.vmap(traced_once) if fits else functools.partial(loop, accelerator),
+    )

@@ -1,0 +1,188 @@
+"""How a tile is restored: chosen on the host, and handed to the solvers as data.
+
+Numbers and initial mixtures are leaves, so tiles that differ only in those share a compilation and a batch.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from plejax.core import Mixture
+from plejax.core.initial import edge_covariances, position_covariances, stationary_covariances
+from plejax.core.linalg import AnyArray, namespace
+from plejax.core.operators import square_kernel, static
+from plejax.core.patches import patch_side
+from plejax.core.patterns import most_observed, repeat_pattern
+from plejax.functional import presets
+from plejax.functional.observation import Degradation
+from plejax.functional.recipes import Recipe, Stage
+from plejax.solvers import MapEM, Refinement, Splitting
+from plejax.spec.preset import Preset
+
+MOST_TOGETHER = 4
+# A Gaussian of width 1, which the paper cuts to 5x5 for zooming, has 2 % of its weight outside.
+_MOST_CUT = 0.025
+
+
+class Wishes(NamedTuple):
+    """What the caller has asked of the method."""
+
+    preset: Preset
+    directions: int | None = None
+    mixture: Mixture | None = None
+    """On the solvers' scale."""
+    full_output: bool = False
+    room: int = 0
+    """Initial mixtures are padded to the size that this many directions would give."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """A recipe with its initial mixture."""
+
+    initial: Mixture
+    solver: Stage[Splitting] | MapEM
+    refinements: tuple[Stage[Refinement], ...] = ()
+    given: bool = static(False)
+    """Whether the mixture is the caller's. If not it is gray, and takes its colours from the tile."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """The steps that a tile takes, in this order."""
+
+    printed: Step | None = None
+    positions: Mixture | None = None
+    """The second layer of the paper's deblurring."""
+    deblur: Step | None = None
+    fill: Step | None = None
+    interpolate: Step | None = None
+    denoise: Step | None = None
+    route: Literal["together", "apart", "compressed"] = static("together")
+    """How `denoise` is run under a model of noise."""
+    full_output: bool = static(False)
+
+
+def channel_groups(count: int, preset: Preset, blurred: bool) -> list[slice]:
+    """The cost of a patch grows with the square of its channels, so many are taken three at a time."""
+    if preset.name == "paper" and blurred:
+        return [slice(channel, channel + 1) for channel in range(count)]
+    if count <= MOST_TOGETHER:
+        return [slice(0, count)]
+    return [slice(min(first, count - 3), min(first + 3, count)) for first in range(0, count, 3)]
+
+
+def choose(
+    wishes: Wishes, degradation: Degradation, channels: int, fill: bool, denoise: bool, apart: bool = False
+) -> Method:
+    """The method of any preset but the paper's.
+
+    `fill` says that pixels are missing, besides a pattern's; `denoise`, that a recipe for noise has the last
+    word; and `apart`, that the channels show different things.
+    """
+    recipes = presets.recipes(wishes.preset, colour=channels > 1)
+    method, noise = Method(full_output=wishes.full_output), degradation.noise
+
+    def step(recipe: Recipe) -> Step:
+        return _bound(recipe, stationary_covariances, wishes, channels, degradation.pattern)
+
+    if degradation.kernel is not None:
+        recipe = recipes.blur if degradation.factor == 1 else recipes.blurred_zoom
+        return dataclasses.replace(method, deblur=step(recipe))
+    if fill:
+        method = dataclasses.replace(method, fill=step(recipes.mask))
+    if degradation.pattern is not None:
+        return dataclasses.replace(method, interpolate=step(recipes.periodic))
+    if not denoise:
+        return method
+    if noise is None:
+        return dataclasses.replace(method, denoise=step(recipes.noise))
+    if noise.compressed:
+        return dataclasses.replace(method, denoise=step(recipes.compressed), route="compressed")
+    recipe = (presets.recipes(wishes.preset, colour=False) if apart else recipes).whitened
+    return dataclasses.replace(method, denoise=step(recipe), route="apart" if apart else "together")
+
+
+def choose_printed(
+    wishes: Wishes, degradation: Degradation, channels: int, known: Bool[np.ndarray, "H W C"] | None
+) -> Method:
+    """The paper's method. `known` is an irregular mask, if there is one and the host has it."""
+    blurred, preset = degradation.kernel is not None, wishes.preset
+    if blurred and wishes.mixture is not None:
+        raise ValueError(
+            "the paper's deblurring starts from two layers of bases, not a mixture; use another preset"
+        )
+    recipe = presets.printed(channels > 1, 1.0 if known is None else float(known.mean()))
+    recipe = recipe.adjusted(preset.patch_size, preset.epsilon, preset.iterations)
+    if not blurred:
+        return Method(_bound(recipe, _edges, wishes, channels, degradation.pattern, known))
+    recipe = dataclasses.replace(recipe, patch_size=recipe.patch_size + 2 * presets.PRINTED_RADIUS)
+    first, second = (_bound(recipe, source, wishes, 1, None) for source in (_edges, _positions))
+    return Method(first, second.initial)
+
+
+def printed_kernel(kernel: Float[AnyArray, "h w"]) -> Float[AnyArray, "5 5"]:
+    """The kernel on the paper's 5x5 support; NaN if a traced one does not fit."""
+    cut = square_kernel(kernel, presets.PRINTED_RADIUS)
+    fits = abs(cut).sum() >= (1 - _MOST_CUT) * abs(kernel).sum()
+    if not (isinstance(fits, jax.core.Tracer) or fits):
+        raise ValueError(
+            "the paper's deblurring needs a kernel that fits 5x5, and this one does not; "
+            "the default preset, 'balanced', takes any size"
+        )
+    return cut / namespace(cut).where(fits, cut.sum(), np.nan)
+
+
+Source = Callable[[int, int, tuple[float, ...]], Float[np.ndarray, "K n n"]]
+
+
+def _edges(size: int, directions: int, _: tuple[float, ...]) -> Float[np.ndarray, "K n n"]:
+    return edge_covariances(size, directions)
+
+
+def _positions(size: int, directions: int, _: tuple[float, ...]) -> Float[np.ndarray, "K n n"]:
+    return position_covariances(size, directions)
+
+
+def _bound(
+    recipe: Recipe,
+    source: Source,
+    wishes: Wishes,
+    channels: int,
+    pattern: Bool[AnyArray, "_ _ C"] | None,
+    known: Bool[np.ndarray, "H W C"] | None = None,
+) -> Step:
+    initial, size, solver = wishes.mixture, recipe.patch_size, recipe.solver
+    if initial is None:
+        directions = recipe.directions if wishes.directions is None else wishes.directions
+        initial = _initial(source, size, directions, max(wishes.room, directions), recipe.stripes)
+    else:
+        size = patch_side(initial.means.shape[1], channels)
+    if isinstance(solver, Stage):
+        solver = solver.changed(stride=min(solver.settings.stride, size // 2 + 1))
+    elif isinstance(pattern, np.ndarray):
+        known = repeat_pattern(pattern, [range(size + side) for side in pattern.shape[:-1]])
+        solver = dataclasses.replace(solver, max_observed=most_observed(known, size))
+    elif known is not None and min(known.shape[:-1]) >= presets.LARGEST_PATCH:
+        # Rounded up, so that masks of one kind share a compilation.
+        solver = dataclasses.replace(solver, max_observed=8 * math.ceil(most_observed(known, size) / 8))
+    return Step(initial, solver, recipe.refinements, wishes.mixture is not None)
+
+
+@functools.lru_cache(32)
+def _initial(source: Source, size: int, directions: int, room: int, stripes: tuple[float, ...]) -> Mixture:
+    """Equally likely Gaussians of zero mean, and then copies of weight 0."""
+    covariances = source(size, directions, stripes)
+    index = np.arange(len(source(size, room, stripes) if room > directions else covariances))
+    weights = (index < len(covariances)) / len(covariances)
+    return Mixture._make(
+        (np.zeros((len(index), size * size)), covariances[index % len(covariances)], weights)
+    )

@@ -1,0 +1,381 @@
+"""Every tuned constant on the solvers' scale of 0 to 255.
+
+They were chosen on crops of BSDS and McMaster images, scikit-image's samples, one synthetic cloth, and noisy
+crops of SIDD and CC60; none of those is among the images that results are reported on.
+`Splitting`, `Refinement` and `MapEM` say what each field trades.
+"""
+
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+
+from plejax.functional.recipes import Recipe, Recipes, Stage
+from plejax.solvers import MapEM, Refinement, Splitting
+from plejax.spec.preset import Preset
+
+# Less noise than this counts as none: float32 cannot factor covariances whose floor is so low.
+NEGLIGIBLE_SIGMA = 0.05
+# Less estimated noise than this, in whole numbers, is taken for their rounding, which alone is 0.29.
+ROUNDING_SIGMA = 0.45
+# The noise that exact MAP-EM assumes at least: more is smoother, less rings around outliers.
+EXACT_SIGMA = 2.0
+# The noise that deblurring assumes at least: less is sharper, until an inexact kernel makes it ring.
+LEAST_BLUR_SIGMA = 0.4
+# Noise on known pixels raises a mask's noise levels by this share of sigma, in quadrature.
+MASK_NOISE = 0.8
+# A noisy known pixel and its estimate from the neighbours count equally at this sigma.
+FILL_ERROR = 3.0
+# With this share of a noisy tile known, the denoising recipe beats the one for masks.
+MOSTLY_KNOWN = 0.7
+# Effort on the smooth start where this share is known, and elsewhere: patches forget it except in gaps.
+DENSE, DENSE_FILL, SPARSE_FILL = 0.25, 2, 10
+# A spectrum counts as at least this share of its mean: lower trusts the frequencies that noise spares.
+LEAST_POWER = 0.15
+# The level is read off the image blurred to this width: wider is surer, narrower follows edges.
+PILOT_WIDTH = 2.5
+# The width over which the mean of the data is kept.
+FLUX_WIDTH = 16.0
+# The share of the lowest frequencies that is taken from a smaller copy, and how far up its own that reaches.
+COARSE_SHARE, COARSE_REACH = 0.8, 0.65
+# Channels are solved apart if those with this many times the noise's detail have no correlation whose least
+# eigenvalue is under the second.
+CLEAR_DETAIL, UNRELATED = 4.0, 0.55
+# A JPEG's coefficient may move by this share of its step and, in quadrature, this many times other noise.
+JPEG_REACH, JPEG_NOISE_REACH = 0.36, 4.0
+# Where compression has this share of that reach, the recipe for it beats the one for noise.
+MOSTLY_COMPRESSION = 0.2
+# Before a blur is undone, blocks are removed at this strength: more is cleaner, less leaves more to sharpen.
+EARLY_DEBLOCKING = 0.6
+# What that pass leaves of the compression's sigma, and of other noise's, whose estimate held some of it.
+COMPRESSION_LEFT, NOISE_LEFT = 0.22, 0.8
+# The initial mixture's colour differences: when they cannot be measured, and at least.
+USUAL_CHROMA, LEAST_CHROMA = 0.1, 0.02
+# The same for a zoom, whose blur and aliasing are never known exactly.
+LEAST_ZOOM_SIGMA = 1.0
+# A sharp photograph fits as a blur of about this width, which is taken off in quadrature.
+SHARP_WIDTH = 0.5
+# What is left is scaled by this: too wide a kernel rings, while too narrow a one only leaves some blur.
+BLUR_CAUTION = 0.95
+# Below this fitted width a picture counts as sharp: lower finds milder blurs, and sharpens soft pictures.
+LEAST_BLUR_WIDTH = 0.7
+# The paper's own: its sigma where there is no noise, the same for deblurring, and its kernels' radius.
+PRINTED_SIGMA, PRINTED_BLUR_SIGMA, PRINTED_RADIUS = 3.0, 1.0, 2
+# The sides of the largest patch, and of the smallest tile, whose half still holds one.
+LARGEST_PATCH, SMALLEST_TILE = 20, 48
+
+
+def printed(colour: bool, known: float) -> Recipe:
+    """The paper's recipe. It has small patches with 30 % of the pixels known, and large ones with 20 %."""
+    return Recipe(6 if colour else 12 if known < 0.25 else 8, 18, MapEM())
+
+
+def coarse_side(side: int) -> int:
+    """What a tile is shrunk to for its coarse scale: if it can be, a tile size that is compiled anyway."""
+    return 96 if 96 < side <= 270 else side // 2 if side <= 96 else side * 3 // 8
+
+
+def jpeg_sigma(steps: Float[np.ndarray, "C 8 8"]) -> Float[np.ndarray, " C"]:
+    """The white noise that stands for a table's blocks and ringing: a power of its lowest nine steps.
+
+    The form is from Foi, Katkovnik and Egiazarian (2007).
+    """
+    return 2.3 * np.sqrt(steps[:, :3, :3].mean(axis=(1, 2)) - 0.9)
+
+
+def zoom_noise(factor: int) -> float:
+    """Raises a blurred zoom's noise levels, in quadrature, for the detail that factors above 2 lose."""
+    return 9.0 * math.sqrt(max(factor - 2, 0)) * factor / 3
+
+
+def _in_proportion(first: float, last: float) -> dict[float, tuple[float, float]]:
+    return {sigma: (first * sigma, last * sigma) for sigma in (0.0, 1e6)}
+
+
+# Masks. The fewer pixels are known, the higher the noise levels: they set how far an estimate can move.
+_MASK = Stage(Splitting(), {0.05: (45, 9), 0.2: (27, 4.8), 0.3: (21, 3.7), 0.5: (15, 2.6), 0.8: (11, 1.9)})
+_MASK_COLOUR = Stage(
+    Splitting(
+        stride=2,
+        feedback=1.05,
+        momentum=0.6,
+        select_from=2.0,
+        learn_from=0.25,
+        trust=0.6,
+        adaptation=0.0,
+        emphasis=0.15,
+        shrinkage=66.0,
+        window=2.5,
+    ),
+    {0.05: (42, 9), 0.2: (24, 5), 0.3: (18, 3.5), 0.5: (13, 2.2), 0.8: (9.5, 1.4)},
+)
+# With few steps, a large multiplier step that is soon forgotten gets furthest.
+_MASK_FAST = Stage(
+    Splitting(
+        rounds=3,
+        feedback=1.6,
+        memory=0.72,
+        momentum=0.6,
+        selection_noise=1.1,
+        select_from=1.4,
+        learn_from=0.2,
+        trust=0.4,
+        adaptation=0.0,
+        emphasis=0.5,
+        shrinkage=45.0,
+        window=1.7,
+    ),
+    {0.05: (40, 20), 0.2: (21, 13), 0.5: (11.7, 9), 0.8: (8.6, 7.4)},
+)
+_MASK_GROUPS = Stage(
+    Refinement(
+        rounds=9,
+        steps=4,
+        stride=7,
+        feedback=1.6,
+        momentum=0.75,
+        select_from=0.2,
+        learn_from=0.1,
+        floor=0.01,
+        trust=2.0,
+        window=2.0,
+    ),
+    {0.05: (14, 13), 0.2: (9.2, 9.2), 0.5: (6.4, 7), 0.8: (5.3, 6.1)},
+)
+_MASK_COLOUR_GROUPS = Stage(
+    replace(
+        _MASK_GROUPS.settings,
+        rounds=6,
+        patch_size=5,
+        stride=5,
+        group_size=64,
+        learn_from=0.0,
+        floor=0.0045,
+        trust=1.0,
+        window=1.7,
+        blend=0.2,
+    ),
+    {0.05: (16, 16), 0.2: (10.3, 11.7), 0.5: (6.2, 6.5), 0.8: (4.7, 4.8)},
+)
+_MASK_COLOUR_ACROSS = Stage(
+    replace(_MASK_COLOUR_GROUPS.settings, rounds=2, patch_size=6, group_size=24, across=True, blend=0.6),
+    {0.05: (9, 9), 0.2: (5.9, 6.2), 0.5: (3.5, 3.5), 0.8: (2.7, 2.6)},
+)
+
+# Periodic masks. Learning from one's own aliases does harm, so it is brief and strongly shrunk.
+_PERIODIC = MapEM(
+    iterations=2,
+    rule="marginal",
+    centred=True,
+    learn_from_average=True,
+    epsilon=6.0,
+    shrinkage=500.0,
+    window=2.5,
+)
+_PERIODIC_GROUPS = Stage(
+    Refinement(
+        rounds=2,
+        steps=3,
+        stride=5,
+        group_size=24,
+        across=True,
+        feedback=1.6,
+        momentum=0.9,
+        select_from=0.75,
+        learn_from=0.2,
+        floor=0.01,
+        trust=1.0,
+        window=2.0,
+        blend=0.15,
+    ),
+    {0.0: (6.7, 8)},
+)
+_PERIODIC_SMALL_GROUPS = _PERIODIC_GROUPS.changed(patch_size=6, group_size=40, across=False, blend=0.5)
+
+# Noise. Covariances are learned from the denoised image, and a little of the data is put back each round.
+_NOISE = Stage(
+    Splitting(
+        rounds=3,
+        steps=1,
+        coupling=0.01,
+        feedback=0.0,
+        momentum=0.0,
+        selection_noise=0.7,
+        select_from=0.6,
+        learn_from=0.1,
+        floor=0.002,
+        trust=1.3,
+        adaptation=0.0,
+        emphasis=0.0,
+        shrinkage=5.0,
+    ),
+    _in_proportion(1, 1),
+)
+_NOISE_GROUPS = Stage(
+    Refinement(
+        rounds=3,
+        steps=1,
+        stride=8,
+        radius=10,
+        group_size=32,
+        across=True,
+        coupling=0.34,
+        feedback=0.0,
+        momentum=0.1,
+        select_from=0.6,
+        learn_from=0.0,
+        floor=0.002,
+        trust=1.0,
+        window=8.0,
+    ),
+    _in_proportion(0.55, 0.385),
+)
+_NOISE_DENSE_GROUPS = Stage(
+    replace(_NOISE_GROUPS.settings, rounds=4, stride=4, radius=16, learn_from=0.04),
+    _in_proportion(0.35, 0.385),
+)
+_WHITENED_GROUPS = _NOISE_GROUPS.changed(coupling=0.42, momentum=0.3, window=4.0)
+# A last round across pixels sees the ties between channels, which rounds across patches do not.
+_WHITENED_COLOUR_GROUPS = (
+    _WHITENED_GROUPS.changed(stride=5, radius=16, group_size=48, blend=0.15),
+    Stage(
+        replace(
+            _WHITENED_GROUPS.settings,
+            rounds=1,
+            patch_size=5,
+            stride=5,
+            radius=16,
+            group_size=96,
+            across=False,
+            coupling=0.01,
+            blend=0.6,
+        ),
+        _in_proportion(1, 1),
+    ),
+)
+# Small groups follow fine detail and large ones texture; half of each beats either.
+_NOISE_SMALL_GROUPS = Stage(
+    replace(_NOISE_DENSE_GROUPS.settings, rounds=2, patch_size=6, group_size=24, blend=0.5),
+    _in_proportion(0.35, 0.385),
+)
+
+
+def _deblocking(*rounds: tuple[float, int, int]) -> tuple[Stage[Refinement], ...]:
+    """Rounds of (share of sigma, patch size, stride), each of which starts from the last one alone."""
+    return tuple(
+        Stage(
+            replace(_NOISE_GROUPS.settings, rounds=1, patch_size=size, stride=stride, group_size=4 * size),
+            _in_proportion(share, share),
+        )
+        for share, size, stride in rounds
+    )
+
+
+# Compression. No stride is 8, which would meet every block in the same place.
+_DEBLOCKING = _deblocking((0.7, 8, 7), (0.56, 6, 5), (0.42, 8, 7), (0.35, 6, 5))
+_DENSE_DEBLOCKING = _deblocking((0.7, 8, 5), (0.56, 6, 3), (0.42, 8, 5), (0.35, 6, 3), (0.25, 8, 5))
+
+# Blur. A higher level lets the data step bring back more detail, and more noise with it.
+_BLUR = Stage(
+    Splitting(
+        rounds=5,
+        coupling=0.4,
+        feedback=1.6,
+        memory=0.88,
+        momentum=0.0,
+        selection_noise=1.0,
+        select_from=0.75,
+        learn_from=-0.25,
+        floor=0.005,
+        trust=1.0,
+        adaptation=0.0,
+        emphasis=0.0,
+        shrinkage=36.0,
+    ),
+    {1.0: (14, 12), 2.5: (18, 10), 5.0: (22.6, 7.4), 10.0: (29, 10), 50.0: (80, 40), 500.0: (800, 400)},
+)
+_BLUR_GROUPS = Stage(
+    Refinement(
+        rounds=2,
+        stride=6,
+        group_size=32,
+        across=True,
+        coupling=0.5,
+        feedback=1.3,
+        memory=0.88,
+        momentum=0.95,
+        select_from=0.75,
+        learn_from=0.0,
+        floor=0.002,
+        trust=1.5,
+        window=6.0,
+    ),
+    {1.0: (8.8, 8.6), 5.0: (12.2, 13.5), 10.0: (14, 16), 50.0: (40, 40), 500.0: (400, 400)},
+)
+_BLURRED_ZOOM = Stage(
+    replace(
+        _BLUR.settings,
+        coupling=0.08,
+        feedback=1.3,
+        memory=0.96,
+        momentum=0.65,
+        selection_noise=1.5,
+        select_from=0.6,
+        learn_from=-0.1,
+        trust=2.0,
+        window=2.3,
+    ),
+    {1.0: (15, 7.3), 5.0: (22, 7.4), 50.0: (80, 25), 500.0: (800, 250)},
+)
+
+
+def _fast(colour: bool) -> Recipes:
+    return Recipes(
+        mask=Recipe(6, 8, _MASK_FAST),
+        periodic=Recipe(6, 16, replace(_PERIODIC, iterations=1)),
+        noise=Recipe(6, 8, _NOISE.changed(rounds=2), (_NOISE_GROUPS.changed(rounds=1),)),
+        whitened=Recipe(6, 8, _NOISE.changed(rounds=2), (_WHITENED_GROUPS.changed(rounds=1),)),
+        compressed=Recipe(6, 8, _NOISE.changed(rounds=2), _DEBLOCKING[:2]),
+        blur=Recipe(6, 8, _BLUR.changed(rounds=4)),
+        blurred_zoom=Recipe(6, 8, _BLURRED_ZOOM.changed(rounds=3)),
+    )
+
+
+def _balanced(colour: bool) -> Recipes:
+    size = 6 if colour else 8
+    return Recipes(
+        mask=Recipe(size, 16, _MASK_COLOUR if colour else _MASK),
+        periodic=Recipe(size, 16, _PERIODIC, (_PERIODIC_GROUPS,)),
+        noise=Recipe(6, 16, _NOISE, (_NOISE_GROUPS.changed(blend=0.15),)),
+        whitened=Recipe(6, 16, _NOISE, (_WHITENED_GROUPS.changed(blend=0.15),)),
+        compressed=Recipe(6, 16, _NOISE, _DEBLOCKING),
+        blur=Recipe(size, 16, _BLUR, (_BLUR_GROUPS,)),
+        blurred_zoom=Recipe(size, 16, _BLURRED_ZOOM),
+    )
+
+
+def _best(colour: bool) -> Recipes:
+    size = 6 if colour else 8
+    noise = Recipe(6, 16, _NOISE.changed(stride=2), (_NOISE_DENSE_GROUPS, _NOISE_SMALL_GROUPS))
+    return Recipes(
+        mask=Recipe(6, 16, _MASK_COLOUR.changed(rounds=14), (_MASK_COLOUR_GROUPS, _MASK_COLOUR_ACROSS))
+        if colour
+        else Recipe(8, 16, _MASK.changed(rounds=16), (_MASK_GROUPS,), stripes=(0.2, 0.33)),
+        periodic=Recipe(size, 32, _PERIODIC, (_PERIODIC_GROUPS.changed(stride=4), _PERIODIC_SMALL_GROUPS)),
+        noise=noise,
+        whitened=Recipe(8, 16, _NOISE.changed(stride=2), _WHITENED_COLOUR_GROUPS) if colour else noise,
+        compressed=Recipe(6, 16, _NOISE.changed(stride=2), _DENSE_DEBLOCKING),
+        blur=Recipe(size, 16, _BLUR.changed(stride=2), (_BLUR_GROUPS.changed(stride=4, radius=16),)),
+        blurred_zoom=Recipe(size, 16, _BLURRED_ZOOM.changed(stride=2), (_BLUR_GROUPS.changed(blend=0.3),)),
+    )
+
+
+@functools.lru_cache(64)
+def recipes(preset: Preset, colour: bool) -> Recipes:
+    """The recipes of any preset but the paper's."""
+    named = {"fast": _fast, "balanced": _balanced, "best": _best}[preset.name](colour)
+    return Recipes._make(
+        recipe.adjusted(preset.patch_size, preset.epsilon, preset.iterations) for recipe in named
+    )

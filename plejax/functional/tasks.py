@@ -1,0 +1,187 @@
+"""The public functions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from plejax.core import Mixture, Operator
+from plejax.functional import presets, steps
+from plejax.functional.method import Method, choose, choose_printed
+from plejax.functional.observation import Degradation, Observation
+from plejax.functional.steps import Equation, Restored, in_colour
+from plejax.functional.whole import Keywords, as_result, read_unit, read_wishes, run
+from plejax.solvers import MapEM, map_em
+from plejax.spec.checks import ChannelAxis, integer
+from plejax.spec.kernels import zoom_kernel
+from plejax.spec.noise import Noise
+from plejax.spec.preset import Preset
+
+Scalar = Float[ArrayLike, ""]
+
+
+def inpaint(
+    image: ArrayLike,
+    missing: ArrayLike | None = None,
+    *,
+    period: tuple[int, int] | None = None,
+    sigma: ArrayLike | None = None,
+    noise: Noise | None = None,
+    strength: Scalar = 1.0,
+    preset: str | Preset = "balanced",
+    data_range: Scalar | None = None,
+    channel_axis: ChannelAxis = "auto",
+    directions: int | None = None,
+    mixture: Mixture | None = None,
+    full_output: bool = False,
+) -> Any:
+    """Fill missing pixels, as `plejax.inpaint` does, but with nothing measured on the host.
+
+    Args:
+        image: (H, W) or (H, W, C), on a scale of 0 to 255 unless `data_range` is given.
+        missing: Non-zero where a pixel is missing. NaN and inf are missing too.
+        period: The rows and columns after which the mask repeats, if it does; it aliases otherwise.
+        sigma: One number or one for each channel. Without it or `noise`, known pixels are kept exactly.
+        noise: A `Noise`. It is no array: close over it, or make it static.
+        full_output: Return a `plejax.solvers.Solution`, with the mixture, labels and a flag for failure.
+
+    The other keywords are as for `plejax.inpaint`. Arrays, `sigma`, `strength`, `data_range` and `mixture`
+    can be traced. Gradients hold the choice of Gaussians and of similar patches fixed.
+
+    Returns:
+        A JAX array of the image's shape, in its dtype if that is a float. NaN marks a numerical failure.
+    """
+    keywords = Keywords(
+        sigma, noise, strength, preset, data_range, channel_axis, directions, mixture, full_output
+    )
+    return run(image, keywords, jnp.zeros(jnp.shape(image), bool) if missing is None else missing, period)
+
+
+def zoom(
+    image: ArrayLike,
+    factor: int = 2,
+    *,
+    blur: float = 0.0,
+    sigma: ArrayLike | None = None,
+    noise: Noise | None = None,
+    strength: Scalar = 1.0,
+    align: str = "corner",
+    preset: str | Preset = "balanced",
+    data_range: Scalar | None = None,
+    channel_axis: ChannelAxis = "auto",
+    directions: int | None = None,
+    mixture: Mixture | None = None,
+    full_output: bool = False,
+) -> Any:
+    """Enlarge, as `plejax.zoom` does. `factor` and `blur` are static; the rest is as for `inpaint`."""
+    keywords = Keywords(
+        sigma, noise, strength, preset, data_range, channel_axis, directions, mixture, full_output
+    )
+    factor = integer("factor", factor, 1)
+    return run(image, keywords, factor=factor, kernel=zoom_kernel(factor, blur, align))
+
+
+def deblur(
+    image: ArrayLike,
+    psf: Float[ArrayLike, "h w"],
+    *,
+    sigma: ArrayLike | None = None,
+    noise: Noise | None = None,
+    strength: Scalar = 1.0,
+    preset: str | Preset = "balanced",
+    data_range: Scalar | None = None,
+    channel_axis: ChannelAxis = "auto",
+    directions: int | None = None,
+    mixture: Mixture | None = None,
+    full_output: bool = False,
+) -> Any:
+    """Undo a blur, as `plejax.deblur` does. It needs `sigma` or `noise`; the rest is as for `inpaint`."""
+    keywords = Keywords(
+        sigma, noise, strength, preset, data_range, channel_axis, directions, mixture, full_output
+    )
+    if np.ndim(psf) != 2 or not np.size(psf):
+        raise ValueError(f"psf must be a non-empty 2-D kernel, not shape {np.shape(psf)}")
+    kernel = psf.astype(float) if isinstance(psf, jax.Array) else np.asarray(psf, float)
+    return run(image, _with_noise(keywords), kernel=kernel / kernel.sum())
+
+
+def denoise(
+    image: ArrayLike,
+    *,
+    sigma: ArrayLike | None = None,
+    noise: Noise | None = None,
+    strength: Scalar = 1.0,
+    preset: str | Preset = "balanced",
+    data_range: Scalar | None = None,
+    channel_axis: ChannelAxis = "auto",
+    directions: int | None = None,
+    mixture: Mixture | None = None,
+    full_output: bool = False,
+) -> Any:
+    """Remove noise, as `plejax.denoise` does. It needs `sigma` or `noise`; the rest is as for `inpaint`."""
+    keywords = Keywords(
+        sigma, noise, strength, preset, data_range, channel_axis, directions, mixture, full_output
+    )
+    return run(image, _with_noise(keywords))
+
+
+def solve(
+    observed: ArrayLike,
+    operator: Operator,
+    start: Float[ArrayLike, "H W C"] | None = None,
+    *,
+    sigma: Scalar,
+    preset: str | Preset = "balanced",
+    data_range: Scalar | None = None,
+    directions: int | None = None,
+    mixture: Mixture | None = None,
+    full_output: bool = False,
+) -> Any:
+    """Run a preset on y = U f + white noise, for an operator of your own.
+
+    Args:
+        observed: y, of any shape.
+        operator: U, on (H, W, C) images. The presets expect it to keep brightness, as a blur does. The
+            paper's takes only what `plejax.solvers.map_em` does.
+        start: A rough estimate of f; by default, `observed`.
+
+    The other keywords and the result are as for `inpaint`.
+    """
+    unit, observed = read_unit(data_range), jnp.asarray(observed, float)
+    image = observed if start is None else jnp.asarray(start, float)
+    if image.ndim != 3:
+        raise ValueError(
+            f"start must be an (H, W, C) image, not shape {image.shape}; add an axis with [..., None]"
+        )
+    wishes = read_wishes(preset, directions, mixture, full_output, image.shape[2], unit)
+    printed, level = wishes.preset.name == "paper", jnp.asarray(sigma, float) / unit
+    if printed:
+        method = choose_printed(wishes, Degradation(level), image.shape[2], None)
+    else:
+        # Fewer data than unknowns need the recipe of a blurred zoom.
+        like = Degradation(level, kernel=np.ones((1, 1)), factor=1 + (observed.size < image.size))
+        method = choose(wishes, like, image.shape[2], False, False)
+    restored = _solve(observed / unit, operator, image / unit, level, method)
+    return as_result(unit * restored.image, restored, wishes, unit)
+
+
+@jax.jit
+def _solve(observed: Array, operator: Operator, start: Array, sigma: Array, method: Method) -> Restored:
+    sigma = jnp.maximum(sigma, presets.LEAST_BLUR_SIGMA)
+    if step := method.printed:
+        assert isinstance(step.solver, MapEM)
+        mixture = step.initial if step.given else in_colour(step.initial, start.shape[2])
+        return Restored(*map_em(observed, operator, mixture, sigma, step.solver)[:3])
+    assert method.deblur
+    data = Observation(start, jnp.ones(start.shape, bool), 1.0, Degradation(sigma))
+    return steps.run(method.deblur, data, Equation(observed, operator, sigma, sigma, 0.0))
+
+
+def _with_noise(keywords: Keywords) -> Keywords:
+    if keywords.sigma is None and keywords.noise is None:
+        raise TypeError(
+            "a pure function does not measure noise; pass sigma, or noise=plejax.estimate_noise(image)"
+        )
+    return keywords

@@ -1,0 +1,74 @@
+"""The one pure function that every task and preset runs on a tile."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from plejax.core import Convolution, Mask, Operator
+from plejax.core.patterns import repeat_pattern
+from plejax.functional import presets, steps, whitening
+from plejax.functional.method import Method, Step
+from plejax.functional.observation import Observation, whole
+from plejax.functional.steps import Equation, Restored, in_colour
+from plejax.solvers import MapEM, hierarchical_em, map_em
+
+
+def restore(data: Observation, method: Method) -> Restored:
+    """Take the method's steps. Called outside `jit`, it runs a few compiled stages one after another."""
+    white, pattern = data.degradation.noise is None, data.degradation.pattern
+
+    def fill(step: Step, data: Observation) -> Restored:
+        return steps.fill(step, data) if white else whitening.fill(step, data, method)
+
+    if method.printed:
+        return _as_printed(data, method)
+    if method.deblur:
+        return _deblur(method.deblur, data, method)
+    if method.fill:
+        restored = fill(method.fill, data)
+        if not (method.interpolate or method.denoise):
+            return restored
+        data = data.filled(restored.image)
+    if method.interpolate:
+        # Damage on top of the pattern has been filled, and stands in for samples.
+        return fill(method.interpolate, data._replace(known=repeat_pattern(pattern, whole(data.known.shape))))
+    assert method.denoise
+    return steps.denoise(method.denoise, data) if white else whitening.denoise(method.denoise, data, method)
+
+
+def _deblur(step: Step, data: Observation, method: Method) -> Restored:
+    kernel, factor = data.degradation.kernel, data.degradation.factor
+    assert kernel is not None
+    least = presets.LEAST_BLUR_SIGMA if factor == 1 else presets.LEAST_ZOOM_SIGMA
+
+    def solve(step: Step, data: Observation, operator: Operator, observed: Float[Array, "H W C"]) -> Restored:
+        sigma = jnp.maximum(data.degradation.sigma, least)
+        return steps.run(step, data, Equation(observed, operator, sigma, sigma, presets.zoom_noise(factor)))
+
+    if data.degradation.noise is None:
+        return solve(step, data, Mask(data.known) @ Convolution(kernel, "wrap"), data.values)
+    return whitening.deblur(step, data, method, least, solve)
+
+
+@jax.jit
+def _as_printed(data: Observation, method: Method) -> Restored:
+    """The paper's algorithm on one of its regions."""
+    step, sigma, pattern = method.printed, data.degradation.sigma, data.degradation.pattern
+    assert step is not None
+    assert isinstance(step.solver, MapEM)
+    if method.positions is not None:
+        assert data.degradation.kernel is not None
+        blur, sigma = (
+            Convolution(data.degradation.kernel),
+            jnp.where(sigma > 0, sigma, presets.PRINTED_BLUR_SIGMA),
+        )
+        constants = {"iterations": step.solver.iterations, "epsilon": step.solver.epsilon}
+        return Restored(
+            *hierarchical_em(data.values, blur, step.initial, method.positions, sigma, **constants)[1][:3]
+        )
+    mask = Mask(data.known)
+    if pattern is not None:
+        mask = Mask(repeat_pattern(pattern, whole(data.known.shape)), pattern.shape[:2])
+    mixture = step.initial if step.given else in_colour(step.initial, data.values.shape[2])
+    sigma = jnp.where(sigma > 0, sigma, presets.PRINTED_SIGMA)
+    return Restored(*map_em(data.values, mask, mixture, sigma, step.solver)[:3])

@@ -1,0 +1,143 @@
+"""Running a step on a tile whose noise follows a model: whiten, solve, and map back."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from plejax.core import Mixture, Operator, noise
+from plejax.core.filters import apply_filter, merge_scales, shrink
+from plejax.core.jpeg import confine
+from plejax.core.linalg import namespace
+from plejax.core.patches import patch_side
+from plejax.functional import presets, steps
+from plejax.functional.method import Method, Step
+from plejax.functional.mixtures import mapped, recombined
+from plejax.functional.noise import SolverNoise
+from plejax.functional.observation import Observation
+from plejax.functional.steps import Restored, Scalar
+from plejax.spec.noise import normalised
+
+Solver = Callable[[Step, Observation], Restored]
+
+
+def _model(data: Observation) -> SolverNoise:
+    assert data.degradation.noise is not None
+    return data.degradation.noise
+
+
+def fill(step: Step, data: Observation, method: Method) -> Restored:
+    """A filter needs every pixel, so only the level is evened out."""
+    xp = namespace(data.known)
+    sparsity = xp.maximum(xp.mean(data.known, dtype=data.values.dtype), 0.01) ** -0.5
+    map = noise.stabilising(_model(data).whitening, data.values, sparsity * presets.PILOT_WIDTH)
+    return _unbiased(map, data, _through(map, step, data, method, steps.fill), sparsity)
+
+
+def denoise(step: Step, data: Observation, method: Method) -> Restored:
+    """Flatten the spectrum too, and keep the result within a JPEG's cells."""
+    model = _model(data)
+    map = noise.whitening(model.whitening, data.values, presets.PILOT_WIDTH)
+    if data.values.shape[2] > 1 and method.route != "apart":
+        map = noise.turned(map, noise.colour_detail(map, data.values))
+
+    def confined(image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
+        return image if model.cells is None else confine(model.cells, data.values, data.known, image)
+
+    if method.route != "compressed":
+        solve = _one_by_one if method.route == "apart" else _at_two_scales
+        restored = _unbiased(map, data, _through(map, step, data, method, solve))
+        return restored._replace(image=confined(restored.image))
+    restored = _through(map, dataclasses.replace(step, refinements=()), data, method, steps.denoise)
+    image = confined(restored.image)
+    for stage in step.refinements:
+        white = noise.whiten(map, image)
+        equation = steps.noisy(data._replace(values=white).with_sigma(map.sigma))
+        image = confined(noise.unwhiten(map, image, white, steps.refined(stage, equation, white)))
+    return restored._replace(image=image)
+
+
+def deblur(
+    step: Step,
+    data: Observation,
+    method: Method,
+    least: float,
+    solve: Callable[[Step, Observation, Operator, Array], Restored],
+) -> Restored:
+    """`least` is the least sigma, and `solve` takes the whitened operator and observation."""
+    model, degradation = _model(data).whitening, data.degradation
+    model = model._replace(variances=namespace(model.variances).maximum(model.variances, least**2))
+    map, operator, observed = noise.whiten_blur(
+        model, degradation.kernel, data.values, data.known, degradation.factor * presets.PILOT_WIDTH
+    )
+    return _through(map, step, data, method, lambda step, white: solve(step, white, operator, observed))
+
+
+def are_unrelated(tiles: list[Observation]) -> bool:
+    """Whether the channels show different things, as stains can. Sharing Gaussians then does harm."""
+    maps = (noise.whitening(_model(data).whitening, data.values, presets.PILOT_WIDTH) for data in tiles)
+    detail = np.mean(list(map(noise.colour_detail, maps, (data.values for data in tiles))), axis=0)
+    shown = np.diag(detail) > presets.CLEAR_DETAIL
+    signal = detail[shown][:, shown] - np.eye(shown.sum())
+    return bool(shown.sum() > 1 and np.linalg.eigvalsh(normalised(signal))[0] > presets.UNRELATED)
+
+
+def _through(map: noise.Whitening, step: Step, data: Observation, method: Method, solve: Solver) -> Restored:
+    """Solve the mapped tile. Mixtures go in and out through the map too, if the caller has a use for them."""
+    values = noise.whiten(map, data.values)
+    if step.given:
+        step = dataclasses.replace(step, initial=_mapped(map, step.initial, False))
+    image, mixture, labels = solve(step, data._replace(values=values).with_sigma(map.sigma))
+    mixture = _mapped(map, mixture, True) if method.full_output else mixture
+    return Restored(noise.unwhiten(map, data.values, values, image), mixture, labels)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _mapped(map: noise.Whitening, mixture: Mixture, back: bool) -> Mixture:
+    """Through the map's linear part, at its typical level."""
+    level, size = jnp.sqrt((map.level**2).mean(axis=(0, 1))), mixture.means.shape[1]
+    side = patch_side(size, len(level))
+    impulses = jnp.eye(size).reshape(-1, side, side, len(level)) / level[None, None, None]
+    matrix = jax.vmap(apply_filter, in_axes=(None, 0))(map.table, impulses).reshape(size, size).T
+    return mapped(mixture, jnp.linalg.inv(matrix) if back else matrix)
+
+
+def _at_two_scales(step: Step, data: Observation) -> Restored:
+    """Blotches that are wider than a patch fit in one when the tile is shrunk."""
+    fine = steps.denoise(step, data)
+    small = shrink(data.values, tuple(map(presets.coarse_side, data.values.shape[:2])))
+    coarse = steps.denoise(step, data._replace(values=small, known=np.ones(small.shape, bool)))
+    return fine._replace(
+        image=merge_scales(fine.image, coarse.image, presets.COARSE_SHARE, presets.COARSE_REACH)
+    )
+
+
+def _one_by_one(step: Step, data: Observation) -> Restored:
+    parts = []
+    for channel, row in enumerate(np.eye(data.values.shape[2])[:, None]):
+        values, known = (array[..., channel : channel + 1] for array in (data.values, data.known))
+        own = dataclasses.replace(step, initial=recombined(step.initial, row)) if step.given else step
+        parts.append(_at_two_scales(own, data._replace(values=values, known=known)))
+    return _joined(parts)
+
+
+@jax.jit
+def _joined(parts: list[Restored]) -> Restored:
+    images, mixtures, labels = zip(*parts, strict=True)
+    spread = map(recombined, mixtures, np.eye(len(parts))[..., None])
+    means, covariances, weights = jax.tree.map(lambda *fields: sum(fields), *spread)
+    return Restored(jnp.dstack(images), Mixture(means, covariances, weights / len(parts)), labels[0])
+
+
+def _unbiased(
+    map: noise.Whitening, data: Observation, restored: Restored, sparsity: Scalar = 1.0
+) -> Restored:
+    if _model(data).median:
+        image = noise.keep_median(map, data.values, data.known, restored.image)
+    else:
+        image = noise.keep_flux(map, data.values, data.known, restored.image, sparsity * presets.FLUX_WIDTH)
+    return restored._replace(image=image)

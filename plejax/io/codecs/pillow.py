@@ -1,0 +1,92 @@
+"""The 8-bit formats that Pillow handles without loss: JPEG, WebP, BMP and PBM."""
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from plejax.io.codecs import exif
+from plejax.io.picture import Picture, Refusal, Resolution, as_pixels, check_size, split_alpha
+
+
+def read(path: Path, limit: float) -> list[Picture]:
+    with _open(path) as image:
+        check_size(image.width * image.height, limit)
+        # A JPEG's further frames are previews and depth maps, not content.
+        if image.format == "WEBP" and getattr(image, "is_animated", False):
+            raise Refusal("animations are not supported; save the frames as a multi-page TIFF")
+        image.load()
+        cmyk = image.mode == "CMYK"
+        mode = "RGBA" if image.has_transparency_data else "RGB"
+        samples = as_pixels(np.asarray(image if cmyk or image.mode in ("1", "L") else image.convert(mode)))
+        pixels, alpha = (samples, None) if cmyk else split_alpha(samples)
+        picture = Picture(
+            pixels,
+            alpha,
+            cmyk=cmyk,
+            lossy=image.format in ("JPEG", "MPO") or (image.format == "WEBP" and _is_lossy_webp(path)),
+            icc=image.info.get("icc_profile") or None,
+            resolution=_resolution(image),
+        )
+        return [exif.with_exif(picture, image.info.get("exif"))]
+
+
+def encode_jpeg(frames: Sequence[Picture]) -> bytes:
+    # Coarser settings would blur away what was just restored.
+    return _encode(frames[0], "JPEG", quality=95, subsampling=0)
+
+
+def encode_webp(frames: Sequence[Picture]) -> bytes:
+    return _encode(frames[0], "WEBP", lossless=True, exact=True)
+
+
+def encode_bmp(frames: Sequence[Picture]) -> bytes:
+    return _encode(frames[0], "BMP")
+
+
+def to_image(picture: Picture) -> Image.Image:
+    """An 8-bit picture as Pillow's object."""
+    if picture.cmyk:
+        height, width, _ = picture.pixels.shape
+        return Image.frombytes("CMYK", (width, height), picture.pixels.tobytes())
+    return Image.fromarray(picture.samples())
+
+
+def _open(path: Path) -> Image.Image:
+    # Pillow's own size limit is lower than ours and would defeat --max-megapixels.
+    saved, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    try:
+        return Image.open(path, formats=("JPEG", "BMP", "PPM", "WEBP"))
+    finally:
+        Image.MAX_IMAGE_PIXELS = saved
+
+
+def _resolution(image: Image.Image) -> Resolution | None:
+    # Without a JFIF unit Pillow reports a made-up 72 dpi; the EXIF block is asked later instead.
+    if image.format in ("JPEG", "MPO") and image.info.get("jfif_unit") not in (1, 2):
+        return None
+    return Resolution.if_valid(*image.info.get("dpi", (0.0, 0.0)))
+
+
+def _is_lossy_webp(path: Path) -> bool:
+    with path.open("rb") as file:
+        file.seek(12)
+        while (chunk := file.read(8)) and chunk[:4] not in (b"VP8 ", b"VP8L"):
+            length = int.from_bytes(chunk[4:], "little")
+            file.seek(length + length % 2, io.SEEK_CUR)
+    return chunk[:4] == b"VP8 "
+
+
+def _encode(picture: Picture, name: str, **options: Any) -> bytes:
+    resolution = picture.resolution
+    # JFIF has 16 bits for the density; a microscope's goes into the EXIF block alone.
+    if resolution and resolution.absolute and max(resolution[:2]) < 2**16:
+        options["dpi"] = resolution[:2]
+    elif name == "BMP":
+        options["dpi"] = (0, 0)  # "unknown", where Pillow would write 96
+    file = io.BytesIO()
+    to_image(picture).save(file, name, icc_profile=picture.icc, exif=exif.exif_block(picture), **options)
+    return file.getvalue()

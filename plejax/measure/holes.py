@@ -1,0 +1,58 @@
+"""Large holes, whose insides get a smooth fill and nothing else."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Real
+from scipy import ndimage
+
+from plejax.core.fill import cell_sums, enlarge, smooth_fill
+from plejax.measure.channels import distinct_planes
+from plejax.measure.units import Units
+
+# Holes are surveyed on cells of this side. A cell with no known pixel within two cells is deep.
+_CELL = 4
+# Slopes between cell means hold less noise than those between pixels, and can be followed further.
+_HOLE_TENSION = 0.004
+
+
+class Holes(NamedTuple):
+    """The insides of large holes, filled once for the whole image so that every tile agrees on them."""
+
+    deep: Bool[np.ndarray, "h w C"]
+    fill: Float[np.ndarray, "h w C"]
+
+    def read(
+        self, rows: slice, columns: slice
+    ) -> tuple[Bool[np.ndarray, "H W C"], Float[np.ndarray, "H W C"]]:
+        """Which of these pixels are deep, and their fill."""
+        down, across = np.arange(rows.start, rows.stop), np.arange(columns.start, columns.stop)
+        return self.deep[down // _CELL][:, across // _CELL], enlarge(self.fill, _CELL, down, across)
+
+
+def fill_holes(
+    values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"], units: Units
+) -> Holes | None:
+    """Find and fill what lies beyond the reach of any patch with a known pixel; None if nothing does."""
+    planes = distinct_planes(missing)
+    if not planes.any():
+        return None
+    counts = cell_sums((~planes).view(np.uint8), _CELL)
+    deep = ndimage.minimum_filter(counts == 0, (5, 5, 1), mode="nearest")
+    if not deep.any():
+        return None
+    fill = np.zeros((*deep.shape[:2], values.shape[2]), np.float32)
+    # Each hole is solved in its own box, with the ring of known cells around it.
+    regions, _ = ndimage.label(ndimage.maximum_filter(deep.any(axis=2), 13))
+    for label, box in enumerate(ndimage.find_objects(regions), start=1):
+        columns = slice(_CELL * box[1].start, _CELL * box[1].stop)
+        sums = []
+        for row in range(box[0].start, box[0].stop):  # A strip at a time: the box can be the whole image.
+            strip = slice(_CELL * row, _CELL * (row + 1)), columns
+            sums.append(cell_sums(units.to_solver(values[strip], ~missing[strip]), _CELL))
+        means = np.concatenate(sums) / np.maximum(counts[box], 1)
+        solved = smooth_fill(
+            means, np.broadcast_to(counts[box] > 0, means.shape), 32, _HOLE_TENSION * _CELL**2
+        )
+        np.copyto(fill[box], solved, where=(regions[box] == label)[..., None])
+    return Holes(np.broadcast_to(deep, fill.shape), fill)

@@ -1,0 +1,1 @@
+"""Finding a model of the noise in an image."""

@@ -1,0 +1,50 @@
+"""The noise of an image with any channels, in its own units."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Real
+
+from plejax.functional import presets
+from plejax.functional.method import MOST_TOGETHER
+from plejax.measure.channels import compare_channels
+from plejax.measure.noise.blocks import Source
+from plejax.measure.noise.estimate import fit_noise
+from plejax.measure.units import own_units, survey
+from plejax.spec.curve import Curve
+from plejax.spec.noise import Noise, select
+
+
+def white_sigma(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]) -> float:
+    """The level of the noise, if it is taken to be white and even."""
+    noise = measure_noise(values, missing, white=True)
+    variances = [np.median(curve.variances) for curve in noise.curves if curve.variances.any()]
+    return float(np.sqrt(np.mean(variances))) if variances else 0.0
+
+
+def measure_noise(
+    values: Real[np.ndarray, "H W C"],
+    missing: Bool[np.ndarray, "H W C"],
+    kernel: Float[np.ndarray, "h w"] | None = None,
+    white: bool = False,
+) -> Noise:
+    """In the picture's own units. Each channel is judged on its own scale, and without its hot pixels."""
+    values = survey(values, missing, None).values
+    source, found = Source(values, missing, *own_units(values, missing)), compare_channels(values, missing)
+    count, varied = values.shape[2], found.distinct
+    groups = [varied] if 0 < len(varied) <= MOST_TOGETHER else [[channel] for channel in varied]
+    parts = [(channels, fit_noise(source.select(channels), kernel, white)) for channels in groups]
+
+    # Rounding comes back with an integer result, so removing it only matters before a blur is undone.
+    rounding = presets.ROUNDING_SIGMA * (values.dtype.kind != "f" and kernel is None and not white)
+    curves = [Curve.constant(0)] * count
+    power = np.ones((*[max((len(part.power) for _, part in parts), default=1)] * 2, count))
+    coherence = np.tile(np.eye(count), (*[len(parts[0][1].coherence) if len(parts) == 1 else 1] * 2, 1, 1))
+    for channels, part in parts:
+        for channel, curve in zip(channels, part.curves, strict=True):
+            least = max(presets.NEGLIGIBLE_SIGMA, rounding / source.step[channel])
+            if curve.variances.max() >= least**2:
+                curves[channel] = curve.converted(source.offset[channel], source.step[channel])
+        power[..., channels] = part.power
+        if len(channels) > 1:
+            coherence[:, :, np.array(channels)[:, None], channels] = part.coherence
+    median = bool(parts) and all(part.median for _, part in parts)
+    return select(Noise(tuple(curves), power, coherence, median), found.originals)

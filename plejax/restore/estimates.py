@@ -1,0 +1,66 @@
+"""The public estimators."""
+
+import dataclasses
+
+from numpy.typing import ArrayLike
+from PIL.JpegImagePlugin import JpegImageFile
+
+from plejax.measure.blur import Blur, measure_blur
+from plejax.measure.noise.channels import measure_noise
+from plejax.measure.noise.jpeg import JpegFile, read_quantisation
+from plejax.restore.arguments import read_kernel, read_mosaic, read_picture
+from plejax.restore.sampling import LazyPicture, is_lazy
+from plejax.spec.checks import ChannelAxis, number
+from plejax.spec.noise import Noise
+
+
+def estimate_noise(
+    image: ArrayLike | JpegImageFile,
+    missing: ArrayLike | None = None,
+    *,
+    psf: ArrayLike | None = None,
+    pattern: str | None = None,
+    jpeg: JpegFile | None = None,
+    channel_axis: ChannelAxis = "auto",
+) -> Noise:
+    """Measure an image's noise, to print it, or to pass it as `noise=` for this image and others like it.
+
+    Args:
+        image, missing, channel_axis: As for `inpaint`. Of a Dask array, a few windows are computed.
+        psf: The blur that `deblur` is to undo. What it cannot explain, its own error too, counts as noise.
+        pattern: For a Bayer mosaic, as for `demosaic`.
+        jpeg: The file that the image was decoded from, by name or open. Its quantisation tables become part
+            of the model. The image may have been turned, mirrored or scaled in value, but not cropped. A
+            JPEG opened by Pillow, passed as `image`, is its own file.
+
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> round(estimate_noise(rng.normal(100, 5, (128, 128))).sigma(100).item())
+    5
+    """
+    if pattern is not None:
+        picture = read_mosaic(image, missing, pattern)[0]
+    elif is_lazy(image) and jpeg is None:
+        values, gaps = LazyPicture.read(image, missing, channel_axis).sample().compute()
+        picture = read_picture(values, gaps, 2)
+    else:
+        picture = read_picture(image, missing, channel_axis)
+    if jpeg is None and pattern is None and isinstance(image, JpegImageFile):
+        jpeg = image
+    tables = None if jpeg is None else read_quantisation(jpeg, picture.values, picture.missing)
+    noise = measure_noise(picture.values, picture.missing, None if psf is None else read_kernel(psf))
+    return dataclasses.replace(noise, jpeg=tables)
+
+
+def estimate_blur(
+    image: ArrayLike, *, data_range: float | None = None, channel_axis: ChannelAxis = "auto"
+) -> Blur:
+    """Fit a Gaussian blur and white noise, for `deblur(image, gaussian_kernel(width), sigma=sigma)`.
+
+    The image is assumed to have had sharp edges somewhere, and one blur, up to 5 pixels wide, all over. The
+    keywords are as for `inpaint`.
+    """
+    values, missing, _ = read_picture(image, None, channel_axis)
+    return measure_blur(
+        values, missing, None if data_range is None else number("data_range", data_range, positive=True)
+    )

@@ -1,0 +1,72 @@
+"""A pool of threads, one for each core."""
+
+import contextlib
+import functools
+import itertools
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Each thread holds a tile's working memory, about 150 MB.
+_MOST_THREADS = 8
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any restoration runs; its own would spin on the other tiles' cores."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, contextlib.ExitStack()
+
+    @functools.cached_property
+    def _libraries(self) -> ThreadpoolController:
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(self._libraries.limit(limits=1, user_api="blas"))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+_SERIAL_BLAS = _SerialBlas()
+
+
+def in_threads(
+    function: Callable[[Item], Result], items: Iterable[Item], most: int = _MOST_THREADS
+) -> Iterator[Result]:
+    """`map`, a little ahead of its consumer, under the calling thread's JAX device and precision."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    threads, device, double = min(cores, most), jax.default_device.value, jax.enable_x64.value
+
+    def call(item: Item) -> Result:
+        with jax.default_device(device), jax.enable_x64(double):
+            return function(item)
+
+    waiting, running, pool = iter(items), deque[Future[Result]](), ThreadPoolExecutor(threads)
+    try:
+        with _SERIAL_BLAS:
+            while True:
+                running.extend(
+                    pool.submit(call, item) for item in itertools.islice(waiting, 2 * threads - len(running))
+                )
+                if not running:
+                    return
+                yield running.popleft().result()
+    finally:
+        # Not waiting for running tiles lets Ctrl-C return at once.
+        pool.shutdown(wait=False, cancel_futures=True)

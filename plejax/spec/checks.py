@@ -1,0 +1,104 @@
+"""Checks on single arguments. Each failure names its cause, and the remedy if there is one."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any, Literal
+
+ChannelAxis = int | Literal["auto"] | None
+
+# Past this, a last axis is more likely a volume's or a channels-first image's than channels.
+_MOST_AUTO_CHANNELS = 16
+
+
+def _scalar(value: Any) -> Any:
+    return value.item() if getattr(value, "ndim", None) == 0 else value
+
+
+def number(name: str, value: Any, *, positive: bool = False) -> float:
+    """A finite float that is not negative, and with `positive` not zero either."""
+    value = _scalar(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {type(value).__name__}")
+    value = float(value)
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, not {value}")
+    if value < 0 or (positive and value == 0):
+        raise ValueError(f"{name} must {'be positive' if positive else 'not be negative'}; got {value:g}")
+    return value
+
+
+def integer(name: str, value: Any, least: int) -> int:
+    """A whole number that is at least `least`."""
+    value = _scalar(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
+    if not float(value).is_integer() or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value}")
+    return int(float(value))
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """One of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def check_layout(image: Any, mask: Any, channel_axis: ChannelAxis) -> int | None:
+    """Check the dtypes and shapes of two arrays without reading them, and return the channel axis."""
+    check_kind("image", image, "iuf")
+    axis = _channel_axis(image.shape, channel_axis)
+    if image.size == 0:
+        raise ValueError(f"image is empty: its shape is {image.shape}")
+    if mask is not None:
+        check_kind("missing", mask, "biuf")
+        plane = tuple(side for index, side in enumerate(image.shape) if index != axis)
+        single = tuple(1 if index == axis else side for index, side in enumerate(image.shape))
+        if mask.shape not in (image.shape, plane, single):
+            raise ValueError(f"the mask's shape {mask.shape} does not match the image's shape {image.shape}")
+    return axis
+
+
+def channels_last(array: Any, axis: int | None) -> Any:
+    """A view of an image or its mask, from any array library, with the axes (H, W, C)."""
+    if array.ndim == 2:
+        return array[..., None]
+    return array.transpose(*(index for index in range(3) if index != axis), axis)
+
+
+def callers_layout(image: Any, axis: int | None) -> Any:
+    """The reverse of `channels_last`."""
+    order = [0, 1]
+    order.insert(axis or 0, 2)
+    return image[..., 0] if axis is None else image.transpose(*order)
+
+
+def check_kind(name: str, array: Any, kinds: str) -> None:
+    """That the dtype is of one of NumPy's `kinds`."""
+    if array.dtype.kind not in kinds:
+        found = f"dtype {array.dtype}" if array.ndim else type(array.item()).__name__
+        raise TypeError(f"{name} must be an array of integers or floats, not {found}")
+
+
+def _channel_axis(shape: tuple[int, ...], axis: ChannelAxis) -> int | None:
+    if axis is not None and axis != "auto":
+        axis = integer("channel_axis", axis, -3)
+        if axis > 2:
+            raise ValueError(f"channel_axis {axis} is out of range for an image of shape {shape}")
+    if len(shape) == 2:
+        return None
+    if len(shape) < 2:
+        raise ValueError(f"image must have shape (H, W) or (H, W, C), not {shape}")
+    if len(shape) > 3 or axis is None:
+        raise ValueError(
+            f"shape {shape} is a volume or a stack; restore one (H, W) or (H, W, C) image at a time"
+        )
+    if axis == "auto":
+        if shape[2] > _MOST_AUTO_CHANNELS:
+            raise ValueError(
+                f"shape {shape} looks like a volume, which is not supported; "
+                "if one of its axes holds channels, pass channel_axis"
+            )
+        return 2
+    return axis % 3

@@ -1,0 +1,205 @@
+"""The description of an image's noise that callers hold, in the image's own units."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from plejax.spec.curve import Curve
+from plejax.spec.jpeg import Quantisation
+
+FREQUENCIES = np.linspace(0, 0.5, 33)
+"""Where spectra are tabulated, in cycles per pixel along each axis."""
+# The photon counts between which `from_gain` draws its line. Under the first, the level stops falling.
+_COUNTS = np.array([0.25, 100.0])
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Noise:
+    """A model of noise: its level at each intensity, its spectrum, and the ties between channels.
+
+    Get one from `estimate_noise`, `Noise.from_gain` or `Noise.from_spectrum`; its fields are not public.
+    One made for a single channel applies to each channel of an image.
+
+    >>> print(Noise.from_gain(2.0, read_noise=3.0))
+    white noise of sigma 3.16 at 0.5 to 20.2 at 200
+    """
+
+    curves: tuple[Curve, ...]
+    power: Float[np.ndarray, "G G C"]
+    """Each channel's spectrum at `FREQUENCIES`, with a mean of 1; G is 1 for white noise."""
+    coherence: Float[np.ndarray, "g g C C"]
+    """The correlation between channels at those frequencies, or at all alike."""
+    median: bool = False
+    """Whether a gamma curve or clipping bent the noise, so that the truth is its median and not its mean."""
+    jpeg: Quantisation | None = None
+    strength: float = 1.0
+    """Scales what `jpeg` stands for."""
+
+    @classmethod
+    def from_gain(cls, gain: ArrayLike, read_noise: ArrayLike = 0.0, offset: ArrayLike = 0.0) -> "Noise":
+        """A sensor's noise, of variance `gain * (value - offset) + read_noise ** 2`.
+
+        Each argument is one number, or one for each channel.
+
+        Args:
+            gain: The image's units per photon: 1 for counts.
+            read_noise: The standard deviation in the dark, in the image's units.
+            offset: The value of black.
+        """
+        gains, reads, offsets = np.broadcast_arrays(
+            per_channel("gain", gain),
+            per_channel("read_noise", read_noise),
+            per_channel("offset", offset, -np.inf),
+        )
+        return white_noise(
+            *(
+                Curve(black + unit * _COUNTS, read**2 + unit**2 * _COUNTS)
+                if unit
+                else Curve.constant(read**2)
+                for unit, read, black in zip(gains, reads, offsets, strict=True)
+            )
+        )
+
+    @classmethod
+    def from_spectrum(cls, power: ArrayLike) -> "Noise":
+        """Noise that is the same at every intensity, and correlated between pixels.
+
+        Args:
+            power: (h, w), or (h, w, C) for channels with their own; of any size, laid out as `np.fft.fft2`
+                lays out frequencies, and with the noise's variance as its mean. For a frame `n` of noise
+                alone, that is `abs(np.fft.fft2(n - n.mean())) ** 2 / n.size`.
+        """
+        table = np.asarray(power)
+        if table.dtype.kind not in "iuf":
+            raise TypeError(f"power must hold real numbers, not {table.dtype}")
+        if table.ndim not in (2, 3) or not table.size:
+            raise ValueError(f"power must have shape (h, w) or (h, w, C), not {table.shape}")
+        if not (np.isfinite(table).all() and (table >= 0).all()):
+            raise ValueError("power must be finite and not negative")
+        table = np.atleast_3d(table).astype(float)
+        binned = np.einsum("gi,hj,ijc->ghc", *map(_binning, table.shape[:2]), table, optimize=True)
+        shape = stationary(binned[..., None] * np.eye(table.shape[2])).power
+        return dataclasses.replace(white_noise(*map(Curve.constant, table.mean(axis=(0, 1)))), power=shape)
+
+    def sigma(self, value: ArrayLike = 0.0) -> Float[np.ndarray, "*shape C"]:
+        """The standard deviation at this value, or these values, with a last axis for channels."""
+        return np.sqrt(np.stack([curve.at(np.asarray(value, float)) for curve in self.curves], axis=-1))
+
+    def __bool__(self) -> bool:
+        """Whether there is anything to remove."""
+        return self.jpeg is not None or any(curve.variances.any() for curve in self.curves)
+
+    def __str__(self) -> str:
+        found = [str(self.jpeg)] if self.jpeg else []
+        if any(curve.variances.any() for curve in self.curves):
+            found.insert(0, f"{self._kind()} of sigma {self._levels()}")
+        return ", and ".join(found) or "no noise"
+
+    def __repr__(self) -> str:
+        return f"<Noise: {self}>"
+
+    def _kind(self) -> str:
+        if len(self.power) == 1:
+            return "white noise"
+        across, down = self.power[:, 0] / self.power[:, 2], self.power[0] / self.power[2]
+        lines = max(np.median(ratio, axis=0).max() for ratio in (across, down)) > 8
+        return "correlated noise" + " with scan lines" * bool(lines)
+
+    def _levels(self) -> str:
+        levels = np.sqrt(np.concatenate([curve.variances for curve in self.curves]))
+        if all(curve.is_constant for curve in self.curves):
+            each = [f"{curve.variances[0] ** 0.5:.3g}" for curve in self.curves]
+            if len(set(each)) == 1:
+                return each[0]
+            return (
+                ", ".join(each) if len(each) <= 4 else f"{levels.min():.3g} to {levels.max():.3g}, by channel"
+            )
+        if len(self.curves) > 1:
+            return f"{levels.min():.3g} to {levels.max():.3g}, by channel and brightness"
+        values = self.curves[0].intensities
+        return " to ".join(
+            f"{levels[i]:.3g} at {values[i]:.4g}" for i in sorted((levels.argmin(), levels.argmax()))
+        )
+
+
+def white_noise(*curves: Curve) -> Noise:
+    """Noise that is independent between pixels and between channels."""
+    return Noise(curves, np.ones((1, 1, len(curves))), np.eye(len(curves))[None, None])
+
+
+def stationary(spectrum: Float[np.ndarray, "G G C C"]) -> Noise:
+    """Noise with this covariance between channels at each frequency, at every intensity."""
+    own = np.diagonal(spectrum, axis1=2, axis2=3)
+    variances = mean_power(own)
+    power = np.where(variances > 0, own, 1) / np.where(variances > 0, variances, 1)
+    return Noise(tuple(map(Curve.constant, variances)), power, normalised(spectrum))
+
+
+def covariance(noise: Noise, variances: Float[np.ndarray, " C"]) -> Float[np.ndarray, "G G C C"]:
+    """The covariance between channels at each frequency, where the channels have these variances."""
+    amplitude = np.sqrt(noise.power * variances)
+    return amplitude[..., :, None] * noise.coherence * amplitude[..., None, :]
+
+
+def normalised(covariances: Float[np.ndarray, "*batch C C"]) -> Float[np.ndarray, "*batch C C"]:
+    """Correlations; a channel without variance has none."""
+    deviations = np.sqrt(np.diagonal(covariances, axis1=-2, axis2=-1))
+    deviations = np.where(deviations > 0, deviations, np.inf)
+    unit = np.eye(covariances.shape[-1], dtype=bool)
+    return np.where(unit, 1, covariances / deviations[..., :, None] / deviations[..., None, :])
+
+
+def select(noise: Noise, channels: list[int]) -> Noise:
+    """The noise of some channels. A channel that is named twice is tied to itself."""
+    return dataclasses.replace(
+        noise,
+        curves=tuple(noise.curves[channel] for channel in channels),
+        power=noise.power[..., channels],
+        coherence=noise.coherence[..., channels, :][..., channels],
+        jpeg=noise.jpeg and noise.jpeg.select(channels),
+    )
+
+
+def fitted_to(noise: Noise, channels: int) -> Noise:
+    """For an image with this many channels. One channel's noise stands for each, independently."""
+    if len(noise.curves) == channels:
+        return noise
+    if len(noise.curves) > 1 or noise.jpeg:
+        raise ValueError(
+            f"the noise is given for {len(noise.curves)} channel(s), and the image has {channels}"
+        )
+    return dataclasses.replace(select(noise, [0] * channels), coherence=np.eye(channels)[None, None])
+
+
+def scaled(noise: Noise, strength: float) -> Noise:
+    """With every level multiplied."""
+    curves = tuple(curve.scaled(strength) for curve in noise.curves)
+    return dataclasses.replace(noise, curves=curves, strength=strength * noise.strength)
+
+
+def mean_power(power: Float[np.ndarray, "G G *rest"]) -> Float[np.ndarray, "*rest"]:
+    """The mean over all frequencies, which is the variance."""
+    weights = np.ones(len(power))
+    weights[[0, -1]] = 0.5
+    return np.einsum("i,j,ij...->...", weights, weights, power) / weights.sum() ** 2
+
+
+def per_channel(name: str, value: ArrayLike, least: float = 0.0) -> Float[np.ndarray, " C"]:
+    """Check one number, or one for each channel."""
+    values = np.atleast_1d(value)
+    if values.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a number or one for each channel, not {type(value).__name__}")
+    if values.ndim > 1 or not values.size:
+        raise ValueError(f"{name} must be a number or one for each channel, not of shape {values.shape}")
+    if not (np.isfinite(values).all() and (values >= least).all()):
+        raise ValueError(f"{name} must be finite{' and not negative' * (least == 0)}; got {values.tolist()}")
+    return values.astype(float)
+
+
+def _binning(length: int) -> Float[np.ndarray, "G length"]:
+    """Averages an FFT's frequencies around each of `FREQUENCIES`, or interpolates between too few."""
+    spacing = max(FREQUENCIES[1], 1 / length)
+    weights = np.maximum(1 - np.abs(FREQUENCIES[:, None] - np.abs(np.fft.fftfreq(length))) / spacing, 1e-12)
+    return weights / weights.sum(axis=1, keepdims=True)
