@@ -62,13 +62,16 @@ def run(task: Task, options: Options) -> bool:
     """Restore every input that can be restored; True if that was all of them."""
     aside = task.kernel or task.marks.mask
     jobs, problems = plan(options.inputs, options.output, options.extension, options.compare, aside)
-    with compilation_cache():  # Only now is JAX imported, so that a usage error comes at once.
+    # Only now is JAX imported, so that a usage error comes at once. Collections would only walk through it.
+    gc.disable()
+    getattr(plejax, task.name)
+    gc.freeze()
+    gc.enable()
+    with compilation_cache():
         return _run(task, options, jobs, problems)
 
 
 def _run(task: Task, options: Options, jobs: list[Job], problems: list[FileError]) -> bool:
-    getattr(plejax, task.name)
-    gc.freeze()  # Spares every later collection, and the exit, a walk through all that was just imported.
     total, done, given = len(jobs) + len(problems), 0, options.noise
     reuse = Reuse(options.mixture, options.save_mixture, options.overwrite, jobs)
     if isinstance(given, Path):

@@ -38,6 +38,9 @@ def compilation_cache() -> Iterator[None]:
     """Turn the cache on and, within the block, repair or bypass its failures in silence."""
     import jax
 
+    from plejax.cli.traces import Traces
+    from plejax.functional import programs
+
     folder = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else cache_folder()
     if folder:
         jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -56,7 +59,11 @@ def compilation_cache() -> Iterator[None]:
         # A warning is JAX's only report of a bad entry.
         warnings.filterwarnings("always", _COMPLAINT.pattern)
         warnings.showwarning = show
-        yield
+        programs.runners += [Traces(folder)] if folder else []
+        try:
+            yield
+        finally:
+            programs.runners.clear()
 
 
 def _forget(folder: Path, function: str) -> None:

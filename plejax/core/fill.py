@@ -1,6 +1,7 @@
 """Smooth interpolation, which is where the solvers start. All of it runs on NumPy's arrays and on JAX's."""
 
 import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Real
@@ -19,18 +20,20 @@ def smooth_fill(
     known: Bool[AnyArray, "*shape C"],
     iterations: int,
     tension: float = _TENSION,
+    limit: Any = None,
 ) -> Float[AnyArray, "*shape C"]:
     """A spline in tension through the known values: it minimises |Laplacian|^2 + tension |gradient|^2.
 
     Solved from coarse to fine, with `iterations` of conjugate gradients at the finest level and twice as
-    many at each coarser one.
+    many at each coarser one. `limit` is a lower number of them, which may be traced.
     """
     xp = namespace(values, known)
     if max(values.shape[:-1]) == 1 or (xp is np and known.all()):
         return values
     counts = cell_sums(known.astype(values.dtype), 2)
     means = cell_sums(xp.where(known, values, 0), 2) / xp.maximum(counts, 1)
-    coarse = smooth_fill(means, counts > 0, min(2 * iterations, 100), 4 * tension)
+    limit = iterations if limit is None else limit
+    coarse = smooth_fill(means, counts > 0, min(2 * iterations, 100), 4 * tension, 2 * limit)
     filled = xp.where(known, values, enlarge(coarse, 2, *map(np.arange, values.shape[:-1])))
     free = (~known).astype(values.dtype)
 
@@ -38,7 +41,7 @@ def smooth_fill(
         curvature = _laplacian(image)
         return (_laplacian(curvature) + tension * curvature) * free
 
-    return filled + conjugate_gradients(stiffness, -stiffness(filled), min(iterations, values.size))
+    return filled + conjugate_gradients(stiffness, -stiffness(filled), min(iterations, values.size), limit)
 
 
 def _along(axis: int, *bounds: int | None) -> tuple[slice, ...]:

@@ -48,19 +48,20 @@ def namespace(*arrays: Any) -> Any:
 
 
 def conjugate_gradients(
-    apply: Callable[[Any], Any], target: Float[AnyArray, "*shape"], iterations: int
+    apply: Callable[[Any], Any], target: Float[AnyArray, "*shape"], iterations: int, limit: Any = None
 ) -> Float[AnyArray, "*shape"]:
     """Steps from zero towards the x with `apply(x) = target`, until the residual has fallen 10,000 times.
 
-    JAX's own solver is differentiated as if it had converged, which a few steps have not.
+    JAX's own solver is differentiated as if it had converged, which a few steps have not. `limit` is a
+    further bound on the steps, which may be traced.
     """
-    xp = namespace(target)
+    xp, limit = namespace(target), iterations if limit is None else limit
     energy = (target * target).sum()
     enough = 1e-8 * energy + 1e-12
 
-    def step(_: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def step(index: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
         solution, residual, direction, energy = state
-        active, pushed = energy > enough, apply(direction)
+        active, pushed = (energy > enough) & (index < limit), apply(direction)
         rate = xp.where(active, energy / xp.where(active, (direction * pushed).sum(), 1), 0)
         residual = residual - rate * pushed
         left = (residual * residual).sum()
@@ -70,6 +71,6 @@ def conjugate_gradients(
     state = xp.zeros_like(target), target, target, energy
     if xp is jnp:
         return lax.fori_loop(0, iterations, step, state)[0]
-    for index in range(iterations):
+    for index in range(min(iterations, limit)):
         state = step(index, state) if state[3] > enough else state
     return state[0]

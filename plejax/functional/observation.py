@@ -82,10 +82,11 @@ def observe(
     `radius` is how far the blur reaches, and `fill` whether a smooth start is wanted.
     """
     xp, density = namespace(values, known), np.ones((), values.dtype)
-    if fill:
+    # The mirror image of a pattern is not the pattern, so its samples beyond the border come from the fill.
+    if fill or (degradation.pattern is not None and box != inside):
         density = xp.asarray(known_density(known), values.dtype)
-        dense = xp is np and density > presets.DENSE
-        values = smooth_fill(values, known, presets.DENSE_FILL if dense else presets.SPARSE_FILL)
+        effort = xp.where(density > presets.DENSE, presets.DENSE_FILL, presets.SPARSE_FILL)
+        values = smooth_fill(values, known, presets.SPARSE_FILL, limit=effort)
     padding = [*((a.start - b.start, b.stop - a.stop) for a, b in zip(inside, box, strict=True)), (0, 0)]
     values = xp.pad(values, padding, "symmetric")
     noise, pattern = degradation.noise, degradation.pattern

@@ -1,6 +1,5 @@
 """Running one step on data whose noise is white."""
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from plejax.core.linalg import matmul
 from plejax.functional import presets
 from plejax.functional.method import Step
 from plejax.functional.observation import Observation
+from plejax.functional.programs import program
 from plejax.functional.recipes import Stage
 from plejax.solvers import MapEM, Refinement, Splitting, map_em, refine, split
 
@@ -49,7 +49,8 @@ def run(step: Step, data: Observation, equation: Equation) -> Restored:
         restored = _split(step.solver, mixture, equation, data.values)
     else:
         assert degradation.pattern is not None
-        restored = _map_em(step.solver, mixture, equation, degradation.pattern.shape[:2])
+        mask = Mask(data.known, degradation.pattern.shape[:2])
+        restored = _map_em(step.solver, mixture, data.values, mask, equation.sigma)
     for stage in step.refinements:
         restored = restored._replace(image=refined(stage, equation, restored.image))
     return restored
@@ -79,21 +80,20 @@ def _trusting(image: Array, values: Array, known: Array, sigma: Scalar) -> Float
     return image + jnp.where(known, values - image, 0) / (1 + (sigma / presets.FILL_ERROR) ** 2)
 
 
-@jax.jit
+@program
 def _split(stage: Stage[Splitting], mixture: Mixture, equation: Equation, start: Array) -> Restored:
     observed, operator, sigma, difficulty, raised = equation
     return Restored(*split(observed, operator, mixture, sigma, start, stage.at(difficulty, raised))[:3])
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _map_em(settings: MapEM, mixture: Mixture, equation: Equation, period: tuple[int, int]) -> Restored:
-    assert isinstance(equation.operator, Mask)
-    mask = dataclasses.replace(equation.operator, period=period)
-    sigma = jnp.sqrt(equation.sigma**2 + presets.EXACT_SIGMA**2)
-    return Restored(*map_em(equation.observed, mask, mixture, sigma, settings)[:3])
+@program
+def _map_em(settings: MapEM, mixture: Mixture, observed: Array, mask: Mask, sigma: Scalar) -> Restored:
+    return Restored(
+        *map_em(observed, mask, mixture, jnp.sqrt(sigma**2 + presets.EXACT_SIGMA**2), settings)[:3]
+    )
 
 
-@jax.jit
+@program
 def refined(stage: Stage[Refinement], equation: Equation, start: Array) -> Float[Array, "H W C"]:
     """One stage of groups."""
     observed, operator, sigma, difficulty, raised = equation

@@ -1,6 +1,5 @@
 """The one pure function that every task and preset runs on a tile."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -9,6 +8,7 @@ from plejax.core.patterns import repeat_pattern
 from plejax.functional import presets, steps, whitening
 from plejax.functional.method import Method, Step
 from plejax.functional.observation import Observation, whole
+from plejax.functional.programs import program
 from plejax.functional.steps import Equation, Restored, in_colour
 from plejax.solvers import MapEM, hierarchical_em, map_em
 
@@ -50,7 +50,7 @@ def _deblur(step: Step, data: Observation, method: Method) -> Restored:
     return whitening.deblur(step, data, method, least, solve)
 
 
-@jax.jit
+@program
 def _as_printed(data: Observation, method: Method) -> Restored:
     """The paper's algorithm on one of its regions."""
     step, sigma, pattern = method.printed, data.degradation.sigma, data.degradation.pattern

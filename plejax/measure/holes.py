@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Real
-from scipy import ndimage
 
 from plejax.core.fill import cell_sums, enlarge, smooth_fill
 from plejax.measure.channels import distinct_planes
@@ -38,6 +37,10 @@ def fill_holes(
     if not planes.any():
         return None
     counts = cell_sums((~planes).view(np.uint8), _CELL)
+    if counts[::3, ::3].all():  # A deep cell has empty ones for two cells each way.
+        return None
+    from scipy import ndimage  # It is slow to import, and most masks have no hole.
+
     deep = ndimage.minimum_filter(counts == 0, (5, 5, 1), mode="nearest")
     if not deep.any():
         return None

@@ -6,7 +6,6 @@ spectrum N that falls with frequency, or is flat. An inexact kernel leaves its e
 
 import numpy as np
 from jaxtyping import Complex, Float
-from scipy import ndimage, optimize, signal
 
 from plejax.core.bases import dct_matrix
 from plejax.measure.noise.blocks import Source
@@ -37,6 +36,8 @@ def usable_windows(source: Source) -> Float[np.ndarray, "B C side side"]:
     known = np.isfinite(windows)
     if known.all():
         return windows
+    from scipy import ndimage
+
     total, weight = (
         ndimage.gaussian_filter(part, 0.5, axes=(2, 3)) for part in (np.nan_to_num(windows), known * 1.0)
     )
@@ -71,7 +72,10 @@ def fit_blurred(
 
 def _gain(kernel: Float[np.ndarray, "h w"], taper: Float[np.ndarray, " side"]) -> Float[np.ndarray, "side _"]:
     """|K|^2 as a tapered window sees it, which partly fills the kernel's zeros."""
-    side, correlation = len(taper), signal.correlate(kernel, kernel)
+    side, spread = len(taper), [2 * extent - 1 for extent in kernel.shape]
+    correlation = np.fft.fftshift(
+        np.fft.irfft2(np.abs(np.fft.rfft2(kernel, spread, (0, 1))) ** 2, spread, (0, 1))
+    )
     overlaps = np.correlate(taper, taper, "full")
     rows, columns = (
         np.exp(-2j * np.pi * np.outer(np.fft.fftfreq(side), lags))
@@ -91,6 +95,8 @@ def _fit(
     frequencies: Complex[np.ndarray, " F"],
 ) -> tuple[float, Float[np.ndarray, " K"]]:
     """log N at the highest frequencies, and its falls between knots, by Whittle's likelihood."""
+    from scipy import optimize  # Like all of SciPy, only where it is needed: it is slow to import.
+
     radius, angle = np.abs(frequencies), np.angle(frequencies)
     scale = np.log(radius / _KNOTS[0])
     waves = [wave(turns * angle) for turns in (2, 4) for wave in (np.cos, np.sin)]

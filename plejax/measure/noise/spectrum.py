@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import ndimage
 
 from plejax.core.bases import dct_matrix
 from plejax.spec.noise import FREQUENCIES, normalised
@@ -103,7 +102,7 @@ def fit_spectrum(coefficients: Float[np.ndarray, "B C side side"]) -> Spectrum:
         return Spectrum(None, correlation)
 
     cross[0, 0] = cross[1, 1]
-    coherence = _resampled(normalised(ndimage.gaussian_filter(normalised(cross), 1.5, axes=(0, 1))))
+    coherence = _resampled(normalised(_blurred(normalised(cross), 1.5)))
     amplitude = np.exp(_resampled(np.log(np.stack(powers, axis=2))) / 2)
     power = amplitude[..., :, None] * coherence * amplitude[..., None, :]
     period = 2 * (len(FREQUENCIES) - 1)
@@ -154,7 +153,7 @@ def _smoothed(
     # The lowest coefficients hold the picture's shading; the first ring stands in for them.
     raw[_RINGS < 0] = raw[_RINGS == 0].mean()
     trend = np.exp(np.interp(_RADIUS, _CENTRES, np.log(_rings(raw))))
-    return trend * ndimage.gaussian_filter(raw / trend, 1.0), lines
+    return trend * _blurred(raw / trend, 1.0), lines
 
 
 def _rings(power: Float[np.ndarray, "side side"]) -> Float[np.ndarray, " R"]:
@@ -197,8 +196,21 @@ def _has_blotches(plane: _Plane) -> bool:
     return bool(plane.doubt < _BLOTCH_DOUBT and first > _BLOTCHES * white and ends)
 
 
-def _resampled(table: Float[np.ndarray, "side side *rest"]) -> Float[np.ndarray, "G G *rest"]:
-    weights = np.stack(
-        [np.interp(FREQUENCIES, np.arange(SIDE) / (2 * SIDE), row) for row in np.eye(SIDE)], axis=1
+def _blurred(
+    table: Float[np.ndarray, "side side *rest"], width: float
+) -> Float[np.ndarray, "side side *rest"]:
+    cosines = dct_matrix(SIDE)
+    return _along_both(
+        cosines.T * np.exp(-0.5 * (np.pi * width * np.arange(SIDE) / SIDE) ** 2) @ cosines, table
     )
+
+
+def _resampled(table: Float[np.ndarray, "side side *rest"]) -> Float[np.ndarray, "G G *rest"]:
+    rows = [np.interp(FREQUENCIES, np.arange(SIDE) / (2 * SIDE), row) for row in np.eye(SIDE)]
+    return _along_both(np.stack(rows, axis=1), table)
+
+
+def _along_both(
+    weights: Float[np.ndarray, "G side"], table: Float[np.ndarray, "side side *rest"]
+) -> Float[np.ndarray, "G G *rest"]:
     return np.einsum("gi,hj,ij...->gh...", weights, weights, table, optimize=True)

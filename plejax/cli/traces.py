@@ -1,0 +1,53 @@
+"""A cache of lowered programs. JAX's own holds machine code, but traces and lowers to find its key."""
+
+import hashlib
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+
+import plejax
+from plejax import io
+from plejax.functional.steps import Restored
+
+for _tuple in (Restored, plejax.Mixture):
+    jax.export.register_namedtuple_serialization(_tuple, serialized_name=f"plejax.{_tuple.__name__}")
+
+
+class Traces:
+    """Runs stages from their exported form, which is stored in `folder` after its SHA-256."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._lock = folder, threading.Lock()
+        self._programs: dict[Any, Callable[..., Any]] = {}
+        # An edited or upgraded plejax must not find the old programs.
+        files = sorted(Path(plejax.__file__).parent.rglob("*.py"))
+        sources = hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+        self._salt = sources, jax.__version__, jaxlib.__version__, jax.default_backend(), jax.enable_x64.value
+
+    def __call__(self, stage: Any, *arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return stage(*arguments)
+        key = stage.__name__, structure, *map(jax.typeof, leaves)
+        with self._lock:
+            if key not in self._programs:
+                flat = jax.jit(lambda *leaves: stage(*jax.tree.unflatten(structure, leaves)))
+                self._programs[key] = jax.jit(self._exported(key, flat, leaves).call)
+        return self._programs[key](*leaves)
+
+    def _exported(self, key: Any, flat: Any, leaves: list[Any]) -> Any:
+        path = self._folder / f"{key[0]}-{hashlib.sha256(repr((key, self._salt)).encode()).hexdigest()}-trace"
+        with suppress(OSError):
+            stored = path.read_bytes()
+            if stored[:32] == hashlib.sha256(stored[32:]).digest():
+                return jax.export.deserialize(bytearray(stored[32:]))
+        data = jax.export.export(flat)(*leaves).serialize()
+        with suppress(io.FileError):
+            io.write_bytes(path, hashlib.sha256(data).digest() + data, overwrite=True)
+        # Read back, it has the key in JAX's cache that the next run will look for.
+        return jax.export.deserialize(data)
