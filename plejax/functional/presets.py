@@ -8,6 +8,7 @@ crops of SIDD and CC60; none of those is among the images that results are repor
 import functools
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -45,6 +46,8 @@ COARSE_SHARE, COARSE_REACH = 0.8, 0.65
 CLEAR_DETAIL, UNRELATED = 4.0, 0.55
 # A JPEG's coefficient may move by this share of its step and, in quadrature, this many times other noise.
 JPEG_REACH, JPEG_NOISE_REACH = 0.36, 4.0
+# Ringing is measured as noise of up to this share of `jpeg_sigma`, which is taken off what was found.
+RINGING = 0.35
 # Where compression has this share of that reach, the recipe for it beats the one for noise.
 MOSTLY_COMPRESSION = 0.2
 # Before a blur is undone, blocks are removed at this strength: more is cleaner, less leaves more to sharpen.
@@ -94,18 +97,26 @@ def _in_proportion(first: float, last: float) -> dict[float, tuple[float, float]
     return {sigma: (first * sigma, last * sigma) for sigma in (0.0, 1e6)}
 
 
+# Every optional part of the loops, switched off. A stage names only those that earn something.
+_OFF: dict[str, Any] = {
+    "momentum": 0.0,
+    "select_from": 1.0,
+    "learn_from": 0.0,
+    "window": math.inf,
+    "trust": 0.0,
+}
+_mixture = functools.partial(Splitting, adaptation=0.0, emphasis=0.0, selection_noise=1.0, **_OFF)
+_groups = functools.partial(Refinement, **_OFF)
+
 # Masks. The fewer pixels are known, the higher the noise levels: they set how far an estimate can move.
 _MASK = Stage(Splitting(), {0.05: (45, 9), 0.2: (27, 4.8), 0.3: (21, 3.7), 0.5: (15, 2.6), 0.8: (11, 1.9)})
 _MASK_COLOUR = Stage(
-    Splitting(
+    _mixture(
         stride=2,
         feedback=1.05,
         momentum=0.6,
-        select_from=2.0,
+        selection_noise=1.5,
         learn_from=0.25,
-        trust=0.6,
-        adaptation=0.0,
-        emphasis=0.15,
         shrinkage=66.0,
         window=2.5,
     ),
@@ -113,7 +124,7 @@ _MASK_COLOUR = Stage(
 )
 # With few steps, a large multiplier step that is soon forgotten gets furthest.
 _MASK_FAST = Stage(
-    Splitting(
+    _mixture(
         rounds=3,
         feedback=1.6,
         memory=0.72,
@@ -121,16 +132,13 @@ _MASK_FAST = Stage(
         selection_noise=1.1,
         select_from=1.4,
         learn_from=0.2,
-        trust=0.4,
-        adaptation=0.0,
-        emphasis=0.5,
         shrinkage=45.0,
         window=1.7,
     ),
     {0.05: (40, 20), 0.2: (21, 13), 0.5: (11.7, 9), 0.8: (8.6, 7.4)},
 )
 _MASK_GROUPS = Stage(
-    Refinement(
+    _groups(
         rounds=9,
         steps=4,
         stride=7,
@@ -175,7 +183,7 @@ _PERIODIC = MapEM(
     window=2.5,
 )
 _PERIODIC_GROUPS = Stage(
-    Refinement(
+    _groups(
         rounds=2,
         steps=3,
         stride=5,
@@ -184,7 +192,6 @@ _PERIODIC_GROUPS = Stage(
         feedback=1.6,
         momentum=0.9,
         select_from=0.75,
-        learn_from=0.2,
         floor=0.01,
         trust=1.0,
         window=2.0,
@@ -196,25 +203,22 @@ _PERIODIC_SMALL_GROUPS = _PERIODIC_GROUPS.changed(patch_size=6, group_size=40, a
 
 # Noise. Covariances are learned from the denoised image, and a little of the data is put back each round.
 _NOISE = Stage(
-    Splitting(
+    _mixture(
         rounds=3,
         steps=1,
         coupling=0.01,
         feedback=0.0,
-        momentum=0.0,
         selection_noise=0.7,
         select_from=0.6,
         learn_from=0.1,
         floor=0.002,
-        trust=1.3,
-        adaptation=0.0,
-        emphasis=0.0,
         shrinkage=5.0,
+        trust=1.3,
     ),
     _in_proportion(1, 1),
 )
 _NOISE_GROUPS = Stage(
-    Refinement(
+    _groups(
         rounds=3,
         steps=1,
         stride=8,
@@ -223,23 +227,22 @@ _NOISE_GROUPS = Stage(
         across=True,
         coupling=0.34,
         feedback=0.0,
-        momentum=0.1,
-        select_from=0.6,
-        learn_from=0.0,
         floor=0.002,
         trust=1.0,
-        window=8.0,
     ),
     _in_proportion(0.55, 0.385),
 )
 _NOISE_DENSE_GROUPS = Stage(
-    replace(_NOISE_GROUPS.settings, rounds=4, stride=4, radius=16, learn_from=0.04),
+    replace(
+        _NOISE_GROUPS.settings, rounds=4, stride=4, radius=16, momentum=0.1, select_from=0.6, learn_from=0.04
+    ),
     _in_proportion(0.35, 0.385),
 )
-_WHITENED_GROUPS = _NOISE_GROUPS.changed(coupling=0.42, momentum=0.3, window=4.0)
+_WHITENED = _NOISE.changed(selection_noise=0.9, learn_from=0.0, shrinkage=30.0, trust=0.0)
+_WHITENED_GROUPS = Stage(replace(_NOISE_GROUPS.settings, coupling=0.48), _in_proportion(0.55, 0.33))
 # A last round across pixels sees the ties between channels, which rounds across patches do not.
 _WHITENED_COLOUR_GROUPS = (
-    _WHITENED_GROUPS.changed(stride=5, radius=16, group_size=48, blend=0.15),
+    _WHITENED_GROUPS.changed(stride=5, radius=16, group_size=48),
     Stage(
         replace(
             _WHITENED_GROUPS.settings,
@@ -256,10 +259,7 @@ _WHITENED_COLOUR_GROUPS = (
     ),
 )
 # Small groups follow fine detail and large ones texture; half of each beats either.
-_NOISE_SMALL_GROUPS = Stage(
-    replace(_NOISE_DENSE_GROUPS.settings, rounds=2, patch_size=6, group_size=24, blend=0.5),
-    _in_proportion(0.35, 0.385),
-)
+_NOISE_SMALL_GROUPS = _NOISE_DENSE_GROUPS.changed(rounds=2, patch_size=6, group_size=24, blend=0.5)
 
 
 def _deblocking(*rounds: tuple[float, int, int]) -> tuple[Stage[Refinement], ...]:
@@ -279,38 +279,29 @@ _DENSE_DEBLOCKING = _deblocking((0.7, 8, 5), (0.56, 6, 3), (0.42, 8, 5), (0.35, 
 
 # Blur. A higher level lets the data step bring back more detail, and more noise with it.
 _BLUR = Stage(
-    Splitting(
+    _mixture(
         rounds=5,
         coupling=0.4,
         feedback=1.6,
         memory=0.88,
-        momentum=0.0,
-        selection_noise=1.0,
         select_from=0.75,
-        learn_from=-0.25,
         floor=0.005,
         trust=1.0,
-        adaptation=0.0,
-        emphasis=0.0,
         shrinkage=36.0,
     ),
     {1.0: (14, 12), 2.5: (18, 10), 5.0: (22.6, 7.4), 10.0: (29, 10), 50.0: (80, 40), 500.0: (800, 400)},
 )
 _BLUR_GROUPS = Stage(
-    Refinement(
+    _groups(
         rounds=2,
         stride=6,
         group_size=32,
         across=True,
         coupling=0.5,
         feedback=1.3,
-        memory=0.88,
         momentum=0.95,
-        select_from=0.75,
-        learn_from=0.0,
         floor=0.002,
         trust=1.5,
-        window=6.0,
     ),
     {1.0: (8.8, 8.6), 5.0: (12.2, 13.5), 10.0: (14, 16), 50.0: (40, 40), 500.0: (400, 400)},
 )
@@ -348,9 +339,9 @@ def _balanced(colour: bool) -> Recipes:
     return Recipes(
         mask=Recipe(size, 16, _MASK_COLOUR if colour else _MASK),
         periodic=Recipe(size, 16, _PERIODIC, (_PERIODIC_GROUPS,)),
-        noise=Recipe(6, 16, _NOISE, (_NOISE_GROUPS.changed(blend=0.15),)),
-        whitened=Recipe(6, 16, _NOISE, (_WHITENED_GROUPS.changed(blend=0.15),)),
-        compressed=Recipe(6, 16, _NOISE, _DEBLOCKING),
+        noise=Recipe(6, 16, _NOISE, (_NOISE_GROUPS,)),
+        whitened=Recipe(6, 16, _WHITENED if colour else _NOISE, (_WHITENED_GROUPS,)),
+        compressed=Recipe(6, 16, _NOISE.changed(selection_noise=1.0), _DEBLOCKING),
         blur=Recipe(size, 16, _BLUR, (_BLUR_GROUPS,)),
         blurred_zoom=Recipe(size, 16, _BLURRED_ZOOM),
     )
@@ -365,8 +356,8 @@ def _best(colour: bool) -> Recipes:
         else Recipe(8, 16, _MASK.changed(rounds=16), (_MASK_GROUPS,), stripes=(0.2, 0.33)),
         periodic=Recipe(size, 32, _PERIODIC, (_PERIODIC_GROUPS.changed(stride=4), _PERIODIC_SMALL_GROUPS)),
         noise=noise,
-        whitened=Recipe(8, 16, _NOISE.changed(stride=2), _WHITENED_COLOUR_GROUPS) if colour else noise,
-        compressed=Recipe(6, 16, _NOISE.changed(stride=2), _DENSE_DEBLOCKING),
+        whitened=Recipe(8, 16, _WHITENED.changed(stride=2), _WHITENED_COLOUR_GROUPS) if colour else noise,
+        compressed=Recipe(6, 16, _NOISE.changed(stride=2, selection_noise=1.0), _DENSE_DEBLOCKING),
         blur=Recipe(size, 16, _BLUR.changed(stride=2), (_BLUR_GROUPS.changed(stride=4, radius=16),)),
         blurred_zoom=Recipe(size, 16, _BLURRED_ZOOM.changed(stride=2), (_BLUR_GROUPS.changed(blend=0.3),)),
     )

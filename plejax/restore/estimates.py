@@ -1,13 +1,11 @@
 """The public estimators."""
 
-import dataclasses
-
 from numpy.typing import ArrayLike
 from PIL.JpegImagePlugin import JpegImageFile
 
 from plejax.measure.blur import Blur, measure_blur
 from plejax.measure.noise.channels import measure_noise
-from plejax.measure.noise.jpeg import JpegFile, read_quantisation
+from plejax.measure.noise.jpeg import JpegFile, read_quantisation, with_quantisation
 from plejax.restore.arguments import read_kernel, read_mosaic, read_picture
 from plejax.restore.sampling import LazyPicture, is_lazy
 from plejax.spec.checks import ChannelAxis, number
@@ -49,7 +47,7 @@ def estimate_noise(
         jpeg = image
     tables = None if jpeg is None else read_quantisation(jpeg, picture.values, picture.missing)
     noise = measure_noise(picture.values, picture.missing, None if psf is None else read_kernel(psf))
-    return dataclasses.replace(noise, jpeg=tables)
+    return noise if tables is None else with_quantisation(noise, tables)
 
 
 def estimate_blur(

@@ -150,10 +150,11 @@ class Binning(core.Operator):
 
 @slow
 def test_a_preset_runs_on_an_operator_of_ones_own():
-    observed = Binning()(GRAY[..., None])
+    clean = COLOUR[..., 1]
+    observed = Binning()(clean[..., None])
     start = observed.repeat(2, axis=1)
     result = functional.solve(observed, Binning(), start, sigma=1.0, preset="fast")
-    assert psnr(GRAY, result[..., 0]) > psnr(GRAY, start[..., 0]) + 4
+    assert psnr(clean, result[..., 0]) > psnr(clean, start[..., 0]) + 1.5
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,8 @@ _LEVEL_SHARE = 0.85
 _CLIPPED, _FALL = 0.005, 1.3
 # Strong noise drowns texture and leaves little doubt. A level is at most this, over the square of the doubt.
 _CREDIBLE = 80.0
+# A kernel's error gathers at edges, where it is larger than its mean by about this share.
+_KERNEL_MARGIN = 0.3
 
 # Each channel's floor, if the noise is taken to be white or not.
 Floors = Callable[[bool], list[Floor]]
@@ -89,6 +91,7 @@ def _under_blur(source: Source, kernel: Float[np.ndarray, "h w"], floors: Floors
     power, complete = blurred.fit_blurred(windows / levels[:, None, None], kernel)
     power = power * np.outer(levels, levels)
     curves = list(map(_simplest, floors(len(power) == 1)))
+    margins = np.ones(len(levels))
     if len(power) > 1:
         # Flat blocks add what the kernel hides: colour blotches, and under a mild blur all that is coarse.
         flat, free = _in_flat_blocks(source, floors), np.eye(len(levels)) - complete / len(levels)
@@ -96,11 +99,12 @@ def _under_blur(source: Source, kernel: Float[np.ndarray, "h w"], floors: Floors
         power = power + axes * np.maximum(excess, 0)[..., None, :] @ axes.swapaxes(2, 3)
         # What they do not show is the kernel's error, which does not follow intensity.
         shares = np.minimum(typical(flat.curves) / stationary(power).sigma(), 1) ** 2
+        margins += _KERNEL_MARGIN * np.sqrt(1 - shares)
         curves = [
             Curve(curve.intensities, share * curve.variances + (1 - share) * level**2)
             for curve, share, level in zip(curves, shares, typical(curves), strict=True)
         ]
-    return _with_curves(stationary(power), curves, 1 / typical(curves))
+    return _with_curves(stationary(power), curves, margins / typical(curves))
 
 
 def _is_developed(noise: Noise) -> bool:

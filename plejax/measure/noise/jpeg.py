@@ -1,5 +1,6 @@
 """Reading a JPEG file's quantisation, and finding how it lies on an image."""
 
+import dataclasses
 import itertools
 import os
 from typing import IO
@@ -8,7 +9,10 @@ import numpy as np
 from jaxtyping import Bool, Real
 from PIL import JpegImagePlugin
 
+from plejax.functional import presets
+from plejax.spec.curve import Curve
 from plejax.spec.jpeg import BLOCK, Quantisation
+from plejax.spec.noise import Noise
 
 JpegFile = str | os.PathLike[str] | IO[bytes] | JpegImagePlugin.JpegImageFile
 
@@ -75,3 +79,10 @@ def _match(
     if fits[best][0] > _MISMATCH * (seen**2).sum():
         raise ValueError("the image is not the picture in jpeg; its tables do not fit an edited picture")
     return best, fits[best][1]
+
+
+def with_quantisation(noise: Noise, tables: Quantisation) -> Noise:
+    """The noise that was measured in a JPEG, without the ringing that its tables already stand for."""
+    ringing = (presets.RINGING * presets.jpeg_sigma(tables.steps)[0] / np.abs(tables.colours[0]).sum()) ** 2
+    curves = [Curve(curve.intensities, np.maximum(curve.variances - ringing, 0)) for curve in noise.curves]
+    return dataclasses.replace(noise, curves=tuple(curves), jpeg=tables)
