@@ -12,8 +12,9 @@ if TYPE_CHECKING:
     from plejax.io.mixtures import load_mixture, save_mixture
     from plejax.measure.blur import Blur
     from plejax.restore.estimates import estimate_blur, estimate_noise
-    from plejax.restore.pipeline import Restoration
+    from plejax.restore.layers import Restoration
     from plejax.restore.tasks import batch, deblur, demosaic, denoise, inpaint, zoom
+    from plejax.spec.checks import InputWarning
     from plejax.spec.kernels import gaussian_kernel
     from plejax.spec.noise import Noise
     from plejax.spec.preset import PRESETS, Preset
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 __all__ = [
     "PRESETS",
     "Blur",
+    "InputWarning",
     "Mixture",
     "Noise",
     "Preset",
@@ -44,8 +46,9 @@ _HOMES = {
     "io.mixtures": ("load_mixture", "save_mixture"),
     "measure.blur": ("Blur",),
     "restore.estimates": ("estimate_blur", "estimate_noise"),
-    "restore.pipeline": ("Restoration",),
+    "restore.layers": ("Restoration",),
     "restore.tasks": ("batch", "deblur", "demosaic", "denoise", "inpaint", "zoom"),
+    "spec.checks": ("InputWarning",),
     "spec.kernels": ("gaussian_kernel",),
     "spec.noise": ("Noise",),
     "spec.preset": ("PRESETS", "Preset"),

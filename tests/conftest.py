@@ -3,6 +3,7 @@
 import os
 
 import jax
+import jaxlib
 import numpy as np
 import pytest
 from hypothesis import settings
@@ -17,6 +18,10 @@ settings.register_profile("quick", max_examples=12, deadline=None, derandomize=T
 settings.load_profile("quick")
 # Test processes and the commands they start share a machine; BLAS's idle threads would spin on it.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The images here are tiny, so the time is nearly all the compiler's, and optimising takes most of that.
+# An XLA that does not know a flag aborts.
+_OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * jaxlib.__version__.startswith("0.10.")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _OLD_EMITTERS)
 
 
 @pytest.fixture

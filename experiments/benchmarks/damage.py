@@ -1,6 +1,7 @@
 """Real damage against the best installable peer for each kind."""
 
 import dataclasses
+import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -8,7 +9,7 @@ import numpy as np
 from PIL.Image import Resampling
 
 import plejax
-from experiments.harness import figures, masks, peers, protocol
+from experiments.harness import fields, figures, masks, peers, protocol
 from experiments.harness.comparison import Trial, compare, preset_method
 from experiments.harness.protocol import Case, Image
 from experiments.harness.run import Run
@@ -81,11 +82,28 @@ def _unknowns(run: Run, clean: Image, preset: str) -> Iterator[Trial]:
         yield f"estimated sigma, {name}", clean, dataclasses.replace(case, keywords={}), told
 
 
-def damage(run: Run) -> None:
-    """Scratches, holes, periodic masks, sparse scans, real blurs, resized pictures and unknown noise."""
-    preset = (run.presets or ("balanced",))[0]
-    gains = defaultdict(list)
-    crops: dict[str, list[figures.Panel]] = {}
+class _Photometric(Case):
+    """A scene far brighter than 255."""
+
+    def score(self, clean: Image, estimate: Image) -> float:
+        """With the scene's own peak, and nothing clipped."""
+        return protocol.psnr(*(image * 255 / clean.max() for image in (clean, estimate)))
+
+
+def _fields(run: Run) -> Iterator[tuple[str, Trial]]:
+    """Photon counts under a Gaussian blur, and under Moffat's, which has the wings of real optics."""
+    moffat = (1 + (np.hypot(*np.indices((25, 25)) - 12) / 2.5) ** 2) ** -3
+    kernels = {"Gaussian": plejax.gaussian_kernel(1.8), "Moffat": moffat / moffat.sum()}
+    for scene, (name, kernel) in itertools.product((fields.stars, fields.beads), run.some(kernels.items())):
+        for draw in run.some(range(2)):
+            rng = np.random.default_rng([run.seed, draw])
+            clean = scene(40 if run.quick else _SIDE, rng)
+            case = _Photometric("deblur", rng.poisson(protocol.blur(clean, kernel)).astype(float), psf=kernel)
+            rival = {"tuned richardson-lucy": peers.tuned_richardson_lucy(clean)}
+            yield f"{name} {draw}", (f"field of {scene.__name__}", clean, case, rival)
+
+
+def _trials(run: Run, preset: str) -> Iterator[tuple[str, Trial]]:
     for image, top, left in _CROPS[-1:] if run.quick else _CROPS:
         whole = run.crop(image, top, left, _SIDE)
         families = (
@@ -95,14 +113,23 @@ def damage(run: Run) -> None:
             _zooms(run, whole),
             _unknowns(run, whole, preset),
         )
-        for kind, clean, case, rivals in (trial for family in families for trial in run.some(family)):
-            label = {"kind": kind, "image": image}
-            measures, panels = compare(run, label, clean, case, {preset: preset_method(preset), **rivals})
-            (rival,) = rivals
-            ours, theirs = measures[preset]["psnr"], measures[rival]["psnr"]
-            run.report(**label, psnr=ours, peer=rival, peer_psnr=theirs, gain=ours - theirs)
-            gains[kind, rival].append((ours, theirs))
-            crops.setdefault(kind, panels)
+        yield from ((image, trial) for family in families for trial in run.some(family))
+    yield from _fields(run)
+
+
+def damage(run: Run) -> None:
+    """Holes, periodic masks, scans, real blurs, resized pictures, unknown noise, stars and beads."""
+    preset = (run.presets or ("balanced",))[0]
+    gains = defaultdict(list)
+    crops: dict[str, list[figures.Panel]] = {}
+    for image, (kind, clean, case, rivals) in _trials(run, preset):
+        label = {"kind": kind, "image": image}
+        measures, panels = compare(run, label, clean, case, {preset: preset_method(preset), **rivals})
+        (rival,) = rivals
+        ours, theirs = measures[preset]["psnr"], measures[rival]["psnr"]
+        run.report(**label, psnr=ours, peer=rival, peer_psnr=theirs, gain=ours - theirs)
+        gains[kind, rival].append((ours, theirs))
+        crops.setdefault(kind, panels)
     means = {}
     for (kind, rival), pairs in gains.items():
         ours, theirs = map(float, np.mean(pairs, axis=0))

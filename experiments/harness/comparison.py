@@ -29,7 +29,7 @@ def compare(
         estimate, seconds = timed(lambda: method(case))
         return Cell(
             {"psnr": case.score(clean, estimate), "seconds": seconds},
-            {"crop": estimate[box].astype(np.float16)},
+            {"crop": np.clip(estimate[box], -6e4, 6e4).astype(np.float16)},
         )
 
     factor = case.keywords.get("factor", 1)

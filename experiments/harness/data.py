@@ -45,6 +45,8 @@ def load(name: str, folder: Path | None) -> Image:
             raise click.ClickException(
                 f"Could not download {name} ({error}). {remedy}, or pass --data."
             ) from error
+        # The command keeps its compiled code there too, but only while others cannot write to it.
+        platformdirs.user_cache_path("plejax").mkdir(0o700, parents=True, exist_ok=True)
         path.parent.mkdir(parents=True, exist_ok=True)
         io.write(path, pixels, overwrite=True)
     return read(path)
@@ -53,7 +55,7 @@ def load(name: str, folder: Path | None) -> Image:
 def read(path: Path) -> Image:
     """On the scale 0 to 255, without alpha. Floats are taken to be on it already."""
     try:
-        pixels = io.read(path).image
+        pixels = np.asarray(io.read(path).image)
     except io.FileError as error:
         raise click.ClickException(str(error)) from error
     return pixels * (255 / np.iinfo(pixels.dtype).max) if pixels.dtype.kind in "iu" else pixels.astype(float)

@@ -1,12 +1,12 @@
 """The installable methods that plejax is compared with. Each takes a `Case` and returns an image."""
 
 import importlib.util
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import cv2
 import numpy as np
 from PIL import Image as Pillow
-from scipy import ndimage, stats
+from scipy import ndimage, signal, stats
 from skimage import restoration
 
 from experiments.harness.protocol import Case, Image
@@ -104,6 +104,26 @@ def tuned_wiener(clean: Image) -> Method:
             )
 
         return max(map(deconvolve, np.geomspace(1e-4, 3, 19)), key=lambda image: case.score(clean, image))
+
+    return method
+
+
+def tuned_richardson_lucy(clean: Image) -> Method:
+    """Richardson-Lucy with reflecting borders, stopped at whichever of 500 iterations scores best."""
+
+    def method(case: Case) -> Image:
+        psf = case.psf
+        assert psf is not None
+
+        def blur(image: Image, kernel: Image) -> Image:
+            return signal.fftconvolve(np.pad(image, len(psf) // 2, "symmetric"), kernel, "valid")
+
+        def estimates() -> Iterator[Image]:
+            image = np.full(case.observed.shape, case.observed.mean())
+            for _ in range(500):
+                yield (image := image * blur(case.observed / blur(image, psf), psf[::-1, ::-1]))
+
+        return max(estimates(), key=lambda image: case.score(clean, image))
 
     return method
 

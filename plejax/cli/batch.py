@@ -1,61 +1,23 @@
 """Taking each file through checking, reading, restoring and writing."""
 
 import gc
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
-
-import numpy as np
-from jaxtyping import Float
+from typing import Any
 
 import plejax
 from plejax import io
 from plejax.cli.cache import compilation_cache
+from plejax.cli.frames import blank_results, checked, restore_frame
 from plejax.cli.interrupt import abrupt_interrupt
 from plejax.cli.jobs import Job, plan
-from plejax.cli.missing import Marks, masked
-from plejax.cli.noise import NoiseChoice, Unasked, measure_file
+from plejax.cli.noise import NoiseChoice, measure_file
 from plejax.cli.report import progress_bar, say, warnings_about
 from plejax.cli.reuse import Reuse
-from plejax.io import FileError, Picture, atomic, convert, formats
-from plejax.io.enlarge import enlarged
-from plejax.io.picture import blaming, check_size
-
-
-@dataclass(frozen=True)
-class Task:
-    """A library function by its name, its own arguments, and the shape of what it returns."""
-
-    name: str
-    marks: Marks
-    arguments: dict[str, Any] = field(default_factory=dict)
-    kernel: Path | None = None
-    factor: int = 1
-    align: str = "corner"
-    pattern: str | None = None  # of a mosaic: one channel in, three out
-    psf: Float[np.ndarray, "h w"] | None = None
-    unasked: Unasked = "never"
-    choose: Callable[..., "Task | None"] | None = None
-    """Looks at a frame, and gives the task for it; or None, for this one without any removal of noise."""
-
-
-@dataclass(frozen=True)
-class Options:
-    """The command-line options that all tasks share."""
-
-    inputs: tuple[Path, ...]
-    output: str
-    extension: str | None
-    sigma: float | tuple[float, ...] | None
-    noise: plejax.Noise | Path | Literal["auto"] | None
-    strength: float
-    preset: str
-    mixture: Path | None
-    save_mixture: Path | None
-    compare: bool
-    overwrite: bool
-    max_megapixels: float
+from plejax.cli.task import Options, Task
+from plejax.io import FileError, atomic, convert, formats
+from plejax.io.picture import as_colour, blaming
 
 
 def run(task: Task, options: Options) -> bool:
@@ -75,8 +37,10 @@ def _run(task: Task, options: Options, jobs: list[Job], problems: list[FileError
     total, done, given = len(jobs) + len(problems), 0, options.noise
     reuse = Reuse(options.mixture, options.save_mixture, options.overwrite, jobs)
     if isinstance(given, Path):
-        given = measure_file(given, task.marks, options.max_megapixels, task.pattern)
-    noise = NoiseChoice(options.sigma, given, options.strength, options.preset == "paper")
+        given = measure_file(given, task.marks, options.max_megapixels, task.arguments.get("pattern"))
+    noise = NoiseChoice(
+        options.sigma, given, options.strength, options.preset == "paper", given is options.noise
+    )
     for problem in problems:
         say(f"Error: {problem}")
     # Every output is checked first, so that a long run does not end in a refusal known from the start.
@@ -107,26 +71,34 @@ def _check_targets(job: Job, options: Options) -> None:
 
 
 def _process(job: Job, task: Task, options: Options, reuse: Reuse, noise: NoiseChoice, label: str) -> None:
-    frames = formats.read(job.source, options.max_megapixels)
+    frames, format = formats.read(job.source, options.max_megapixels), formats.format_for(job.output)
+    if formats.FRAMES not in format.holds or format.channels:
+        frames = as_colour(frames)
     missing = task.marks.find(job.source, frames, options.max_megapixels)
-    results = _blank_results(frames, task, options.max_megapixels)
-    format = formats.format_for(job.output)
+    task = checked(task, frames, missing, options.keep_missing)
+    results = blank_results(frames, missing, task, options)
     with warnings_about(job.output), blaming(job.output):
         convert.check_holds(format, results)
 
     for index, frame in enumerate(frames):
         name = label + (f", frame {index + 1}/{len(frames)}" if len(frames) > 1 else "")
-        image, axis = masked(frame, missing[index]), {"channel_axis": -1} if frame.channels > 1 else {}
-        with abrupt_interrupt(), progress_bar(name) as progress:
-            keywords = {"preset": options.preset, "progress": progress, **axis}
-            if chosen := task.choose(image, **axis) if task.choose else task:
-                subject = None if index else str(job.source) + ", frame 1" * (len(frames) > 1)
-                hints = {"psf": chosen.psf, "pattern": chosen.pattern, **axis}
-                keywords |= noise.keywords(image, job.source, subject, chosen.unasked, **hints)
-            pixels = reuse.call(
-                getattr(plejax, (chosen or task).name), image, **(chosen or task).arguments, **keywords
-            )
-        results[index] = replace(results[index], pixels=np.atleast_3d(np.asarray(pixels)))
+        subject = None if index else str(job.source) + ", frame 1" * (len(frames) > 1)
+
+        def restore(
+            image: Any, name: str = name, subject: str | None = subject, unit: float = frame.unit
+        ) -> Any:
+            axis = {"channel_axis": -1} if image.ndim == 3 else {}
+            with abrupt_interrupt(), progress_bar(name) as progress:
+                keywords = {"preset": options.preset, "progress": progress, **axis}
+                if chosen := task.choose(image, **axis) if task.choose else task:
+                    hints = {"psf": chosen.psf, "pattern": chosen.arguments.get("pattern"), **axis}
+                    keywords |= noise.keywords(image, job.source, subject, chosen.unasked, unit, **hints)
+                chosen = chosen or replace(task, name="inpaint")
+                return reuse.call(getattr(plejax, chosen.name), image, **chosen.arguments, **keywords)
+
+        results[index] = restore_frame(
+            restore, frame, missing[index], results[index], task, options.keep_missing
+        )
 
     with blaming(job.output):
         save(job.output, convert.encode(format, results), options.overwrite)
@@ -140,17 +112,3 @@ def _process(job: Job, task: Task, options: Options, reuse: Reuse, noise: NoiseC
 def save(path: Path, data: bytes, overwrite: bool) -> None:
     io.write_bytes(path, data, overwrite=overwrite)
     say(f"Wrote {path}")
-
-
-def _blank_results(frames: Sequence[Picture], task: Task, limit: float) -> list[Picture]:
-    """The results in all but their pixel values, which is enough to tell if the output can hold them."""
-    if task.factor > 1:
-        pixels = sum(frame.pixels[..., 0].size for frame in frames) * task.factor**2
-        check_size(pixels, limit, frames[0].channels, "the zoomed image")
-        return enlarged(frames, task.factor, task.align)
-    if task.pattern:
-        if any(frame.channels > 1 for frame in frames):
-            raise ValueError("is already in colour; a Bayer mosaic has one channel")
-        return [replace(f, pixels=np.broadcast_to(f.pixels, (*f.pixels.shape[:2], 3))) for f in frames]
-    # Where transparency marked the holes, keeping it would hide what was filled in.
-    return [replace(frame, alpha=None) if task.marks.alpha else frame for frame in frames]

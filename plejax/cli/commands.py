@@ -11,13 +11,14 @@ import click
 import plejax
 from plejax import io
 from plejax.cli import batch
-from plejax.cli.batch import Options, Task
 from plejax.cli.cache import compilation_cache
 from plejax.cli.missing import Marks
 from plejax.cli.noise import NoiseOption, Unasked
 from plejax.cli.report import say, warnings_about
+from plejax.cli.task import Options, Task
 from plejax.io import atomic, formats
 from plejax.io.picture import MAX_MEGAPIXELS, blaming
+from plejax.spec.psf import read_psf
 
 _INTERRUPTED = 130  # 128 + SIGINT, as shells report it
 # Unreadable files are left to the readers, so that one of them does not stop a whole folder.
@@ -66,6 +67,9 @@ _preset = click.option(
     default="balanced",
     show_default=True,
     help="Trade time for quality.",
+)
+_keep_missing = click.option(
+    "--keep-missing", is_flag=True, help="Leave missing pixels missing, and mark them so in the output."
 )
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace existing files.")
 
@@ -202,6 +206,7 @@ def inpaint(
     metavar="W",
     help="Also undo a Gaussian blur of this standard deviation, in output pixels.",
 )
+@_keep_missing
 @_shared("it is estimated in a JPEG and with --blur or --align center, and otherwise 0")
 def zoom(factor: int, align: str, blur: float | None, nodata: float | None, **options: Any) -> None:
     """Enlarge by a whole factor, keeping edges sharp.
@@ -224,6 +229,7 @@ def zoom(factor: int, align: str, blur: float | None, nodata: float | None, **op
     metavar="W|auto",
     help="The blur is a Gaussian of this standard deviation, in pixels; auto estimates it.",
 )
+@_keep_missing
 @_shared("it is estimated")
 def deblur(psf: Path | None, gaussian: Any, nodata: float | None, **options: Any) -> None:
     """Undo a known blur, given by --psf or --gaussian.
@@ -235,10 +241,10 @@ def deblur(psf: Path | None, gaussian: Any, nodata: float | None, **options: Any
       plejax deblur shaken.tif --psf kernel.csv --sigma 2 -o sharp.tif
     """
     if gaussian == "auto" and psf is None:
-        return _run(Task("inpaint", Marks(nodata=nodata), choose=_find_blur), options)
+        return _run(Task("deblur", Marks(nodata=nodata), choose=_find_blur), options)
     if psf is not None and gaussian is None:
-        with warnings_about(psf):
-            kernel = io.read_kernel(psf, max_megapixels=options["max_megapixels"])
+        with warnings_about(psf), blaming(psf):
+            kernel = read_psf(io.read_kernel(psf, max_megapixels=options["max_megapixels"]))
     elif gaussian is not None and psf is None:
         kernel = plejax.gaussian_kernel(gaussian)
     else:
@@ -257,6 +263,7 @@ def _find_blur(image: Any, **axis: Any) -> Task | None:
 
 
 @main.command()
+@_keep_missing
 @_shared("it is estimated")
 def denoise(nodata: float | None, **options: Any) -> None:
     """Remove noise, and a JPEG's blocks and ringing.
@@ -273,20 +280,20 @@ def denoise(nodata: float | None, **options: Any) -> None:
 @main.command()
 @click.option(
     "--pattern",
-    required=True,
     type=click.Choice(["RGGB", "BGGR", "GRBG", "GBRG"], case_sensitive=False),
     metavar="RGGB|BGGR|GRBG|GBRG",
-    help="The colours of the top left 2x2 pixels, row by row.",
+    help="The colours of the top left 2x2 pixels, row by row. Without it, a FITS header's BAYERPAT.",
 )
+@_keep_missing
 @_shared("measured values are kept exactly")
-def demosaic(pattern: str, nodata: float | None, **options: Any) -> None:
+def demosaic(pattern: str | None, nodata: float | None, **options: Any) -> None:
     """Turn a one-channel Bayer mosaic into a colour image.
 
     \b
     Example:
       plejax demosaic sensor.pgm --pattern RGGB -o colour.tif
     """
-    _run(Task("demosaic", Marks(nodata=nodata), {"pattern": pattern}, pattern=pattern), options)
+    _run(Task("demosaic", Marks(nodata=nodata), {"pattern": pattern}), options)
 
 
 @main.command()

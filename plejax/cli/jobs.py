@@ -9,7 +9,7 @@ from typing import NamedTuple
 import click
 
 from plejax.io import FileError
-from plejax.io.formats import EXTENSIONS
+from plejax.io.formats import EXTENSIONS, extension_of
 from plejax.io.picture import blaming
 
 _COMPARISON = ".compare.png"
@@ -30,7 +30,7 @@ def images_in(folder: Path) -> list[Path]:
         return sorted(
             path
             for path in folder.iterdir()
-            if (path.suffix.lower() in EXTENSIONS or path.suffix.lower() == ".pbm")
+            if (extension_of(path) in EXTENSIONS or path.suffix.lower() == ".pbm")
             and not (path.name.startswith(".") or path.name.endswith(_COMPARISON) or path.is_dir())
         )
 
@@ -46,7 +46,7 @@ def plan(
     destination = Path(output)
     is_folder = os.path.isdir(output) or output.endswith(("/", os.sep))
     if is_folder or len(inputs) > 1 or os.path.isdir(inputs[0]):
-        if not is_folder and destination.suffix.lower() in EXTENSIONS:
+        if not is_folder and extension_of(destination) in EXTENSIONS:
             raise click.UsageError(f"several inputs need a folder as the output, not {output}")
         with blaming(destination):
             if sources:

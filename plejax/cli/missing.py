@@ -9,8 +9,8 @@ from jaxtyping import Num
 
 from plejax.cli.jobs import images_in
 from plejax.io import FileError, Picture
-from plejax.io.mask import Mask, read_masks
-from plejax.io.picture import Pixels, opaque, warn
+from plejax.io.mask import read_masks
+from plejax.io.picture import Mask, equals, opaque, warn
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,10 @@ class Marks:
         """True where a sample is missing, for each frame."""
         found = []
         for frame, drawn in zip(frames, self._drawn(source, frames, limit), strict=True):
-            missing = ~np.isfinite(frame.pixels) | drawn
-            for value in {self.nodata, frame.nodata}:
-                if value is not None:
-                    missing |= _equal(frame.pixels, value)
+            missing = frame.missing | drawn
+            if self.nodata is not None:
+                # In every channel, so that a value of 0 spares pure red.
+                missing |= equals(frame.pixels, self.value(frame)).all(axis=2, keepdims=True)
             if self.alpha:
                 if frame.alpha is None:
                     raise ValueError("has no alpha channel for --mask-from-alpha")
@@ -43,6 +43,11 @@ class Marks:
             elif self.required:
                 raise ValueError("nothing is missing; mark pixels with --mask, --mask-from-alpha or --nodata")
         return found
+
+    def value(self, frame: Picture) -> float:
+        """`nodata`, which is in the file's own values, among the frame's."""
+        assert self.nodata is not None
+        return self.nodata if frame.unit == 1 else float(round(self.nodata * frame.unit))
 
     def _drawn(self, source: Path, frames: Sequence[Picture], limit: float) -> list[Mask]:
         if self.mask is None:
@@ -70,13 +75,7 @@ def _namesake(source: Path, folder: Path) -> Path:
     return masks[0]
 
 
-def _equal(pixels: Pixels, value: float) -> Mask:
-    """Pixels with `value` in every channel, so that a no-data value of 0 spares pure red."""
-    # NumPy rounds a Python float to the pixels' precision, as the file's writer did.
-    with np.errstate(over="ignore"):
-        return (pixels == value).all(axis=2, keepdims=True)
-
-
 def masked(frame: Picture, missing: Mask) -> Num[np.ndarray, "height width *channels"]:
     """A masked array tells every task, not only inpainting, what is missing."""
-    return np.ma.masked_array(frame.image, missing) if missing.any() else frame.image
+    image = np.ma.masked_array(frame.pixels, missing) if missing.any() else frame.pixels
+    return image[..., 0] if frame.channels == 1 else image

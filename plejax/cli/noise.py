@@ -1,6 +1,6 @@
 """What the command line says about noise, and estimating it where it says nothing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -58,13 +58,15 @@ class NoiseChoice:
     strength: float
     printed: bool
     """The paper's preset knows only white noise, which it estimates itself."""
+    in_file_values: bool
+    """Whether `noise` was stated, and not measured on pixels."""
 
     def keywords(
-        self, image: Any, source: Path, label: str | None, unasked: Unasked, **hints: Any
+        self, image: Any, source: Path, label: str | None, unasked: Unasked, unit: float, **hints: Any
     ) -> dict[str, Any]:
         """The library's keywords for one frame. What is found is said, if there is a `label` to say it of.
 
-        `hints` are for `estimate_noise`.
+        `unit` is a step of the file's own values, and `hints` are for `estimate_noise`.
         """
         noise, is_jpeg = self.noise, formats.format_of(source) is JPEG and not hints.get("pattern")
         implied = noise is None and self.sigma is None and unasked in ("always", is_jpeg and "in a JPEG")
@@ -72,7 +74,14 @@ class NoiseChoice:
             noise = plejax.estimate_noise(image, jpeg=source if is_jpeg else None, **hints)
             if label:
                 _report(label, noise)
-        return {"sigma": self.sigma, "noise": noise, "strength": self.strength}
+        elif isinstance(noise, plejax.Noise) and unit != 1 and self.in_file_values:
+            noise = replace(noise, curves=tuple(curve.converted(0, unit) for curve in noise.curves))
+        sigma = (
+            tuple(unit * part for part in self.sigma)
+            if isinstance(self.sigma, tuple)
+            else self.sigma and unit * self.sigma
+        )
+        return {"sigma": sigma, "noise": noise, "strength": self.strength}
 
 
 def _report(label: str, noise: plejax.Noise) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from plejax.io import FileWarning
+from plejax.spec.checks import InputWarning
 
 Progress = Callable[[int, int], None]
 
@@ -23,12 +23,12 @@ def say(message: str) -> None:
 
 @contextmanager
 def warnings_about(path: Path) -> Iterator[None]:
-    """Show each distinct `FileWarning` of the block as one line that names `path`."""
-    with warnings.catch_warnings(action="always", category=FileWarning):
+    """Show each distinct `InputWarning` of the block as one line that names `path`."""
+    with warnings.catch_warnings(action="always", category=InputWarning):
         show_others, seen = warnings.showwarning, set()
 
         def show(message: Warning | str, *details: Any, **more: Any) -> None:
-            if not isinstance(message, FileWarning):
+            if not isinstance(message, InputWarning):
                 show_others(message, *details, **more)
             elif str(message) not in seen:
                 seen.add(str(message))

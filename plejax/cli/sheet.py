@@ -65,7 +65,8 @@ def comparison(before: Picture, after: Picture) -> bytes:
     black, white = 0.0, 255.0
     if after.pixels.dtype != np.uint8:
         # Deep data rarely fills its range, and a few hot pixels would leave the rest dark.
-        black, white = map(float, np.percentile(after.pixels.astype(np.float64), [0.1, 99.9]))
+        known = after.pixels[~after.missing].astype(np.float64)
+        black, white = map(float, np.percentile(known if known.size else 0.0, [0.1, 99.9]))
         white = white if white > black else black + max(1.0, abs(black))
 
     def panel(picture: Picture, caption: str) -> Panel:

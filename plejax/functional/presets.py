@@ -134,6 +134,8 @@ _MASK_FAST = Stage(
         learn_from=0.2,
         shrinkage=45.0,
         window=1.7,
+        emphasis=0.5,
+        trust=0.4,
     ),
     {0.05: (40, 20), 0.2: (21, 13), 0.5: (11.7, 9), 0.8: (8.6, 7.4)},
 )

@@ -18,7 +18,7 @@ from plejax.io.picture import MAX_MEGAPIXELS, FileError, Picture, Refusal, blami
 class Format:
     """How a format is recognised and what it can hold.
 
-    `module` has `read(path, limit)` and `encoder(frames)`. It is imported on first use, as codecs are slow
+    `module` has `reader(path, limit)` and `encoder(frames)`. It is imported on first use, as codecs are slow
     to load.
     """
 
@@ -31,18 +31,22 @@ class Format:
     channels: tuple[int, ...] | None = (1, 3)  # None: any number
     holds: frozenset[str] = frozenset()
     max_side: int = 2**31 - 1
+    reader: str = "read"
 
     def codec(self) -> ModuleType:
         try:
             return importlib.import_module(f"plejax.io.codecs.{self.module}")
         except ModuleNotFoundError as error:
-            if self is not FITS:
+            if self.module != "fits":
                 raise
             raise ValueError("FITS needs astropy: pip install 'plejax[fits]'") from error
 
 
 ALPHA, CMYK, FRAMES = "alpha", "CMYK", "frames"
-ICC, RESOLUTION, HEADER, GEOTIFF = "ICC profile", "resolution", "FITS header", "georeferencing"
+ICC, RESOLUTION, HEADER, TAGS = "ICC profile", "resolution", "FITS header", "TIFF tags"
+EXIF, TEXT, MARKS = "EXIF", "PNG text", "marks of missing pixels"
+# Whole numbers keep their values even if white is below their type's maximum.
+VALUES = "values"
 
 PNG = Format(
     "PNG",
@@ -50,7 +54,7 @@ PNG = Format(
     rb"\x89PNG",
     "png",
     depths=("uint8", "uint16"),
-    holds=frozenset({ALPHA, ICC, RESOLUTION}),
+    holds=frozenset({ALPHA, EXIF, ICC, RESOLUTION, TEXT}),
     max_side=1_000_000,
 )
 TIFF = Format(
@@ -60,7 +64,7 @@ TIFF = Format(
     "tiff",
     depths=None,
     channels=None,
-    holds=frozenset({ALPHA, CMYK, FRAMES, ICC, RESOLUTION, GEOTIFF}),
+    holds=frozenset({ALPHA, CMYK, FRAMES, ICC, MARKS, RESOLUTION, TAGS}),
 )
 JPEG = Format(
     "JPEG",
@@ -68,7 +72,7 @@ JPEG = Format(
     rb"\xff\xd8\xff",
     "pillow",
     "encode_jpeg",
-    holds=frozenset({CMYK, ICC, RESOLUTION}),
+    holds=frozenset({CMYK, EXIF, ICC, RESOLUTION}),
     max_side=65_500,
 )
 WEBP = Format(
@@ -77,17 +81,24 @@ WEBP = Format(
     rb"RIFF....WEBP",
     "pillow",
     "encode_webp",
-    holds=frozenset({ALPHA, ICC, RESOLUTION}),
+    holds=frozenset({ALPHA, EXIF, ICC, RESOLUTION}),
     max_side=16_383,
 )
 BMP = Format(
     "BMP", (".bmp",), rb"BM.{12}[\x0c-\x7c]\0\0\0", "pillow", "encode_bmp", holds=frozenset({RESOLUTION})
 )
-PNM = Format("PPM", (".ppm", ".pnm"), rb"P[36][\s#]", "pnm", depths=("uint8", "uint16"))
+PNM = Format(
+    "PPM",
+    (".ppm", ".pnm"),
+    rb"P[36][\s#]",
+    "pnm",
+    depths=("uint8", "uint16"),
+    holds=frozenset({FRAMES, VALUES}),
+)
 PGM = replace(PNM, name="PGM", extensions=(".pgm",), signature=rb"P[25][\s#]", channels=(1,))
-PBM = Format("PBM", (), rb"P[14][\s#]", "pillow")  # read only: a restored picture has more than one bit
+PBM = Format("PBM", (), rb"P[14][\s#]", "pnm")  # read only: a restored picture has more than one bit
 NPY = Format(
-    "NPY", (".npy",), rb"\x93NUMPY", "npy", depths=None, channels=None, holds=frozenset({ALPHA, CMYK})
+    "NPY", (".npy",), rb"\x93NUMPY", "npy", depths=None, channels=None, holds=frozenset({ALPHA, CMYK, VALUES})
 )
 FITS = Format(
     "FITS",
@@ -96,16 +107,29 @@ FITS = Format(
     "fits",
     depths=None,
     channels=None,
-    holds=frozenset({FRAMES, HEADER}),
+    holds=frozenset({FRAMES, HEADER, MARKS, VALUES}),
 )
-FORMATS = (PNG, TIFF, JPEG, WEBP, BMP, PGM, PNM, PBM, NPY, FITS)
+_TILED_FITS = replace(FITS, extensions=(".fz",), encoder="encode_tiled")
+_GZIP_FITS = replace(
+    FITS,
+    extensions=(".fits.gz", ".fit.gz", ".fts.gz"),
+    signature=rb"\x1f\x8b",
+    encoder="encode_gzip",
+    reader="read_gzip",
+)
+FORMATS = (PNG, TIFF, JPEG, WEBP, BMP, PGM, PNM, PBM, NPY, FITS, _TILED_FITS, _GZIP_FITS)
 EXTENSIONS = {extension: format for format in FORMATS for extension in format.extensions}
+
+
+def extension_of(path: Path) -> str:
+    """In lower case, and with what precedes a `.gz`."""
+    return "".join(path.suffixes[-2:] if path.suffix.lower() == ".gz" else path.suffixes[-1:]).lower()
 
 
 def format_for(path: Path) -> Format:
     """The format that an output's name asks for."""
     with blaming(path):
-        if (format := EXTENSIONS.get(path.suffix.lower())) is None:
+        if (format := EXTENSIONS.get(extension_of(path))) is None:
             raise ValueError(f"unknown output format; end the name with one of {', '.join(EXTENSIONS)}")
         format.codec()
     return format
@@ -126,11 +150,13 @@ def format_of(path: Path) -> Format | None:
 def read(path: Path, limit: float = MAX_MEGAPIXELS) -> list[Picture]:
     """The frames of an image file. More than `limit` megapixels are refused before anything is decoded."""
     if (format := format_of(path)) is None:
-        raise FileError(path, f"not an image in a known format ({', '.join(f.name for f in FORMATS)})")
+        raise FileError(
+            path, f"not an image in a known format ({', '.join(dict.fromkeys(f.name for f in FORMATS))})"
+        )
     with blaming(path), quiet_codecs():
         codec = format.codec()
         try:
-            return codec.read(path, limit)
+            return getattr(codec, format.reader)(path, limit)
         except (Refusal, MemoryError):
             raise
         except Exception as error:  # decoders raise anything at all on damaged data

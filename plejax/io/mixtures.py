@@ -1,9 +1,10 @@
 """Mixtures as callers hold them: NumPy arrays in the image's units, to be saved and started from again."""
 
+import contextlib
 import io
+import math
 import os
 import zipfile
-import zlib
 from typing import IO, Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from plejax.io.picture import FileError
 
 FORMAT_VERSION = 1
 _FORMAT = "plejax-mixture"
+# Room for a hundred Gaussians over the largest patches in four channels.
+_MOST_BYTES = 2**31
 
 File = str | os.PathLike[str] | IO[bytes]
 
@@ -33,18 +36,32 @@ def save_mixture(file: File, mixture: Mixture) -> None:
 
 def load_mixture(file: File) -> Mixture:
     """Read what `save_mixture` wrote. Raises ValueError for anything else."""
+    with open(file, "rb") if isinstance(file, str | os.PathLike) else contextlib.nullcontext(file) as stream:
+        return _load(stream)
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """The size that the header claims is held against the archive's before anything is allocated."""
+    with archive.open(f"{name}.npy") as member:
+        old = np.lib.format.read_magic(member) == (1, 0)
+        shape, _, dtype = (
+            np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        )(member)
+    if not math.prod(shape) * dtype.itemsize <= archive.getinfo(f"{name}.npy").file_size <= _MOST_BYTES:
+        raise ValueError(name)
+    with archive.open(f"{name}.npy") as member:
+        return np.lib.format.read_array(member, allow_pickle=False)
+
+
+def _load(file: IO[bytes]) -> Mixture:
     try:
         with zipfile.ZipFile(file) as archive:
-            fields = {
-                name: np.lib.format.read_array(archive.open(f"{name}.npy"), allow_pickle=False)
-                for name in ("format", "version", *Mixture._fields)
-                if f"{name}.npy" in archive.namelist()
-            }
-        if str(fields["format"]) != _FORMAT:
-            raise KeyError("format")
-        if (version := int(fields["version"])) == FORMAT_VERSION:
-            return read_mixture(Mixture._make(fields[name] for name in Mixture._fields))
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
+            fields = {name: _array(archive, name) for name in ("format", "version")}
+            if str(fields["format"]) != _FORMAT:
+                raise KeyError("format")
+            if (version := int(fields["version"])) == FORMAT_VERSION:
+                return read_mixture(Mixture._make(_array(archive, name) for name in Mixture._fields))
+    except Exception as error:  # Parsers of archives and headers raise anything at all on damaged data.
         raise ValueError("not a mixture saved by plejax, or a damaged one") from error
     raise ValueError(
         f"the mixture has format version {version}, and this plejax reads {FORMAT_VERSION}; upgrade it"

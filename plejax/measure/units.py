@@ -13,6 +13,8 @@ _LOW, _SPAN = 17.0, 220.0
 _EXTREME = 2
 # Real highlights may be this many spans away before the scale yields, to keep float32 factors sound.
 _HEADROOM = 16
+# The sharpest highlight gives the pixels next to it one part in this many.
+_SHARPEST = 300
 _SAMPLE_SIDE = 512
 # Below this, rounding can move a value by more than 1 %.
 _FEW_COUNTS = 50
@@ -88,9 +90,13 @@ def survey(
     extreme = _outside(values, missing, low - _EXTREME * span, high + _EXTREME * span)
     middle = (low / 2 + high / 2)[extreme[2]]
     excess = np.abs(values[extreme] - middle)
-    around = _surroundings(values, missing, extreme, middle)
+    around, nearest = _surroundings(values, missing, extreme, middle)
     # A highlight that came through a lens lifts its neighbours; a hot pixel does not.
-    isolated = np.quantile(np.abs(around - middle[:, None]), 0.75, axis=1) < span / 2 + excess / 10
+    lift = np.quantile(np.abs(nearest - middle[:, None]), 0.4, axis=1)
+    isolated = lift < span / 2 + excess / _SHARPEST
+    # The wings of a highlight have dark neighbours too.
+    wings = np.abs(around - middle[:, None]).max(axis=1, initial=0) > 2 * excess
+    isolated &= ~wings | (np.quantile(np.abs(around - middle[:, None]), 0.9, axis=1) < span)
     hot = tuple(index[isolated] for index in extreme)
     if isolated.any():
         values = values.copy()
@@ -157,16 +163,19 @@ def _surroundings(
     missing: Bool[np.ndarray, "H W C"],
     pixels: tuple[Int[np.ndarray, " n"], ...],
     default: Float[np.ndarray, " n"],
-) -> Float[np.ndarray, "n 24"]:
-    """The 5x5 neighbours of each pixel. Unknown ones take the median of the rest, or else `default`."""
+) -> tuple[Float[np.ndarray, "n 24"], Float[np.ndarray, "n 4"]]:
+    """The 5x5 neighbours of each pixel, and the nearest known four.
+
+    Unknown ones take the median of the rest, or else `default`.
+    """
     down, right = np.delete(np.indices((5, 5)).reshape(2, -1) - 2, 12, axis=1)
     rows, columns = pixels[0][:, None] + down, pixels[1][:, None] + right
     inside = (rows >= 0) & (rows < values.shape[0]) & (columns >= 0) & (columns < values.shape[1])
     where = (rows * inside, columns * inside, pixels[2][:, None])
-    around = np.ma.masked_array(values[where].astype(np.float64), missing[where] | ~inside)
-    if not around.size:
-        return around.data
-    typical = np.ma.median(around, axis=1)
-    return np.where(
-        around.mask, np.where(np.ma.getmaskarray(typical), default, typical.data)[:, None], around.data
-    )
+    unknown, around = missing[where] | ~inside, values[where].astype(np.float64)
+    if unknown.any():
+        typical = np.ma.median(np.ma.masked_array(around, unknown), axis=1)
+        around = np.where(
+            unknown, np.where(np.ma.getmaskarray(typical), default, typical.data)[:, None], around
+        )
+    return around, np.take_along_axis(around, np.argsort(np.hypot(down, right) + 9 * unknown)[:, :4], axis=1)

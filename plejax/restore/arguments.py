@@ -4,10 +4,10 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Real
+from jaxtyping import Bool, Real
 
 from plejax.core.patterns import bayer_pattern, repeat_pattern
-from plejax.spec.checks import ChannelAxis, channels_last, check_kind, check_layout, choice
+from plejax.spec.checks import ChannelAxis, channels_last, check_layout, choice
 
 BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 
@@ -22,16 +22,16 @@ class Picture(NamedTuple):
     """Where the caller keeps channels; None for a two-dimensional image."""
 
 
-def read_picture(image: Any, missing: Any, channel_axis: ChannelAxis) -> Picture:
-    """Check an image and its mask."""
-    values, mask = _array(image), None if missing is None else _array(missing)
+def read_picture(image: Any, missing: Any, channel_axis: ChannelAxis, blanks: bool = False) -> Picture:
+    """Check an image and its mask. With `blanks`, a channel may be missing altogether."""
+    values, mask = _array(image), None if missing is None else _array(missing, "L")
     axis = check_layout(values, mask, channel_axis)
     if np.ma.is_masked(image):
         values = np.ma.masked_array(values, image.mask)
     values = channels_last(values, axis)
     union = find_missing(values, None if mask is None else channels_last(mask, axis))
     empty = [channel for channel in range(union.shape[2]) if union[..., channel].all()]
-    if empty:
+    if empty and not blanks:
         where = "the image" if len(empty) == union.shape[2] else f"channel {empty[0]}"
         raise ValueError(f"nothing is known: every pixel of {where} is missing (is the mask inverted?)")
     return Picture(np.asarray(values), np.broadcast_to(union, values.shape), axis)
@@ -72,19 +72,21 @@ def read_mosaic(raw: Any, missing: Any, pattern: Any) -> tuple[Picture, Bool[np.
     return Picture(np.broadcast_to(mosaic.values, gaps.shape), gaps), cell
 
 
-def _array(value: Any) -> np.ndarray:
+def with_gaps(
+    image: Real[np.ndarray, "H W C"], original: Picture, factor: int, mosaic: bool
+) -> Real[np.ndarray, "H W C"]:
+    """The result, with what the input held wherever it was missing; masked there, unless that is all NaN."""
+    values, missing = original.values, original.missing
+    if mosaic:
+        missing = np.broadcast_to(missing.all(axis=2, keepdims=True), missing.shape)
+    values, missing = (array.repeat(factor, 0).repeat(factor, 1) for array in (values, missing))
+    np.copyto(image, values, where=missing)
+    return np.ma.masked_array(image, missing) if np.isfinite(values[missing]).any() else image
+
+
+def _array(value: Any, palette: str = "RGB") -> np.ndarray:
+    if getattr(value, "mode", None) in ("P", "PA") and hasattr(value, "getpalette"):
+        # A Pillow image of indices, which mean nothing as numbers.
+        value = value.convert(palette + "A" * (palette == "RGB" and value.has_transparency_data))
     array = np.asarray(value)
     return array.astype(np.float32) if array.dtype.name == "bfloat16" else array
-
-
-def read_kernel(psf: Any) -> Float[np.ndarray, "h w"]:
-    """Check a blur kernel and scale it to sum to 1."""
-    check_kind("psf", _array(psf), "biuf")
-    kernel = np.asarray(psf, np.float64)
-    if kernel.ndim != 2 or kernel.size == 0:
-        raise ValueError(f"psf must be a non-empty 2-D kernel, not shape {kernel.shape}")
-    if not np.isfinite(kernel).all():
-        raise ValueError("psf holds NaN or inf")
-    if abs(kernel.sum()) <= 1e-6 * np.abs(kernel).sum():
-        raise ValueError("psf sums to zero, so it is not a blur: the image's brightness cannot be recovered")
-    return kernel / kernel.sum()

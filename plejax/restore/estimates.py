@@ -6,10 +6,11 @@ from PIL.JpegImagePlugin import JpegImageFile
 from plejax.measure.blur import Blur, measure_blur
 from plejax.measure.noise.channels import measure_noise
 from plejax.measure.noise.jpeg import JpegFile, read_quantisation, with_quantisation
-from plejax.restore.arguments import read_kernel, read_mosaic, read_picture
+from plejax.restore.arguments import read_mosaic, read_picture
 from plejax.restore.sampling import LazyPicture, is_lazy
 from plejax.spec.checks import ChannelAxis, number
 from plejax.spec.noise import Noise
+from plejax.spec.psf import read_psf
 
 
 def estimate_noise(
@@ -46,7 +47,7 @@ def estimate_noise(
     if jpeg is None and pattern is None and isinstance(image, JpegImageFile):
         jpeg = image
     tables = None if jpeg is None else read_quantisation(jpeg, picture.values, picture.missing)
-    noise = measure_noise(picture.values, picture.missing, None if psf is None else read_kernel(psf))
+    noise = measure_noise(picture.values, picture.missing, None if psf is None else read_psf(psf))
     return noise if tables is None else with_quantisation(noise, tables)
 
 

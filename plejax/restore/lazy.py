@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from plejax.measure.highlights import spreads
 from plejax.measure.units import survey
 from plejax.restore.arguments import Picture, find_missing, read_picture
 from plejax.restore.pipeline import restore, settle_noise
@@ -94,7 +95,9 @@ def _measure(call: Call, sample: tuple[np.ndarray, np.ndarray]) -> _Shared:
     levels = np.ma.median(np.ma.masked_array(values, missing).astype(float), axis=(0, 1)).filled(np.nan)
     if not np.isnan(levels).any() and (step := survey(values, missing, options.data_range).units.step):
         noise = settle_noise(call._replace(picture=Picture(values, missing)))
-        options = options._replace(data_range=options.data_range or 255 * step, strength=1.0)
+        # With highlights, the scale that matters is that of what each block has left without them.
+        scale = None if spreads(values, missing).any() else 255 * step
+        options = options._replace(data_range=options.data_range or scale, strength=1.0)
         call = call._replace(noise=noise, options=options)
     return _Shared(call, levels)
 
@@ -102,10 +105,18 @@ def _measure(call: Call, sample: tuple[np.ndarray, np.ndarray]) -> _Shared:
 def _restore_block(values: np.ndarray, gaps: np.ndarray, shared: _Shared, part: _Part) -> np.ndarray:
     call, levels = shared
     empty = find_missing(values, gaps).all(axis=(0, 1)) & ~np.isnan(levels)
-    if empty.any():
+    if empty.any() and not call.options.keep_missing:
         values, gaps = values.copy(), np.where(empty, 0, gaps)
         values[..., empty] = levels[empty]
     if isinstance(noise := call.noise, Noise) and noise.jpeg is not None:
         noise = dataclasses.replace(noise, jpeg=noise.jpeg.moved(*part.origin))
-    (image,) = restore([call._replace(picture=read_picture(values, gaps, 2), noise=noise, tiles=part.tiles)])
+    (image,) = restore(
+        [
+            call._replace(
+                picture=read_picture(values, gaps, 2, call.options.keep_missing),
+                noise=noise,
+                tiles=part.tiles,
+            )
+        ]
+    )
     return image[part.kept]

@@ -23,6 +23,7 @@ class Options(NamedTuple):
     progress: Progress
     full_output: bool
     strength: float
+    keep_missing: bool = False
     room: int = 0
     """The most directions among the calls that share a batch."""
 
@@ -36,6 +37,7 @@ class Options(NamedTuple):
         progress: Any,
         full_output: Any,
         strength: Any,
+        keep_missing: Any = False,
     ) -> "Options":
         if not (progress is None or isinstance(progress, bool) or callable(progress)):
             raise TypeError(f"progress must be True, False or a function of (done, total), not {progress!r}")
@@ -48,6 +50,7 @@ class Options(NamedTuple):
             progress,
             bool(full_output),
             number("strength", strength),
+            bool(keep_missing),
         )
 
 

@@ -1,7 +1,4 @@
-"""From a call to a restored picture: measure, cut into jobs, and put the result together.
-
-Each layer is a generator that yields its jobs once, and goes on when they have been run.
-"""
+"""From a call to a restored picture: measure, cut into jobs, and put the result together."""
 
 import dataclasses
 import functools
@@ -11,41 +8,30 @@ from collections.abc import Generator, Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int, Real
 
-from plejax.core import Mixture
 from plejax.functional import mixtures, presets
-from plejax.functional.method import MOST_TOGETHER, Wishes, printed_kernel
+from plejax.functional.method import Wishes, printed_kernel
 from plejax.functional.noise import in_two_passes, stated_noise, total_variances
 from plejax.functional.observation import slices
-from plejax.measure.channels import compare_channels, distinct_planes, take
+from plejax.measure.channels import distinct_planes
 from plejax.measure.noise.channels import measure_noise, white_sigma
 from plejax.measure.units import known_samples, survey
-from plejax.restore.arguments import Picture
+from plejax.restore.arguments import Picture, with_gaps
 from plejax.restore.devices import Job, run_jobs
+from plejax.restore.layers import (
+    Restoration,
+    Work,
+    balanced_colours,
+    clipped_apart,
+    distinct_channels,
+    highlights_apart,
+)
 from plejax.restore.problem import Call, pose
 from plejax.restore.progress import Report, half, reporter
 from plejax.restore.tiles import Canvas, loader
 from plejax.restore.tiling import plan_tiles
 from plejax.spec.checks import callers_layout
-from plejax.spec.noise import Noise, select
-
-
-@dataclasses.dataclass(frozen=True)
-class Restoration:
-    """What a task returns with `full_output=True`."""
-
-    image: Real[np.ndarray, "..."]
-    """The restored image."""
-    mixture: Mixture | None
-    """The learned Gaussians in the image's units, pooled over tiles; None if there was nothing to learn."""
-    labels: Int[np.ndarray, "H W"]
-    """The Gaussian selected for the patch centred nearest each pixel; -1 where none was needed."""
-    sigma: float
-    """The noise level, given or estimated, in the image's units: its root mean square, where it varies."""
-
-
-Work = Generator[list[Job], None, Restoration]
+from plejax.spec.noise import Noise
 
 
 def restore(calls: Iterable[Call]) -> Iterator[Any]:
@@ -84,7 +70,9 @@ def settle_noise(call: Call) -> float | Noise:
 
 
 def _restore(call: Call) -> Generator[list[Job], None, Any]:
-    options, axis, removed = call.options, call.picture.channel_axis, 0.0
+    options, original, axis, removed = call.options, call.picture, call.picture.channel_axis, 0.0
+    if options.keep_missing and (blank := original.missing.all(axis=(0, 1))).any():
+        call = call._replace(picture=Picture(np.where(blank, 0, original.values), original.missing & ~blank))
     if call.printed and call.kernel is not None:
         call = call._replace(kernel=printed_kernel(call.kernel))
     call = call._replace(noise=settle_noise(call))
@@ -92,7 +80,9 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
         if isinstance(call.noise, Noise) and (
             passes := in_two_passes(call.noise, call.factor, call.kernel is not None)
         ):
-            first = options._replace(progress=half(report, 0), mixture=None, full_output=True, strength=1.0)
+            first = options._replace(
+                progress=half(report, 0), mixture=None, full_output=True, strength=1.0, keep_missing=False
+            )
             (clean,) = restore([Call(call.picture._replace(channel_axis=2), first, passes[0])])
             picture = Picture(clean.image, np.broadcast_to(False, clean.image.shape))
             call, report, removed = (
@@ -100,52 +90,25 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
                 half(report, 1),
                 clean.sigma,
             )
-        result = yield from _distinct_channels(call, report)
-    image = callers_layout(result.image, axis)
+        solve = functools.partial(_solve, report)
+        for layer in (
+            () if call.printed else (clipped_apart, highlights_apart, balanced_colours, distinct_channels)
+        ):
+            solve = functools.partial(layer, solve)
+        result = yield from solve(call)
+    image = result.image
+    if options.keep_missing:
+        image = with_gaps(image, original, call.factor, call.pattern is not None)
+    image = callers_layout(image, axis)
     if not options.full_output:
         return image
     return dataclasses.replace(result, image=image, sigma=math.hypot(removed, result.sigma))
 
 
-def _distinct_channels(call: Call, report: Report) -> Work:
-    """Solve the channels that need it. Copies, constants and channels without noise come out exact."""
-    (values, missing, _), options, noise, factor, kernel, pattern, _ = call
-    count = values.shape[2]
-    output = np.empty((factor * values.shape[0], factor * values.shape[1], count), values.dtype)
-    if call.printed:
-        return (yield from _solve(call, output, report))
-
-    channels = compare_channels(values, missing)
-    exact = []
-    if isinstance(noise, Noise) and noise.jpeg is None and kernel is None:
-        exact = [channel for channel, curve in enumerate(noise.curves) if not curve.variances.any()]
-    wanted = [c for c in channels.distinct if c not in exact or factor > 1 or missing[..., c].any()]
-    if not 0 < len(wanted) < count <= MOST_TOGETHER or (getattr(noise, "jpeg", None) and len(wanted) > 1):
-        result = yield from _solve(call, output, report)
-    else:
-        start = options.mixture and mixtures.recombined(options.mixture, np.eye(count)[wanted])
-        call = call._replace(
-            picture=Picture(take(values, wanted), take(missing, wanted)),
-            options=options._replace(mixture=start),
-            noise=select(noise, wanted) if isinstance(noise, Noise) else noise,
-            pattern=None if pattern is None else take(pattern, wanted),
-        )
-        result = yield from _solve(call, take(output, wanted), report)
-        spread = np.equal.outer(channels.originals, wanted)
-        for channel, source in np.argwhere(spread):
-            output[..., channel] = result.image[..., source]
-        mixture = result.mixture and mixtures.recombined(result.mixture, spread.astype(float))
-        result = dataclasses.replace(result, image=output, mixture=mixture)
-    for channel in exact:
-        np.copyto(output[::factor, ::factor, channel], values[..., channel], where=~missing[..., channel])
-    for channel, value in channels.constants.items():
-        output[..., channel] = value
-    return result
-
-
-def _solve(call: Call, output: Real[np.ndarray, "H W C"], report: Report) -> Work:
-    """Write into `output`. Without noise or blur, known pixels come back exactly."""
+def _solve(report: Report, call: Call) -> Work:
+    """The innermost layer. Without noise or blur, known pixels come back exactly."""
     (source, missing, _), options, noise, factor, kernel, _, tiles = call
+    output = np.empty((factor * source.shape[0], factor * source.shape[1], source.shape[2]), source.dtype)
     units, values, hot = survey(source, missing, options.data_range)
     if isinstance(noise, Noise):
         pairs = zip(noise.curves, known_samples(values, missing), strict=True)

@@ -37,6 +37,8 @@ class LazyPicture(NamedTuple):
         import dask.array as da
 
         mask = None if missing is None else da.asarray(missing)
+        if np.isnan(image.size + (0 if mask is None else mask.size)):
+            raise ValueError("the Dask array's chunk sizes are unknown; call its compute_chunk_sizes() first")
         axis = check_layout(image, mask, channel_axis)
         values = channels_last(image, axis)
         gaps = (

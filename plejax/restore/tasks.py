@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from PIL.JpegImagePlugin import JpegImageFile
 
 from plejax.core import Mixture
-from plejax.restore.arguments import read_kernel, read_mosaic, read_picture
+from plejax.restore.arguments import read_mosaic, read_picture
 from plejax.restore.estimates import estimate_noise
 from plejax.restore.lazy import restore_lazily
 from plejax.restore.options import Options, read_noise
@@ -20,6 +20,7 @@ from plejax.spec.checks import ChannelAxis, integer
 from plejax.spec.kernels import zoom_kernel
 from plejax.spec.noise import Noise
 from plejax.spec.preset import Preset
+from plejax.spec.psf import read_psf
 
 Arguments = ParamSpec("Arguments")
 
@@ -59,10 +60,10 @@ def batch(task: Callable[..., Any], calls: Iterable[Mapping[str, Any]]) -> Itera
     return restore(call._replace(options=call.options._replace(room=room)) for call in described)
 
 
-def _call(image: Any, missing: Any, channel_axis: ChannelAxis, *rest: Any) -> Any:
+def _call(image: Any, missing: Any, channel_axis: ChannelAxis, options: Options, *rest: Any) -> Any:
     if is_lazy(image):
-        return Call(LazyPicture.read(image, missing, channel_axis), *rest)
-    call = Call(read_picture(image, missing, channel_axis), *rest)
+        return Call(LazyPicture.read(image, missing, channel_axis), options, *rest)
+    call = Call(read_picture(image, missing, channel_axis, options.keep_missing), options, *rest)
     if isinstance(image, JpegImageFile) and call.noise == "auto" and not call.printed:
         psf = call.kernel if call.factor == 1 else None
         return call._replace(noise=estimate_noise(image, missing, psf=psf, channel_axis=channel_axis))
@@ -144,6 +145,7 @@ def zoom(
     mixture: Mixture | None = None,
     progress: Progress = False,
     full_output: bool = False,
+    keep_missing: bool = False,
 ) -> Any:
     """Enlarge an image by a whole factor: y = (blur * f)[::factor, ::factor] + noise.
 
@@ -155,6 +157,8 @@ def zoom(
             pixels are kept exactly.
         align: "corner" puts the input on `out[::factor, ::factor]`. "center" suits a picture shrunk by an
             ordinary resizer, whose pixels each stand for a block; without `blur`, a typical one is assumed.
+        keep_missing: Missing pixels are not filled, but keep what they held: NaN stays NaN, and a masked
+            array stays masked. Each covers `factor` by `factor` pixels.
 
     The other keywords and the result are as for `inpaint`.
 
@@ -163,7 +167,9 @@ def zoom(
     >>> np.array_equal(zoom(small, preset="fast")[::2, ::2], small)
     True
     """
-    options = Options.read(preset, data_range, directions, mixture, progress, full_output, strength)
+    options = Options.read(
+        preset, data_range, directions, mixture, progress, full_output, strength, keep_missing
+    )
     factor = integer("factor", factor, 1)
     kernel = zoom_kernel(factor, blur, align)
     # The paper preset has its own fixed sigma for a zoom, which it uses in place of 0.
@@ -186,19 +192,24 @@ def deblur(
     mixture: Mixture | None = None,
     progress: Progress = False,
     full_output: bool = False,
+    keep_missing: bool = False,
 ) -> Any:
     """Undo a known blur: y = psf * f + noise. What lies beyond the border is treated as unknown.
 
     Args:
         image: (H, W) or (H, W, C).
         psf: A 2-D kernel of any size, applied as a true convolution and centred as
-            `scipy.ndimage.convolve` centres it. It is scaled to sum to 1.
+            `scipy.ndimage.convolve` centres it. It is scaled to sum to 1. An evident camera offset is
+            removed, and a kernel wrapped around its corners is centred, each with an `InputWarning`.
         sigma, noise: With neither, the noise is estimated.
+        keep_missing: As for `zoom`.
 
     The other keywords and the result are as for `inpaint`.
     """
-    options = Options.read(preset, data_range, directions, mixture, progress, full_output, strength)
-    return _call(image, None, channel_axis, options, read_noise(sigma, noise, "auto"), 1, read_kernel(psf))
+    options = Options.read(
+        preset, data_range, directions, mixture, progress, full_output, strength, keep_missing
+    )
+    return _call(image, None, channel_axis, options, read_noise(sigma, noise, "auto"), 1, read_psf(psf))
 
 
 @_task
@@ -215,16 +226,20 @@ def denoise(
     mixture: Mixture | None = None,
     progress: Progress = False,
     full_output: bool = False,
+    keep_missing: bool = False,
 ) -> Any:
     """Remove noise: y = f + noise.
 
     Args:
         image: (H, W) or (H, W, C).
         sigma, noise: With neither, the noise is estimated, as by `estimate_noise`.
+        keep_missing: As for `zoom`.
 
     The other keywords and the result are as for `inpaint`.
     """
-    options = Options.read(preset, data_range, directions, mixture, progress, full_output, strength)
+    options = Options.read(
+        preset, data_range, directions, mixture, progress, full_output, strength, keep_missing
+    )
     return _call(image, None, channel_axis, options, read_noise(sigma, noise, "auto"))
 
 
@@ -242,6 +257,7 @@ def demosaic(
     mixture: Mixture | None = None,
     progress: Progress = False,
     full_output: bool = False,
+    keep_missing: bool = False,
 ) -> Any:
     """Turn a Bayer mosaic into an (H, W, 3) RGB image.
 
@@ -249,9 +265,12 @@ def demosaic(
         raw: (H, W), one colour at each pixel.
         pattern: The colours of the top-left 2x2 block in reading order: "RGGB", "BGGR", "GRBG" or "GBRG".
         sigma, noise: With neither, the samples are kept exactly.
+        keep_missing: As for `zoom`.
 
     The other keywords and the result are as for `inpaint`.
     """
-    options = Options.read(preset, data_range, directions, mixture, progress, full_output, strength)
+    options = Options.read(
+        preset, data_range, directions, mixture, progress, full_output, strength, keep_missing
+    )
     picture, cell = read_mosaic(raw, None, pattern)
     return Call(picture, options, read_noise(sigma, noise, 0.0), pattern=cell)

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Collection
 from typing import Any, Literal
 
@@ -9,6 +10,15 @@ ChannelAxis = int | Literal["auto"] | None
 
 # Past this, a last axis is more likely a volume's or a channels-first image's than channels.
 _MOST_AUTO_CHANNELS = 16
+
+
+class InputWarning(UserWarning):
+    """Something that the caller should know about an input that could be used all the same."""
+
+
+def warn(message: str) -> None:
+    """Raise an `InputWarning`."""
+    warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _scalar(value: Any) -> Any:

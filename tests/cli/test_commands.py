@@ -67,6 +67,10 @@ def test_options_reach_the_library(run, calls, line, expected):
     assert calls[0].arguments == defaults | expected
 
 
+def test_a_mosaic_needs_its_pattern(run):
+    assert "give --pattern" in run("demosaic in.png -o out.png", 1)
+
+
 def test_channels_are_declared_to_be_last(run, calls):
     Image.new("RGB", (3, 3)).save("in.png")
     run("denoise in.png -o out.png")
@@ -84,7 +88,6 @@ def test_channels_are_declared_to_be_last(run, calls):
         ("denoise in.png --sigma nan", "not a finite number"),
         ("zoom in.png --factor 1.5", "--factor"),
         ("inpaint in.png --invert-mask", "needs --mask"),
-        ("demosaic in.png", "--pattern"),
         ("denoise in.png in.png", "need a folder"),
         ("denoise in.png --format tif", "--format is for an output folder"),
     ],

@@ -167,7 +167,9 @@ def test_geotiff_keeps_its_place_and_declares_no_data(run):
     with tifffile.TiffFile("out.tif") as file:
         assert file.asarray().tolist() == [[1, 7]]
         assert [file.pages[0].tags[code].value for code in (33550, 34737)] == [(30, 30, 0), "WGS 84|"]
-    assert "georeferencing is left out" in run("zoom in.tif -o large.tif")
+    run("zoom in.tif -o large.tif")
+    with tifffile.TiffFile("large.tif") as file:
+        assert file.pages[0].tags[33550].value[:2] == (15, 15)
 
 
 @pytest.mark.parametrize(

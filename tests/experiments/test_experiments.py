@@ -17,6 +17,7 @@ from experiments.harness.store import load_cell
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)
+@pytest.mark.slow
 def test_each_experiment_runs_small_and_resumes_to_the_same_table(name, experiment):
     _, rows = experiment(f"{name} --quick")
     scores = [

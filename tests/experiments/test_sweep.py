@@ -71,6 +71,7 @@ def test_other_axes_change_the_result(experiment, line):
     assert float(worse["psnr"]) < float(better["psnr"])
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_table_although_a_worker_is_killed(experiment):
     line = f"{SWEEP} --seed " + " ".join(map(str, range(12)))
     _, expected = experiment(line)

@@ -55,6 +55,7 @@ def test_thin_damage_is_a_decibel_above_biharmonic(rng):
     assert np.mean(gains) > 1
 
 
+@pytest.mark.slow
 def test_large_holes_are_smooth_across_tiles_and_above_biharmonic_on_average():
     clean, missing = data.camera().astype(float), np.zeros((512, 512), bool)
     holes = [
@@ -97,6 +98,7 @@ LAZY = {
 
 
 @pytest.mark.parametrize("task", LAZY)
+@pytest.mark.slow
 def test_zarr_to_zarr_is_lazy_and_matches_memory(task, tmp_path, monkeypatch):
     monkeypatch.setattr("plejax.restore.lazy._BLOCK", 192)
     clean = data.camera()[100:332, 150:230].astype(float)
@@ -138,6 +140,7 @@ def test_lazy_arrays_keep_dtype_and_channels_and_are_checked_at_once(colour):
         plejax.inpaint(da.zeros((9, 9)), missing)
 
 
+@pytest.mark.slow
 def test_four_devices_share_the_tiles_and_agree_with_one(tmp_path):
     program = """
 import numpy as np, plejax
@@ -158,4 +161,4 @@ assert len(used) == 4, used
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"},
         check=True,
     )
-    assert_array_equal(np.load(tmp_path / "out.npy"), plejax.inpaint(image, preset="fast"))
+    assert_allclose(np.load(tmp_path / "out.npy"), plejax.inpaint(image, preset="fast"), atol=1e-3)

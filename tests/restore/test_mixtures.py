@@ -70,3 +70,29 @@ def test_pooling_gives_the_moments_of_all_the_patches(rng):
         )
     assert_allclose(pool.mixture().means[0], np.vstack(parts).mean(axis=0))
     assert_allclose(pool.mixture().covariances[0], np.cov(np.vstack(parts).T, bias=True))
+
+
+def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left")
+
+    (tmp_path / "m.npz").write_text("old")
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        plejax.save_mixture(tmp_path / "m.npz", plejax.Mixture(np.zeros((1, 4)), np.eye(4)[None], np.ones(1)))
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.slow
+def test_each_group_of_channels_has_its_own_offsets(gray, rng):
+    clean = np.dstack([gray[:20, :20]] * 3) + 3000
+    noisy, settings = (
+        clean + rng.normal(0, 10, clean.shape),
+        {"sigma": 10, "preset": plejax.Preset("paper", iterations=1)},
+    )
+    mixture = plejax.denoise(noisy, directions=2, full_output=True, **settings).mixture
+    second = plejax.denoise(np.dstack([noisy - 3000, noisy]), mixture=mixture, **settings)[..., 3:]
+    assert np.abs(second - plejax.denoise(noisy, mixture=mixture, **settings)).max() < 0.5
+    kernel, offsets = plejax.gaussian_kernel(0.7, 5), [0, 4000, 8000]
+    learned = plejax.deblur(noisy + offsets, kernel, directions=2, full_output=True, **settings).mixture
+    assert np.ptp(learned.weights @ learned.means) < 200

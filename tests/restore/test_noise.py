@@ -122,7 +122,7 @@ def test_deblurring_a_jpeg_does_not_sharpen_its_blocks(rng):
 
 
 def test_deblurring_counts_beats_one_sigma(rng):
-    kernel, clean = plejax.gaussian_kernel(1.2), (GRAY[:80, :80] / 100) ** 3 * 30
+    kernel, clean = np.eye(7) / 7, (GRAY[:80, :80] / 100) ** 3 * 30
     counts = rng.poisson(ndimage.convolve(clean, kernel)).astype(float)
     model = plejax.deblur(counts, kernel, noise=Noise.from_gain(1), **FAST)
     white = plejax.deblur(counts, kernel, sigma=counts.mean() ** 0.5, **FAST)

@@ -54,6 +54,7 @@ def _arguments(seed):
 
 
 @pytest.mark.parametrize("name", ["split", "map_em, per patch", "map_em, shared"])
+@pytest.mark.slow
 def test_new_numbers_compile_nothing_and_vmap_agrees(name, compilations):
     first, second = _arguments(0), _arguments(1)
     results = [SOLVERS[name](*first)]

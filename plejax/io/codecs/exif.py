@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import SupportsFloat
 
 import numpy as np
-from jaxtyping import Num
+from jaxtyping import Shaped
 from PIL import ExifTags, Image
 
 from plejax.io.picture import Picture, Resolution
@@ -31,14 +31,15 @@ def upright(picture: Picture, orientation: object) -> Picture:
         return picture
     transpose, down, across = _TURNS[orientation]
 
-    def turn(array: Num[np.ndarray, "..."]) -> Num[np.ndarray, "..."]:
+    def turn(array: Shaped[np.ndarray, "..."]) -> Shaped[np.ndarray, "..."]:
         return (array.swapaxes(0, 1) if transpose else array)[::down, ::across]
 
     resolution = picture.resolution
     if transpose and resolution:
         resolution = resolution._replace(x=resolution.y, y=resolution.x)
     alpha = None if picture.alpha is None else turn(picture.alpha)
-    return replace(picture, pixels=turn(picture.pixels), alpha=alpha, resolution=resolution)
+    invalid = None if picture.invalid is None else turn(picture.invalid)
+    return replace(picture, pixels=turn(picture.pixels), alpha=alpha, invalid=invalid, resolution=resolution)
 
 
 def with_exif(picture: Picture, block: bytes | None) -> Picture:
@@ -55,7 +56,18 @@ def with_exif(picture: Picture, block: bytes | None) -> Picture:
         if picture.resolution is None and _TAG.XResolution in tags:
             x, y = tags[_TAG.XResolution], tags.get(_TAG.YResolution, tags[_TAG.XResolution])
             picture = replace(picture, resolution=tagged_resolution(x, y, tags.get(_TAG.ResolutionUnit, 2)))
+        if _TAG.MakerNote in tags.get_ifd(ExifTags.IFD.Exif):
+            picture = replace(picture, lost=(*picture.lost, "EXIF maker note"))
     return upright(picture, orientation)
+
+
+def says_more(block: bytes) -> bool:
+    """Whether the block holds anything but the orientation and the resolution, which are carried apart."""
+    with suppress(Exception):
+        tags = Image.Exif()
+        tags.load(block)
+        return bool(set(tags) - {_TAG.Orientation, _TAG.XResolution, _TAG.YResolution, _TAG.ResolutionUnit})
+    return False
 
 
 def tagged_resolution(x: SupportsFloat, y: SupportsFloat, unit: int) -> Resolution | None:
@@ -80,6 +92,7 @@ def _updated(picture: Picture, block: bytes | None) -> bytes:
         tags.pop(tag, None)
     if ExifTags.IFD.Exif in tags:
         details = tags.get_ifd(ExifTags.IFD.Exif)
+        details.pop(_TAG.MakerNote, None)  # It may point into the block, in which everything moves.
         details[_TAG.ExifImageHeight], details[_TAG.ExifImageWidth] = picture.pixels.shape[:2]
     if picture.resolution:
         tags[_TAG.XResolution], tags[_TAG.YResolution] = picture.resolution[:2]

@@ -1,4 +1,4 @@
-"""The 8-bit formats that Pillow handles without loss: JPEG, WebP, BMP and PBM."""
+"""The 8-bit formats that Pillow handles without loss: JPEG, WebP and BMP."""
 
 import io
 from collections.abc import Sequence
@@ -10,6 +10,8 @@ from PIL import Image
 
 from plejax.io.codecs import exif
 from plejax.io.picture import Picture, Refusal, Resolution, as_pixels, check_size, split_alpha
+
+_NOT_CARRIED = {"xmp": "XMP", "photoshop": "IPTC", "comment": "comment"}
 
 
 def read(path: Path, limit: float) -> list[Picture]:
@@ -30,6 +32,7 @@ def read(path: Path, limit: float) -> list[Picture]:
             lossy=image.format in ("JPEG", "MPO") or (image.format == "WEBP" and _is_lossy_webp(path)),
             icc=image.info.get("icc_profile") or None,
             resolution=_resolution(image),
+            lost=tuple(name for key, name in _NOT_CARRIED.items() if image.info.get(key)),
         )
         return [exif.with_exif(picture, image.info.get("exif"))]
 
@@ -59,7 +62,7 @@ def _open(path: Path) -> Image.Image:
     # Pillow's own size limit is lower than ours and would defeat --max-megapixels.
     saved, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
     try:
-        return Image.open(path, formats=("JPEG", "BMP", "PPM", "WEBP"))
+        return Image.open(path, formats=("JPEG", "BMP", "WEBP"))
     finally:
         Image.MAX_IMAGE_PIXELS = saved
 

@@ -17,6 +17,7 @@ from plejax.io.picture import Picture, Refusal, Resolution, as_pixels, check_siz
 _END_OF_HEADER = 33
 _INCH = 0.0254
 _COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
+_TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
 _MAX_PROFILE_BYTES = 1 << 26
 
 
@@ -25,7 +26,8 @@ def read(path: Path, limit: float) -> list[Picture]:
         width, height = struct.unpack_from(">II", file.read(_END_OF_HEADER), 16)
     check_size(width * height, limit)
     data = path.read_bytes()
-    chunks = _chunks(data)
+    every = _chunks(data)
+    chunks = dict(every)
     if b"acTL" in chunks:
         raise Refusal("animations are not supported; save the frames as a multi-page TIFF")
     pixels, alpha = split_alpha(as_pixels(imagecodecs.png_decode(data)))
@@ -34,14 +36,17 @@ def read(path: Path, limit: float) -> list[Picture]:
         alpha,
         icc=_profile(bytes(chunks.get(b"iCCP", b""))),
         resolution=_resolution(bytes(chunks.get(b"pHYs", b""))),
-        png_chunks=tuple((name, bytes(chunks[name])) for name in _COLOUR_CHUNKS if name in chunks),
+        png_chunks=tuple(
+            (name, bytes(body)) for name, body in every if name in _COLOUR_CHUNKS + _TEXT_CHUNKS
+        ),
+        unit=255 / (2 ** data[24] - 1) if data[24] < 8 and data[25] == 0 else 1.0,
     )
     return [exif.with_exif(picture, bytes(chunks.get(b"eXIf", b"")))]
 
 
 def encode(frames: Sequence[Picture]) -> bytes:
     (picture,) = frames
-    chunks = dict(picture.png_chunks)
+    chunks = {name: body for name, body in picture.png_chunks if name in _COLOUR_CHUNKS}
     if picture.icc:
         chunks.pop(b"sRGB", None)  # the standard allows only one of the two
         chunks[b"iCCP"] = b"ICC profile\0\0" + zlib.compress(picture.icc)
@@ -58,17 +63,17 @@ def encode(frames: Sequence[Picture]) -> bytes:
     plain = imagecodecs.png_encode(np.ascontiguousarray(picture.samples()))
     file = io.BytesIO()
     file.write(plain[:_END_OF_HEADER])
-    for name, body in chunks.items():
+    for name, body in (*chunks.items(), *(chunk for chunk in picture.png_chunks if chunk[0] in _TEXT_CHUNKS)):
         putchunk(file, name, body)
     file.write(plain[_END_OF_HEADER:])
     return file.getvalue()
 
 
-def _chunks(data: bytes) -> dict[bytes, memoryview]:
-    chunks, start = {}, 8
+def _chunks(data: bytes) -> list[tuple[bytes, memoryview]]:
+    chunks, start = [], 8
     while start + 12 <= len(data):
         length, name = struct.unpack_from(">I4s", data, start)
-        chunks[name] = memoryview(data)[start + 8 : start + 8 + length]
+        chunks.append((name, memoryview(data)[start + 8 : start + 8 + length]))
         if name == b"IEND":
             return chunks
         start += length + 12

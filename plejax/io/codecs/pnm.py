@@ -1,4 +1,4 @@
-"""PGM and PPM. Pillow would rescale 12-bit samples and reduce 16-bit colour to 8 bits."""
+"""PBM, PGM and PPM, with any number of images. Pillow would read only the first, and rescale 12 bits."""
 
 import re
 from collections.abc import Sequence
@@ -6,42 +6,58 @@ from pathlib import Path
 
 import numpy as np
 
-from plejax.io.picture import Picture, Refusal, as_pixels, cast, check_size
+from plejax.io.picture import Picture, Refusal, as_pixels, check_size, with_white
 
-_HEADER = re.compile(rb"P([2356])" + 3 * rb"(?:\s|#[^\r\n]*+)++(\d{1,10})" + rb"\s")
-_MAX_HEADER_BYTES = 1 << 16
+_NUMBER = rb"(?:\s|#[^\r\n]*+)++(\d{1,10})"
+_HEADER = re.compile(rb"P([14])" + 2 * _NUMBER + rb"\s|P([2356])" + 3 * _NUMBER + rb"\s")
+_NEXT = re.compile(rb"(?:\s|#[^\r\n]*+)*+(?=P[1-6][\s#])")
+_TEXT = re.compile(rb"(?:[^#P]++|#[^\r\n]*+)*+")
 
 
 def read(path: Path, limit: float) -> list[Picture]:
     with path.open("rb") as file:
-        header = _HEADER.match(file.read(_MAX_HEADER_BYTES))
-        if header is None or not 0 < int(header[4]) < 2**16:
-            raise Refusal("the PGM or PPM header is not valid")
-        kind, width, height, maxval = map(int, header.groups())
-        check_size(width * height, limit)
-        file.seek(header.end())
-        body = file.read()
+        _header(file.read(1 << 16), 0, 0, limit)
+    data, start, pixels, frames = path.read_bytes(), 0, 0, []
+    while following := _NEXT.match(data, start):
+        kind, width, height, maxval, start = _header(data, following.end(), pixels, limit)
+        count, dtype = height * width * (3 if kind in (3, 6) else 1), _dtype(maxval)
+        if kind <= 3:
+            text = _TEXT.match(data, start)
+            assert text
+            words = re.sub(rb"#[^\r\n]*", b"", text[0]).split()
+            digits = np.frombuffer(b"".join(words), np.uint8)[:count] - ord("0") if kind == 1 else None
+            values, start = np.array(words[:count], dtype) if digits is None else digits, text.end()
+        else:
+            size = height * -(-width // 8) if kind == 4 else count * dtype.itemsize
+            if start + size > len(data):
+                raise EOFError
+            values, start = np.frombuffer(data, dtype, size // dtype.itemsize, start), start + size
+            values = np.unpackbits(values.reshape(height, -1), axis=1, count=width) if kind == 4 else values
+        if values.size < count:
+            raise EOFError
+        values, pixels = values.reshape(height, width, -1), pixels + height * width
+        frames.append(with_white(Picture(as_pixels(values == 0 if kind in (1, 4) else values)), maxval))
+    return frames
 
-    count = height * width * (3 if kind in (3, 6) else 1)
-    dtype = _dtype(maxval)
-    if kind in (2, 3):
-        values = np.array(re.sub(rb"#[^\r\n]*", b"", body).split()[:count], dtype)
-    else:
-        values = np.frombuffer(body, dtype, min(count, len(body) // dtype.itemsize))
-    if values.size < count:
-        raise EOFError
-    pixels = as_pixels(values.reshape(height, width, -1))
-    if maxval <= 255:
-        return [Picture(pixels if maxval == 255 else cast(pixels * (255 / maxval), dtype))]
-    return [Picture(pixels, maxval=maxval)]
+
+def _header(data: bytes, start: int, pixels: int, limit: float) -> tuple[int, int, int, int, int]:
+    """The kind, width, height and white of the image at `start`, and where its samples begin."""
+    header = _HEADER.match(data, start)
+    kind, width, height, maxval, *_ = [*(int(n) for n in header.groups() if n), 255] if header else [0] * 4
+    if header is None or not 0 < maxval < 2**16:
+        raise Refusal("the PGM or PPM header is not valid")
+    check_size(width * height and pixels + width * height, limit)
+    return kind, width, height, maxval, header.end()
 
 
 def encode(frames: Sequence[Picture]) -> bytes:
-    (picture,) = frames
-    height, width, channels = picture.pixels.shape
-    maxval = picture.maxval or int(np.iinfo(picture.pixels.dtype).max)
-    header = f"P{5 if channels == 1 else 6}\n{width} {height}\n{maxval}\n"
-    return header.encode() + np.minimum(picture.pixels, maxval).astype(_dtype(maxval)).tobytes()
+    parts = []
+    for picture in frames:
+        height, width, channels = picture.pixels.shape
+        maxval = picture.maxval or int(np.iinfo(picture.pixels.dtype).max)
+        parts.append(f"P{5 if channels == 1 else 6}\n{width} {height}\n{maxval}\n".encode())
+        parts.append(np.minimum(picture.pixels, maxval).astype(_dtype(maxval)).tobytes())
+    return b"".join(parts)
 
 
 def _dtype(maxval: int) -> np.dtype:

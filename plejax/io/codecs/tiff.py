@@ -1,23 +1,42 @@
 """TIFF of any sample type and compression; every full-size page is a frame."""
 
 import io
+import itertools
+import os
 import struct
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import imagecodecs
 import numpy as np
 import tifffile
 from jaxtyping import Num
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from plejax.io.codecs import exif
-from plejax.io.picture import Picture, Pixels, Refusal, Resolution, as_pixels, cast, check_size, opaque
+from plejax.io.codecs import exif, tiff_tags
+from plejax.io.picture import (
+    Mask,
+    Picture,
+    Pixels,
+    Refusal,
+    Resolution,
+    TiffSource,
+    as_pixels,
+    cast,
+    check_size,
+    opaque,
+    with_white,
+)
 
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
 _PLAIN = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.CFA)
-_GEOTIFF_TAGS = (33550, 33922, 34264, 34735, 34736, 34737)
+_DISPLAYED = (PHOTOMETRIC.PALETTE, PHOTOMETRIC.MINISWHITE)
+_NODATA = 42113
+# What GDAL and GIS programs keep beside a file.
+_SIDECARS = {".tfw": "world file", ".tifw": "world file", ".wld": "world file", ".prj": "projection file"}
 _BIGTIFF_BYTES = 2**31
 
 
@@ -32,37 +51,82 @@ def read(path: Path, limit: float) -> list[Picture]:
             raise Refusal("holds a volume in one page; save it with one page for each frame")
         pixels = sum(page.imagelength * page.imagewidth for page in pages)
         check_size(pixels, limit, max(page.samplesperpixel for page in pages))
-        imagej = pages[0].description if file.is_imagej else None
-        return [_frame(page, imagej) for page in pages]
+        # A mask band follows the page that it belongs to.
+        masks = {
+            id(a): b for a, b in itertools.pairwise(p for p in every_page if not p.is_reduced) if b.is_mask
+        }
+        frames = [_frame(page, masks.get(id(page)), file.is_imagej) for page in pages]
+    return [_with_sidecars(frames[0], path), *frames[1:]]
+
+
+def _with_sidecars(picture: Picture, path: Path) -> Picture:
+    beside = {path.with_suffix(suffix): name for suffix, name in _SIDECARS.items()}
+    beside[path.with_name(path.name + ".aux.xml")] = "GDAL metadata"
+    lost = tuple(f"{name} {file.name}" for file, name in beside.items() if os.path.isfile(file))
+    if os.path.isfile(mask := path.with_name(path.name + ".msk")):
+        with tifffile.TiffFile(mask) as file:
+            band = _mask_band(file.pages.first, picture.pixels.shape)
+        picture = replace(picture, invalid=band | (False if picture.invalid is None else picture.invalid))
+    return replace(picture, lost=picture.lost + lost)
 
 
 def encode(frames: Sequence[Picture]) -> bytes:
-    file = io.BytesIO()
-    big = sum(frame.pixels.nbytes for frame in frames) > _BIGTIFF_BYTES
-    with tifffile.TiffWriter(file, bigtiff=big) as writer:
-        for index, frame in enumerate(frames):
-            photometric, colours = ("rgb", 3) if frame.channels == 3 else ("minisblack", 1)
-            if frame.cmyk:
-                photometric, colours = "separated", 4
+    file, total = io.BytesIO(), sum(frame.samples().size for frame in frames)
+    big, order = (
+        total * frames[0].pixels.itemsize > _BIGTIFF_BYTES,
+        (frames[0].tiff or TiffSource()).byteorder,
+    )
+    with tifffile.TiffWriter(file, bigtiff=big, byteorder=order) as writer:
+        for frame in frames:
+            source, samples = frame.tiff or TiffSource(), frame.samples()
+            photometric = (
+                "separated"
+                if frame.cmyk
+                else source.photometric or ("rgb" if frame.channels == 3 else "minisblack")
+            )
+            if photometric == "rgb" and frame.channels < 3:
+                photometric = "minisblack"
+            colours = {"separated": 4, "rgb": 3}.get(photometric, 1)
             extras = ["unspecified"] * (frame.channels - colours) + ["unassalpha"] * (frame.alpha is not None)
-            samples = frame.samples()
-            # The tags are fractions of 32-bit integers.
-            resolution = frame.resolution if frame.resolution and max(frame.resolution) < 2**32 else None
+            planar = source.planar and samples.ndim == 3
+            nodata = [] if frame.nodata is None else [(_NODATA, 2, 0, f"{frame.nodata:.17g}", False)]
+            # tifffile packs 10 or 12 bits only without compression.
+            depth: dict[str, Any] = (
+                {"bitspersample": frame.maxval.bit_length()} if frame.maxval else {"compression": "zlib"}
+            )
+            samples = np.minimum(samples, frame.maxval) if frame.maxval else samples
             writer.write(
-                samples,
+                np.moveaxis(samples, 2, 0) if planar else samples,
                 photometric=photometric,
-                planarconfig="contig" if samples.ndim == 3 else None,
+                planarconfig="separate" if planar else "contig" if samples.ndim == 3 else None,
                 extrasamples=extras or None,
-                compression="zlib",
+                colormap=source.colormap,
                 iccprofile=frame.icc,
-                resolution=resolution[:2] if resolution else None,
-                resolutionunit="inch" if resolution and resolution.absolute else "none",
-                description=frame.imagej if index == 0 else None,
-                extratags=frame.geotiff,
+                description=tiff_tags.fitted_description(source.description, total),
+                extratags=[*source.tags, *nodata],
                 metadata=None,
                 software=False,
+                **depth,
+                **_resolution_tags(frame.resolution, source.centimetres),
             )
+            if frame.invalid is not None:
+                writer.write(
+                    ~frame.invalid.any(axis=2),
+                    photometric="mask",
+                    subfiletype=4,
+                    compression="zlib",
+                    metadata=None,
+                    software=False,
+                )
     return file.getvalue()
+
+
+def _resolution_tags(resolution: Resolution | None, centimetres: bool) -> dict[str, Any]:
+    """In the input's own unit, since ImageJ takes the number from here and the unit from its description."""
+    if resolution is None or max(resolution) >= 2**32:  # The tags are fractions of 32-bit integers.
+        return {"resolutionunit": "none"}
+    unit, per = ("centimeter", 2.54) if centimetres else ("inch" if resolution.absolute else "none", 1)
+    return {"resolution": (resolution.x / per, resolution.y / per), "resolutionunit": unit}
 
 
 def _check_complete(file: tifffile.TiffFile, pages: Sequence[tifffile.TiffPage]) -> None:
@@ -75,19 +139,44 @@ def _check_complete(file: tifffile.TiffFile, pages: Sequence[tifffile.TiffPage])
         raise EOFError
 
 
-def _frame(page: tifffile.TiffPage, imagej: str | None) -> Picture:
+def _frame(page: tifffile.TiffPage, mask: tifffile.TiffPage | None, imagej: bool) -> Picture:
+    kind, planar = page.photometric, page.planarconfig == 2 and page.samplesperpixel > 1
+    if planar and page.compression in _JPEG and kind == PHOTOMETRIC.RGB:
+        page.photometric = (
+            PHOTOMETRIC.MINISBLACK
+        )  # Each band is a gray JPEG, which tifffile would take for RGB.
     # Samples lie in separate planes (first axis) or side by side (last axis), never both.
     planes = page.asarray(squeeze=False)[:, 0]
     samples = as_pixels(np.moveaxis(planes, 0, -1).reshape(page.imagelength, page.imagewidth, -1))
-    pixels, alpha = samples, None
-    for index, kind in enumerate(page.extrasamples, samples.shape[2] - len(page.extrasamples)):
-        if kind != EXTRASAMPLE.UNSPECIFIED:
+    pixels, alpha, page.photometric, invalid = samples, None, kind, _unstored(page)
+    if mask is not None:
+        invalid = _mask_band(mask, samples.shape) | (False if invalid is None else invalid)
+    for index, extra in enumerate(page.extrasamples, samples.shape[2] - len(page.extrasamples)):
+        if extra != EXTRASAMPLE.UNSPECIFIED:
             pixels, alpha = np.delete(samples, index, axis=2), samples[..., index]
-            if kind == EXTRASAMPLE.ASSOCALPHA:
+            if invalid is not None and invalid.shape[2] > 1:
+                invalid = np.delete(invalid, index, axis=2)
+            if extra == EXTRASAMPLE.ASSOCALPHA:
                 coverage = np.where(alpha > 0, alpha / opaque(alpha.dtype), 1.0)
                 pixels = cast(pixels / coverage[..., None], pixels.dtype)
             break
-    pixels = _colours(pixels, page, imagej is not None)
+    stored, pixels, nodata = pixels, _colours(pixels, page, imagej), _nodata(page)
+    if pixels is not stored and nodata is not None:  # It is a value of the stored samples.
+        invalid, nodata = (stored == nodata) | (False if invalid is None else invalid), None
+    (tags, lost), (description, stale) = tiff_tags.read_tags(page), tiff_tags.read_description(page)
+    # ImageJ's palettes only display measured values, and stay with them.
+    kept = pixels is stored and (
+        kind in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB) or (imagej and kind in _DISPLAYED)
+    )
+    source = TiffSource(
+        tags,
+        description,
+        page.parent.byteorder,
+        PHOTOMETRIC(kind).name.lower() if kept else None,
+        planar,
+        page.colormap if kept and imagej else None,
+        page.tags.valueof("ResolutionUnit") == 3,
+    )
     if alpha is not None and alpha.dtype != pixels.dtype:
         alpha = cast(alpha * (opaque(pixels.dtype) / opaque(alpha.dtype)), pixels.dtype)
     picture = Picture(
@@ -95,30 +184,32 @@ def _frame(page: tifffile.TiffPage, imagej: str | None) -> Picture:
         alpha,
         cmyk=page.photometric == PHOTOMETRIC.SEPARATED and pixels.shape[2] == 4,
         lossy=page.compression in _JPEG,
-        nodata=_nodata(page),
+        nodata=nodata,
+        invalid=invalid,
         icc=page.iccprofile,
         resolution=_resolution(page),
-        imagej=imagej,
-        geotiff=tuple(_copy(page.tags[code]) for code in _GEOTIFF_TAGS if code in page.tags),
+        tiff=source,
+        lost=lost + stale,
     )
+    bits = page.bitspersample
+    if isinstance(bits, int) and 1 < bits < 16 and pixels.dtype.kind == "u" and kind != PHOTOMETRIC.PALETTE:
+        picture = with_white(picture, 2**bits - 1)
     return exif.upright(picture, page.tags.valueof("Orientation"))
 
 
 def _colours(stored: Pixels, page: tifffile.TiffPage, imagej: bool) -> Num[np.ndarray, "height width _"]:
     """Stored samples as intensities or inks."""
     kind, bits = page.photometric, page.bitspersample
-    # ImageJ's palettes only display measured values, and tifffile labels every boolean array "0 is white".
+    # tifffile labels every boolean array "0 is white".
     from_booleans = bits == 1 and page.parent.pages.first.software.startswith("tifffile")
-    if kind in (PHOTOMETRIC.PALETTE, PHOTOMETRIC.MINISWHITE) and (imagej or from_booleans):
+    if kind in _DISPLAYED and (imagej or from_booleans):
         return stored
     if kind == PHOTOMETRIC.PALETTE and page.colormap is not None:
         palette = page.colormap.T
         palette = (palette >> 8 if palette.max() > 255 else palette).astype(np.uint8)
         return palette[np.minimum(stored[..., 0], len(palette) - 1)]
-    if isinstance(bits, int) and 1 < bits < 8:
-        stored = cast(stored * (255 / (2**bits - 1)), stored.dtype)
     if kind == PHOTOMETRIC.MINISWHITE:
-        white = 2 ** max(bits, 8) - 1 if stored.dtype.kind == "u" else 0
+        white = 2 ** (8 if bits == 1 else bits) - 1 if stored.dtype.kind == "u" else 0
         return white - stored
     if kind in (*_PLAIN, PHOTOMETRIC.SEPARATED) or (kind == PHOTOMETRIC.YCBCR and page.compression in _JPEG):
         return stored
@@ -141,5 +232,31 @@ def _nodata(page: tifffile.TiffPage) -> float | None:
     return None
 
 
-def _copy(tag: tifffile.TiffTag) -> tuple[Any, ...]:
-    return tag.code, tag.dtype, tag.count, tag.value, False
+def _mask_band(mask: tifffile.TiffPage, shape: tuple[int, ...]) -> Mask:
+    if (mask.imagelength, mask.imagewidth) != shape[:2]:
+        raise Refusal("its mask band has another size than the image")
+    return np.moveaxis(mask.asarray(squeeze=False)[:, 0], 0, -1).reshape(*shape[:2], -1)[..., :1] == 0
+
+
+def _unstored(page: tifffile.TiffPage) -> Mask | None:
+    """The pixels of absent tiles, and those that LERC's mask leaves out; tifffile reads both as values."""
+    lerc = page.compression == COMPRESSION.LERC
+    if not lerc and all(page.databytecounts):
+        return None
+    planes, _, height, width, _ = page.shaped
+    rows, columns = (page.tilelength, page.tilewidth) if page.is_tiled else (page.rowsperstrip, width)
+    invalid, handle = np.zeros((height, width, planes), bool), page.parent.filehandle
+    corners = itertools.product(range(planes), range(0, height, rows), range(0, width, columns))
+    for (plane, top, left), offset, length in zip(
+        corners, page.dataoffsets, page.databytecounts, strict=False
+    ):
+        part = invalid[top : top + rows, left : left + columns, plane]
+        if not length:
+            part[...] = True
+        elif lerc:
+            handle.seek(offset)
+            if (valid := imagecodecs.lerc_decode(handle.read(length), masks=True)[1]) is not None:
+                part[...] = ~np.min(valid.reshape(-1, *valid.shape[-2:]), axis=0)[
+                    : len(part), : part.shape[1]
+                ]
+    return invalid if invalid.any() else None

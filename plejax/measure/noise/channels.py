@@ -6,11 +6,15 @@ from jaxtyping import Bool, Float, Real
 from plejax.functional import presets
 from plejax.functional.method import MOST_TOGETHER
 from plejax.measure.channels import compare_channels
+from plejax.measure.highlights import spreads
 from plejax.measure.noise.blocks import Source
 from plejax.measure.noise.estimate import fit_noise
-from plejax.measure.units import own_units, survey
+from plejax.measure.sensor import find_clipped
+from plejax.measure.units import known_samples, own_units, survey
 from plejax.spec.curve import Curve
 from plejax.spec.noise import Noise, select
+
+_BRIGHTEST = 20
 
 
 def white_sigma(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]) -> float:
@@ -28,6 +32,15 @@ def measure_noise(
 ) -> Noise:
     """In the picture's own units. Each channel is judged on its own scale, and without its hot pixels."""
     values = survey(values, missing, None).values
+    if (
+        kernel is not None
+        and (clipped := find_clipped(values, missing) | missing).mean(axis=(0, 1)).max() < 0.5
+    ):
+        missing = clipped  # No blur explains their edges, which would pass for the kernel's error.
+    if (spread := spreads(values, missing)).any():
+        # Beside highlights, the rest would be too faint to measure. A curve is carried on to them.
+        medians = np.array([np.median(known) for known in known_samples(values, missing)])
+        missing = missing | (values > np.where(spread > 0, medians + _BRIGHTEST * spread, np.inf))
     source, found = Source(values, missing, *own_units(values, missing)), compare_channels(values, missing)
     count, varied = values.shape[2], found.distinct
     groups = [varied] if 0 < len(varied) <= MOST_TOGETHER else [[channel] for channel in varied]

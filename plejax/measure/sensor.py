@@ -1,0 +1,41 @@
+"""What a sensor has done to an image: clipped it, or given its colours unequal gains."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Real
+
+# The greatest value is a clipping level if this many pixels have it, and this many times those just under it.
+_LEAST_CLIPPED, _PILE = 4, 3
+# Colours whose gains differ by less than this factor count as balanced.
+_BALANCED = 1.25
+
+
+def find_clipped(
+    values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]
+) -> Bool[np.ndarray, "H W C"]:
+    """The pixels that pile up at their channel's greatest value."""
+    clipped = np.zeros(values.shape, bool)
+    for channel in range(values.shape[2]):
+        plane, known = values[..., channel], ~missing[..., channel]
+        some = plane.flat[known.argmax()]
+        low, top = (float(extreme(plane, where=known, initial=some)) for extreme in (np.min, np.max))
+        at_top = known & (plane == top)
+        step: float = max((top - low) / 250, 0.0 if plane.dtype.kind == "f" else 1.0)
+        near = np.count_nonzero(known & (plane >= top - step))
+        if top > low and (count := np.count_nonzero(at_top)) >= max(_LEAST_CLIPPED, _PILE * (near - count)):
+            clipped[..., channel] = at_top
+    return clipped
+
+
+def colour_gains(
+    values: Real[np.ndarray, "H W 3"], missing: Bool[np.ndarray, "H W 3"]
+) -> Float[np.ndarray, "3"] | None:
+    """What gives the colours of a mosaic equally strong detail, as the mixture expects; None if they have."""
+    rows = slice(None, None, len(values) // 512 | 1)
+    seen = ~(missing[rows, 2:] | missing[rows, :-2])
+    steps = np.abs(
+        np.subtract(*(np.where(seen, part, 0) for part in (values[rows, 2:], values[rows, :-2])), dtype=float)
+    )
+    detail = steps.sum(axis=(0, 1)) / np.maximum(seen.sum(axis=(0, 1)), 1)
+    if seen.sum() < 300 or not detail.all() or detail.max() < _BALANCED * detail.min():
+        return None
+    return detail[1] / detail
