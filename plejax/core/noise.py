@@ -158,8 +158,9 @@ def whiten_blur(
     response = (
         jnp.moveaxis(flatten, (2, 3), (0, 1)).astype(complex) * transfer(kernel, rows, columns)[None, None]
     )
-    # Only half of the level's logarithm is evened out: a few conjugate-gradient steps cannot cope with all.
-    weights = jnp.where(known, jnp.sqrt(typical / even.level), 0)
+    # Only half of the level's logarithm is evened out, and only above the typical one: a few
+    # conjugate-gradient steps cannot cope with a wider range of weights.
+    weights = jnp.where(known, jnp.minimum(jnp.sqrt(typical / even.level), 1), 0)
     return scaling, WhitenedBlur(response, weights), weights * apply_filter(table, image / typical)
 
 

@@ -146,6 +146,25 @@ def _compact(excess: Plane, height: float) -> Marks:
     return (labels > 0) & (plateaus < peaks / 2)[labels]
 
 
+def spill(plane: Plane, top: float, clipped: Marks) -> None:
+    """Pour what lies above `top` into the nearest pixels with room, unless it was `clipped` to begin with."""
+    from scipy import ndimage
+
+    labels = ndimage.label(plane > top)[0]
+    for label, box in enumerate(ndimage.find_objects(labels), 1):
+        own = labels[box] == label
+        if clipped[box][own].any():
+            continue
+        excess = (plane[box][own] - top).sum()
+        plane[box][own] = top
+        reach = int(np.sqrt(excess / top)) + 2
+        around = tuple(slice(max(side.start - reach, 0), side.stop + reach) for side in box)
+        room = np.maximum(top - plane[around], 0)
+        rings = np.unique(ndimage.distance_transform_edt(labels[around] != label), return_inverse=True)[1]
+        rooms = np.bincount(rings.ravel(), room.ravel()) + 1e-9
+        plane[around] += room * np.clip((excess - rooms.cumsum()) / rooms + 1, 0, 1)[rings]
+
+
 def clipped_lights(
     values: Real[np.ndarray, "h w C"],
     missing: Bool[np.ndarray, "h w C"],

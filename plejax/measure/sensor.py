@@ -17,10 +17,10 @@ def find_clipped(
     for channel in range(values.shape[2]):
         plane, known = values[..., channel], ~missing[..., channel]
         some = plane.flat[known.argmax()]
-        low, top = (float(extreme(plane, where=known, initial=some)) for extreme in (np.min, np.max))
+        low, top = float(plane.min(where=known, initial=some)), float(plane.max(where=known, initial=some))
         at_top = known & (plane == top)
-        step: float = max((top - low) / 250, 0.0 if plane.dtype.kind == "f" else 1.0)
-        near = np.count_nonzero(known & (plane >= top - step))
+        step = max((top - low) / 250, 0.0 if plane.dtype.kind == "f" else 1.0)
+        near = np.count_nonzero(known & (plane >= float(top - step)))
         if top > low and (count := np.count_nonzero(at_top)) >= max(_LEAST_CLIPPED, _PILE * (near - count)):
             clipped[..., channel] = at_top
     return clipped

@@ -13,7 +13,7 @@ from plejax.core import Mixture
 from plejax.functional import mixtures
 from plejax.functional.method import MOST_TOGETHER
 from plejax.measure.channels import compare_channels, take
-from plejax.measure.highlights import clipped_lights, separate, spreads
+from plejax.measure.highlights import clipped_lights, separate, spill, spreads
 from plejax.measure.sensor import colour_gains, find_clipped
 from plejax.measure.units import Units, survey
 from plejax.restore.arguments import Picture
@@ -113,7 +113,12 @@ def highlights_apart(inner: Inner, call: Call) -> Work:
     image = (
         result.image if only_noise else np.maximum(result.image, floor.repeat(factor, 0).repeat(factor, 1))
     )
-    image = _like_input(image + layer, call)
+    image = image + layer
+    # A star that is sharpened to a point may no longer fit the dtype.
+    if source.dtype.kind != "f" and image.max() > (top := float(np.iinfo(source.dtype).max)):
+        for channel in np.flatnonzero(spread):
+            spill(image[..., channel], top, (source[..., channel] == top).repeat(factor, 0).repeat(factor, 1))
+    image = _like_input(image, call)
     image[::factor, ::factor][hot] = source[hot]
     return dataclasses.replace(result, image=image)
 

@@ -27,6 +27,12 @@ def gray(name, value=100):
     Image.new("L", (8, 6), value).save(name)
 
 
+def dot(name):
+    """A mask of the first pixel."""
+    Path(name).parent.mkdir(exist_ok=True)
+    Image.fromarray(np.pad(np.uint8([[255]]), ((0, 5), (0, 7)))).save(name)
+
+
 def pixels(name):
     with Image.open(name) as image:
         return np.asarray(image)
@@ -151,14 +157,15 @@ def test_empty_folder_is_an_error(run):
 
 
 def test_masks_are_matched_by_name(run):
-    for name, value in [("scans/a.bmp", 9), ("scans/b.png", 9), ("masks/a.png", 255), ("masks/b.png", 0)]:
+    for name, value in [("scans/a.bmp", 9), ("scans/b.png", 9), ("masks/b.png", 0)]:
         gray(name, value)
+    dot("masks/a.png")
     assert "in.png: needs one mask named in.*" in run("inpaint scans in.png --mask masks -o out", 1)
     assert [pixels(f"out/{name}")[0, 0] for name in listing("out")] == [7, 9]
 
 
 def test_mask_inside_the_input_folder_is_not_an_input(run):
-    gray("mask.png", 255)
+    dot("mask.png")
     run("inpaint . --mask mask.png -o out")
     assert listing("out") == ["in.png"]
 
@@ -172,20 +179,30 @@ def test_outputs_never_replace_each_other_or_what_is_still_needed(run):
 
 
 def test_compare_shows_before_and_after(run):
-    np.save("in.npy", np.full((8, 8), 200, np.uint8))
+    np.save("in.npy", np.pad(np.full((6, 6), 200, np.uint8), 1))
     run("inpaint in.npy --nodata 200 --compare -o out.npy")
     sheet = pixels("out.compare.png")
     height, width, _ = sheet.shape
     assert sheet[height // 2, [width // 4, 3 * width // 4], 0].tolist() == [200, 7]
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (6, 8, 5), (2, 2000)])
+@pytest.mark.parametrize("shape", [(1, 2), (6, 8, 5), (2, 2000)])
 def test_compare_copes_with_any_array(run, noise, shape):
     image = noise(shape, "f4")
     image[0, 0] = np.nan
     np.save("in.npy", image)
-    assert run("zoom in.npy --compare -o out.npy") == "Wrote out.npy\nWrote out.compare.png\n"
+    assert run("zoom in.npy --compare -o out.npy").splitlines() == [
+        "Warning: in.npy: 1 missing pixel(s) are filled in; --keep-missing leaves them missing",
+        "Wrote out.npy",
+        "Wrote out.compare.png",
+    ]
     assert 256 < pixels("out.compare.png").shape[1] < 3300
+
+
+def test_compare_copes_with_nothing_known(run):
+    np.save("in.npy", np.full((1, 1), np.nan))
+    assert "nothing is known" in run("zoom in.npy --compare -o out.npy", 1)
+    assert run("zoom in.npy --keep-missing --compare -o out.npy") == "Wrote out.npy\nWrote out.compare.png\n"
 
 
 @pytest.mark.parametrize("existing", ["out.png", "out.compare.png"])

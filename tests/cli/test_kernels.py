@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from PIL import Image
 
 from plejax.io import FileError, FileWarning, read_kernel
@@ -94,7 +94,7 @@ def test_kernel_reaches_the_library_unflipped(run, calls, name):
     Image.fromarray(np.dstack([0 * kernel, kernel])).save("layer.png")
     np.save("in.npy", np.ones((8, 8)))
     run(f"deblur in.npy --psf {name} -o out.npy")
-    assert_array_equal(calls[0].arguments["psf"], kernel)
+    assert_allclose(calls[0].arguments["psf"], kernel / kernel.sum(), rtol=1e-12)
 
 
 def test_gaussian_width_is_the_standard_deviation(run, calls):

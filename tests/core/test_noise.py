@@ -83,7 +83,7 @@ def test_the_whitened_blur_is_the_blur_then_the_filter_then_the_weights(rng):
     gains = response(whitener, np.abs(fft.fftfreq(24)), np.abs(fft.fftfreq(32)))
     filtered = fft.ifft2(np.einsum("ijcd,ijd->ijc", gains, blurred), axes=(0, 1)).real
     level = np.sqrt(np.asarray(filters.smooth(jnp.asarray(image), 2.0)))
-    weights = known * np.sqrt(np.sqrt((level**2).mean(axis=(0, 1))) / level)
+    weights = known * np.sqrt(np.sqrt((level**2).mean(axis=(0, 1))) / level).clip(max=1)
     assert_allclose(operator(jnp.asarray(image)), weights * filtered, rtol=1e-3, atol=0.01)
 
 

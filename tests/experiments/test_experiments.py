@@ -2,6 +2,7 @@ import functools
 import hashlib
 import http.server
 import json
+import os
 import threading
 from pathlib import Path
 
@@ -75,6 +76,15 @@ def test_an_image_is_downloaded_once(server, tmp_path):
     assert_array_equal(data.load("gray/test", None), server)
     (tmp_path / "picture.png").unlink()
     assert_array_equal(data.load("gray/test", None), server)
+
+
+def test_a_download_leaves_the_cache_private(server, tmp_path):
+    usual = os.umask(0o002)
+    try:
+        data.load("gray/test", None)
+    finally:
+        os.umask(usual)
+    assert (tmp_path / "cache").stat().st_mode & 0o077 == 0
 
 
 @pytest.mark.parametrize(("key", "cause"), [("pixels_sha256", "checksum"), ("github", "404")])

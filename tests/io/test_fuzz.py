@@ -65,12 +65,12 @@ def test_damaged_files(tmp_path_factory, name, edits):
         start = int(place * len(data))
         data = data[:start] + piece + data[start + (length or len(piece)) :]
     path.write_bytes(data)
-    message = ""
+    message, refusal = "", ValueError if name == "mixture" else io.FileError
     tracemalloc.start()
     try:
         with warnings.catch_warnings(action="ignore"):
             read(path)
-    except ValueError if name == "mixture" else io.FileError as error:
+    except refusal as error:
         message = str(error)
     finally:
         peak = tracemalloc.get_traced_memory()[1]

@@ -38,6 +38,16 @@ def test_stars_keep_their_flux_and_do_not_ring(rng, task, slack, width):
     assert result.min() > -90
 
 
+def test_a_star_too_bright_for_its_dtype_keeps_its_flux_and_place(rng):
+    scene = np.zeros((36, 36))
+    scene[17, 20] = 6e5
+    seen = rng.poisson(ndimage.convolve(scene, KERNEL) + 200).astype(np.uint16)
+    star = plejax.deblur(seen, KERNEL, **FAST) - 200.0
+    assert star.sum() == pytest.approx(6e5, rel=0.02)
+    assert ndimage.center_of_mass(star) == pytest.approx((17, 20), abs=0.1)
+    assert (star > 1000).sum() <= 13
+
+
 def test_beads_are_sharpened(rng):
     clean = fields.beads(72, rng)
     seen = rng.poisson(ndimage.convolve(clean, KERNEL)).astype(float)
@@ -93,6 +103,14 @@ def test_missing_pixels_stay_missing_when_asked(gray):
         assert_array_equal(
             np.asarray(plejax.denoise(image, sigma=5, keep_missing=True, **FAST))[..., 0], kept
         )
+
+
+@pytest.mark.parametrize("preset", ["fast", "paper"])
+def test_a_dead_pixel_of_a_mosaic_stays_missing_in_all_colours(gray, preset):
+    raw = gray[:20, :20].copy()
+    raw[5, 8] = np.nan
+    kept = plejax.demosaic(raw, "RGGB", keep_missing=True, preset=preset)
+    assert_array_equal(np.isnan(kept), np.isnan(np.dstack([raw] * 3)))
 
 
 def test_a_palette_image_is_restored_as_its_colours(colour):
