@@ -116,6 +116,7 @@ _MASK_COLOUR = Stage(
         feedback=1.05,
         momentum=0.6,
         selection_noise=1.5,
+        select_from=2.0,
         learn_from=0.25,
         shrinkage=66.0,
         window=2.5,
@@ -216,6 +217,7 @@ _NOISE = Stage(
         floor=0.002,
         shrinkage=5.0,
         trust=1.3,
+        window=2.5,
     ),
     _in_proportion(1, 1),
 )
@@ -231,6 +233,7 @@ _NOISE_GROUPS = Stage(
         feedback=0.0,
         floor=0.002,
         trust=1.0,
+        window=8.0,
     ),
     _in_proportion(0.55, 0.385),
 )
@@ -328,7 +331,7 @@ def _fast(colour: bool) -> Recipes:
     return Recipes(
         mask=Recipe(6, 8, _MASK_FAST),
         periodic=Recipe(6, 16, replace(_PERIODIC, iterations=1)),
-        noise=Recipe(6, 8, _NOISE.changed(rounds=2), (_NOISE_GROUPS.changed(rounds=1),)),
+        noise=Recipe(6, 8, _NOISE.changed(rounds=2), (_NOISE_GROUPS.changed(rounds=1, select_from=0.6),)),
         whitened=Recipe(6, 8, _NOISE.changed(rounds=2), (_WHITENED_GROUPS.changed(rounds=1),)),
         compressed=Recipe(6, 8, _NOISE.changed(rounds=2), _DEBLOCKING[:2]),
         blur=Recipe(6, 8, _BLUR.changed(rounds=4)),
@@ -341,7 +344,7 @@ def _balanced(colour: bool) -> Recipes:
     return Recipes(
         mask=Recipe(size, 16, _MASK_COLOUR if colour else _MASK),
         periodic=Recipe(size, 16, _PERIODIC, (_PERIODIC_GROUPS,)),
-        noise=Recipe(6, 16, _NOISE, (_NOISE_GROUPS,)),
+        noise=Recipe(6, 16, _NOISE, (_NOISE_GROUPS.changed(select_from=0.6, blend=0.15),)),
         whitened=Recipe(6, 16, _WHITENED if colour else _NOISE, (_WHITENED_GROUPS,)),
         compressed=Recipe(6, 16, _NOISE.changed(selection_noise=1.0), _DEBLOCKING),
         blur=Recipe(size, 16, _BLUR, (_BLUR_GROUPS,)),

@@ -20,8 +20,9 @@ def find_clipped(
         low, top = float(plane.min(where=known, initial=some)), float(plane.max(where=known, initial=some))
         at_top = known & (plane == top)
         step = max((top - low) / 250, 0.0 if plane.dtype.kind == "f" else 1.0)
-        near = np.count_nonzero(known & (plane >= float(top - step)))
-        if top > low and (count := np.count_nonzero(at_top)) >= max(_LEAST_CLIPPED, _PILE * (near - count)):
+        near = np.count_nonzero(known & (plane >= top - step))
+        count = int(np.count_nonzero(at_top))
+        if top > low and count >= max(_LEAST_CLIPPED, _PILE * (int(near) - count)):
             clipped[..., channel] = at_top
     return clipped
 
