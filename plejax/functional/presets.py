@@ -247,7 +247,7 @@ _WHITENED = _NOISE.changed(selection_noise=0.9, learn_from=0.0, shrinkage=30.0, 
 _WHITENED_GROUPS = Stage(replace(_NOISE_GROUPS.settings, coupling=0.48), _in_proportion(0.55, 0.33))
 # A last round across pixels sees the ties between channels, which rounds across patches do not.
 _WHITENED_COLOUR_GROUPS = (
-    _WHITENED_GROUPS.changed(stride=5, radius=16, group_size=48),
+    _WHITENED_GROUPS.changed(stride=5, radius=16, group_size=48, blend=0.2),
     Stage(
         replace(
             _WHITENED_GROUPS.settings,
