@@ -290,9 +290,11 @@ _BLUR = Stage(
         feedback=1.6,
         memory=0.88,
         select_from=0.75,
+        learn_from=-0.25,
         floor=0.005,
         trust=1.0,
         shrinkage=36.0,
+        window=2.5,
     ),
     {1.0: (14, 12), 2.5: (18, 10), 5.0: (22.6, 7.4), 10.0: (29, 10), 50.0: (80, 40), 500.0: (800, 400)},
 )
@@ -304,6 +306,7 @@ _BLUR_GROUPS = Stage(
         across=True,
         coupling=0.5,
         feedback=1.3,
+        memory=0.88,
         momentum=0.95,
         floor=0.002,
         trust=1.5,
@@ -345,7 +348,9 @@ def _balanced(colour: bool) -> Recipes:
         mask=Recipe(size, 16, _MASK_COLOUR if colour else _MASK),
         periodic=Recipe(size, 16, _PERIODIC, (_PERIODIC_GROUPS,)),
         noise=Recipe(6, 16, _NOISE, (_NOISE_GROUPS.changed(select_from=0.6, blend=0.15),)),
-        whitened=Recipe(6, 16, _WHITENED if colour else _NOISE, (_WHITENED_GROUPS,)),
+        whitened=Recipe(6, 16, _WHITENED, (_WHITENED_GROUPS,))
+        if colour
+        else Recipe(6, 16, _NOISE, (_WHITENED_GROUPS.changed(patch_size=6, stride=6, group_size=24),)),
         compressed=Recipe(6, 16, _NOISE.changed(selection_noise=1.0), _DEBLOCKING),
         blur=Recipe(size, 16, _BLUR, (_BLUR_GROUPS,)),
         blurred_zoom=Recipe(size, 16, _BLURRED_ZOOM),
