@@ -348,9 +348,7 @@ def _balanced(colour: bool) -> Recipes:
         mask=Recipe(size, 16, _MASK_COLOUR if colour else _MASK),
         periodic=Recipe(size, 16, _PERIODIC, (_PERIODIC_GROUPS,)),
         noise=Recipe(6, 16, _NOISE, (_NOISE_GROUPS.changed(select_from=0.6, blend=0.15),)),
-        whitened=Recipe(6, 16, _WHITENED, (_WHITENED_GROUPS,))
-        if colour
-        else Recipe(6, 16, _NOISE, (_WHITENED_GROUPS.changed(patch_size=6, stride=6, group_size=24),)),
+        whitened=Recipe(6, 16, _WHITENED if colour else _NOISE, (_WHITENED_GROUPS,)),
         compressed=Recipe(6, 16, _NOISE.changed(selection_noise=1.0), _DEBLOCKING),
         blur=Recipe(size, 16, _BLUR, (_BLUR_GROUPS,)),
         blurred_zoom=Recipe(size, 16, _BLURRED_ZOOM),
