@@ -92,6 +92,7 @@ def _process(job: Job, task: Task, options: Options, reuse: Reuse, noise: NoiseC
                 keywords = {"preset": options.preset, "progress": progress, **axis}
                 if chosen := task.choose(image, **axis) if task.choose else task:
                     hints = {"psf": chosen.psf, "pattern": chosen.arguments.get("pattern"), **axis}
+                    hints["zoom"] = chosen.name == "zoom" and chosen.unasked == "always"
                     keywords |= noise.keywords(image, job.source, subject, chosen.unasked, unit, **hints)
                 chosen = chosen or replace(task, name="inpaint")
                 return reuse.call(getattr(plejax, chosen.name), image, **chosen.arguments, **keywords)

@@ -54,9 +54,11 @@ MOSTLY_COMPRESSION = 0.2
 EARLY_DEBLOCKING = 0.6
 # What that pass leaves of the compression's sigma, and of other noise's, whose estimate held some of it.
 COMPRESSION_LEFT, NOISE_LEFT = 0.22, 0.8
+# Correlated noise of less than this sigma is left to a picture that is zoomed under a blur.
+FAINT_GRAIN = 4.0
 # The initial mixture's colour differences: when they cannot be measured, and at least.
 USUAL_CHROMA, LEAST_CHROMA = 0.1, 0.02
-# The same for a zoom, whose blur and aliasing are never known exactly.
+# The noise that a blurred zoom assumes at least, as its blur and aliasing are never known exactly.
 LEAST_ZOOM_SIGMA = 1.0
 # A sharp photograph fits as a blur of about this width, which is taken off in quadrature.
 SHARP_WIDTH = 0.5

@@ -4,7 +4,7 @@ from numpy.typing import ArrayLike
 from PIL.JpegImagePlugin import JpegImageFile
 
 from plejax.measure.blur import Blur, measure_blur
-from plejax.measure.noise.channels import measure_noise
+from plejax.measure.noise.channels import measure_for_zoom, measure_noise
 from plejax.measure.noise.jpeg import JpegFile, read_quantisation, with_quantisation
 from plejax.restore.arguments import read_mosaic, read_picture
 from plejax.restore.sampling import LazyPicture, is_lazy
@@ -19,6 +19,7 @@ def estimate_noise(
     *,
     psf: ArrayLike | None = None,
     pattern: str | None = None,
+    zoom: bool = False,
     jpeg: JpegFile | None = None,
     channel_axis: ChannelAxis = "auto",
 ) -> Noise:
@@ -28,6 +29,7 @@ def estimate_noise(
         image, missing, channel_axis: As for `inpaint`. Of a Dask array, a few windows are computed.
         psf: The blur that `deblur` is to undo. What it cannot explain, its own error too, counts as noise.
         pattern: For a Bayer mosaic, as for `demosaic`.
+        zoom: Measure as `zoom` does when it has a blur to undo: faint grain is left to the picture.
         jpeg: The file that the image was decoded from, by name or open. Its quantisation tables become part
             of the model. The image may have been turned, mirrored or scaled in value, but not cropped. A
             JPEG opened by Pillow, passed as `image`, is its own file.
@@ -47,7 +49,8 @@ def estimate_noise(
     if jpeg is None and pattern is None and isinstance(image, JpegImageFile):
         jpeg = image
     tables = None if jpeg is None else read_quantisation(jpeg, picture.values, picture.missing)
-    noise = measure_noise(picture.values, picture.missing, None if psf is None else read_psf(psf))
+    kernel = None if psf is None else read_psf(psf)
+    noise = measure_for_zoom(*picture[:2]) if zoom else measure_noise(*picture[:2], kernel)
     return noise if tables is None else with_quantisation(noise, tables)
 
 

@@ -14,7 +14,7 @@ from plejax.functional.method import Wishes, printed_kernel
 from plejax.functional.noise import in_two_passes, stated_noise, total_variances
 from plejax.functional.observation import slices
 from plejax.measure.channels import distinct_planes
-from plejax.measure.noise.channels import measure_noise, white_sigma
+from plejax.measure.noise.channels import measure_for_zoom, measure_noise, white_sigma
 from plejax.measure.units import known_samples, survey
 from plejax.restore.arguments import Picture, with_gaps
 from plejax.restore.devices import Job, run_jobs
@@ -63,7 +63,8 @@ def settle_noise(call: Call) -> float | Noise:
     if isinstance(noise, str):
         if call.printed or not strength:
             return strength and strength * white_sigma(values, missing)
-        noise = measure_noise(values, missing, call.kernel if call.factor == 1 else None)
+        shrunk = call.kernel is not None and call.factor > 1
+        noise = measure_for_zoom(values, missing) if shrunk else measure_noise(values, missing, call.kernel)
     if isinstance(noise, Noise):
         return stated_noise(noise, call.options.preset, strength, values.shape[2])
     return strength * noise

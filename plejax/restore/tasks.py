@@ -65,8 +65,10 @@ def _call(image: Any, missing: Any, channel_axis: ChannelAxis, options: Options,
         return Call(LazyPicture.read(image, missing, channel_axis), options, *rest)
     call = Call(read_picture(image, missing, channel_axis, options.keep_missing), options, *rest)
     if isinstance(image, JpegImageFile) and call.noise == "auto" and not call.printed:
-        psf = call.kernel if call.factor == 1 else None
-        return call._replace(noise=estimate_noise(image, missing, psf=psf, channel_axis=channel_axis))
+        hints: dict[str, Any] = (
+            {"psf": call.kernel} if call.factor == 1 else {"zoom": call.kernel is not None}
+        )
+        return call._replace(noise=estimate_noise(image, missing, channel_axis=channel_axis, **hints))
     return call
 
 

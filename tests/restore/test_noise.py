@@ -159,3 +159,11 @@ def test_a_mixture_learned_under_a_model_starts_the_next_frame(rng):
 def test_bad_arguments_are_named(keywords, kind, message):
     with pytest.raises(kind, match=message):
         plejax.denoise(GRAY, **keywords)
+
+
+@pytest.mark.parametrize(("sigma", "kind"), [(2, "white"), (12, "correlated")])
+def test_a_blurred_zoom_leaves_faint_grain_to_the_picture(rng, sigma, kind):
+    grain = ndimage.gaussian_filter(rng.normal(size=(128, 128, 3)), (0.8, 0.8, 0))
+    image = np.linspace(20, 230, 128)[:, None, None] + sigma * grain / grain.std()
+    assert "correlated" in str(plejax.estimate_noise(image))
+    assert kind in str(plejax.estimate_noise(image, zoom=True))
