@@ -1,4 +1,4 @@
-"""The mathematics, as pure JAX functions on (H, W, C) images and flattened patches."""
+"""The mathematics, as pure JAX functions on (H, W, C) pictures, (D, H, W, C) volumes and patches."""
 
 from plejax.core.bases import dct_basis, directional_bases, position_bases
 from plejax.core.groups import match_patches

@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
+from plejax.spec.axes import Size, per_axis
+
 # An edge spans few dimensions. This share of a smooth isotropic spectrum orders the other atoms by
 # frequency; without it they are set by rounding, and the paper's zoom loses a decibel as it iterates.
 _COMPLETION = 5e-5
@@ -32,11 +34,14 @@ def dct_matrix(size: int) -> Float[np.ndarray, "size size"]:
 
 
 @functools.cache
-def dct_basis(size: int) -> Float[np.ndarray, "N N"]:
-    """The two-dimensional DCT atoms of a `size` by `size` patch, from low frequency to high."""
-    frequency = np.hypot(*np.indices((size, size))).ravel()
-    atoms = np.kron(dct_matrix(size), dct_matrix(size))
-    return frozen(atoms[np.argsort(frequency, kind="stable")].T)
+def dct_basis(size: Size) -> Float[np.ndarray, "N N"]:
+    """The DCT atoms of a square patch, or of one with these sides, from low frequency to high."""
+    patch = per_axis(size)
+    squares = sum(
+        (index * (max(patch) / side)) ** 2 for index, side in zip(np.indices(patch), patch, strict=True)
+    )
+    atoms = functools.reduce(np.kron, map(dct_matrix, patch))
+    return frozen(atoms[np.argsort(np.ravel(squares), kind="stable")].T)
 
 
 def _edge(distance: Float[np.ndarray, "*shape"], softness: float) -> Float[np.ndarray, "*shape"]:

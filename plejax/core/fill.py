@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
 from plejax.core.linalg import AnyArray, conjugate_gradients, namespace
+from plejax.spec.axes import Size, per_axis
 
 # Over distances beyond 1 / sqrt(tension) pixels the fill stops extrapolating slopes, so it cannot
 # overshoot as a biharmonic one does.
@@ -94,15 +95,15 @@ def known_density(known: Bool[AnyArray, "*shape C"]) -> Float[AnyArray, ""]:
     return xp.where(count > 0, total / xp.maximum(count, 1) / (5 ** (nearby.ndim - 1) - 1), 1)
 
 
-def cubic_zoom(image: Float[AnyArray, "*shape C"], factor: int) -> Float[AnyArray, "*zoomed C"]:
+def cubic_zoom(image: Float[AnyArray, "*shape C"], factor: Size) -> Float[AnyArray, "*zoomed C"]:
     """The cubic spline through the samples, which land on every `factor`-th pixel. Borders reflect."""
     xp, pole = namespace(image), math.sqrt(3) - 2
     # The interpolating spline is the B-spline, convolved with the inverse of its values at whole numbers.
     shifts = np.arange(-_SPLINE_REACH, _SPLINE_REACH + 1)
-    gaps = np.abs(np.arange(factor)[:, None] / factor - shifts)
-    splines = (np.maximum(2 - gaps, 0) ** 3 - 4 * np.maximum(1 - gaps, 0) ** 3) / 6
-    weights = (splines @ (math.sqrt(3) * pole ** np.abs(shifts[:, None] - shifts))).tolist()
-    for axis, side in enumerate(image.shape[:-1]):
+    for axis, (side, step) in enumerate(zip(image.shape, per_axis(factor, image.ndim - 1), strict=False)):
+        gaps = np.abs(np.arange(step)[:, None] / step - shifts)
+        splines = (np.maximum(2 - gaps, 0) ** 3 - 4 * np.maximum(1 - gaps, 0) ** 3) / 6
+        weights = (splines @ (math.sqrt(3) * pole ** np.abs(shifts[:, None] - shifts))).tolist()
         padded = _padded(image, axis, (_SPLINE_REACH, _SPLINE_REACH), "symmetric")
         phases = [sum(w * padded[_along(axis, i, i + side)] for i, w in enumerate(row)) for row in weights]
         image = xp.stack(phases, axis + 1).reshape(*image.shape[:axis], -1, *image.shape[axis + 1 :])

@@ -1,4 +1,4 @@
-"""Linear filters of a whole tile, as products with one matrix along each axis."""
+"""Linear filters of a whole tile, as products with a matrix along each axis; of a volume, slice by slice."""
 
 import functools
 
@@ -11,17 +11,18 @@ from plejax.core.linalg import matmul
 
 
 def along_axes(
-    rows: Float[ArrayLike, "h H"], columns: Float[ArrayLike, "w W"], image: Float[Array, "H W C"]
-) -> Float[Array, "h w C"]:
+    rows: Float[ArrayLike, "h H"], columns: Float[ArrayLike, "w W"], image: Float[Array, "*D H W C"]
+) -> Float[Array, "*D h w C"]:
     """A separable linear map: one matrix down the image and one across it."""
     down, across = jnp.asarray(rows, image.dtype), jnp.asarray(columns, image.dtype)
-    planes = jax.vmap(lambda plane: matmul(matmul(down, plane), across.T))(jnp.moveaxis(image, 2, 0))
-    return jnp.moveaxis(planes, 0, 2)
+    planes = jnp.moveaxis(image, -1, 0).reshape(-1, *image.shape[-3:-1])
+    planes = jax.vmap(lambda plane: matmul(matmul(down, plane), across.T))(planes)
+    return jnp.moveaxis(planes.reshape(-1, *image.shape[:-3], *planes.shape[1:]), 0, -1)
 
 
-def smooth(image: Float[Array, "H W C"], width: Float[ArrayLike, ""]) -> Float[Array, "H W C"]:
+def smooth(image: Float[Array, "*S C"], width: Float[ArrayLike, ""]) -> Float[Array, "*S C"]:
     """A Gaussian blur of any width, which may be traced."""
-    distances = (jnp.arange(side, dtype=image.dtype) for side in image.shape[:2])
+    distances = (jnp.arange(side, dtype=image.dtype) for side in image.shape[-3:-1])
     squares = [((pixels[:, None] - pixels[None]) / width) ** 2 / 2 for pixels in distances]
     rows, columns = (jnp.where(square < 20, jnp.exp(-jnp.minimum(square, 20)), 0) for square in squares)
     return along_axes(
@@ -54,15 +55,19 @@ def tabulated(
     )
 
 
-def apply_filter(table: Float[Array, "G G C C"], image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
+def mix(matrices: Float[Array, "H W C C"], image: Float[Array, "*D H W C"]) -> Float[Array, "*D H W C"]:
+    """The channels of each pixel, times the matrix of its row and column."""
+    return (jnp.broadcast_to(matrices, (*image.shape, image.shape[-1])) * image[..., None, :]).sum(axis=-1)
+
+
+def apply_filter(table: Float[Array, "G G C C"], image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
     """Mix the channels by a matrix that depends on frequency, with reflecting borders."""
     if len(table) == 1:
         return matmul(image, table[0, 0].T)
-    response = tabulated(table, *(jnp.arange(side, dtype=float) / (2 * side) for side in image.shape[:2]))
-    rows, columns = map(cosines, image.shape[:2])
-    return along_axes(
-        rows.T, columns.T, (response * along_axes(rows, columns, image)[:, :, None]).sum(axis=3)
-    )
+    sides = image.shape[-3:-1]
+    response = tabulated(table, *(jnp.arange(side, dtype=float) / (2 * side) for side in sides))
+    rows, columns = map(cosines, sides)
+    return along_axes(rows.T, columns.T, mix(response, along_axes(rows, columns, image)))
 
 
 @functools.partial(jax.jit, static_argnums=1)

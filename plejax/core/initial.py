@@ -1,6 +1,7 @@
 """Initial mixtures. All are synthetic, for images on a scale of 0 to 255."""
 
 import functools
+import itertools
 import math
 
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jaxtyping import ArrayLike, Float
 
 from plejax.core.bases import SOFTNESS, dct_basis, directional_bases, frozen, position_bases
 from plejax.core.mixture import Mixture
+from plejax.spec.axes import Size, per_axis
 
 
 def mixture_from_covariances(
@@ -84,51 +86,72 @@ def position_mixture(
 
 
 def stationary_mixture(
-    size: int = 8,
+    size: Size = 8,
     channels: int = 1,
     directions: int = 16,
     *,
     chroma: float = 0.1,
     stripes: tuple[float, ...] = (),
+    spacing: tuple[float, ...] | None = None,
 ) -> Mixture:
     """The default start: oriented and isotropic stationary fields.
 
     There are `directions` sharp fields, three quarters as many soft ones, three isotropic ones, and
     `directions` band-pass ones for each frequency (cycles per pixel) in `stripes`. Patch means are
     projected out, so this suits solvers that remove them. `chroma` is as in `mixture_from_covariances`.
+
+    With three sides as `size`, the oriented fields are sheets, and `directions` fibres follow the soft ones.
+    `spacing` is a pixel's side along each axis, where 1 is an ordinary picture's.
     """
-    return mixture_from_covariances(stationary_covariances(size, directions, stripes), channels, chroma)
+    return mixture_from_covariances(
+        stationary_covariances(size, directions, stripes, spacing), channels, chroma
+    )
 
 
-@functools.cache
+def _orientations(count: int, axes: int) -> Float[np.ndarray, "count axes"]:
+    """Unit vectors spread over half a circle; or over half a sphere, starting with the axes."""
+    if axes == 2:
+        angles = np.pi * np.arange(count) / max(count, 1)
+        return np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    lattice = np.array(sorted(itertools.product(range(6, -7, -1), repeat=3), key=np.count_nonzero)[1:])
+    units, chosen = lattice / np.linalg.norm(lattice, axis=1, keepdims=True), np.eye(3)
+    while len(chosen) < count:
+        chosen = np.vstack([chosen, units[np.abs(units @ chosen.T).max(axis=1).round(9).argmin()]])
+    return chosen[:count]
+
+
+@functools.lru_cache(64)
 def stationary_covariances(
-    size: int, directions: int, stripes: tuple[float, ...]
+    size: Size, directions: int, stripes: tuple[float, ...], spacing: tuple[float, ...] | None = None
 ) -> Float[np.ndarray, "K n n"]:
     """Those of `stationary_mixture`, in gray and on the host."""
-    rows, columns = np.indices((size, size)).reshape(2, -1)
-    down, right = rows[:, None] - rows, columns[:, None] - columns
+    patch = per_axis(size)
+    axes, places = len(patch), np.indices(patch).reshape(len(patch), -1).T * np.array(spacing or 1.0)
+    lags = places[:, None] - places
+    squares = (lags**2).sum(axis=2)
 
-    def field(angle: float, along: float, across: float) -> Float[np.ndarray, "n n"]:
-        cos, sin = np.cos(angle), np.sin(angle)
-        distance = np.hypot((right * cos - down * sin) / along, (down * cos + right * sin) / across)
+    def field(vector: Float[np.ndarray, " A"], around: float, along: float) -> Float[np.ndarray, "n n"]:
+        parallel = (lags @ vector) ** 2
+        distance = np.sqrt(np.maximum(squares - parallel, 0) / around**2 + parallel / along**2)
         return (1 + distance) * np.exp(-distance)  # Matern 3/2: rough, but differentiable.
 
-    grain = field(0.0, 1.0, 1.0)
+    def isotropic(width: float) -> Float[np.ndarray, "n n"]:
+        return field(np.zeros(axes), width, width)
+
     fields = [
-        variance * (field(np.pi * index / count, along, across) + rough * grain)
-        for count, variance, along, across, rough in (
+        variance * (field(vector, around, along) + rough * isotropic(1.0))
+        for count, variance, around, along, rough in (
             (directions, 1700.0, 10.0, 1.0, 0.01),  # Sharp edges and lines.
             (3 * directions // 4, 1000.0, 18.0, 1.5, 0.003),  # Softer, straighter ones.
+            (directions * (axes > 2), 1000.0, 1.5, 15.0, 0.003),  # Fibres, and texture that lasts.
         )
-        for index in range(count)
+        for vector in _orientations(count, axes)
     ]
-    fields += [variance * field(0.0, 2.3, 2.3) for variance in (2200.0, 300.0, 30.0)]
-    envelope = np.exp(-(down**2 + right**2) / 50)
+    fields += [variance * isotropic(2.3) for variance in (2200.0, 300.0, 30.0)]
     fields += [
-        500 * envelope * np.cos(2 * np.pi * frequency * (down * np.cos(angle) + right * np.sin(angle)))
-        + 100 * field(0.0, 2.5, 2.5)
+        500 * np.exp(-squares / 50) * np.cos(2 * np.pi * frequency * (lags @ vector)) + 100 * isotropic(2.5)
         for frequency in stripes
-        for angle in np.linspace(0, np.pi, directions, endpoint=False)
+        for vector in _orientations(directions, axes)
     ]
-    centre = np.eye(size * size) - 1 / size**2
+    centre = np.eye(len(places)) - 1 / len(places)
     return frozen(centre @ np.stack(fields) @ centre)

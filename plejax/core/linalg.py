@@ -48,15 +48,20 @@ def namespace(*arrays: Any) -> Any:
 
 
 def conjugate_gradients(
-    apply: Callable[[Any], Any], target: Float[AnyArray, "*shape"], iterations: int, limit: Any = None
+    apply: Callable[[Any], Any],
+    target: Float[AnyArray, "*shape"],
+    iterations: int,
+    limit: Any = None,
+    precondition: Callable[[Any], Any] = lambda x: x,
 ) -> Float[AnyArray, "*shape"]:
     """Steps from zero towards the x with `apply(x) = target`, until the residual has fallen 10,000 times.
 
     JAX's own solver is differentiated as if it had converged, which a few steps have not. `limit` is a
-    further bound on the steps, which may be traced.
+    further bound on the steps, which may be traced. `precondition` is a rough inverse of `apply`.
     """
     xp, limit = namespace(target), iterations if limit is None else limit
-    energy = (target * target).sum()
+    first = precondition(target)
+    energy = (target * first).sum()
     enough = 1e-8 * energy + 1e-12
 
     def step(index: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -64,11 +69,12 @@ def conjugate_gradients(
         active, pushed = (energy > enough) & (index < limit), apply(direction)
         rate = xp.where(active, energy / xp.where(active, (direction * pushed).sum(), 1), 0)
         residual = residual - rate * pushed
-        left = (residual * residual).sum()
+        towards = precondition(residual)
+        left = (residual * towards).sum()
         turn = xp.where(active, left / xp.where(active, energy, 1), 0)
-        return solution + rate * direction, residual, residual + turn * direction, left
+        return solution + rate * direction, residual, towards + turn * direction, left
 
-    state = xp.zeros_like(target), target, target, energy
+    state = xp.zeros_like(target), target, first, energy
     if xp is jnp:
         return lax.fori_loop(0, iterations, step, state)[0]
     for index in range(min(iterations, limit)):

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from plejax.core.linalg import AnyArray, conjugate_gradients, namespace
+from plejax.spec.axes import Size, per_axis, samples
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -18,17 +19,17 @@ def static(default: Any = dataclasses.MISSING) -> Any:
 
 
 class Operator(abc.ABC):
-    """A linear map from an (H, W, C) image to an observation.
+    """A linear map from an (H, W, C) picture or a (D, H, W, C) volume to an observation.
 
     To bring your own, subclass this as a dataclass, decorate it with
     `jax.tree_util.register_dataclass` and write `__call__`. `outer @ inner` composes two.
     """
 
     @abc.abstractmethod
-    def __call__(self, image: Float[Array, "H W C"]) -> Float[Array, "..."]:
+    def __call__(self, image: Float[Array, "*S C"]) -> Float[Array, "..."]:
         """U f."""
 
-    def adjoint(self, observed: Float[Array, "..."], shape: tuple[int, ...]) -> Float[Array, "H W C"]:
+    def adjoint(self, observed: Float[Array, "..."], shape: tuple[int, ...]) -> Float[Array, "*S C"]:
         """U^T y, for images of this `shape`."""
         return jax.linear_transpose(self.__call__, jax.ShapeDtypeStruct(shape, observed.dtype))(observed)[0]
 
@@ -40,22 +41,28 @@ class Operator(abc.ABC):
     def proximal(
         self,
         observed: Float[Array, "..."],
-        anchor: Float[Array, "H W C"],
+        anchor: Float[Array, "*S C"],
         weight: Float[ArrayLike, ""],
-        start: Float[Array, "H W C"],
+        start: Float[Array, "*S C"],
         iterations: int,
-    ) -> Float[Array, "H W C"]:
+    ) -> Float[Array, "*S C"]:
         """The f that minimises |U f - observed|^2 + weight |f - anchor|^2.
 
         Found by `iterations` steps of conjugate gradients from `start`, unless a closed form exists.
         """
 
-        def normal(image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
+        def normal(image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
             return self.adjoint(self(image), anchor.shape) + weight * image
 
         # Solving for the correction makes the tolerance relative to what is still wrong.
         residual = self.adjoint(observed - self(start), anchor.shape) + weight * (anchor - start)
-        return start + conjugate_gradients(normal, residual, iterations)
+        return start + conjugate_gradients(
+            normal, residual, iterations, None, lambda x: self.precondition(x, weight)
+        )
+
+    def precondition(self, image: Float[Array, "*S C"], weight: Float[ArrayLike, ""]) -> Float[Array, "*S C"]:
+        """A rough inverse of U^T U + weight, up to a factor, which speeds `proximal` up. By default, none."""
+        return image
 
     def __matmul__(self, inner: "Operator") -> "Composition":
         return Composition(self, inner)
@@ -67,11 +74,11 @@ class _Diagonal(Operator):
     def proximal(
         self,
         observed: Float[Array, "..."],
-        anchor: Float[Array, "H W C"],
+        anchor: Float[Array, "*S C"],
         weight: Float[ArrayLike, ""],
-        start: Float[Array, "H W C"],
+        start: Float[Array, "*S C"],
         iterations: int,
-    ) -> Float[Array, "H W C"]:
+    ) -> Float[Array, "*S C"]:
         return anchor + self.adjoint(observed - self(anchor), anchor.shape) / (1 + weight)
 
 
@@ -80,34 +87,34 @@ class _Diagonal(Operator):
 class Identity(_Diagonal):
     """No degradation but noise."""
 
-    def __call__(self, image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
+    def __call__(self, image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
         return image
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Mask(_Diagonal):
-    """Zero every pixel that is not `known`, which is (H, W, 1) or (H, W, C).
+    """Zero every pixel that is not `known`, which has one channel or the image's.
 
-    Give `period` (rows, columns) if the mask repeats, and `map_em` shares its filters between patches.
+    Give `period`, one for each axis, if the mask repeats, and `map_em` shares its filters between patches.
     """
 
-    known: Bool[ArrayLike, "H W _"]
-    period: tuple[int, int] | None = static(None)
+    known: Bool[ArrayLike, "*S _"]
+    period: tuple[int, ...] | None = static(None)
 
-    def __call__(self, image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
+    def __call__(self, image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
         return jnp.where(self.known, image, 0)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Subsample(_Diagonal):
-    """Keep `image[::factor, ::factor]`."""
+    """Keep every `factor`-th pixel along each axis; it may differ between them."""
 
-    factor: int = static(2)
+    factor: Size = static(2)
 
-    def __call__(self, image: Float[Array, "H W C"]) -> Float[Array, "h w C"]:
-        return image[:: self.factor, :: self.factor]
+    def __call__(self, image: Float[Array, "*S C"]) -> Float[Array, "*s C"]:
+        return image[samples(per_axis(self.factor, image.ndim - 1))]
 
 
 @jax.tree_util.register_dataclass
@@ -119,20 +126,23 @@ class Convolution(Operator):
     beyond the image.
     """
 
-    kernel: Float[ArrayLike, "h w"]
+    kernel: Float[ArrayLike, "*k"]
     border: Literal["reflect", "wrap", "valid"] = static("reflect")
 
-    def __call__(self, image: Float[Array, "H W C"]) -> Float[Array, "_ _ C"]:
+    def __call__(self, image: Float[Array, "*S C"]) -> Float[Array, "*_ C"]:
         kernel = jnp.asarray(self.kernel, image.dtype)
-        (top, bottom), (left, right) = reach = kernel_reach(kernel.shape)
+        reach, axes = [((side - 1) // 2, side // 2) for side in kernel.shape], range(1, image.ndim)
         if self.border not in ("reflect", "wrap", "valid"):
             raise ValueError(f"border must be 'reflect', 'wrap' or 'valid', not {self.border!r}")
         if self.border == "reflect":
             image = jnp.pad(image, (*reach, (0, 0)), mode="symmetric")
-        height, width, _ = image.shape
-        spectrum = jnp.fft.rfft2(jnp.moveaxis(image, 2, 0)) * transfer(kernel, height, width)[None]
-        blurred = jnp.moveaxis(jnp.fft.irfft2(spectrum, (height, width)), 0, 2)
-        return blurred if self.border == "wrap" else blurred[top : height - bottom, left : width - right]
+        shape = image.shape[:-1]
+        spectrum = jnp.fft.rfftn(jnp.moveaxis(image, -1, 0), axes=axes) * transfer(kernel, shape)[None]
+        blurred = jnp.moveaxis(jnp.fft.irfftn(spectrum, shape, axes), 0, -1)
+        inside = tuple(
+            slice(before, side - after) for (before, after), side in zip(reach, shape, strict=True)
+        )
+        return blurred if self.border == "wrap" else blurred[inside]
 
 
 @jax.tree_util.register_dataclass
@@ -143,25 +153,39 @@ class Composition(Operator):
     outer: Operator
     inner: Operator
 
-    def __call__(self, image: Float[Array, "H W C"]) -> Float[Array, "..."]:
+    def __call__(self, image: Float[Array, "*S C"]) -> Float[Array, "..."]:
         return self.outer(self.inner(image))
 
 
-def transfer(kernel: Float[Array, "h w"], height: int, width: int) -> Complex[Array, "H _"]:
-    """What a convolution multiplies the `rfft2` of an image of this size by."""
-    rows = (jnp.arange(kernel.shape[0]) - kernel.shape[0] // 2) % height
-    columns = (jnp.arange(kernel.shape[1]) - kernel.shape[1] // 2) % width
-    return jnp.fft.rfft2(
-        jnp.zeros((height, width), kernel.dtype).at[rows[:, None], columns[None, :]].add(kernel)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class StrongBlur(Operator):
+    """`operator`, which is nearly a convolution by a `kernel` that leaves little of most frequencies."""
+
+    operator: Operator
+    kernel: Float[Array, "*k"]
+    floor: Float[ArrayLike, ""]
+    """No frequency is taken to have a smaller squared gain: the convolution is not all of the operator."""
+
+    def __call__(self, image: Float[Array, "*S C"]) -> Float[Array, "..."]:
+        return self.operator(image)
+
+    def precondition(self, image: Float[Array, "*S C"], weight: Float[ArrayLike, ""]) -> Float[Array, "*S C"]:
+        shape, axes = image.shape[:-1], range(1, image.ndim)
+        gains = 1 / (jnp.abs(transfer(self.kernel, shape)) ** 2 + weight + self.floor)
+        spectrum = jnp.fft.rfftn(jnp.moveaxis(image, -1, 0), axes=axes)
+        return jnp.moveaxis(jnp.fft.irfftn(spectrum * gains[None].astype(spectrum.dtype), shape, axes), 0, -1)
+
+
+def transfer(kernel: Float[Array, "*k"], shape: tuple[int, ...]) -> Complex[Array, "*_"]:
+    """What a convolution multiplies the `rfftn` of an image of this shape by."""
+    places = (
+        (jnp.arange(extent) - extent // 2) % side for extent, side in zip(kernel.shape, shape, strict=True)
     )
+    return jnp.fft.rfftn(jnp.zeros(shape, kernel.dtype).at[jnp.ix_(*places)].add(kernel))
 
 
-def kernel_reach(shape: tuple[int, ...]) -> tuple[tuple[int, int], tuple[int, int]]:
-    """How many pixels (before, after) a blurred pixel draws on, along each axis."""
-    return ((shape[0] - 1) // 2, shape[0] // 2), ((shape[1] - 1) // 2, shape[1] // 2)
-
-
-def square_kernel(kernel: Float[AnyArray, "h w"], radius: int) -> Float[AnyArray, "side side"]:
+def square_kernel(kernel: Float[AnyArray, "*k"], radius: int) -> Float[AnyArray, "*square"]:
     """The same convolution, padded or cropped to reach `radius` pixels each way."""
     window = tuple(slice(side // 2 + 1, side // 2 + 2 * radius + 2) for side in kernel.shape)
     return namespace(kernel).pad(kernel, radius + 1)[window]

@@ -1,8 +1,10 @@
-"""Square patches of an (H, W, C) image, addressed by their top-left corners.
+"""Patches of an (H, W, C) picture or a (D, H, W, C) volume, addressed by their first corners.
 
-A patch is a vector of N = size * size * C values, ordered by row, column and channel.
+A patch is a vector of N values, ordered by its A axes and then by channel. Its `size` is one side for all
+axes, or a side for each.
 """
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -11,110 +13,135 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int, Shaped
 
+from plejax.spec.axes import Size, per_axis
+
+
+def patch_strides(patch: tuple[int, ...], stride: int) -> tuple[int, ...]:
+    """`stride` along a patch's longest axis, and in proportion along the others."""
+    return tuple(-(-stride * side // max(patch)) for side in patch)
+
 
 def patch_grid(
-    shape: tuple[int, ...], size: int, stride: int = 1, offset: Int[ArrayLike, "2"] | None = None
-) -> Int[Array, "rows columns 2"]:
+    shape: tuple[int, ...], size: Size, stride: int = 1, offset: Int[ArrayLike, " A"] | None = None
+) -> Int[Array, "*grid A"]:
     """Corners every `stride` pixels, with one on each border so that every pixel is covered.
 
     `offset`, from 0 to `stride - 1` on each axis, moves the grid up and left. The number of corners
-    does not depend on it, so it may be traced; corners pushed over a border stay on it.
+    does not depend on it, so it may be traced; corners pushed over a border stay on it. One `size` is a
+    square's; a volume needs three.
     """
-    if stride > size:
-        raise ValueError(f"a stride of {stride} leaves gaps between patches of side {size}")
-    axes = []
-    for axis in (0, 1):
-        last = shape[axis] - size
-        if offset is None:
-            steps = stride * jnp.arange(math.ceil(last / stride) + 1)
+    patch, axes = per_axis(size), []
+    if stride > max(patch):
+        raise ValueError(f"a stride of {stride} leaves gaps between patches of side {max(patch)}")
+    for axis, hop in enumerate(patch_strides(patch, stride)):
+        last = shape[axis] - patch[axis]
+        if offset is None or not last:
+            steps = hop * jnp.arange(math.ceil(last / hop) + 1)
         else:
-            steps = stride * jnp.arange(math.ceil((last + stride - 1) / stride) + 1)
-            steps = steps - jnp.asarray(offset)[axis]
+            steps = hop * jnp.arange(math.ceil((last + hop - 1) / hop) + 1) - jnp.asarray(offset)[axis]
         axes.append(jnp.clip(steps, 0, last))
     return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1)
 
 
-def _starts(corners: Int[Array, "*batch 2"], channels: int) -> Int[Array, "P 2"]:
+def _folded(shape: tuple[int, ...]) -> tuple[int, ...]:
     # Channels are folded into the columns, which makes each row of a patch one contiguous run.
-    return corners.reshape(-1, 2) * jnp.array([[1, channels]], corners.dtype)
+    return (*shape[:-2], shape[-2] * shape[-1])
+
+
+def _starts(corners: Int[Array, "*batch A"], channels: int) -> Int[Array, "P A"]:
+    axes = corners.shape[-1]
+    return corners.reshape(-1, axes) * jnp.array([_folded((1,) * axes + (channels,))], corners.dtype)
+
+
+def _dimensions(axes: int) -> tuple[tuple[int, ...], ...]:
+    return tuple(range(1, axes + 1)), (), tuple(range(axes))
 
 
 def extract_patches(
-    image: Shaped[Array, "H W C"], corners: Int[Array, "*batch 2"], size: int
+    image: Shaped[Array, "*S C"], corners: Int[Array, "*batch A"], size: Size
 ) -> Shaped[Array, "*batch N"]:
     """The patches at `corners`, which must lie wholly inside the image."""
-    height, _, channels = image.shape
+    extent = _folded((*per_axis(size, image.ndim - 1), image.shape[-1]))
     patches = lax.gather(
-        image.reshape(height, -1),
-        _starts(corners, channels),
-        lax.GatherDimensionNumbers((1, 2), (), (0, 1)),
-        (size, size * channels),
+        image.reshape(_folded(image.shape)),
+        _starts(corners, image.shape[-1]),
+        lax.GatherDimensionNumbers(*_dimensions(len(extent))),
+        extent,
         mode="promise_in_bounds",
     )
-    return patches.reshape(*corners.shape[:-1], size * size * channels)
+    return patches.reshape(*corners.shape[:-1], math.prod(extent))
 
 
 def add_patches(
-    image: Float[Array, "H W C"], patches: Float[Array, "*batch N"], corners: Int[Array, "*batch 2"]
-) -> Float[Array, "H W C"]:
-    """`image` plus every patch at its corner: the adjoint of `extract_patches`."""
-    return add_to_canvas(image.reshape(len(image), -1), patches, corners, image.shape[2]).reshape(image.shape)
+    image: Float[Array, "*S C"],
+    patches: Float[Array, "*batch N"],
+    corners: Int[Array, "*batch A"],
+    size: Size | None = None,
+) -> Float[Array, "*S C"]:
+    """`image` plus every patch at its corner: the adjoint of `extract_patches`. Unequal sides need `size`."""
+    patch = patch_shape(patches.shape[-1], image.shape[-1], image.ndim - 1, size)
+    return add_to_canvas(image.reshape(_folded(image.shape)), patches, corners, patch).reshape(image.shape)
 
 
-def blank_canvas(shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "H WC"]:
-    """Zeros for an (H, W, C) image, with channels folded into the columns."""
-    return jnp.zeros((shape[0], shape[1] * shape[2]), dtype)
+def blank_canvas(shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "*canvas"]:
+    """Zeros for an image, with channels folded into the columns."""
+    return jnp.zeros(_folded(shape), dtype)
 
 
 def add_to_canvas(
-    canvas: Float[Array, "H WC"],
+    canvas: Float[Array, "*canvas"],
     patches: Float[Array, "*batch N"],
-    corners: Int[Array, "*batch 2"],
-    channels: int,
-) -> Float[Array, "H WC"]:
-    """`add_patches` for loops, which would copy a three-dimensional carry at every turn."""
-    size = patch_side(patches.shape[-1], channels)
+    corners: Int[Array, "*batch A"],
+    patch: tuple[int, ...],
+) -> Float[Array, "*canvas"]:
+    """`add_patches` for loops, which would copy a carry with a channel axis at every turn."""
+    channels = patches.shape[-1] // math.prod(patch)
     return lax.scatter_add(
         canvas,
         _starts(corners, channels),
-        patches.reshape(-1, size, size * channels),
-        lax.ScatterDimensionNumbers((1, 2), (), (0, 1)),
+        patches.reshape(-1, *_folded((*patch, channels))),
+        lax.ScatterDimensionNumbers(*_dimensions(len(patch))),
         mode="promise_in_bounds",
     )
 
 
-def patch_window(size: int, channels: int, width: Float[ArrayLike, ""]) -> Float[Array, " N"]:
+def patch_window(size: Size, channels: int, width: Float[ArrayLike, ""]) -> Float[Array, " N"]:
     """Gaussian weights, `width` pixels wide, for averaging patches; infinite width is the plain mean."""
-    profile = jnp.exp(-0.5 * ((jnp.arange(size, dtype=float) - (size - 1) / 2) / width) ** 2)
-    return jnp.repeat(jnp.outer(profile, profile).ravel(), channels)
+    profiles = (
+        jnp.exp(-0.5 * ((jnp.arange(side, dtype=float) - (side - 1) / 2) / width) ** 2)
+        for side in per_axis(size)
+    )
+    return jnp.repeat(functools.reduce(jnp.kron, profiles), channels)
 
 
-def patch_side(values: int, channels: int) -> int:
-    """The side of a patch with this many values."""
-    side = math.isqrt(values // channels)
-    if side * side * channels != values:
+def patch_shape(values: int, channels: int, axes: int = 2, size: Size | None = None) -> tuple[int, ...]:
+    """The sides of a patch with this many values: `size` if that is given, and else equal ones."""
+    patch = per_axis(size or round((values / channels) ** (1 / axes)), axes)
+    if math.prod(patch) * channels != values or len(patch) != axes:
+        kind = "an image" if axes == 2 else "a volume"
         raise ValueError(
-            f"the mixture is over {values} values, which is no patch of an image with {channels} channel(s)"
+            f"the mixture is over {values} values, which is no patch of {kind} with {channels} channel(s)"
         )
-    return side
+    return patch
 
 
-def mean_projector(size: int, channels: int) -> Float[np.ndarray, "N N"]:
+def mean_projector(pixels: int, channels: int) -> Float[np.ndarray, "N N"]:
     """The matrix that replaces each channel of a patch by its mean (the DC directions)."""
-    return np.kron(np.full((size * size, size * size), 1 / size**2), np.eye(channels))
+    return np.kron(np.full((pixels, pixels), 1 / pixels), np.eye(channels))
 
 
 def average_patches(
     patches: Float[Array, "*batch N"],
-    corners: Int[Array, "*batch 2"],
+    corners: Int[Array, "*batch A"],
     shape: tuple[int, ...],
     weights: Float[ArrayLike, "..."] = 1.0,
-) -> Float[Array, "H W C"]:
+    size: Size | None = None,
+) -> Float[Array, "*S C"]:
     """The image whose pixels are weighted means of the patches over them, and zero where there is none.
 
     `weights` broadcasts against `patches`: a window, a weight per patch, or both.
     """
     blank = jnp.zeros(shape, patches.dtype)
     spread = jnp.broadcast_to(jnp.asarray(weights, patches.dtype), patches.shape)
-    coverage = add_patches(blank, spread, corners)
-    return add_patches(blank, spread * patches, corners) / jnp.where(coverage > 0, coverage, 1)
+    coverage = add_patches(blank, spread, corners, size)
+    return add_patches(blank, spread * patches, corners, size) / jnp.where(coverage > 0, coverage, 1)

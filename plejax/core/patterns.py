@@ -9,16 +9,16 @@ from plejax.core.linalg import AnyArray
 
 
 def repeat_pattern(cell: Bool[AnyArray, "*period C"], box: Sequence[range]) -> Bool[AnyArray, "*shape C"]:
-    """The periodic mask over these rows and columns of the image."""
+    """The periodic mask over this box of the image."""
     for axis, pixels in enumerate(box):
         cell = cell.take(np.arange(pixels.start, pixels.stop) % cell.shape[axis], axis)
     return cell
 
 
-def grid_pattern(factor: int, channels: int) -> Bool[np.ndarray, "factor factor C"]:
-    """The cell of `[::factor, ::factor]`."""
-    cell = np.zeros((factor, factor, channels), bool)
-    cell[0, 0] = True
+def grid_pattern(factor: tuple[int, ...], channels: int) -> Bool[np.ndarray, "*factor C"]:
+    """The cell of a zoom's samples."""
+    cell = np.zeros((*factor, channels), bool)
+    cell[(0,) * len(factor)] = True
     return cell
 
 
@@ -27,7 +27,10 @@ def bayer_pattern(name: str) -> Bool[np.ndarray, "2 2 3"]:
     return np.array([[letter == colour for colour in "RGB"] for letter in name]).reshape(2, 2, 3)
 
 
-def most_observed(known: Bool[np.ndarray, "H W C"], size: int) -> int:
-    """The most known values in any `size` by `size` patch."""
-    sums = np.pad(known.sum(axis=2).cumsum(axis=0).cumsum(axis=1), (1, 0))
-    return int((sums[size:, size:] - sums[:-size, size:] - sums[size:, :-size] + sums[:-size, :-size]).max())
+def most_observed(known: Bool[np.ndarray, "*S C"], patch: tuple[int, ...]) -> int:
+    """The most known values in any patch."""
+    counts = known.sum(axis=-1)
+    for side in patch:
+        sums = np.insert(counts.cumsum(axis=0), 0, 0, axis=0)
+        counts = np.moveaxis(sums[side:] - sums[:-side], 0, -1)
+    return int(counts.max())

@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -17,12 +17,14 @@ from plejax.core import Mixture
 from plejax.core.initial import edge_covariances, position_covariances, stationary_covariances
 from plejax.core.linalg import AnyArray, namespace
 from plejax.core.operators import square_kernel, static
-from plejax.core.patches import patch_side
+from plejax.core.patches import patch_shape
 from plejax.core.patterns import most_observed, repeat_pattern
 from plejax.functional import presets
 from plejax.functional.observation import Degradation
 from plejax.functional.recipes import Recipe, Stage
+from plejax.functional.voxels import Voxels
 from plejax.solvers import MapEM, Refinement, Splitting
+from plejax.spec.axes import per_axis
 from plejax.spec.preset import Preset
 
 MOST_TOGETHER = 4
@@ -40,6 +42,10 @@ class Wishes(NamedTuple):
     full_output: bool = False
     room: int = 0
     """Initial mixtures are padded to the size that this many directions would give."""
+    voxels: Voxels | None = None
+    """For a volume."""
+    spectral: bool = False
+    """Whether the channels are the weights of principal spectra."""
 
 
 @jax.tree_util.register_dataclass
@@ -88,14 +94,14 @@ def choose(
     `fill` says that pixels are missing, besides a pattern's; `denoise`, that a recipe for noise has the last
     word; and `apart`, that the channels show different things.
     """
-    recipes = presets.recipes(wishes.preset, colour=channels > 1)
+    recipes = presets.recipes(wishes.preset, channels > 1, bool(wishes.voxels))
     method, noise = Method(full_output=wishes.full_output), degradation.noise
 
     def step(recipe: Recipe) -> Step:
         return _bound(recipe, stationary_covariances, wishes, channels, degradation.pattern)
 
     if degradation.kernel is not None:
-        recipe = recipes.blur if degradation.factor == 1 else recipes.blurred_zoom
+        recipe = recipes.blur if max(degradation.factor) == 1 else recipes.blurred_zoom
         return dataclasses.replace(method, deblur=step(recipe))
     if fill:
         method = dataclasses.replace(method, fill=step(recipes.mask))
@@ -105,14 +111,16 @@ def choose(
         return method
     if noise is None:
         return dataclasses.replace(method, denoise=step(recipes.noise))
+    if wishes.spectral:
+        return dataclasses.replace(method, denoise=step(recipes.spectra))
     if noise.compressed:
         return dataclasses.replace(method, denoise=step(recipes.compressed), route="compressed")
-    recipe = (presets.recipes(wishes.preset, colour=False) if apart else recipes).whitened
+    recipe = (presets.recipes(wishes.preset, False, bool(wishes.voxels)) if apart else recipes).whitened
     return dataclasses.replace(method, denoise=step(recipe), route="apart" if apart else "together")
 
 
 def choose_printed(
-    wishes: Wishes, degradation: Degradation, channels: int, known: Bool[np.ndarray, "H W C"] | None
+    wishes: Wishes, degradation: Degradation, channels: int, known: Bool[np.ndarray, "*S C"] | None
 ) -> Method:
     """The paper's method. `known` is an irregular mask, if there is one and the host has it."""
     blurred, preset = degradation.kernel is not None, wishes.preset
@@ -129,7 +137,7 @@ def choose_printed(
     return Method(first, second.initial)
 
 
-def printed_kernel(kernel: Float[AnyArray, "h w"]) -> Float[AnyArray, "5 5"]:
+def printed_kernel(kernel: Float[AnyArray, "*k"]) -> Float[AnyArray, "5 5"]:
     """The kernel on the paper's 5x5 support; NaN if a traced one does not fit."""
     cut = square_kernel(kernel, presets.PRINTED_RADIUS)
     fits = abs(cut).sum() >= (1 - _MOST_CUT) * abs(kernel).sum()
@@ -141,15 +149,16 @@ def printed_kernel(kernel: Float[AnyArray, "h w"]) -> Float[AnyArray, "5 5"]:
     return cut / namespace(cut).where(fits, cut.sum(), np.nan)
 
 
-Source = Callable[[int, int, tuple[float, ...]], Float[np.ndarray, "K n n"]]
+Sides = tuple[int, ...]
+Source = Callable[[Sides, int, tuple[float, ...], tuple[float, ...] | None], Float[np.ndarray, "K n n"]]
 
 
-def _edges(size: int, directions: int, _: tuple[float, ...]) -> Float[np.ndarray, "K n n"]:
-    return edge_covariances(size, directions)
+def _edges(patch: Sides, directions: int, *_: object) -> Float[np.ndarray, "K n n"]:
+    return edge_covariances(patch[0], directions)
 
 
-def _positions(size: int, directions: int, _: tuple[float, ...]) -> Float[np.ndarray, "K n n"]:
-    return position_covariances(size, directions)
+def _positions(patch: Sides, directions: int, *_: object) -> Float[np.ndarray, "K n n"]:
+    return position_covariances(patch[0], directions)
 
 
 def _bound(
@@ -157,32 +166,52 @@ def _bound(
     source: Source,
     wishes: Wishes,
     channels: int,
-    pattern: Bool[AnyArray, "_ _ C"] | None,
-    known: Bool[np.ndarray, "H W C"] | None = None,
+    pattern: Bool[AnyArray, "*_ C"] | None,
+    known: Bool[np.ndarray, "*S C"] | None = None,
 ) -> Step:
-    initial, size, solver = wishes.mixture, recipe.patch_size, recipe.solver
+    initial, voxels, solver, refinements = wishes.mixture, wishes.voxels, recipe.solver, recipe.refinements
+    patch = per_axis(recipe.patch_size)
+    if voxels:
+        period = (1, 1, 1) if pattern is None else pattern.shape[:-1]
+        patch = voxels.patch(recipe.patch_size, period)
+        refinements = tuple(_groups_in(voxels, stage, period) for stage in refinements)
     if initial is None:
         directions = recipe.directions if wishes.directions is None else wishes.directions
-        initial = _initial(source, size, directions, max(wishes.room, directions), recipe.stripes)
-    else:
-        size = patch_side(initial.means.shape[1], channels)
+        room, steps = max(wishes.room, directions), voxels.steps if voxels else None
+        initial = _initial(source, patch, directions, room, recipe.stripes, steps)
+    elif (values := initial.means.shape[1]) != channels * math.prod(patch):
+        patch = patch_shape(values, channels, len(patch))
     if isinstance(solver, Stage):
-        solver = solver.changed(stride=min(solver.settings.stride, size // 2 + 1))
+        solver = solver.changed(patch=patch, stride=min(solver.settings.stride, max(patch) // 2 + 1))
     elif isinstance(pattern, np.ndarray):
-        known = repeat_pattern(pattern, [range(size + side) for side in pattern.shape[:-1]])
-        solver = dataclasses.replace(solver, max_observed=most_observed(known, size))
+        known = repeat_pattern(
+            pattern, [range(sum(sides)) for sides in zip(patch, pattern.shape, strict=False)]
+        )
+        solver = dataclasses.replace(solver, patch=patch, max_observed=most_observed(known, patch))
     elif known is not None and min(known.shape[:-1]) >= presets.LARGEST_PATCH:
         # Rounded up, so that masks of one kind share a compilation.
-        solver = dataclasses.replace(solver, max_observed=8 * math.ceil(most_observed(known, size) / 8))
-    return Step(initial, solver, recipe.refinements, wishes.mixture is not None)
+        solver = dataclasses.replace(solver, max_observed=8 * math.ceil(most_observed(known, patch) / 8))
+    else:
+        solver = dataclasses.replace(solver, patch=patch)
+    return Step(initial, solver, refinements, wishes.mixture is not None)
+
+
+def _groups_in(voxels: Voxels, stage: Stage[Refinement], period: Sides) -> Stage[Refinement]:
+    side, stride = max(per_axis(stage.settings.patch_size)), stage.settings.stride
+    patch = voxels.patch(side, period)
+    # A thin volume's search window makes up in width for the slices that it lacks.
+    radius = stage.settings.radius * (2 if min(voxels.shape) < 2 * side else 1)
+    return stage.changed(patch_size=patch, stride=max(stride * max(patch) // side, 1), radius=radius)
 
 
 @functools.lru_cache(32)
-def _initial(source: Source, size: int, directions: int, room: int, stripes: tuple[float, ...]) -> Mixture:
+def _initial(
+    source: Source, patch: Sides, directions: int, room: int, stripes: tuple[float, ...], steps: Any
+) -> Mixture:
     """Equally likely Gaussians of zero mean, and then copies of weight 0."""
-    covariances = source(size, directions, stripes)
-    index = np.arange(len(source(size, room, stripes) if room > directions else covariances))
+    covariances = source(patch, directions, stripes, steps)
+    index = np.arange(len(source(patch, room, stripes, steps) if room > directions else covariances))
     weights = (index < len(covariances)) / len(covariances)
     return Mixture._make(
-        (np.zeros((len(index), size * size)), covariances[index % len(covariances)], weights)
+        (np.zeros((len(index), math.prod(patch))), covariances[index % len(covariances)], weights)
     )

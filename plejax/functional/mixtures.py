@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike, Float
 
 from plejax.core import Mixture
 from plejax.core.linalg import matmul, namespace
-from plejax.core.patches import mean_projector, patch_side
+from plejax.core.patches import mean_projector
 from plejax.functional import presets
 
 
@@ -22,7 +22,7 @@ def mapped(mixture: Mixture, matrix: Float[ArrayLike, "M N"]) -> Mixture:
 
 def recombined(mixture: Mixture, matrix: Float[np.ndarray, "D C"]) -> Mixture:
     """The Gaussians of an image whose channels are these combinations of the old ones."""
-    return mapped(mixture, np.kron(np.eye(_side(mixture, matrix.shape[1]) ** 2), matrix))
+    return mapped(mixture, np.kron(np.eye(_pixels(mixture, matrix.shape[1])), matrix))
 
 
 def to_caller(mixture: Mixture, offset: Float[np.ndarray, " C"], step: Any, centred: bool) -> Mixture:
@@ -33,15 +33,15 @@ def to_caller(mixture: Mixture, offset: Float[np.ndarray, " C"], step: Any, cent
 
 def to_solver(mixture: Mixture, offset: Float[np.ndarray, " C"], step: Any, centred: bool) -> Mixture:
     """To the solvers' scale, and to mean-removed patches if `centred` or whole ones if not."""
-    xp, side = namespace(*mixture, step), _side(mixture, len(offset))
+    xp, pixels = namespace(*mixture, step), _pixels(mixture, len(offset))
     flat, has_means = (
-        mean_projector(side, len(offset)).astype(mixture.means.dtype),
+        mean_projector(pixels, len(offset)).astype(mixture.means.dtype),
         (mixture.means != 0).any(),
     )
     means = xp.where(has_means, (mixture.means - _offsets(mixture, offset)) / step, 0)
     covariances, weights = mixture.covariances / step / step, mixture.weights / mixture.weights.sum()
     if not centred:
-        return Mixture(means, covariances + xp.where(has_means, 0, (128 * side) ** 2 * flat)[None], weights)
+        return Mixture(means, covariances + xp.where(has_means, 0, 128**2 * pixels * flat)[None], weights)
     moments = Mixture(0 * means, covariances + means[:, :, None] * means[:, None, :], weights)
     return mapped(moments, np.eye(len(flat)) - flat)
 
@@ -50,8 +50,10 @@ def _offsets(mixture: Mixture, offset: Float[np.ndarray, " C"]) -> Float[np.ndar
     return np.resize(offset, (1, mixture.means.shape[1])).astype(mixture.means.dtype)
 
 
-def _side(mixture: Mixture, channels: int) -> int:
-    side = patch_side(mixture.means.shape[1], channels)
-    if not 2 <= side <= presets.LARGEST_PATCH:
-        raise ValueError(f"the mixture is over {side}x{side} pixels, which is no patch that plejax can use")
-    return side
+def _pixels(mixture: Mixture, channels: int) -> int:
+    pixels, spare = divmod(values := mixture.means.shape[1], channels)
+    if spare or not 4 <= pixels <= presets.LARGEST_PATCH**2:
+        raise ValueError(
+            f"the mixture is over {values} values, which is no usable patch of {channels} channel(s)"
+        )
+    return pixels

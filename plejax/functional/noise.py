@@ -47,9 +47,9 @@ def stated_noise(noise: Noise, preset: Preset, strength: float, channels: int) -
     return strength * float(noise.sigma()[0])
 
 
-def in_two_passes(noise: Noise, factor: int, blurred: bool) -> tuple[Noise, float | Noise] | None:
+def in_two_passes(noise: Noise, factor: tuple[int, ...], blurred: bool) -> tuple[Noise, float | Noise] | None:
     """The noise to remove first, and the noise that is left. Blocks and grain belong to the input's grid."""
-    if factor > 1 and (not blurred or len(noise.power) > 1):
+    if max(factor) > 1 and (not blurred or len(noise.power) > 1):
         return noise, 0.0
     if not blurred or noise.jpeg is None:
         return None

@@ -26,25 +26,27 @@ class Degradation:
     sigma: Float[AnyArray, ""]
     noise: SolverNoise | None = None
     """A model of the noise, if it is more than a sigma; `sigma` is then its typical level."""
-    kernel: Float[AnyArray, "h w"] | None = None
-    pattern: Bool[AnyArray, "_ _ C"] | None = None
+    kernel: Float[AnyArray, "*k"] | None = None
+    pattern: Bool[AnyArray, "*_ C"] | None = None
     """The cell in which known pixels repeat, if they do and nothing is blurred."""
-    factor: int = static(1)
-    """How far apart the samples of a zoom lie."""
+    factor: tuple[int, ...] = static((1, 1))
+    """How far apart the samples of a zoom lie along each axis."""
+    least: Float[AnyArray, " C"] | None = None
+    """The value of no light, if a blur is so strong that it must be known."""
 
 
 class Observation(NamedTuple):
     """y = known * (kernel * f) + noise, on the grid of f."""
 
-    values: Float[AnyArray, "H W C"]
+    values: Float[AnyArray, "*S C"]
     """Filled smoothly where they are not known, if a solver starts from there."""
-    known: Bool[AnyArray, "H W C"]
+    known: Bool[AnyArray, "*S C"]
     density: Float[AnyArray, ""]
     """The share of pixels known around a missing one."""
     degradation: Degradation
     """Its pattern and its JPEG blocks start at this tile's corner."""
 
-    def filled(self, guess: Float[AnyArray, "H W C"]) -> "Observation":
+    def filled(self, guess: Float[AnyArray, "*S C"]) -> "Observation":
         """With a better guess of the pixels that are not known."""
         return self._replace(values=_where(self.known, self.values, guess))
 
@@ -57,13 +59,13 @@ _where = jax.jit(jax.numpy.where)
 
 
 def spread(
-    values: Float[AnyArray, "*shape C"], known: Bool[AnyArray, "*shape C"], factor: int, box: Box
+    values: Float[AnyArray, "*shape C"], known: Bool[AnyArray, "*shape C"], factor: tuple[int, ...], box: Box
 ) -> tuple[Float[AnyArray, "*box C"], Bool[AnyArray, "*box C"]]:
     """A box of the zoomed grid, from the samples that its pixels are nearest after."""
-    if factor == 1:
+    if max(factor) == 1:
         return values, known
-    for axis, pixels in enumerate(box):
-        index = np.arange(pixels.start, pixels.stop) // factor - pixels.start // factor
+    for axis, (pixels, step) in enumerate(zip(box, factor, strict=True)):
+        index = np.arange(pixels.start, pixels.stop) // step - pixels.start // step
         values, known = values.take(index, axis), known.take(index, axis)
     return values, known & repeat_pattern(grid_pattern(factor, known.shape[-1]), box)
 
@@ -74,12 +76,12 @@ def observe(
     inside: Box,
     box: Box,
     degradation: Degradation,
-    radius: int,
+    radius: tuple[int, ...],
     fill: bool,
 ) -> Observation:
     """The tile `box`, from the data of its part `inside` the image. It runs on the host, or traced.
 
-    `radius` is how far the blur reaches, and `fill` whether a smooth start is wanted.
+    `radius` is how far the blur reaches along each axis, and `fill` whether a smooth start is wanted.
     """
     xp, density = namespace(values, known), np.ones((), values.dtype)
     # The mirror image of a pattern is not the pattern, so its samples beyond the border come from the fill.
@@ -95,7 +97,9 @@ def observe(
     else:
         # Pixels beyond the image are unknowns. So that the FFT's wrap-around is never compared with data,
         # neither is any blurred pixel that draws on something beyond the tile.
-        interior = np.pad(np.ones([len(side) - 2 * radius for side in box], bool), radius)
+        interior = np.pad(
+            np.ones(np.subtract([*map(len, box)], 2 * np.array(radius)), bool), np.c_[radius, radius]
+        )
         known = xp.pad(known, padding) & interior[..., None]
     if pattern is not None:
         pattern = repeat_pattern(

@@ -1,7 +1,8 @@
 """Every tuned constant on the solvers' scale of 0 to 255.
 
 They were chosen on crops of BSDS and McMaster images, scikit-image's samples, one synthetic cloth, and noisy
-crops of SIDD and CC60; none of those is among the images that results are reported on.
+crops of SIDD and CC60, and simulated volumes; none of those is among the images that results are
+reported on.
 `Splitting`, `Refinement` and `MapEM` say what each field trades.
 """
 
@@ -60,6 +61,11 @@ FAINT_GRAIN = 4.0
 USUAL_CHROMA, LEAST_CHROMA = 0.1, 0.02
 # The noise that a blurred zoom assumes at least, as its blur and aliasing are never known exactly.
 LEAST_ZOOM_SIGMA = 1.0
+# The data step of a volume's blur treats no frequency as weaker than this: lower reaches finer detail
+# sooner, and the borders later.
+LEAST_GAIN = 3e-3
+# What a 3-D kernel's error adds to an estimated noise, in quadrature: less is sharper, until streaks appear.
+KERNEL_ERROR = 2.5
 # A sharp photograph fits as a blur of about this width, which is taken off in quadrature.
 SHARP_WIDTH = 0.5
 # What is left is scaled by this: too wide a kernel rings, while too narrow a one only leaves some blur.
@@ -70,6 +76,13 @@ LEAST_BLUR_WIDTH = 0.7
 PRINTED_SIGMA, PRINTED_BLUR_SIGMA, PRINTED_RADIUS = 3.0, 1.0, 2
 # The sides of the largest patch, and of the smallest tile, whose half still holds one.
 LARGEST_PATCH, SMALLEST_TILE = 20, 48
+
+
+def smallest_tile(shape: tuple[int, ...]) -> list[int]:
+    """The sides to which a small image is mirrored. A volume may stay thin along one axis."""
+    if len(shape) == 2:
+        return [SMALLEST_TILE] * 2
+    return [1 if axis == np.argmin(shape) else 20 for axis in range(len(shape))]
 
 
 def printed(colour: bool, known: float) -> Recipe:
@@ -265,6 +278,16 @@ _WHITENED_COLOUR_GROUPS = (
         _in_proportion(1, 1),
     ),
 )
+# The weights of principal spectra have little noise for their detail, so only small patches help.
+_SPECTRA = Recipe(
+    4,
+    16,
+    _WHITENED,
+    (
+        _WHITENED_GROUPS.changed(patch_size=5, stride=4, group_size=24),
+        _WHITENED_COLOUR_GROUPS[1].changed(patch_size=3, stride=3, blend=0.4),
+    ),
+)
 # Small groups follow fine detail and large ones texture; half of each beats either.
 _NOISE_SMALL_GROUPS = _NOISE_DENSE_GROUPS.changed(rounds=2, patch_size=6, group_size=24, blend=0.5)
 
@@ -338,6 +361,7 @@ def _fast(colour: bool) -> Recipes:
         periodic=Recipe(6, 16, replace(_PERIODIC, iterations=1)),
         noise=Recipe(6, 8, _NOISE.changed(rounds=2), (_NOISE_GROUPS.changed(rounds=1, select_from=0.6),)),
         whitened=Recipe(6, 8, _NOISE.changed(rounds=2), (_WHITENED_GROUPS.changed(rounds=1),)),
+        spectra=replace(_SPECTRA, refinements=_SPECTRA.refinements[:1]),
         compressed=Recipe(6, 8, _NOISE.changed(rounds=2), _DEBLOCKING[:2]),
         blur=Recipe(6, 8, _BLUR.changed(rounds=4)),
         blurred_zoom=Recipe(6, 8, _BLURRED_ZOOM.changed(rounds=3)),
@@ -351,6 +375,7 @@ def _balanced(colour: bool) -> Recipes:
         periodic=Recipe(size, 16, _PERIODIC, (_PERIODIC_GROUPS,)),
         noise=Recipe(6, 16, _NOISE, (_NOISE_GROUPS.changed(select_from=0.6, blend=0.15),)),
         whitened=Recipe(6, 16, _WHITENED if colour else _NOISE, (_WHITENED_GROUPS,)),
+        spectra=_SPECTRA,
         compressed=Recipe(6, 16, _NOISE.changed(selection_noise=1.0), _DEBLOCKING),
         blur=Recipe(size, 16, _BLUR, (_BLUR_GROUPS,)),
         blurred_zoom=Recipe(size, 16, _BLURRED_ZOOM),
@@ -367,16 +392,86 @@ def _best(colour: bool) -> Recipes:
         periodic=Recipe(size, 32, _PERIODIC, (_PERIODIC_GROUPS.changed(stride=4), _PERIODIC_SMALL_GROUPS)),
         noise=noise,
         whitened=Recipe(8, 16, _WHITENED.changed(stride=2), _WHITENED_COLOUR_GROUPS) if colour else noise,
+        spectra=replace(_SPECTRA, solver=_WHITENED.changed(stride=1)),
         compressed=Recipe(6, 16, _NOISE.changed(stride=2, selection_noise=1.0), _DENSE_DEBLOCKING),
         blur=Recipe(size, 16, _BLUR.changed(stride=2), (_BLUR_GROUPS.changed(stride=4, radius=16),)),
         blurred_zoom=Recipe(size, 16, _BLURRED_ZOOM.changed(stride=2), (_BLUR_GROUPS.changed(blend=0.3),)),
     )
 
 
+# Volumes. A size is the side of a cube, which `Voxels` fits to the volume.
+def _in_volume(stage: Stage, first: float = 1.0, last: float = 1.0, **changes: Any) -> Stage:
+    """A picture's stage, with its first and last noise levels scaled and some settings replaced."""
+    levels = {key: (first * pair[0], last * pair[1]) for key, pair in stage.levels.items()}
+    cubes = (
+        {"patch_size": 4, "stride": 3, "radius": 5}
+        if isinstance(stage.settings, Refinement)
+        else {"stride": 2}
+    )
+    return Stage(stage.settings, levels).changed(**cubes | changes)
+
+
+_VOLUME_MASK = _in_volume(_MASK, 0.7, 0.6, adaptation=0.0, window=1.5, learn_from=0.2)
+_VOLUME_MASK_GROUPS = _in_volume(_PERIODIC_GROUPS, 0.7, 0.42, rounds=3, blend=0.0)
+_VOLUME_PERIODIC_GROUPS = _in_volume(_PERIODIC_GROUPS, rounds=3, trust=0.0, blend=0.0)
+_VOLUME_NOISE = _in_volume(_NOISE, 0.9, 0.9)
+_VOLUME_NOISE_GROUPS = _in_volume(_NOISE_GROUPS, 1.25, select_from=0.6)
+# A microscope's kernel hides whole cones of frequencies, which take many steps with momentum to fill.
+_VOLUME_BLUR = _in_volume(
+    _BLUR,
+    2.25,
+    1.5,
+    rounds=8,
+    steps=3,
+    stride=3,
+    data_iterations=4,
+    coupling=0.3,
+    momentum=0.7,
+    memory=1.0,
+    feedback=1.0,
+    shrinkage=5.0,
+)
+_VOLUME_BLUR_GROUPS = _in_volume(_BLUR_GROUPS, 1.5, 1.5, stride=4, data_iterations=4)
+
+
+def _for_volumes(name: str) -> Recipes:
+    def recipe(size: int, solver: Any, groups: Stage[Refinement]) -> Recipe:
+        if name == "best":
+            solver = solver.changed(stride=2) if isinstance(solver, Stage) else solver
+            wide = groups.changed(rounds=groups.settings.rounds + 2, radius=7, group_size=40)
+            return Recipe(
+                size,
+                24,
+                solver,
+                (wide, groups.changed(patch_size=3, stride=2, group_size=16, rounds=2, blend=0.6)),
+            )
+        if name == "fast":
+            solver = (
+                solver.changed(rounds=solver.settings.rounds // 2 + 1, stride=3)
+                if isinstance(solver, Stage)
+                else replace(solver, iterations=1)
+            )
+            return Recipe(size, 13, solver, (groups.changed(rounds=1, stride=4, radius=4),))
+        return Recipe(size, 13, solver, (groups,))
+
+    noise, blur = recipe(4, _VOLUME_NOISE, _VOLUME_NOISE_GROUPS), recipe(4, _VOLUME_BLUR, _VOLUME_BLUR_GROUPS)
+    return Recipes(
+        mask=recipe(4, _VOLUME_MASK, _VOLUME_MASK_GROUPS),
+        periodic=recipe(5, _PERIODIC, _VOLUME_PERIODIC_GROUPS),
+        noise=noise,
+        whitened=noise,
+        spectra=noise,
+        compressed=noise,
+        blur=blur,
+        blurred_zoom=blur,
+    )
+
+
 @functools.lru_cache(64)
-def recipes(preset: Preset, colour: bool) -> Recipes:
+def recipes(preset: Preset, colour: bool, volume: bool = False) -> Recipes:
     """The recipes of any preset but the paper's."""
     named = {"fast": _fast, "balanced": _balanced, "best": _best}[preset.name](colour)
+    named = _for_volumes(preset.name) if volume else named
     return Recipes._make(
         recipe.adjusted(preset.patch_size, preset.epsilon, preset.iterations) for recipe in named
     )

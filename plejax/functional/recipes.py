@@ -71,6 +71,8 @@ class Recipes(NamedTuple):
     noise: Recipe
     whitened: Recipe
     """For noise that a model has made white, which it never quite is."""
+    spectra: Recipe
+    """The same, in the weights of a cube's principal spectra."""
     compressed: Recipe
     """The estimate is confined to a JPEG's cells after each stage."""
     blur: Recipe

@@ -1,5 +1,6 @@
 """Running one step on data whose noise is white."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -25,9 +26,9 @@ _LEAST_PAIRS = 500
 class Restored(NamedTuple):
     """A tile's result; a numerical failure leaves NaN in it."""
 
-    image: Float[Array, "H W C"]
+    image: Float[Array, "*S C"]
     mixture: Mixture
-    labels: Int[Array, "H W"]
+    labels: Int[Array, "*S"]
 
 
 class Equation(NamedTuple):
@@ -38,18 +39,19 @@ class Equation(NamedTuple):
     sigma: Scalar
     difficulty: Scalar
     raised: Scalar
+    least: Float[ArrayLike, " C"] | None = None
 
 
 def run(step: Step, data: Observation, equation: Equation) -> Restored:
     """Start from the data's values. Each stage is compiled apart, so that recipes share most of them."""
     mixture, degradation = step.initial, data.degradation
-    if not step.given and data.values.shape[2] > 1:
-        mixture = _coloured(mixture, data.values, data.known, equation.sigma, degradation.factor)
+    if not step.given and data.values.shape[-1] > 1:
+        mixture = _coloured(mixture, data.values, data.known, equation.sigma, degradation.factor[-2:])
     if isinstance(step.solver, Stage):
         restored = _split(step.solver, mixture, equation, data.values)
     else:
         assert degradation.pattern is not None
-        mask = Mask(data.known, degradation.pattern.shape[:2])
+        mask = Mask(data.known, degradation.pattern.shape[:-1])
         restored = _map_em(step.solver, mixture, data.values, mask, equation.sigma)
     for stage in step.refinements:
         restored = restored._replace(image=refined(stage, equation, restored.image))
@@ -76,14 +78,15 @@ def fill(step: Step, data: Observation) -> Restored:
 
 
 @jax.jit
-def _trusting(image: Array, values: Array, known: Array, sigma: Scalar) -> Float[Array, "H W C"]:
+def _trusting(image: Array, values: Array, known: Array, sigma: Scalar) -> Float[Array, "*S C"]:
     return image + jnp.where(known, values - image, 0) / (1 + (sigma / presets.FILL_ERROR) ** 2)
 
 
 @program
 def _split(stage: Stage[Splitting], mixture: Mixture, equation: Equation, start: Array) -> Restored:
-    observed, operator, sigma, difficulty, raised = equation
-    return Restored(*split(observed, operator, mixture, sigma, start, stage.at(difficulty, raised))[:3])
+    observed, operator, sigma, difficulty, raised, least = equation
+    settings = dataclasses.replace(stage.at(difficulty, raised), least=least)
+    return Restored(*split(observed, operator, mixture, sigma, start, settings)[:3])
 
 
 @program
@@ -94,10 +97,12 @@ def _map_em(settings: MapEM, mixture: Mixture, observed: Array, mask: Mask, sigm
 
 
 @program
-def refined(stage: Stage[Refinement], equation: Equation, start: Array) -> Float[Array, "H W C"]:
+def refined(stage: Stage[Refinement], equation: Equation, start: Array) -> Float[Array, "*S C"]:
     """One stage of groups."""
-    observed, operator, sigma, difficulty, raised = equation
-    return refine(observed, operator, sigma, start, stage.at(difficulty, raised))
+    observed, operator, sigma, difficulty, raised, least = equation
+    return refine(
+        observed, operator, sigma, start, dataclasses.replace(stage.at(difficulty, raised), least=least)
+    )
 
 
 def in_colour(gray: Mixture, channels: int, chroma: Scalar = 1.0) -> Mixture:
@@ -107,11 +112,18 @@ def in_colour(gray: Mixture, channels: int, chroma: Scalar = 1.0) -> Mixture:
 
 @functools.partial(jax.jit, static_argnums=4)
 def _coloured(
-    gray: Mixture, values: Float[Array, "H W C"], known: Bool[Array, "H W C"], sigma: Scalar, lag: int
+    gray: Mixture,
+    values: Float[Array, "*S C"],
+    known: Bool[Array, "*S C"],
+    sigma: Scalar,
+    lags: tuple[int, int],
 ) -> Mixture:
     """Let the channels differ as much as their fine detail does: little in photographs, freely in stains."""
-    count = values.shape[2]
-    neighbours = ((jnp.s_[lag:], jnp.s_[:-lag]), (jnp.s_[:, lag:], jnp.s_[:, :-lag]))
+    count, (down, across) = values.shape[-1], lags
+    neighbours = (
+        (jnp.s_[..., down:, :, :], jnp.s_[..., :-down, :, :]),
+        (jnp.s_[..., across:, :], jnp.s_[..., :-across, :]),
+    )
     seen = jnp.concatenate([(known[a] & known[b]).reshape(-1, count) for a, b in neighbours]).astype(float)
     steps = seen * jnp.concatenate([(values[a] - values[b]).reshape(-1, count) for a, b in neighbours])
     pairs, energy, shared = (

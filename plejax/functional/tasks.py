@@ -1,5 +1,6 @@
 """The public functions."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,9 +13,10 @@ from plejax.functional import presets, steps
 from plejax.functional.method import Method, choose, choose_printed
 from plejax.functional.observation import Degradation, Observation
 from plejax.functional.steps import Equation, Restored, in_colour
+from plejax.functional.voxels import Voxels
 from plejax.functional.whole import Keywords, as_result, read_unit, read_wishes, run
 from plejax.solvers import MapEM, map_em
-from plejax.spec.checks import ChannelAxis, integer
+from plejax.spec.checks import ChannelAxis, check_volume, count_axes, integers
 from plejax.spec.kernels import zoom_kernel
 from plejax.spec.noise import Noise
 from plejax.spec.preset import Preset
@@ -26,13 +28,14 @@ def inpaint(
     image: ArrayLike,
     missing: ArrayLike | None = None,
     *,
-    period: tuple[int, int] | None = None,
+    period: tuple[int, ...] | None = None,
     sigma: ArrayLike | None = None,
     noise: Noise | None = None,
     strength: Scalar = 1.0,
     preset: str | Preset = "balanced",
     data_range: Scalar | None = None,
     channel_axis: ChannelAxis = "auto",
+    spacing: Sequence[float] | None = None,
     directions: int | None = None,
     mixture: Mixture | None = None,
     full_output: bool = False,
@@ -40,9 +43,9 @@ def inpaint(
     """Fill missing pixels, as `plejax.inpaint` does, but with nothing measured on the host.
 
     Args:
-        image: (H, W) or (H, W, C), on a scale of 0 to 255 unless `data_range` is given.
+        image: A picture or a volume, on a scale of 0 to 255 unless `data_range` is given.
         missing: Non-zero where a pixel is missing. NaN and inf are missing too.
-        period: The rows and columns after which the mask repeats, if it does; it aliases otherwise.
+        period: The pixels along each axis after which the mask repeats, if it does; it aliases otherwise.
         sigma: One number or one for each channel. Without it or `noise`, known pixels are kept exactly.
         noise: A `Noise`. It is no array: close over it, or make it static.
         full_output: Return a `plejax.solvers.Solution`, with the mixture, labels and a flag for failure.
@@ -54,16 +57,16 @@ def inpaint(
         A JAX array of the image's shape, in its dtype if that is a float. NaN marks a numerical failure.
     """
     keywords = Keywords(
-        sigma, noise, strength, preset, data_range, channel_axis, directions, mixture, full_output
+        sigma, noise, strength, preset, data_range, channel_axis, directions, mixture, full_output, spacing
     )
     return run(image, keywords, jnp.zeros(jnp.shape(image), bool) if missing is None else missing, period)
 
 
 def zoom(
     image: ArrayLike,
-    factor: int = 2,
+    factor: int | Sequence[int] = 2,
     *,
-    blur: float = 0.0,
+    blur: float | Sequence[float] = 0.0,
     sigma: ArrayLike | None = None,
     noise: Noise | None = None,
     strength: Scalar = 1.0,
@@ -71,21 +74,22 @@ def zoom(
     preset: str | Preset = "balanced",
     data_range: Scalar | None = None,
     channel_axis: ChannelAxis = "auto",
+    spacing: Sequence[float] | None = None,
     directions: int | None = None,
     mixture: Mixture | None = None,
     full_output: bool = False,
 ) -> Any:
     """Enlarge, as `plejax.zoom` does. `factor` and `blur` are static; the rest is as for `inpaint`."""
     keywords = Keywords(
-        sigma, noise, strength, preset, data_range, channel_axis, directions, mixture, full_output
+        sigma, noise, strength, preset, data_range, channel_axis, directions, mixture, full_output, spacing
     )
-    factor = integer("factor", factor, 1)
-    return run(image, keywords, factor=factor, kernel=zoom_kernel(factor, blur, align))
+    factors = integers("factor", factor, 1, count_axes(jnp.asarray(image).shape, channel_axis))
+    return run(image, keywords, factor=factors, kernel=zoom_kernel(factors, blur, align))
 
 
 def deblur(
     image: ArrayLike,
-    psf: Float[ArrayLike, "h w"],
+    psf: Float[ArrayLike, "*k"],
     *,
     sigma: ArrayLike | None = None,
     noise: Noise | None = None,
@@ -93,16 +97,15 @@ def deblur(
     preset: str | Preset = "balanced",
     data_range: Scalar | None = None,
     channel_axis: ChannelAxis = "auto",
+    spacing: Sequence[float] | None = None,
     directions: int | None = None,
     mixture: Mixture | None = None,
     full_output: bool = False,
 ) -> Any:
     """Undo a blur, as `plejax.deblur` does. It needs `sigma` or `noise`; the rest is as for `inpaint`."""
     keywords = Keywords(
-        sigma, noise, strength, preset, data_range, channel_axis, directions, mixture, full_output
+        sigma, noise, strength, preset, data_range, channel_axis, directions, mixture, full_output, spacing
     )
-    if np.ndim(psf) != 2 or not np.size(psf):
-        raise ValueError(f"psf must be a non-empty 2-D kernel, not shape {np.shape(psf)}")
     kernel = psf.astype(float) if isinstance(psf, jax.Array) else np.asarray(psf, float)
     return run(image, _with_noise(keywords), kernel=kernel / kernel.sum())
 
@@ -116,13 +119,14 @@ def denoise(
     preset: str | Preset = "balanced",
     data_range: Scalar | None = None,
     channel_axis: ChannelAxis = "auto",
+    spacing: Sequence[float] | None = None,
     directions: int | None = None,
     mixture: Mixture | None = None,
     full_output: bool = False,
 ) -> Any:
     """Remove noise, as `plejax.denoise` does. It needs `sigma` or `noise`; the rest is as for `inpaint`."""
     keywords = Keywords(
-        sigma, noise, strength, preset, data_range, channel_axis, directions, mixture, full_output
+        sigma, noise, strength, preset, data_range, channel_axis, directions, mixture, full_output, spacing
     )
     return run(image, _with_noise(keywords))
 
@@ -130,7 +134,7 @@ def denoise(
 def solve(
     observed: ArrayLike,
     operator: Operator,
-    start: Float[ArrayLike, "H W C"] | None = None,
+    start: Float[ArrayLike, "*S C"] | None = None,
     *,
     sigma: Scalar,
     preset: str | Preset = "balanced",
@@ -143,26 +147,31 @@ def solve(
 
     Args:
         observed: y, of any shape.
-        operator: U, on (H, W, C) images. The presets expect it to keep brightness, as a blur does. The
-            paper's takes only what `plejax.solvers.map_em` does.
+        operator: U, on (H, W, C) images or (D, H, W, C) volumes.
+            The presets expect it to keep brightness, as a blur does.
+            The paper's takes only what `plejax.solvers.map_em` does.
         start: A rough estimate of f; by default, `observed`.
 
     The other keywords and the result are as for `inpaint`.
     """
     unit, observed = read_unit(data_range), jnp.asarray(observed, float)
     image = observed if start is None else jnp.asarray(start, float)
-    if image.ndim != 3:
+    if image.ndim not in (3, 4):
         raise ValueError(
-            f"start must be an (H, W, C) image, not shape {image.shape}; add an axis with [..., None]"
+            f"start must be (H, W, C) or (D, H, W, C), not shape {image.shape}; add an axis with [..., None]"
         )
-    wishes = read_wishes(preset, directions, mixture, full_output, image.shape[2], unit)
+    wishes = read_wishes(preset, directions, mixture, full_output, image.shape[-1], unit)
+    if image.ndim > 3:
+        wishes = wishes._replace(
+            voxels=Voxels(image.shape[:-1], check_volume(image, wishes.preset.name, None, (1,) * 3))
+        )
     printed, level = wishes.preset.name == "paper", jnp.asarray(sigma, float) / unit
     if printed:
         method = choose_printed(wishes, Degradation(level), image.shape[2], None)
     else:
         # Fewer data than unknowns need the recipe of a blurred zoom.
-        like = Degradation(level, kernel=np.ones((1, 1)), factor=1 + (observed.size < image.size))
-        method = choose(wishes, like, image.shape[2], False, False)
+        like = Degradation(level, kernel=np.ones((1, 1)), factor=(1 + (observed.size < image.size),))
+        method = choose(wishes, like, image.shape[-1], False, False)
     restored = _solve(observed / unit, operator, image / unit, level, method)
     return as_result(unit * restored.image, restored, wishes, unit)
 

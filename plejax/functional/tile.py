@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from plejax.core import Convolution, Mask, Operator
+from plejax.core.operators import StrongBlur
 from plejax.core.patterns import repeat_pattern
 from plejax.functional import presets, steps, whitening
 from plejax.functional.method import Method, Step
@@ -37,13 +38,18 @@ def restore(data: Observation, method: Method) -> Restored:
 
 
 def _deblur(step: Step, data: Observation, method: Method) -> Restored:
-    kernel, factor = data.degradation.kernel, data.degradation.factor
+    kernel, factor = data.degradation.kernel, max(data.degradation.factor)
     assert kernel is not None
     least = presets.LEAST_BLUR_SIGMA if factor == 1 else presets.LEAST_ZOOM_SIGMA
 
-    def solve(step: Step, data: Observation, operator: Operator, observed: Float[Array, "H W C"]) -> Restored:
+    def solve(step: Step, data: Observation, operator: Operator, observed: Float[Array, "*S C"]) -> Restored:
         sigma = jnp.maximum(data.degradation.sigma, least)
-        return steps.run(step, data, Equation(observed, operator, sigma, sigma, presets.zoom_noise(factor)))
+        if kernel.ndim > 2:
+            operator = StrongBlur(operator, jnp.asarray(kernel), presets.LEAST_GAIN)
+        raised = presets.zoom_noise(factor)
+        return steps.run(
+            step, data, Equation(observed, operator, sigma, sigma, raised, data.degradation.least)
+        )
 
     if data.degradation.noise is None:
         return solve(step, data, Mask(data.known) @ Convolution(kernel, "wrap"), data.values)

@@ -13,13 +13,14 @@ from plejax.core import Mixture, Operator, noise
 from plejax.core.filters import apply_filter, merge_scales, shrink
 from plejax.core.jpeg import confine
 from plejax.core.linalg import namespace
-from plejax.core.patches import patch_side
 from plejax.functional import presets, steps
 from plejax.functional.method import Method, Step
 from plejax.functional.mixtures import mapped, recombined
 from plejax.functional.noise import SolverNoise
 from plejax.functional.observation import Observation
+from plejax.functional.recipes import Stage
 from plejax.functional.steps import Restored, Scalar
+from plejax.spec.axes import spatial
 from plejax.spec.noise import normalised
 
 Solver = Callable[[Step, Observation], Restored]
@@ -42,10 +43,10 @@ def denoise(step: Step, data: Observation, method: Method) -> Restored:
     """Flatten the spectrum too, and keep the result within a JPEG's cells."""
     model = _model(data)
     map = noise.whitening(model.whitening, data.values, presets.PILOT_WIDTH)
-    if data.values.shape[2] > 1 and method.route != "apart":
+    if data.values.shape[-1] > 1 and method.route != "apart":
         map = noise.turned(map, noise.colour_detail(map, data.values))
 
-    def confined(image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
+    def confined(image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
         return image if model.cells is None else confine(model.cells, data.values, data.known, image)
 
     if method.route != "compressed":
@@ -72,8 +73,11 @@ def deblur(
     model, degradation = _model(data).whitening, data.degradation
     model = model._replace(variances=namespace(model.variances).maximum(model.variances, least**2))
     map, operator, observed = noise.whiten_blur(
-        model, degradation.kernel, data.values, data.known, degradation.factor * presets.PILOT_WIDTH
+        model, degradation.kernel, data.values, data.known, degradation.factor[-1] * presets.PILOT_WIDTH
     )
+    if degradation.least is not None:
+        scaled = degradation.least / map.level[(0,) * (map.level.ndim - 1)]
+        data = data._replace(degradation=dataclasses.replace(degradation, least=scaled))
     return _through(map, step, data, method, lambda step, white: solve(step, white, operator, observed))
 
 
@@ -89,26 +93,28 @@ def are_unrelated(tiles: list[Observation]) -> bool:
 def _through(map: noise.Whitening, step: Step, data: Observation, method: Method, solve: Solver) -> Restored:
     """Solve the mapped tile. Mixtures go in and out through the map too, if the caller has a use for them."""
     values = noise.whiten(map, data.values)
+    patch = (step.solver.settings if isinstance(step.solver, Stage) else step.solver).patch
     if step.given:
-        step = dataclasses.replace(step, initial=_mapped(map, step.initial, False))
+        step = dataclasses.replace(step, initial=_mapped(map, step.initial, patch, False))
     image, mixture, labels = solve(step, data._replace(values=values).with_sigma(map.sigma))
-    mixture = _mapped(map, mixture, True) if method.full_output else mixture
+    mixture = _mapped(map, mixture, patch, True) if method.full_output else mixture
     return Restored(noise.unwhiten(map, data.values, values, image), mixture, labels)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _mapped(map: noise.Whitening, mixture: Mixture, back: bool) -> Mixture:
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _mapped(map: noise.Whitening, mixture: Mixture, patch: tuple[int, ...], back: bool) -> Mixture:
     """Through the map's linear part, at its typical level."""
-    level, size = jnp.sqrt((map.level**2).mean(axis=(0, 1))), mixture.means.shape[1]
-    side = patch_side(size, len(level))
-    impulses = jnp.eye(size).reshape(-1, side, side, len(level)) / level[None, None, None]
-    matrix = jax.vmap(apply_filter, in_axes=(None, 0))(map.table, impulses).reshape(size, size).T
+    level, size = jnp.sqrt((map.level**2).mean(axis=spatial(map.level))), mixture.means.shape[1]
+    impulses = (jnp.eye(size).reshape(-1, len(level)) / level[None]).reshape(size, *patch, -1)
+    matrix = apply_filter(map.table, impulses).reshape(size, size).T
     return mapped(mixture, jnp.linalg.inv(matrix) if back else matrix)
 
 
 def _at_two_scales(step: Step, data: Observation) -> Restored:
     """Blotches that are wider than a patch fit in one when the tile is shrunk."""
     fine = steps.denoise(step, data)
+    if data.values.ndim > 3:  # A volume's patches average blotches out over slices.
+        return fine
     small = shrink(data.values, tuple(map(presets.coarse_side, data.values.shape[:2])))
     coarse = steps.denoise(step, data._replace(values=small, known=np.ones(small.shape, bool)))
     return fine._replace(
@@ -118,7 +124,7 @@ def _at_two_scales(step: Step, data: Observation) -> Restored:
 
 def _one_by_one(step: Step, data: Observation) -> Restored:
     parts = []
-    for channel, row in enumerate(np.eye(data.values.shape[2])[:, None]):
+    for channel, row in enumerate(np.eye(data.values.shape[-1])[:, None]):
         values, known = (array[..., channel : channel + 1] for array in (data.values, data.known))
         own = dataclasses.replace(step, initial=recombined(step.initial, row)) if step.given else step
         parts.append(_at_two_scales(own, data._replace(values=values, known=known)))
@@ -130,7 +136,9 @@ def _joined(parts: list[Restored]) -> Restored:
     images, mixtures, labels = zip(*parts, strict=True)
     spread = map(recombined, mixtures, np.eye(len(parts))[..., None])
     means, covariances, weights = jax.tree.map(lambda *fields: sum(fields), *spread)
-    return Restored(jnp.dstack(images), Mixture(means, covariances, weights / len(parts)), labels[0])
+    return Restored(
+        jnp.concatenate(images, axis=-1), Mixture(means, covariances, weights / len(parts)), labels[0]
+    )
 
 
 def _unbiased(

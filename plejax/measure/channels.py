@@ -6,11 +6,12 @@ import numpy as np
 from jaxtyping import Bool, Real
 
 from plejax.functional.method import MOST_TOGETHER
+from plejax.spec.axes import as_picture
 
 
-def distinct_planes(missing: Bool[np.ndarray, "H W C"]) -> Bool[np.ndarray, "H W _"]:
+def distinct_planes(missing: Bool[np.ndarray, "*S C"]) -> Bool[np.ndarray, "*S _"]:
     """A mask without the copies of itself that broadcasting over channels made."""
-    return missing[..., :1] if missing.strides[2] == 0 else missing
+    return missing[..., :1] if missing.strides[-1] == 0 else missing
 
 
 class Channels(NamedTuple):
@@ -27,8 +28,9 @@ class Channels(NamedTuple):
         return sorted(set(self.originals) - set(self.constants))
 
 
-def compare_channels(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]) -> Channels:
+def compare_channels(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]) -> Channels:
     """Find copies and constants. A glance at a few rows rules most of them out."""
+    values, missing = as_picture(values), as_picture(missing)
     count, looks = values.shape[2], (slice(None, None, max(len(values) // 8, 1)), slice(None))
 
     def equal(channel: int, other: np.ndarray, rows: slice) -> bool:

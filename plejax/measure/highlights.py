@@ -38,7 +38,7 @@ class Highlights(NamedTuple):
     """Anything in the restored rest that falls below this is ringing."""
 
 
-def spreads(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]) -> Float[np.ndarray, " C"]:
+def spreads(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]) -> Float[np.ndarray, " C"]:
     """Each channel's ordinary variation; 0 if it has no highlights."""
     found = []
     for channel, known in enumerate(known_samples(values, missing, 256)):

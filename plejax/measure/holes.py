@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Real
 from plejax.core.fill import cell_sums, enlarge, smooth_fill
 from plejax.measure.channels import distinct_planes
 from plejax.measure.units import Units
+from plejax.spec.axes import samples, spatial
 
 # Holes are surveyed on cells of this side. A cell with no known pixel within two cells is deep.
 _CELL = 4
@@ -18,40 +19,38 @@ _HOLE_TENSION = 0.004
 class Holes(NamedTuple):
     """The insides of large holes, filled once for the whole image so that every tile agrees on them."""
 
-    deep: Bool[np.ndarray, "h w C"]
-    fill: Float[np.ndarray, "h w C"]
+    deep: Bool[np.ndarray, "*s C"]
+    fill: Float[np.ndarray, "*s C"]
 
-    def read(
-        self, rows: slice, columns: slice
-    ) -> tuple[Bool[np.ndarray, "H W C"], Float[np.ndarray, "H W C"]]:
+    def read(self, box: tuple[slice, ...]) -> tuple[Bool[np.ndarray, "*S C"], Float[np.ndarray, "*S C"]]:
         """Which of these pixels are deep, and their fill."""
-        down, across = np.arange(rows.start, rows.stop), np.arange(columns.start, columns.stop)
-        return self.deep[down // _CELL][:, across // _CELL], enlarge(self.fill, _CELL, down, across)
+        pixels = [np.arange(side.start, side.stop) for side in box]
+        return self.deep[np.ix_(*(index // _CELL for index in pixels))], enlarge(self.fill, _CELL, *pixels)
 
 
 def fill_holes(
-    values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"], units: Units
+    values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"], units: Units
 ) -> Holes | None:
     """Find and fill what lies beyond the reach of any patch with a known pixel; None if nothing does."""
     planes = distinct_planes(missing)
     if not planes.any():
         return None
     counts = cell_sums((~planes).view(np.uint8), _CELL)
-    if counts[::3, ::3].all():  # A deep cell has empty ones for two cells each way.
+    if counts[samples((3,) * (counts.ndim - 1))].all():  # A deep cell has empty ones for two cells each way.
         return None
     from scipy import ndimage  # It is slow to import, and most masks have no hole.
 
-    deep = ndimage.minimum_filter(counts == 0, (5, 5, 1), mode="nearest")
+    deep = ndimage.minimum_filter(counts == 0, 5, mode="nearest", axes=spatial(counts))
     if not deep.any():
         return None
-    fill = np.zeros((*deep.shape[:2], values.shape[2]), np.float32)
+    fill = np.zeros((*deep.shape[:-1], values.shape[-1]), np.float32)
     # Each hole is solved in its own box, with the ring of known cells around it.
-    regions, _ = ndimage.label(ndimage.maximum_filter(deep.any(axis=2), 13))
+    regions, _ = ndimage.label(ndimage.maximum_filter(deep.any(axis=-1), 13))
     for label, box in enumerate(ndimage.find_objects(regions), start=1):
-        columns = slice(_CELL * box[1].start, _CELL * box[1].stop)
+        others = [slice(_CELL * side.start, _CELL * side.stop) for side in box[1:]]
         sums = []
         for row in range(box[0].start, box[0].stop):  # A strip at a time: the box can be the whole image.
-            strip = slice(_CELL * row, _CELL * (row + 1)), columns
+            strip = slice(_CELL * row, _CELL * (row + 1)), *others
             sums.append(cell_sums(units.to_solver(values[strip], ~missing[strip]), _CELL))
         means = np.concatenate(sums) / np.maximum(counts[box], 1)
         solved = smooth_fill(

@@ -3,6 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
+from plejax.measure.units import known_samples
+
 # The greatest value is a clipping level if this many pixels have it, and this many times those just under it.
 _LEAST_CLIPPED, _PILE = 4, 3
 # Colours whose gains differ by less than this factor count as balanced.
@@ -14,7 +16,7 @@ def find_clipped(
 ) -> Bool[np.ndarray, "H W C"]:
     """The pixels that pile up at their channel's greatest value."""
     clipped = np.zeros(values.shape, bool)
-    for channel in range(values.shape[2]):
+    for channel in range(values.shape[-1]):
         plane, known = values[..., channel], ~missing[..., channel]
         some = plane.flat[known.argmax()]
         low, top = float(plane.min(where=known, initial=some)), float(plane.max(where=known, initial=some))
@@ -25,6 +27,16 @@ def find_clipped(
         if top > low and count >= max(_LEAST_CLIPPED, _PILE * (int(near) - count)):
             clipped[..., channel] = at_top
     return clipped
+
+
+def darkest(
+    values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]
+) -> Float[np.ndarray, " C"] | None:
+    """The value of no light: 0, unless the image has negative values that are not noise about it."""
+    for known in known_samples(values, missing):
+        if known.min() < -0.25 * known.max() or np.median(known) < 0.5 * known.min():
+            return None
+    return np.zeros(values.shape[-1])
 
 
 def colour_gains(

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
+from plejax.spec.axes import as_picture
+
 # The solvers' scale puts the middle 99 % of the known values in this interval.
 _LOW, _SPAN = 17.0, 220.0
 # Values this many spans outside that interval are checked for being hot pixels.
@@ -40,8 +42,8 @@ class Units(NamedTuple):
         )
 
     def to_caller(
-        self, values: Float[np.ndarray, "H W C"], dtype: np.dtype, counts: bool = False
-    ) -> Real[np.ndarray, "H W C"]:
+        self, values: Float[np.ndarray, "*S C"], dtype: np.dtype, counts: bool = False
+    ) -> Real[np.ndarray, "*S C"]:
         """Floats are left as they fall; integers are rounded, and saturate. `counts` keep their mean."""
         result = self.offset + self.step * values.astype(np.float64)
         if dtype.kind == "f":
@@ -49,10 +51,11 @@ class Units(NamedTuple):
         limits = np.iinfo(dtype)
         # The largest 64-bit integers round up as floats, and would wrap.
         top = np.nextafter(float(limits.max), 0) if dtype.itemsize == 8 else limits.max
-        return np.clip(np.rint(_dithered(result, dtype) if counts else result), limits.min, top).astype(dtype)
+        result = _dithered(as_picture(result), dtype).reshape(result.shape) if counts else result
+        return np.clip(np.rint(result), limits.min, top).astype(dtype)
 
 
-def _dithered(values: Float[np.ndarray, "H W C"], dtype: np.dtype) -> Float[np.ndarray, "H W C"]:
+def _dithered(values: Float[np.ndarray, "*S C"], dtype: np.dtype) -> Float[np.ndarray, "*S C"]:
     """Values whose mean survives rounding, which would turn 0.4 photons a pixel into none."""
     faint = np.abs(values) < _FEW_COUNTS
     if dtype.kind == "u":
@@ -75,16 +78,19 @@ class Survey(NamedTuple):
     """What a look at the known values finds."""
 
     units: Units
-    values: Real[np.ndarray, "H W C"]
+    values: Real[np.ndarray, "*S C"]
     """The image with its hot pixels replaced by their surroundings; the image itself if it has none."""
     hot: tuple[Int[np.ndarray, " n"], ...]
     """The indices of those pixels, which bypass the solver."""
 
 
 def survey(
-    values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"], data_range: float | None
+    values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"], data_range: float | None
 ) -> Survey:
     """Choose the units, from `data_range` if given and else from the data, and set hot pixels aside."""
+    if values.ndim > 3:
+        units, cleaned, (rows, *others) = survey(as_picture(values), as_picture(missing), data_range)
+        return Survey(units, cleaned.reshape(values.shape), (*np.divmod(rows, values.shape[1]), *others))
     low, high = _bulk(values, missing)
     span = data_range or float((high - low).max())
     extreme = _outside(values, missing, low - _EXTREME * span, high + _EXTREME * span)
@@ -111,7 +117,7 @@ def survey(
 
 
 def own_units(
-    values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]
+    values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]
 ) -> Float[np.ndarray, "2 C"]:
     """The offset and step that each channel would have alone; a step of 0 if it is constant."""
     low, high = _bulk(values, missing)
@@ -122,11 +128,11 @@ def own_units(
 
 
 def known_samples(
-    values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"], side: int = _SAMPLE_SIDE
+    values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"], side: int = _SAMPLE_SIDE
 ) -> Iterator[Float[np.ndarray, " _"]]:
     """Each channel's known values in at most `side` rows and columns."""
     # Random rows and columns, because a regular subsample could fall wholly on a periodic mask.
-    rng = np.random.default_rng(0)
+    rng, values, missing = np.random.default_rng(0), as_picture(values), as_picture(missing)
     rows, columns = (np.sort(rng.permutation(length)[:side]) for length in values.shape[:2])
     small = max(values.shape[:2]) <= side
     sample, gaps = (array if small else array[rows][:, columns] for array in (values, missing))
@@ -137,7 +143,7 @@ def known_samples(
         yield known.astype(np.float64)
 
 
-def _bulk(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]) -> Float[np.ndarray, "2 C"]:
+def _bulk(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]) -> Float[np.ndarray, "2 C"]:
     """Each channel's 0.5th and 99.5th percentiles, rounded inwards so that even one outlier is left out."""
     bounds = []
     for known in known_samples(values, missing):
@@ -148,8 +154,8 @@ def _bulk(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"])
 
 
 def _outside(
-    values: Real[np.ndarray, "H W C"],
-    missing: Bool[np.ndarray, "H W C"],
+    values: Real[np.ndarray, "*S C"],
+    missing: Bool[np.ndarray, "*S C"],
     low: Float[np.ndarray, " C"],
     high: Float[np.ndarray, " C"],
 ) -> tuple[Int[np.ndarray, " n"], ...]:
@@ -159,8 +165,8 @@ def _outside(
 
 
 def _surroundings(
-    values: Real[np.ndarray, "H W C"],
-    missing: Bool[np.ndarray, "H W C"],
+    values: Real[np.ndarray, "*S C"],
+    missing: Bool[np.ndarray, "*S C"],
     pixels: tuple[Int[np.ndarray, " n"], ...],
     default: Float[np.ndarray, " n"],
 ) -> tuple[Float[np.ndarray, "n 24"], Float[np.ndarray, "n 4"]]:

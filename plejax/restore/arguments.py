@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Real
 
 from plejax.core.patterns import bayer_pattern, repeat_pattern
+from plejax.spec.axes import repeated
 from plejax.spec.checks import ChannelAxis, channels_last, check_layout, choice
 
 BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
@@ -15,11 +16,11 @@ BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 class Picture(NamedTuple):
     """A caller's image, viewed (not copied) with channels last."""
 
-    values: Real[np.ndarray, "H W C"]
-    missing: Bool[np.ndarray, "H W C"]
+    values: Real[np.ndarray, "*S C"]
+    missing: Bool[np.ndarray, "*S C"]
     """Often a broadcast view. Covers the mask, non-finite values and a masked array's own mask."""
-    channel_axis: int | None = 2
-    """Where the caller keeps channels; None for a two-dimensional image."""
+    channel_axis: int | None = -1
+    """Where the caller keeps channels; None if it has none."""
 
 
 def read_picture(image: Any, missing: Any, channel_axis: ChannelAxis, blanks: bool = False) -> Picture:
@@ -29,17 +30,17 @@ def read_picture(image: Any, missing: Any, channel_axis: ChannelAxis, blanks: bo
     if np.ma.is_masked(image):
         values = np.ma.masked_array(values, image.mask)
     values = channels_last(values, axis)
-    union = find_missing(values, None if mask is None else channels_last(mask, axis))
-    empty = [channel for channel in range(union.shape[2]) if union[..., channel].all()]
+    union = find_missing(values, None if mask is None else channels_last(mask, axis, values.ndim - 1))
+    empty = [channel for channel in range(union.shape[-1]) if union[..., channel].all()]
     if empty and not blanks:
-        where = "the image" if len(empty) == union.shape[2] else f"channel {empty[0]}"
+        where = "the image" if len(empty) == union.shape[-1] else f"channel {empty[0]}"
         raise ValueError(f"nothing is known: every pixel of {where} is missing (is the mask inverted?)")
     return Picture(np.asarray(values), np.broadcast_to(union, values.shape), axis)
 
 
 def find_missing(
-    values: Real[np.ndarray, "H W C"], mask: Real[np.ndarray, "H W _"] | None
-) -> Bool[np.ndarray, "_ _ _"]:
+    values: Real[np.ndarray, "*S C"], mask: Real[np.ndarray, "*S _"] | None
+) -> Bool[np.ndarray, "*_"]:
     """What the mask marks, is not finite, or is masked in a masked array; as small as broadcasting allows."""
     gaps, plain = [], np.asarray(values)
     if mask is not None:
@@ -52,7 +53,7 @@ def find_missing(
         gaps.append(~np.isfinite(plain))
     if np.ma.is_masked(values):
         gaps.append(np.ma.getmaskarray(values))
-    return functools.reduce(np.logical_or, gaps) if gaps else np.zeros((1, 1, 1), bool)
+    return functools.reduce(np.logical_or, gaps) if gaps else np.zeros((1,) * values.ndim, bool)
 
 
 def read_mosaic(raw: Any, missing: Any, pattern: Any) -> tuple[Picture, Bool[np.ndarray, "2 2 3"]]:
@@ -73,13 +74,13 @@ def read_mosaic(raw: Any, missing: Any, pattern: Any) -> tuple[Picture, Bool[np.
 
 
 def with_gaps(
-    image: Real[np.ndarray, "H W C"], original: Picture, factor: int, mosaic: bool
-) -> Real[np.ndarray, "H W C"]:
+    image: Real[np.ndarray, "*S C"], original: Picture, factor: tuple[int, ...], mosaic: bool
+) -> Real[np.ndarray, "*S C"]:
     """The result, with what the input held wherever it was missing; masked there, unless that is all NaN."""
     values, missing = original.values, original.missing
     if mosaic:
         missing = np.broadcast_to(missing.all(axis=2, keepdims=True), missing.shape)
-    values, missing = (array.repeat(factor, 0).repeat(factor, 1) for array in (values, missing))
+    values, missing = repeated(values, factor), repeated(missing, factor)
     np.copyto(image, values, where=missing)
     return np.ma.masked_array(image, missing) if np.isfinite(values[missing]).any() else image
 

@@ -43,7 +43,7 @@ def estimate_noise(
         picture = read_mosaic(image, missing, pattern)[0]
     elif is_lazy(image) and jpeg is None:
         values, gaps = LazyPicture.read(image, missing, channel_axis).sample().compute()
-        picture = read_picture(values, gaps, 2)
+        picture = read_picture(values, gaps, -1)
     else:
         picture = read_picture(image, missing, channel_axis)
     if jpeg is None and pattern is None and isinstance(image, JpegImageFile):
@@ -63,6 +63,8 @@ def estimate_blur(
     keywords are as for `inpaint`.
     """
     values, missing, _ = read_picture(image, None, channel_axis)
+    if values.ndim > 3:
+        raise ValueError("the blur of a volume cannot be estimated; measure its kernel on beads")
     return measure_blur(
         values, missing, None if data_range is None else number("data_range", data_range, positive=True)
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +13,18 @@ from plejax.measure.units import survey
 from plejax.restore.arguments import Picture, find_missing, read_picture
 from plejax.restore.pipeline import restore, settle_noise
 from plejax.restore.problem import Call
-from plejax.restore.tiling import Tile, plan_tiles
+from plejax.restore.tiling import Tile, plan_tiles, volume_halos
+from plejax.spec.axes import spatial, zoomed
 from plejax.spec.checks import callers_layout
+from plejax.spec.kernels import blur_margins
 from plejax.spec.noise import Noise
 
 # Blocks overlap by at least this many pixels, so that both see across a hole of that width.
 _LEAST_OVERLAP = 32
 # The least side of a block in the output: tiles on the border between two are solved by both.
 _BLOCK = 1024
+# The most for a volume: two tiles a side.
+_VOLUME_BLOCK = 144
 
 
 class _Shared(NamedTuple):
@@ -29,7 +34,7 @@ class _Shared(NamedTuple):
 
 
 def restore_lazily(call: Call) -> Any:
-    """A Dask array with the image's chunks, times `factor`."""
+    """A Dask array with a picture's chunks, times `factor`; or with a volume's blocks as its chunks."""
     import dask
     import dask.array as da
 
@@ -39,28 +44,82 @@ def restore_lazily(call: Call) -> Any:
         )
     (values, read_values, read_gaps, axis), factor = call.picture, call.factor
     shared = dask.delayed(functools.partial(_measure, call._replace(picture=None)))(call.picture.sample())
-    # Blocks use the tiles that the whole image would have in memory, and so come out as it would.
-    plan = plan_tiles(tuple(factor * side for side in values.shape[:2]), factor, call.kernel, call.printed)
-    strips = [list(dict.fromkeys((tile.box[axis], tile.core[axis]) for tile in plan)) for axis in (0, 1)]
+    cut = _cut_picture if values.ndim == 3 else _cut_volume
+    spans, part_for = cut(call)
 
-    def block(*core: range) -> Any:
-        box, kept, (down, across) = zip(*map(_cover, core, strips, (factor, factor)), strict=True)
-        tiles = [Tile((row[0], column[0]), (row[1], column[1])) for row in down for column in across]
-        part = dask.delayed(_Part(tiles, kept, (box[0].start, box[1].start)), traverse=False)
-        restored = dask.delayed(_restore_block)(read_values(box), read_gaps(box), shared, part)
-        return da.from_delayed(
-            restored, (factor * len(core[0]), factor * len(core[1]), values.shape[2]), values.dtype
+    def block(core: tuple[range, ...]) -> Any:
+        box, part = part_for(core)
+        restored = dask.delayed(_restore_block)(
+            read_values(box), read_gaps(box), shared, dask.delayed(part, traverse=False)
+        )
+        return da.from_delayed(restored, zoomed((*map(len, core), values.shape[-1]), factor), values.dtype)
+
+    def nested(core: tuple[range, ...]) -> list[Any]:
+        return (
+            [nested((*core, span)) for span in spans[len(core)]] if len(core) < len(spans) else [block(core)]
         )
 
-    # A block is a whole number of chunks, so that each output chunk comes from one block.
-    rows, columns = (
-        [range(start, min(start + step, length)) for start in range(0, length, step)]
-        for length, chunk in zip(values.shape[:2], values.chunksize, strict=False)
-        for step in [chunk * -(-_BLOCK // (factor * chunk))]
-    )
-    result = da.block([[[block(row, column)] for column in columns] for row in rows])
-    result = result.rechunk((*(tuple(factor * side for side in sides) for sides in values.chunks[:2]), -1))
+    result = da.block(nested(()))
+    if values.ndim == 3:
+        result = result.rechunk(
+            (
+                *(
+                    zoomed(sides, (step,) * len(sides))
+                    for sides, step in zip(values.chunks, factor, strict=False)
+                ),
+                -1,
+            )
+        )
     return callers_layout(result, axis)
+
+
+class _Part(NamedTuple):
+    tiles: list[Tile] | None
+    kept: tuple[slice, ...]
+    origin: tuple[int, ...]
+
+
+# The blocks' spans along each axis, and a function from one block's to the box that it reads and its part.
+_Cut = tuple[list[list[range]], Callable[[tuple[range, ...]], tuple[tuple[slice, ...], _Part]]]
+
+
+def _spans(length: int, step: int) -> list[range]:
+    return [range(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def _cut_picture(call: Call) -> _Cut:
+    """Blocks are whole chunks. With the tiles of the image in memory, they come out as it would."""
+    values, factor = call.picture.values, call.factor
+    plan = plan_tiles(zoomed(values.shape[:2], factor), factor, call.kernel, call.printed)
+    strips = [list(dict.fromkeys((tile.box[axis], tile.core[axis]) for tile in plan)) for axis in (0, 1)]
+
+    def part_for(core: tuple[range, ...]) -> tuple[tuple[slice, ...], _Part]:
+        box, kept, (down, across) = zip(*map(_cover, core, strips, factor), strict=True)
+        tiles = [Tile((row[0], column[0]), (row[1], column[1])) for row in down for column in across]
+        return box, _Part(tiles, kept, (box[0].start, box[1].start))
+
+    sides = zip(values.shape, values.chunksize, factor, strict=False)
+    return [_spans(length, chunk * -(-_BLOCK // (step * chunk))) for length, chunk, step in sides], part_for
+
+
+def _cut_volume(call: Call) -> _Cut:
+    """Blocks are near cubes with tiles of their own, since chunks are often whole slices."""
+    shape, factor = call.picture.values.shape, call.factor
+    halos = volume_halos(factor, (0, 0, 0) if call.kernel is None else blur_margins(call.kernel))
+    halos = [-(-halo // step) for halo, step in zip(halos, factor, strict=True)]
+    most = round(_VOLUME_BLOCK / shape[-1] ** (1 / 3))
+    steps = [-(-length // -(-length * step // most)) for length, step in zip(shape, factor, strict=False)]
+
+    def part_for(core: tuple[range, ...]) -> tuple[tuple[slice, ...], _Part]:
+        box, kept = [], []
+        for span, halo, side, length, step in zip(core, halos, steps, shape, factor, strict=False):
+            # All boxes have one shape, and so share a compilation.
+            start = max(min(span.start - halo, length - side - 2 * halo), 0)
+            box.append(slice(start, start + side + 2 * halo))
+            kept.append(slice(step * (span.start - start), step * (span.stop - start)))
+        return tuple(box), _Part(None, tuple(kept), ())
+
+    return list(map(_spans, shape, steps)), part_for
 
 
 def _cover(
@@ -83,16 +142,10 @@ def _cover(
     )
 
 
-class _Part(NamedTuple):
-    tiles: list[Tile]
-    kept: tuple[slice, ...]
-    origin: tuple[int, int]
-
-
 def _measure(call: Call, sample: tuple[np.ndarray, np.ndarray]) -> _Shared:
     """Units and noise are measured once, so that all blocks agree."""
     (values, missing), options = sample, call.options
-    levels = np.ma.median(np.ma.masked_array(values, missing).astype(float), axis=(0, 1)).filled(np.nan)
+    levels = np.ma.median(np.ma.masked_array(values, missing).astype(float), spatial(values)).filled(np.nan)
     if not np.isnan(levels).any() and (step := survey(values, missing, options.data_range).units.step):
         noise = settle_noise(call._replace(picture=Picture(values, missing)))
         # With highlights, the scale that matters is that of what each block has left without them.
@@ -104,7 +157,7 @@ def _measure(call: Call, sample: tuple[np.ndarray, np.ndarray]) -> _Shared:
 
 def _restore_block(values: np.ndarray, gaps: np.ndarray, shared: _Shared, part: _Part) -> np.ndarray:
     call, levels = shared
-    empty = find_missing(values, gaps).all(axis=(0, 1)) & ~np.isnan(levels)
+    empty = find_missing(values, gaps).all(axis=spatial(values)) & ~np.isnan(levels)
     if empty.any() and not call.options.keep_missing:
         values, gaps = values.copy(), np.where(empty, 0, gaps)
         values[..., empty] = levels[empty]
@@ -113,7 +166,7 @@ def _restore_block(values: np.ndarray, gaps: np.ndarray, shared: _Shared, part: 
     (image,) = restore(
         [
             call._replace(
-                picture=read_picture(values, gaps, 2, call.options.keep_missing),
+                picture=read_picture(values, gaps, -1, call.options.keep_missing),
                 noise=noise,
                 tiles=part.tiles,
             )

@@ -26,6 +26,7 @@ class Options(NamedTuple):
     keep_missing: bool = False
     room: int = 0
     """The most directions among the calls that share a batch."""
+    spectral: bool = False
 
     @classmethod
     def read(

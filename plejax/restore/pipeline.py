@@ -13,25 +13,40 @@ from plejax.functional import mixtures, presets
 from plejax.functional.method import Wishes, printed_kernel
 from plejax.functional.noise import in_two_passes, stated_noise, total_variances
 from plejax.functional.observation import slices
+from plejax.functional.voxels import Voxels
 from plejax.measure.channels import distinct_planes
 from plejax.measure.noise.channels import measure_for_zoom, measure_noise, white_sigma
 from plejax.measure.units import known_samples, survey
 from plejax.restore.arguments import Picture, with_gaps
 from plejax.restore.devices import Job, run_jobs
 from plejax.restore.layers import (
+    Inner,
     Restoration,
     Work,
     balanced_colours,
     clipped_apart,
     distinct_channels,
+    finish,
     highlights_apart,
 )
+from plejax.restore.parts import by_principal_spectra, slices_apart
 from plejax.restore.problem import Call, pose
 from plejax.restore.progress import Report, half, reporter
 from plejax.restore.tiles import Canvas, loader
 from plejax.restore.tiling import plan_tiles
+from plejax.spec.axes import samples, spatial, zoomed
 from plejax.spec.checks import callers_layout
 from plejax.spec.noise import Noise
+
+# From the innermost out.
+_LAYERS = (
+    clipped_apart,
+    highlights_apart,
+    balanced_colours,
+    by_principal_spectra,
+    distinct_channels,
+    slices_apart,
+)
 
 
 def restore(calls: Iterable[Call]) -> Iterator[Any]:
@@ -47,10 +62,7 @@ def restore(calls: Iterable[Call]) -> Iterator[Any]:
 
     def finished(done: float) -> Iterator[Any]:
         while waiting and waiting[0][1] <= done:
-            try:
-                next(waiting.popleft()[0])
-            except StopIteration as end:
-                yield end.value
+            yield finish(waiting.popleft()[0])
 
     for done, _ in enumerate(run_jobs(jobs()), 1):
         yield from finished(done)
@@ -63,16 +75,16 @@ def settle_noise(call: Call) -> float | Noise:
     if isinstance(noise, str):
         if call.printed or not strength:
             return strength and strength * white_sigma(values, missing)
-        shrunk = call.kernel is not None and call.factor > 1
+        shrunk = call.kernel is not None and call.zooms
         noise = measure_for_zoom(values, missing) if shrunk else measure_noise(values, missing, call.kernel)
     if isinstance(noise, Noise):
-        return stated_noise(noise, call.options.preset, strength, values.shape[2])
+        return stated_noise(noise, call.options.preset, strength, values.shape[-1])
     return strength * noise
 
 
 def _restore(call: Call) -> Generator[list[Job], None, Any]:
     options, original, axis, removed = call.options, call.picture, call.picture.channel_axis, 0.0
-    if options.keep_missing and (blank := original.missing.all(axis=(0, 1))).any():
+    if options.keep_missing and (blank := original.missing.all(axis=spatial(original.missing))).any():
         call = call._replace(picture=Picture(np.where(blank, 0, original.values), original.missing & ~blank))
     if call.printed and call.kernel is not None:
         call = call._replace(kernel=printed_kernel(call.kernel))
@@ -84,19 +96,21 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
             first = options._replace(
                 progress=half(report, 0), mixture=None, full_output=True, strength=1.0, keep_missing=False
             )
-            (clean,) = restore([Call(call.picture._replace(channel_axis=2), first, passes[0])])
+            spacing = call.spacing and tuple(np.multiply(call.spacing, call.factor).tolist())
+            picture, same = call.picture._replace(channel_axis=-1), (1,) * len(call.factor)
+            (clean,) = restore([Call(picture, first, passes[0], same, spacing=spacing)])
             picture = Picture(clean.image, np.broadcast_to(False, clean.image.shape))
             call, report, removed = (
                 call._replace(picture=picture, noise=passes[1]),
                 half(report, 1),
                 clean.sigma,
             )
-        solve = functools.partial(_solve, report)
-        for layer in (
-            () if call.printed else (clipped_apart, highlights_apart, balanced_colours, distinct_channels)
-        ):
+        solve: Inner = _solve
+        for layer in () if call.printed else _LAYERS:
             solve = functools.partial(layer, solve)
-        result = yield from solve(call)
+        work = solve(call)
+        yield _reporting(next(work), report)
+        result = finish(work)
     image = result.image
     if options.keep_missing:
         image = with_gaps(image, original, call.factor, call.pattern is not None)
@@ -106,10 +120,10 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
     return dataclasses.replace(result, image=image, sigma=math.hypot(removed, result.sigma))
 
 
-def _solve(report: Report, call: Call) -> Work:
+def _solve(call: Call) -> Work:
     """The innermost layer. Without noise or blur, known pixels come back exactly."""
-    (source, missing, _), options, noise, factor, kernel, _, tiles = call
-    output = np.empty((factor * source.shape[0], factor * source.shape[1], source.shape[2]), source.dtype)
+    (source, missing, _), options, noise, factor, kernel, _, tiles, spacing = call
+    output = np.empty(zoomed(source.shape, factor), source.dtype)
     units, values, hot = survey(source, missing, options.data_range)
     if isinstance(noise, Noise):
         pairs = zip(noise.curves, known_samples(values, missing), strict=True)
@@ -118,32 +132,43 @@ def _solve(report: Report, call: Call) -> Work:
     else:
         variances, sigma = np.zeros(0), float(noise)
     noisy = bool(units.step) and sigma / units.step >= presets.NEGLIGIBLE_SIGMA
-    only_gaps = not noisy and kernel is None and factor == 1
+    only_gaps = not noisy and kernel is None and not call.zooms
     counts = noisy and isinstance(noise, Noise) and not noise.median and noise.jpeg is None
     canvas, jobs = Canvas(output, call.printed, counts, options.full_output), []
 
     if not units.step:
         output[...] = units.offset
     elif not only_gaps or missing.any():
-        wanted = np.asarray(distinct_planes(missing).any(axis=2)) if only_gaps else None
-        if tiles is None:
-            tiles = plan_tiles(output.shape[:-1], factor, kernel, call.printed, wanted)
-        tiles = [tile for tile in tiles if wanted is None or wanted[slices(tile.core)].any()]
+        wanted = np.asarray(distinct_planes(missing).any(axis=-1)) if only_gaps else None
         call = call._replace(picture=Picture(values, missing), noise=noise if noisy else 0.0)
         for channels, problem in pose(call, units, variances):
+            if tiles is None:
+                cell, count = problem.degradation.pattern, problem.values.shape[-1]
+                period = None if cell is None else cell.shape[:-1]
+                tiles = plan_tiles(output.shape[:-1], factor, kernel, call.printed, wanted, period, count)
+            tiles = [tile for tile in tiles if wanted is None or wanted[slices(tile.core)].any()]
+            voxels = Voxels(tuple(map(len, tiles[0].box)), spacing) if source.ndim > 3 else None
             start = options.mixture and mixtures.to_solver(
                 options.mixture, *problem.units, centred=not call.printed
             )
-            wishes = Wishes(options.preset, options.directions, start, options.full_output, options.room)
+            wishes = Wishes(
+                options.preset,
+                options.directions,
+                start,
+                options.full_output,
+                options.room,
+                voxels,
+                options.spectral,
+            )
             load = loader(problem, wishes, tiles)
             store = functools.partial(canvas.add, problem, channels)
             jobs += [Job(functools.partial(load, tile.box), functools.partial(store, tile)) for tile in tiles]
-    yield _reporting(jobs, report)
+    yield jobs
 
-    samples = output[::factor, ::factor]
+    kept = output[samples(factor)]
     if not noisy and kernel is None:
-        np.copyto(samples, source, where=~missing)
-    samples[hot] = source[hot]
+        np.copyto(kept, source, where=~missing)
+    kept[hot] = source[hot]
     return Restoration(output, canvas.pool.mixture(), canvas.labels, sigma)
 
 

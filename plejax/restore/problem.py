@@ -17,10 +17,12 @@ from plejax.functional.noise import solver_noise
 from plejax.functional.observation import Box, Degradation, spread, whole
 from plejax.measure.holes import Holes, fill_holes
 from plejax.measure.patterns import find_pattern
+from plejax.measure.sensor import darkest
 from plejax.measure.units import Units
 from plejax.restore.options import Options
 from plejax.restore.tiling import Tile
-from plejax.spec.kernels import kernel_radius
+from plejax.spec.axes import zoomed
+from plejax.spec.kernels import blur_margins
 from plejax.spec.noise import Noise, select
 
 # Kernels are padded to a multiple of this radius, so that most share one compilation.
@@ -35,12 +37,19 @@ class Call(NamedTuple):
     options: Options
     noise: float | Noise | Literal["auto"]
     """A float is the sigma of white noise."""
-    factor: int = 1
-    kernel: Float[np.ndarray, "_ _"] | None = None
-    pattern: Bool[np.ndarray, "_ _ C"] | None = None
+    factor: tuple[int, ...]
+    kernel: Float[np.ndarray, "*k"] | None = None
+    pattern: Bool[np.ndarray, "*_ C"] | None = None
     """The cell in which known pixels repeat, if the task knows it."""
     tiles: list[Tile] | None = None
     """If given, only their cores are restored."""
+    spacing: tuple[float, ...] | None = None
+    """The sides of a volume's output voxels, if they are known."""
+
+    @property
+    def zooms(self) -> bool:
+        """Whether the output has more pixels than the input."""
+        return max(self.factor) > 1
 
     @property
     def printed(self) -> bool:
@@ -51,42 +60,46 @@ class Call(NamedTuple):
 class Problem(NamedTuple):
     """Channels that are solved together. They stay in their own dtype; only a tile is ever converted."""
 
-    values: Real[np.ndarray, "h w C"]
-    missing: Bool[np.ndarray, "h w C"]
+    values: Real[np.ndarray, "*s C"]
+    missing: Bool[np.ndarray, "*s C"]
     units: Units
     holes: Holes | None
     degradation: Degradation
-    radius: int
-    """How far the blur reaches."""
+    radius: tuple[int, ...]
+    """How far the blur reaches along each axis."""
 
-    def read(self, box: Box) -> tuple[Float[np.ndarray, "H W C"], Bool[np.ndarray, "H W C"]]:
+    def read(self, box: Box) -> tuple[Float[np.ndarray, "*S C"], Bool[np.ndarray, "*S C"]]:
         """The values in a box of the output, and which are known. So is the smooth fill of large holes."""
         factor = self.degradation.factor
-        samples = tuple(slice(side.start // factor, -(-side.stop // factor)) for side in box)
+        samples = tuple(
+            slice(side.start // step, -(-side.stop // step)) for side, step in zip(box, factor, strict=True)
+        )
         known = ~self.missing[samples]
         values = self.units.to_solver(self.values[samples], known)
         if self.holes is not None:
-            deep, fill = self.holes.read(*samples)
+            deep, fill = self.holes.read(samples)
             values, known = np.where(deep, fill, values), known | deep
         return spread(values, known, factor, box)
 
     def clip(self, box: Box) -> Box:
         """The part of `box` inside the output."""
-        sides = zip(box, self.values.shape, strict=False)
-        return tuple(range(max(r.start, 0), min(r.stop, self.degradation.factor * side)) for r, side in sides)
+        sides = zip(box, zoomed(self.values.shape, self.degradation.factor), strict=False)
+        return tuple(range(max(r.start, 0), min(r.stop, side)) for r, side in sides)
 
 
 def pose(call: Call, units: Units, variances: Float[np.ndarray, " _"]) -> Iterator[tuple[slice, Problem]]:
     """Each group of channels as a problem. `variances` are the typical values of a `Noise`'s curves."""
-    (values, missing, _), options, noise, factor, kernel, pattern, _ = call
-    count, dtype, radius = values.shape[2], jnp.result_type(float), 0
+    (values, missing, _), options, noise, factor, kernel, pattern = call[:6]
+    count, dtype, radius = values.shape[-1], jnp.result_type(float), (0,) * len(factor)
     holes = fill_holes(values, missing, units)
     if kernel is not None:
-        radius = kernel_radius(kernel)
-        reach = presets.PRINTED_RADIUS if call.printed else max(-(-radius // _RADIUS_STEP), 1) * _RADIUS_STEP
-        kernel = square_kernel(kernel, reach).astype(dtype)
+        radius = blur_margins(kernel)
+        reach = (
+            presets.PRINTED_RADIUS if call.printed else max(-(-radius[0] // _RADIUS_STEP), 1) * _RADIUS_STEP
+        )
+        kernel = (square_kernel(kernel, reach) if kernel.ndim == 2 else kernel).astype(dtype)
     elif pattern is None:
-        gridded = factor > 1 or (call.printed and not missing.any())
+        gridded = call.zooms or (call.printed and not missing.any())
         pattern = grid_pattern(factor, count) if gridded else find_pattern(missing)
 
     for channels in channel_groups(count, options.preset, kernel is not None):
@@ -98,12 +111,19 @@ def pose(call: Call, units: Units, variances: Float[np.ndarray, " _"]) -> Iterat
         else:
             sigma = float(noise) / units.step
         cell = None if pattern is None else pattern[..., channels]
+        least = None
+        if (
+            kernel is not None
+            and kernel.ndim > 2
+            and (black := darkest(values[..., channels], missing[..., channels])) is not None
+        ):
+            least = own.to_solver(black, np.ones(black.shape, bool))
         problem = Problem(
             values[..., channels],
             missing[..., channels],
             own,
             holes and Holes._make(field[..., channels] for field in holes),
-            Degradation(np.asarray(sigma, dtype), model, kernel, cell, factor),
+            Degradation(np.asarray(sigma, dtype), model, kernel, cell, factor, least),
             radius,
         )
         yield channels, _interpolated(problem) if call.printed and kernel is not None else problem
@@ -111,10 +131,10 @@ def pose(call: Call, units: Units, variances: Float[np.ndarray, " _"]) -> Iterat
 
 def _interpolated(problem: Problem) -> Problem:
     """The paper deblurs an image that has every pixel, and zooms it by a cubic spline first."""
-    degradation = dataclasses.replace(problem.degradation, factor=1)
+    degradation = dataclasses.replace(problem.degradation, factor=(1, 1))
     values, known = problem._replace(degradation=degradation).read(whole(problem.values.shape))
     values = smooth_fill(values, known, presets.SPARSE_FILL)
-    if problem.degradation.factor > 1:
+    if max(problem.degradation.factor) > 1:
         values = cubic_zoom(values, problem.degradation.factor)
     values = problem.units.to_caller(values, np.dtype(np.float64))
-    return Problem(values, np.broadcast_to(False, values.shape), problem.units, None, degradation, 0)
+    return Problem(values, np.broadcast_to(False, values.shape), problem.units, None, degradation, (0, 0))

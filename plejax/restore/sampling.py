@@ -12,8 +12,8 @@ from jaxtyping import Bool, Real
 from plejax.restore.arguments import find_missing
 from plejax.spec.checks import ChannelAxis, channels_last, check_layout
 
-# Units and noise are measured on a 3x3 grid of windows of this side.
-_WINDOW = 256
+# Units and noise are measured on three windows along each axis, of this side in a picture and in a volume.
+_WINDOWS = {2: 256, 3: 48}
 
 Reader = Callable[[tuple[slice, ...]], Any]
 
@@ -42,9 +42,9 @@ class LazyPicture(NamedTuple):
         axis = check_layout(image, mask, channel_axis)
         values = channels_last(image, axis)
         gaps = (
-            da.zeros((*values.shape[:2], 1), dtype=bool, chunks=(*values.chunks[:2], 1))
+            da.zeros((*values.shape[:-1], 1), dtype=bool, chunks=(*values.chunks[:-1], 1))
             if mask is None
-            else channels_last(mask, axis)
+            else channels_last(mask, axis, values.ndim - 1)
         )
         return cls(values, _reader(values), _reader(gaps), axis)
 
@@ -52,13 +52,14 @@ class LazyPicture(NamedTuple):
         """Lazily, the windows as one image, and its mask."""
         import dask
 
-        boxes = list(itertools.product(*map(_windows, self.values.shape[:2])))
+        sides = self.values.shape[:-1]
+        boxes = list(itertools.product(*(_windows(side, _WINDOWS[len(sides)]) for side in sides)))
         return dask.delayed(_stack)([*map(self.read_values, boxes)], [*map(self.read_gaps, boxes)])
 
 
 def _stack(
     windows: list[np.ndarray], masks: list[np.ndarray]
-) -> tuple[Real[np.ndarray, "H W C"], Bool[np.ndarray, "H W C"]]:
+) -> tuple[Real[np.ndarray, "*S C"], Bool[np.ndarray, "*S C"]]:
     gaps = [np.broadcast_to(find_missing(w, mask), w.shape) for w, mask in zip(windows, masks, strict=True)]
     return np.concatenate([np.asarray(window) for window in windows]), np.concatenate(gaps)
 
@@ -87,10 +88,10 @@ def _reader(array: Any) -> Reader:
     return functools.partial(dask.delayed(_Source.read), dask.delayed(_Source(array), traverse=False))
 
 
-def _windows(length: int) -> list[slice]:
-    if length <= 3 * _WINDOW:
+def _windows(length: int, side: int) -> list[slice]:
+    if length <= 3 * side:
         return [slice(None)]
     return [
-        slice(middle - _WINDOW // 2, middle + _WINDOW // 2)
+        slice(middle - side // 2, middle + side // 2)
         for middle in (length * sixth // 6 for sixth in (1, 3, 5))
     ]

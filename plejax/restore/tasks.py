@@ -1,9 +1,10 @@
 """The public tasks."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal, ParamSpec
 
+import numpy as np
 from numpy.typing import ArrayLike
 from PIL.JpegImagePlugin import JpegImageFile
 
@@ -16,8 +17,8 @@ from plejax.restore.pipeline import restore
 from plejax.restore.problem import Call
 from plejax.restore.progress import Progress
 from plejax.restore.sampling import LazyPicture, is_lazy
-from plejax.spec.checks import ChannelAxis, integer
-from plejax.spec.kernels import zoom_kernel
+from plejax.spec.checks import ChannelAxis, check_volume, integers
+from plejax.spec.kernels import check_kernel, zoom_kernel
 from plejax.spec.noise import Noise
 from plejax.spec.preset import Preset
 from plejax.spec.psf import read_psf
@@ -60,14 +61,27 @@ def batch(task: Callable[..., Any], calls: Iterable[Mapping[str, Any]]) -> Itera
     return restore(call._replace(options=call.options._replace(room=room)) for call in described)
 
 
-def _call(image: Any, missing: Any, channel_axis: ChannelAxis, options: Options, *rest: Any) -> Any:
-    if is_lazy(image):
-        return Call(LazyPicture.read(image, missing, channel_axis), options, *rest)
-    call = Call(read_picture(image, missing, channel_axis, options.keep_missing), options, *rest)
-    if isinstance(image, JpegImageFile) and call.noise == "auto" and not call.printed:
-        hints: dict[str, Any] = (
-            {"psf": call.kernel} if call.factor == 1 else {"zoom": call.kernel is not None}
-        )
+def _call(
+    image: Any,
+    missing: Any,
+    channel_axis: ChannelAxis,
+    spacing: Any,
+    options: Options,
+    noise: Any,
+    factor: Any = 1,
+    kernel: Callable[[tuple[int, ...]], Any] = lambda factor: None,
+) -> Any:
+    """`kernel` gives the blur, if any, from the factor along each axis."""
+    picture: Any = (
+        LazyPicture.read(image, missing, channel_axis)
+        if is_lazy(image)
+        else read_picture(image, missing, channel_axis, options.keep_missing)
+    )
+    factor = integers("factor", factor, 1, picture.values.ndim - 1)
+    spacing = check_volume(picture.values, options.preset.name, spacing, factor)
+    call = Call(picture, options, noise, factor, kernel(factor), spacing=spacing)
+    if isinstance(image, JpegImageFile) and noise == "auto" and not call.printed and len(factor) == 2:
+        hints: dict[str, Any] = {"zoom": call.kernel is not None} if call.zooms else {"psf": call.kernel}
         return call._replace(noise=estimate_noise(image, missing, channel_axis=channel_axis, **hints))
     return call
 
@@ -83,6 +97,7 @@ def inpaint(
     preset: str | Preset = "balanced",
     data_range: float | None = None,
     channel_axis: ChannelAxis = "auto",
+    spacing: Sequence[float] | None = None,
     directions: int | None = None,
     mixture: Mixture | None = None,
     progress: Progress = False,
@@ -93,18 +108,19 @@ def inpaint(
     Holes much wider than a patch are filled smoothly; no content is invented.
 
     Args:
-        image: (H, W) or (H, W, C), of any integer or float dtype. NaN, inf and a masked array's masked
-            values are missing. A Dask array gives a lazy Dask array.
-        missing: True or non-zero where a pixel is missing; (H, W), or the image's shape for a mask per
-            channel. What the image holds there is ignored.
+        image: A picture, (H, W) or (H, W, C), or a volume, of any integer or float dtype. NaN, inf and a
+            masked array's masked values are missing. A Dask array gives a lazy Dask array.
+        missing: True or non-zero where a pixel is missing; of the image's shape, with or without its
+            channel axis. What the image holds there is ignored.
         sigma: The standard deviation of white noise on the known pixels, in the image's units: one number,
             or one for each channel. Without it or `noise`, known pixels are kept exactly.
         noise: In place of `sigma`, a `Noise`, or "auto" to estimate one from the image.
         strength: Scales the noise that is removed: below 1 leaves grain, and 0 leaves all of it.
         preset: "fast", "balanced", "best", or "paper" for the algorithm as printed; or a `Preset`.
         data_range: White minus black, such as 255 or 1. Left out, the scale comes from the data.
-        channel_axis: The axis of a 3-D image that holds channels. By default the last, unless it is
-            longer than 16, which suggests a volume.
+        channel_axis: The axis that holds channels: by default the last of three, if it is at most 16 long.
+            A 3-D array with None is a volume, and a 4-D array with an axis is a volume with channels.
+        spacing: The sides of a volume's voxels, in any one unit.
         directions: The paper's K: how many orientations the initial mixture has.
         mixture: Gaussians to start from instead of the synthetic ones, such as an earlier
             `Restoration.mixture` of a similar image in the same units.
@@ -127,15 +143,15 @@ def inpaint(
     26
     """
     options = Options.read(preset, data_range, directions, mixture, progress, full_output, strength)
-    return _call(image, missing, channel_axis, options, read_noise(sigma, noise, 0.0))
+    return _call(image, missing, channel_axis, spacing, options, read_noise(sigma, noise, 0.0))
 
 
 @_task
 def zoom(
     image: ArrayLike,
-    factor: int = 2,
+    factor: int | Sequence[int] = 2,
     *,
-    blur: float = 0.0,
+    blur: float | Sequence[float] = 0.0,
     sigma: ArrayLike | None = None,
     noise: Noise | Literal["auto"] | None = None,
     strength: float = 1.0,
@@ -143,6 +159,7 @@ def zoom(
     preset: str | Preset = "balanced",
     data_range: float | None = None,
     channel_axis: ChannelAxis = "auto",
+    spacing: Sequence[float] | None = None,
     directions: int | None = None,
     mixture: Mixture | None = None,
     progress: Progress = False,
@@ -152,8 +169,8 @@ def zoom(
     """Enlarge an image by a whole factor: y = (blur * f)[::factor, ::factor] + noise.
 
     Args:
-        image: (H, W) or (H, W, C). The result is `factor` times as high and as wide.
-        factor: A positive integer.
+        image: A picture or a volume. The result is `factor` times as long along each axis.
+        factor: A positive integer, or one for each axis; `blur` may be either, too.
         blur: The width (standard deviation), in output pixels, of a Gaussian applied before subsampling.
         sigma, noise: With neither, the noise is estimated if there is blur to undo; otherwise the input's
             pixels are kept exactly.
@@ -172,11 +189,11 @@ def zoom(
     options = Options.read(
         preset, data_range, directions, mixture, progress, full_output, strength, keep_missing
     )
-    factor = integer("factor", factor, 1)
-    kernel = zoom_kernel(factor, blur, align)
+    blurred = np.any(blur) or (align == "center" and np.any(np.not_equal(factor, 1)))
     # The paper preset has its own fixed sigma for a zoom, which it uses in place of 0.
-    stated = read_noise(sigma, noise, 0.0 if kernel is None or options.preset.name == "paper" else "auto")
-    return _call(image, None, channel_axis, options, stated, factor, kernel)
+    stated = read_noise(sigma, noise, "auto" if blurred and options.preset.name != "paper" else 0.0)
+    kernel = functools.partial(zoom_kernel, blur=blur, align=align)
+    return _call(image, None, channel_axis, spacing, options, stated, factor, kernel)
 
 
 @_task
@@ -190,6 +207,7 @@ def deblur(
     preset: str | Preset = "balanced",
     data_range: float | None = None,
     channel_axis: ChannelAxis = "auto",
+    spacing: Sequence[float] | None = None,
     directions: int | None = None,
     mixture: Mixture | None = None,
     progress: Progress = False,
@@ -199,8 +217,8 @@ def deblur(
     """Undo a known blur: y = psf * f + noise. What lies beyond the border is treated as unknown.
 
     Args:
-        image: (H, W) or (H, W, C).
-        psf: A 2-D kernel of any size, applied as a true convolution and centred as
+        image: A picture or a volume.
+        psf: A 2-D or 3-D kernel of any size, applied as a true convolution and centred as
             `scipy.ndimage.convolve` centres it. It is scaled to sum to 1. An evident camera offset is
             removed, and a kernel wrapped around its corners is centred, each with an `InputWarning`.
         sigma, noise: With neither, the noise is estimated.
@@ -211,7 +229,10 @@ def deblur(
     options = Options.read(
         preset, data_range, directions, mixture, progress, full_output, strength, keep_missing
     )
-    return _call(image, None, channel_axis, options, read_noise(sigma, noise, "auto"), 1, read_psf(psf))
+    stated, kernel = read_noise(sigma, noise, "auto"), read_psf(psf)
+    return _call(
+        image, None, channel_axis, spacing, options, stated, 1, lambda axes: check_kernel(kernel, len(axes))
+    )
 
 
 @_task
@@ -224,6 +245,7 @@ def denoise(
     preset: str | Preset = "balanced",
     data_range: float | None = None,
     channel_axis: ChannelAxis = "auto",
+    spacing: Sequence[float] | None = None,
     directions: int | None = None,
     mixture: Mixture | None = None,
     progress: Progress = False,
@@ -233,7 +255,7 @@ def denoise(
     """Remove noise: y = f + noise.
 
     Args:
-        image: (H, W) or (H, W, C).
+        image: A picture or a volume.
         sigma, noise: With neither, the noise is estimated, as by `estimate_noise`.
         keep_missing: As for `zoom`.
 
@@ -242,7 +264,7 @@ def denoise(
     options = Options.read(
         preset, data_range, directions, mixture, progress, full_output, strength, keep_missing
     )
-    return _call(image, None, channel_axis, options, read_noise(sigma, noise, "auto"))
+    return _call(image, None, channel_axis, spacing, options, read_noise(sigma, noise, "auto"))
 
 
 @_task
@@ -275,4 +297,4 @@ def demosaic(
         preset, data_range, directions, mixture, progress, full_output, strength, keep_missing
     )
     picture, cell = read_mosaic(raw, None, pattern)
-    return Call(picture, options, read_noise(sigma, noise, 0.0), pattern=cell)
+    return Call(picture, options, read_noise(sigma, noise, 0.0), (1, 1), pattern=cell)

@@ -25,7 +25,7 @@ _TELLING_TILES = 5
 
 def loader(problem: Problem, wishes: Wishes, tiles: list[Tile]) -> Loader:
     """A function from a tile's box to its data and the method that suits them."""
-    degradation, channels = problem.degradation, problem.values.shape[2]
+    degradation, channels = problem.degradation, problem.values.shape[-1]
     pattern, noise = degradation.pattern, degradation.noise
     method = functools.cache(functools.partial(choose, wishes, degradation, channels))
     printed = None
@@ -64,11 +64,11 @@ def loader(problem: Problem, wishes: Wishes, tiles: list[Tile]) -> Loader:
 class Canvas:
     """Puts tiles into the output. If their cores overlap, as the paper's regions do, it averages them."""
 
-    def __init__(self, output: Real[np.ndarray, "H W C"], printed: bool, counts: bool, full: bool) -> None:
+    def __init__(self, output: Real[np.ndarray, "*S C"], printed: bool, counts: bool, full: bool) -> None:
         self._output, self._printed, self._counts, self._full = output, printed, counts, full
-        self._total = np.zeros(output.shape if printed else (0, 0, 0))
+        self._total = np.zeros(output.shape if printed else 0)
         self._times = np.zeros(self._total.shape, np.uint8)
-        self.labels = np.full(output.shape[:-1] if full else (0, 0), -1, np.int32)
+        self.labels = np.full(output.shape[:-1] if full else 0, -1, np.int32)
         self.pool = MixturePool()
 
     def add(self, problem: Problem, channels: slice, tile: Tile, restored: Restored) -> None:

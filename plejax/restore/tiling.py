@@ -4,24 +4,29 @@ Each tile learns its own mixture. Fixed sizes keep compilations few and memory f
 """
 
 import itertools
+import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from plejax.functional import presets
-from plejax.functional.observation import Box
-from plejax.spec.kernels import kernel_radius
+from plejax.functional.observation import Box, slices
+from plejax.spec.kernels import blur_margins
 
 # All have small prime factors, for the FFT. Two of the largest cover 512 pixels.
 _SIZES = (presets.SMALLEST_TILE, 96, 180, 240, 270)
 # A tile's fixed cost (its Gaussians' factors) and the worth of learning from more patches, in pixels.
 _OVERHEAD = 10_000
 _REGION = 128
+# The voxels in a volume's tile. The exact solver holds every patch at once, and a blur has wide margins.
+_VOXELS, _PERIODIC_VOXELS, _BLURRED_VOXELS = 80**3, 56**3, 96**3
+_VOLUME_HALO = 4
 
 
 class Tile(NamedTuple):
-    """A square that is solved, and the part of it that is kept."""
+    """A box that is solved, and the part of it that is kept."""
 
     box: Box
     """May reach beyond the image."""
@@ -37,32 +42,62 @@ def _sizes(halo: int) -> list[int]:
 
 def plan_tiles(
     shape: tuple[int, ...],
-    factor: int = 1,
-    kernel: Float[np.ndarray, "h w"] | None = None,
+    factor: tuple[int, ...] = (1, 1),
+    kernel: Float[np.ndarray, "*k"] | None = None,
     printed: bool = False,
-    wanted: Bool[np.ndarray, "H W"] | None = None,
+    wanted: Bool[np.ndarray, "*S"] | None = None,
+    period: tuple[int, ...] | None = None,
+    channels: int = 1,
 ) -> list[Tile]:
     """The cheapest cover of the output by equal tiles; or, if `printed`, the paper's half-overlapped regions.
 
-    Tiles whose cores hold none of the `wanted` pixels cost nothing.
+    Tiles whose cores hold none of the `wanted` pixels cost nothing. A volume's tiles are smaller if its known
+    voxels have a `period`, and the more `channels` it has.
     """
     if printed:
-        return [Tile(*zip(*pairs, strict=True)) for pairs in itertools.product(*map(_regions, shape))]
+        return _product(map(_regions, shape))
     # Pixels that are needed beyond the image's border, and around a core elsewhere.
-    margin = 0 if kernel is None else kernel_radius(kernel)
-    halo = max(12, 2 * margin + 8, 3 * factor)
+    margins = (0,) * len(shape) if kernel is None else blur_margins(kernel)
+    if len(shape) == 2:
+        halos = [halo := max(12, 2 * margins[0] + 8, 3 * max(factor))] * 2
+        choices = [[size] * 2 for size in _sizes(halo) if size >= min(3 * halo, max(shape) + 2 * margins[0])]
+    else:
+        halos = volume_halos(period or factor, margins)
+        most = _BLURRED_VOXELS if kernel is not None else _PERIODIC_VOXELS if period else _VOXELS
+        choices = [_volume_sides(shape, halos, margins, most // channels)]
     plans = []
-    for size in _sizes(halo):
-        if size < 3 * halo and size < max(shape[:2]) + 2 * margin:
-            continue
-        rows, columns = (_cut(shape[axis], size, halo, margin) for axis in (0, 1))
-        used = np.ones((len(rows), len(columns)), bool)
-        if wanted is not None:
-            strips = np.stack([wanted[core.start : core.stop].any(axis=0) for _, core in rows])
-            used = np.logical_or.reduceat(strips, [core.start for _, core in columns], axis=1)
-        plans.append((used.sum() * (size**2 + _OVERHEAD), rows, columns, used))
-    _, rows, columns, used = min(plans, key=lambda plan: plan[0])
-    return [Tile((rows[i][0], columns[j][0]), (rows[i][1], columns[j][1])) for i, j in np.argwhere(used)]
+    for sides in choices:
+        tiles = _product(map(_cut, shape, sides, halos, margins))
+        tiles = [tile for tile in tiles if wanted is None or wanted[slices(tile.core)].any()]
+        plans.append((len(tiles) * (math.prod(sides) + _OVERHEAD), tiles))
+    return min(plans, key=lambda plan: plan[0])[1]
+
+
+def volume_halos(period: tuple[int, ...], margins: tuple[int, ...]) -> list[int]:
+    """The voxels that a tile needs around its core, along each axis."""
+    return [
+        max(_VOLUME_HALO, 2 * gap) + margin + margin // 2 for gap, margin in zip(period, margins, strict=True)
+    ]
+
+
+def _volume_sides(shape: tuple[int, ...], halos: list[int], margins: tuple[int, ...], most: int) -> list[int]:
+    """Padding costs more in three dimensions than a compilation does, so these sides divide the volume."""
+    lengths, overlaps = np.add(shape, 2 * np.array(margins)), 2 * np.array(halos)
+    counts = np.ones(len(shape), int)
+    while (sides := -(-(lengths - overlaps) // counts) + overlaps).prod() > most and (
+        sides > 2 * overlaps
+    ).any():
+        counts[np.where(sides > 2 * overlaps, sides / overlaps, 0).argmax()] += 1
+    sides = np.maximum(sides, presets.smallest_tile(shape)).tolist()
+    if any(margins):
+        from scipy import fft
+
+        return [fft.next_fast_len(side, real=True) for side in sides]
+    return sides
+
+
+def _product(strips: Iterable[list[tuple[range, range]]]) -> list[Tile]:
+    return [Tile(*zip(*pairs, strict=True)) for pairs in itertools.product(*strips)]
 
 
 def _regions(length: int) -> list[tuple[range, range]]:

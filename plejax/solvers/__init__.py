@@ -1,4 +1,4 @@
-"""The compiled loops. Each works under `jit` and `vmap`, on (H, W, C) JAX arrays."""
+"""The compiled loops. Each works under `jit` and `vmap`, on JAX arrays with channels last."""
 
 from plejax.solvers.estimators import ESTIMATORS, estimate
 from plejax.solvers.exact import MapEM, map_em

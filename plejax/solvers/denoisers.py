@@ -4,6 +4,7 @@ Both learn Gaussians from a `pilot` image, build Wiener filters for white noise 
 average the filtered patches. Learning costs several times more than applying, so a denoiser is reused.
 """
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -15,23 +16,26 @@ from plejax.core.blocks import Blocks, fold_blocks, sort_into_blocks
 from plejax.core.linalg import matmul
 from plejax.core.loops import map_each, scan_chunks
 from plejax.core.mixture import Mixture
-from plejax.core.patches import add_to_canvas, blank_canvas, extract_patches, mean_projector, patch_side
+from plejax.core.patches import add_to_canvas, blank_canvas, extract_patches, mean_projector, patch_shape
 from plejax.core.wiener import wiener_filter, wiener_filters
+from plejax.spec.axes import Size
 
-Denoiser = Callable[[Float[Array, "H W C"]], Float[Array, "H W C"]]
-Canvas = Float[Array, "H WC"]
+Denoiser = Callable[[Float[Array, "*S C"]], Float[Array, "*S C"]]
+Canvas = Float[Array, "*_"]
 
-# Groups filtered at once. `match_patches` returns a multiple of the first.
+# Groups filtered at once. For a picture, `match_patches` returns a multiple of the first.
 _GROUP_CHUNKS = 16, 8192
 _TEXTURE_VARIANCE = 30.0
+# A volume's patches are classified by so many of their lowest frequencies.
+_VOLUME_ATOMS = 64
 
 
-def selection_matrix(size: int, channels: int, chroma_atoms: int) -> Float[np.ndarray, "M N"]:
+def selection_matrix(patch: tuple[int, ...], channels: int, chroma_atoms: int) -> Float[np.ndarray, "M N"]:
     """The orthonormal features a patch is classified by: all its luminance and its coarsest chroma.
 
     Means are left out. Selection costs the square of the number of features.
     """
-    atoms, colours = dct_basis(size).T[1:], dct_matrix(channels)
+    atoms, colours = dct_basis(patch).T[1 : _VOLUME_ATOMS if len(patch) > 2 else None], dct_matrix(channels)
     return np.concatenate([np.kron(atoms, colours[:1]), np.kron(atoms[:chroma_atoms], colours[1:])])
 
 
@@ -53,28 +57,28 @@ def _trust(gains: Float[Array, "*batch D D"], power: Float[ArrayLike, ""]) -> Fl
 def mixture_denoiser(
     mixture: Mixture,
     labels: Int[Array, " P"],
-    corners: Int[Array, "P 2"],
+    corners: Int[Array, "P A"],
     shape: tuple[int, ...],
+    patch: tuple[int, ...],
     noise: Float[Array, " K"],
     windows: Float[Array, "K N"],
     trust: Float[ArrayLike, ""],
 ) -> Denoiser:
     """Filter each mean-removed patch with the zero-mean Gaussian it is labelled with."""
-    size = patch_side(windows.shape[1], shape[2])
-    means = jnp.asarray(mean_projector(size, shape[2]))
+    means = jnp.asarray(mean_projector(math.prod(patch), shape[-1]))
     gains = wiener_filters(mixture, None, noise).gain
     gains = gains + matmul(means, jnp.eye(len(means))[None] - gains)
     weights = _trust(gains, trust)[:, None] * windows
     gains = gains * weights[:, None, :]
     blank = blank_canvas(shape, gains.dtype)
-    coverage = add_to_canvas(blank, weights[labels], corners, shape[2])
+    coverage = add_to_canvas(blank, weights[labels], corners, patch)
     sorted_patches = sort_into_blocks(labels, len(gains))
 
-    def denoise(image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
+    def denoise(image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
         def add(total: Canvas, blocks: Blocks) -> Canvas:
             where = corners[blocks.members]
-            estimates = matmul(extract_patches(image, where, size), gains[blocks.labels])
-            return add_to_canvas(total, jnp.where(blocks.filled[..., None], estimates, 0), where, shape[2])
+            estimates = matmul(extract_patches(image, where, patch), gains[blocks.labels])
+            return add_to_canvas(total, jnp.where(blocks.filled[..., None], estimates, 0), where, patch)
 
         return (fold_blocks(add, blank, sorted_patches) / coverage).reshape(shape)
 
@@ -82,13 +86,14 @@ def mixture_denoiser(
 
 
 def group_denoiser(
-    pilot: Float[Array, "H W C"],
-    groups: Int[Array, "G S 2"],
+    pilot: Float[Array, "*S C"],
+    groups: Int[Array, "G M A"],
     noise: Float[ArrayLike, ""],
     window: Float[Array, " N"],
     trust: Float[ArrayLike, ""],
     epsilon: Float[ArrayLike, ""],
     across: bool,
+    size: Size | None = None,
 ) -> Denoiser:
     """Filter each group of similar patches with a Gaussian of its own.
 
@@ -96,25 +101,27 @@ def group_denoiser(
     et al. 2013). With `across` it is over the S patches, with pixels as samples, once for each decorrelated
     channel (as in NL-Ridge, Herbreteau and Kervrann 2022).
     """
-    channels = pilot.shape[2]
-    size = patch_side(len(window), channels)
+    channels = pilot.shape[-1]
+    patch = patch_shape(len(window), channels, pilot.ndim - 1, size)
     colours = jnp.asarray(dct_matrix(channels), pilot.dtype)
     if across and channels > 1:
         planes = [
-            group_denoiser(plane[..., None], groups, noise, window[::channels], trust, epsilon, across)
-            for plane in jnp.unstack(matmul(pilot, colours.T), axis=2)
+            group_denoiser(plane[..., None], groups, noise, window[::channels], trust, epsilon, across, patch)
+            for plane in jnp.unstack(matmul(pilot, colours.T), axis=-1)
         ]
 
-        def denoise_planes(image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
+        def denoise_planes(image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
             rotated = matmul(image, colours.T)
             results = [plane(rotated[..., index : index + 1]) for index, plane in enumerate(planes)]
-            return matmul(jnp.concatenate(results, axis=2), colours)
+            return matmul(jnp.concatenate(results, axis=-1), colours)
 
         return denoise_planes
 
-    def learn(coverage: Canvas, where: Int[Array, "B S 2"]) -> tuple[Canvas, tuple[Array, ...]]:
-        patches = extract_patches(pilot, where, size)
-        level = jnp.tile(patches.reshape(len(where), -1, channels).mean(axis=1), (1, size * size))[:, None]
+    def learn(coverage: Canvas, where: Int[Array, "B M A"]) -> tuple[Canvas, tuple[Array, ...]]:
+        patches = extract_patches(pilot, where, patch)
+        level = jnp.tile(patches.reshape(len(where), -1, channels).mean(axis=1), (1, math.prod(patch)))[
+            :, None
+        ]
         samples = (patches - level).mT if across else patches - level
         moments = matmul(samples.mT, samples) / samples.shape[1] + epsilon * jnp.eye(samples.shape[2])[None]
         gains = map_each(lambda moment: wiener_filter(0 * moment[0], moment, None, noise).gain, moments)
@@ -122,19 +129,19 @@ def group_denoiser(
             weights = jnp.clip((gains**2).sum(axis=2), 1 / where.shape[1], 1) ** -jnp.asarray(trust)
         else:
             weights = jnp.broadcast_to(_trust(gains, trust)[:, None], where.shape[:2])
-        coverage = add_to_canvas(coverage, weights[..., None] * window[None, None], where, channels)
+        coverage = add_to_canvas(coverage, weights[..., None] * window[None, None], where, patch)
         return coverage, (level, gains, weights)
 
     blank = blank_canvas(pilot.shape, pilot.dtype)
     coverage, filters = scan_chunks(learn, blank, groups, *_GROUP_CHUNKS)
 
-    def denoise(image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
+    def denoise(image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
         def add(total: Canvas, chunk: tuple[Array, ...]) -> tuple[Canvas, None]:
             where, level, gains, weights = chunk
-            patches = extract_patches(image, where, size) - level
+            patches = extract_patches(image, where, patch) - level
             estimates = level + (matmul(gains, patches) if across else matmul(patches, gains))
             return add_to_canvas(
-                total, estimates * weights[..., None] * window[None, None], where, channels
+                total, estimates * weights[..., None] * window[None, None], where, patch
             ), None
 
         return (scan_chunks(add, blank, (groups, *filters), *_GROUP_CHUNKS)[0] / coverage).reshape(

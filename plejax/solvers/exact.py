@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from plejax.core.linalg import matmul
 from plejax.core.mixture import Mixture, m_step
 from plejax.core.operators import Operator, static
-from plejax.core.patches import extract_patches, mean_projector
+from plejax.core.patches import extract_patches
 from plejax.core.selection import Rule
 from plejax.solvers.expectation import Estimates, e_step
 from plejax.solvers.layout import Layout
@@ -37,6 +37,8 @@ class MapEM:
     """Run the M-step on patches of the averaged image instead of each patch's own estimate."""
     max_observed: int | None = static(None)
     """A bound on the known values in a patch, which sets the size of C. Values beyond it are ignored."""
+    patch: tuple[int, ...] | None = static(None)
+    """The sides of the mixture's patches, if they are not equal."""
     epsilon: float = 30.0
     """Added to the diagonal of each covariance."""
     shrinkage: float = 0.0
@@ -47,7 +49,7 @@ class MapEM:
 
 @jax.jit
 def map_em(
-    observed: Float[Array, "h w C"],
+    observed: Float[Array, "*s C"],
     operator: Operator,
     mixture: Mixture,
     sigma: Float[ArrayLike, ""],
@@ -68,7 +70,7 @@ def map_em(
         sigma: The noise level, above zero.
         settings: The defaults are the paper's, for an image scaled 0 to 255.
     """
-    sampling = as_sampling(observed, operator)
+    sampling = as_sampling(observed, operator)._replace(patch=settings.patch)
     layout = Layout.of(sampling, mixture)
     expect, maximise = _e_step(sampling, layout, mixture, sigma, settings), _m_step(layout, mixture, settings)
 
@@ -87,8 +89,8 @@ def _e_step(
 ) -> Callable[[Mixture], Estimates]:
     """The paper's; or, for centred Gaussians, with a wide variance for each patch's mean."""
     used = initial.weights > 0
-    variance = jnp.trace(initial.covariances, axis1=1, axis2=2).mean(where=used) / layout.shape[2]
-    means = jnp.asarray(mean_projector(layout.size, layout.shape[2]))[None]
+    variance = jnp.trace(initial.covariances, axis1=1, axis2=2).mean(where=used) / layout.shape[-1]
+    means = layout.means[None]
 
     def expect(mixture: Mixture) -> Estimates:
         if settings.centred:
@@ -107,7 +109,7 @@ def _m_step(
         if settings.learn_from_average:
             patches = extract_patches(image, layout.corners, layout.size)
         if settings.centred:
-            patches = patches - matmul(patches, jnp.asarray(mean_projector(layout.size, layout.shape[2])))
+            patches = patches - matmul(patches, layout.means)
         # Without shrinkage the prior only says what an empty cluster keeps: its last Gaussian.
         prior = jax.tree.map(lambda *both: jnp.where(settings.shrinkage > 0, *both), initial, last)
         return m_step(

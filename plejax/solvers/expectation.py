@@ -38,7 +38,7 @@ def e_step(
     layout = Layout.of(sampling, mixture)
     blur = sampling.blur_matrix(layout.size)
 
-    def share_filters(corners: Int[Array, "P 2"]) -> Estimates:
+    def share_filters(corners: Int[Array, "P A"]) -> Estimates:
         seen = sampling.observe(corners, layout.inner, max_observed, centred)
         filters = wiener_filters(mixture, seen.matrix(blur), sigma)
         labels = select(energies(filters, penalties(mixture, filters.log_det, rule), seen.values))
@@ -57,7 +57,7 @@ def e_step(
         factor = observation_factor(covariance, sigma)
         return factor, solve_triangular(factor, residual, lower=True)
 
-    def factor_patch(corner: Int[Array, "2"]) -> Estimates:
+    def factor_patch(corner: Int[Array, " A"]) -> Estimates:
         values, rows, used, levels = sampling.observe(corner[None], layout.inner, max_observed, centred)
         covariances = jnp.where((used[:, None] & used[None, :])[None], blurred[:, rows][:, :, rows], 0)
         factors, white = map_each(
@@ -71,5 +71,8 @@ def e_step(
         )
 
     # A row of patches at a time bounds the memory that an accelerator's batch of factors takes.
-    patches, labels = lax.map(lambda corners: map_each(factor_patch, corners), layout.grid)
+    grid = layout.grid
+    patches, labels = lax.map(
+        lambda corners: map_each(factor_patch, corners), grid.reshape(-1, *grid.shape[-2:])
+    )
     return Estimates(patches.reshape(labels.size, -1), labels.ravel())

@@ -1,17 +1,19 @@
 """Where the patches of the exact solvers lie, and how their estimates become an image."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from plejax.core.mixture import Mixture
-from plejax.core.patches import average_patches, patch_grid, patch_window
+from plejax.core.patches import average_patches, mean_projector, patch_grid, patch_window
 from plejax.solvers.sampling import Sampling
-from plejax.solvers.solution import Solution, label_map, patch_size, solution
+from plejax.solvers.solution import Solution, checked_patch, label_map, solution
 
 Tree = TypeVar("Tree")
 
@@ -22,66 +24,69 @@ class Layout(NamedTuple):
     A patch's corner in the grown image is also the corner of its observed centre in the image itself.
     """
 
-    size: int
+    size: tuple[int, ...]
     margin: int
-    shape: tuple[int, int, int]
+    shape: tuple[int, ...]
     """The grown image's."""
 
     @classmethod
     def of(cls, sampling: Sampling, mixture: Mixture) -> "Layout":
         """The layout for this mixture's patches."""
-        margin = sampling.margin
-        size = patch_size(mixture, sampling.values.shape, 2 * margin)
-        if size <= 2 * margin:
+        margin, (*sides, channels) = sampling.margin, sampling.values.shape
+        size = checked_patch(mixture, sampling.values.shape, sampling.patch, 2 * margin)
+        if min(size) <= 2 * margin:
             raise ValueError(
-                f"a kernel of side {2 * margin + 1} does not fit {size}x{size} patches; use `split`"
+                f"a kernel of side {2 * margin + 1} does not fit {'x'.join(map(str, size))} patches; "
+                "use `split`"
             )
-        height, width, channels = sampling.values.shape
-        return cls(size, margin, (height + 2 * margin, width + 2 * margin, channels))
+        return cls(size, margin, (*(side + 2 * margin for side in sides), channels))
 
     @property
-    def inner(self) -> int:
-        """The side of a patch's observed centre."""
-        return self.size - 2 * self.margin
+    def inner(self) -> tuple[int, ...]:
+        """The sides of a patch's observed centre."""
+        return tuple(side - 2 * self.margin for side in self.size)
 
     @property
-    def grid(self) -> Int[Array, "rows columns 2"]:
+    def grid(self) -> Int[Array, "*grid A"]:
         return patch_grid(self.shape, self.size)
 
     @property
-    def corners(self) -> Int[Array, "P 2"]:
-        return self.grid.reshape(-1, 2)
+    def corners(self) -> Int[Array, "P A"]:
+        return self.grid.reshape(-1, len(self.size))
 
-    def average(self, patches: Float[Array, "P N"], width: Float[ArrayLike, ""]) -> Float[Array, "H W C"]:
+    @property
+    def means(self) -> Float[Array, "N N"]:
+        """The matrix that replaces each channel of a patch by its mean."""
+        return jnp.asarray(mean_projector(math.prod(self.size), self.shape[-1]))
+
+    def average(self, patches: Float[Array, "P N"], width: Float[ArrayLike, ""]) -> Float[Array, "*S C"]:
         """The grown image. A rim is an extrapolation: it counts only where nothing else does."""
-        window = patch_window(self.inner, self.shape[2], width).reshape(self.inner, self.inner, -1)
-        rim = (self.margin, self.margin)
-        window = jnp.pad(window, (rim, rim, (0, 0)), constant_values=1e-9)
-        return average_patches(patches, self.corners, self.shape, window.ravel())
+        window = patch_window(self.inner, self.shape[-1], width).reshape(*self.inner, -1)
+        window = jnp.pad(window, [*[(self.margin,) * 2] * len(self.size), (0, 0)], constant_values=1e-9)
+        return average_patches(patches, self.corners, self.shape, window.ravel(), self.size)
 
-    def crop(self, grown: Float[Array, "H W C"]) -> Float[Array, "h w C"]:
+    def crop(self, grown: Float[Array, "*S C"]) -> Float[Array, "*s C"]:
         """The image without its margin."""
-        return grown[self.margin : self.shape[0] - self.margin, self.margin : self.shape[1] - self.margin]
+        return grown[tuple(slice(self.margin, side - self.margin) for side in self.shape[:-1])]
 
-    def solution(self, grown: Float[Array, "H W C"], mixture: Mixture, labels: Int[Array, " P"]) -> Solution:
-        image, grid = self.crop(grown), self.grid
-        return solution(
-            image, mixture, label_map(labels.reshape(grid.shape[:2]), grid, self.inner, image.shape)
-        )
+    def solution(self, grown: Float[Array, "*S C"], mixture: Mixture, labels: Int[Array, " P"]) -> Solution:
+        image = self.crop(grown)
+        return solution(image, mixture, label_map(labels, self.grid, self.inner, image.shape))
 
-    def by_phase(self, estimate: Callable[[Int[Array, "Q 2"]], Tree], period: tuple[int, int] | None) -> Tree:
+    def by_phase(self, estimate: Callable[[Int[Array, "Q A"]], Tree], period: tuple[int, ...] | None) -> Tree:
         """Call `estimate` on each set of patches that have the same mask; join the results in row order."""
-        grid = self.grid
-        height, width = grid.shape[:2]
-        down, across = (min(period[0], height), min(period[1], width)) if period else (height, width)
-        rows, columns = -(-height // down), -(-width // across)
+        grid, axes = self.grid, len(self.size)
+        counts = np.array(grid.shape[:-1])
+        phases = np.minimum(period or counts, counts)
+        cells = -(-counts // phases)
         # Corners that pad the grid to whole periods are never first in their set, and are cropped below.
-        grid = jnp.pad(grid, ((0, rows * down - height), (0, columns * across - width), (0, 0)))
-        phases = grid.reshape(rows, down, columns, across, 2).transpose(1, 3, 0, 2, 4)
+        grid = jnp.pad(grid, [*((0, extra) for extra in cells * phases - counts), (0, 0)])
+        inner, outer = tuple(range(1, 2 * axes, 2)), tuple(range(axes))
+        sets = jnp.moveaxis(grid.reshape(*np.c_[cells, phases].ravel(), axes), inner, outer)
 
         def in_row_order(field: Array) -> Array:
             rest = field.shape[2:]
-            field = jnp.moveaxis(field.reshape(down, across, rows, columns, *rest), (0, 1), (1, 3))
-            return field.reshape(rows * down, columns * across, *rest)[:height, :width].reshape(-1, *rest)
+            field = jnp.moveaxis(field.reshape(*phases, *cells, *rest), outer, inner)
+            return field.reshape(*cells * phases, *rest)[tuple(map(slice, counts))].reshape(-1, *rest)
 
-        return jax.tree.map(in_row_order, lax.map(estimate, phases.reshape(down * across, -1, 2)))
+        return jax.tree.map(in_row_order, lax.map(estimate, sets.reshape(phases.prod(), -1, axes)))

@@ -1,5 +1,6 @@
 """An operator as MAP-EM needs it: what each patch observes, through which matrix."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,36 +9,39 @@ from jaxtyping import Array, Bool, Float, Int
 from plejax.core.linalg import matmul
 from plejax.core.operators import Composition, Convolution, Identity, Mask, Operator, Subsample, square_kernel
 from plejax.core.patches import extract_patches
+from plejax.spec.axes import per_axis, zoomed
 
 
 class Sampling(NamedTuple):
     """y = U f + noise, rewritten on the image's own grid as a blur and then a mask."""
 
-    values: Float[Array, "H W C"]
-    known: Bool[Array, "H W C"]
-    kernel: Float[Array, "h h"] | None
+    values: Float[Array, "*S C"]
+    known: Bool[Array, "*S C"]
+    kernel: Float[Array, "*k"] | None
     """Square and of odd side."""
-    period: tuple[int, int] | None
+    period: tuple[int, ...] | None
     """How `known` repeats, if it is known to."""
+    patch: tuple[int, ...] | None = None
+    """The sides of a patch, if they are not equal."""
 
     @property
     def margin(self) -> int:
         """The width r of the rim of a patch that is estimated but not observed."""
         return 0 if self.kernel is None else len(self.kernel) // 2
 
-    def blur_matrix(self, size: int) -> Float[Array, "n N"]:
+    def blur_matrix(self, size: tuple[int, ...]) -> Float[Array, "n N"]:
         """From a patch to its blurred centre."""
         operator = Identity() if self.kernel is None else Convolution(self.kernel, "valid")
-        return operator.matrix((size, size, self.values.shape[2]))
+        return operator.matrix((*size, self.values.shape[-1]))
 
     def observe(
-        self, corners: Int[Array, "P 2"], inner: int, limit: int | None, centred: bool
+        self, corners: Int[Array, "P A"], inner: tuple[int, ...], limit: int | None, centred: bool
     ) -> "Observations":
         """The first `limit` known values of patches that all have the same mask.
 
         With `centred`, each channel's observed mean is taken off.
         """
-        channels = self.values.shape[2]
+        channels = self.values.shape[-1]
         known = extract_patches(self.known, corners[0], inner)
         slots = min(limit or len(known), len(known))
         rows, used = jnp.nonzero(known, size=slots)[0], jnp.arange(slots) < known.sum()
@@ -48,7 +52,7 @@ class Sampling(NamedTuple):
             values.dtype
         )
         levels = matmul(values, member / jnp.maximum(member.sum(axis=0, keepdims=True), 1))
-        spread = jnp.tile(levels, (1, (inner + 2 * self.margin) ** 2))
+        spread = jnp.tile(levels, (1, math.prod(side + 2 * self.margin for side in inner)))
         return Observations(values - matmul(levels, member.T), rows, used, spread)
 
 
@@ -70,7 +74,7 @@ class Observations(NamedTuple):
         return jnp.where(self.used[:, None], blur[self.rows], 0)
 
 
-def as_sampling(observed: Float[Array, "h w C"], operator: Operator) -> Sampling:
+def as_sampling(observed: Float[Array, "*s C"], operator: Operator) -> Sampling:
     """Rewrite `operator`: a mask, a subsampling, a convolution, or several applied in the reverse order."""
     parts, kernel = _parts(operator), None
     if parts and isinstance(blur := parts[-1], Convolution):
@@ -79,20 +83,21 @@ def as_sampling(observed: Float[Array, "h w C"], operator: Operator) -> Sampling
         if blur.border == "valid":
             raise ValueError("MAP-EM returns an image on the observation's grid; use border='reflect'")
     values, known = observed, jnp.ones_like(observed)
-    period: tuple[int, int] | None = (1, 1)
+    everywhere = (1,) * (observed.ndim - 1)
+    period: tuple[int, ...] | None = everywhere
     for part in parts:
-        height, width, channels = values.shape
+        shape = values.shape
         if isinstance(part, Subsample):
-            height, width = height * part.factor, width * part.factor
-            period = period and (period[0] * part.factor, period[1] * part.factor)
+            factor = per_axis(part.factor, len(everywhere))
+            shape, period = zoomed(shape, factor), period and zoomed(period, factor)
         elif isinstance(part, Mask):
-            period = part.period if period == (1, 1) else None
+            period = part.period if period == everywhere else None
         else:
             raise TypeError(
                 "MAP-EM needs masks and subsamplings after at most one convolution, "
                 f"not {type(part).__name__} here; `split` takes any operator"
             )
-        values, known = (part.adjoint(array, (height, width, channels)) for array in (values, known))
+        values, known = (part.adjoint(array, shape) for array in (values, known))
     return Sampling(values, known > 0, kernel, period)
 
 

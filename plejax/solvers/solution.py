@@ -6,46 +6,49 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from plejax.core.mixture import Mixture
-from plejax.core.patches import patch_side
+from plejax.core.patches import patch_shape
 
 
 class Solution(NamedTuple):
     """A solver's result."""
 
-    image: Float[Array, "H W C"]
+    image: Float[Array, "*S C"]
     mixture: Mixture
     """The mixture after the last M-step."""
-    labels: Int[Array, "H W"]
+    labels: Int[Array, "*S"]
     """The Gaussian last selected for the patch centred nearest each pixel."""
     ok: Bool[Array, ""]
     """False after a numerical failure, which compiled code cannot raise."""
 
 
-def solution(image: Float[Array, "H W C"], mixture: Mixture, labels: Int[Array, "H W"]) -> Solution:
+def solution(image: Float[Array, "*S C"], mixture: Mixture, labels: Int[Array, "*S"]) -> Solution:
     """Bundle a result with its verdict."""
     ok = jnp.isfinite(image).all() & jnp.isfinite(mixture.covariances).all()
     return Solution(image, mixture, labels, ok)
 
 
 def label_map(
-    labels: Int[Array, "rows columns"],
-    corners: Int[Array, "rows columns 2"],
-    size: int,
-    shape: tuple[int, ...],
-) -> Int[Array, "H W"]:
+    labels: Int[Array, " P"], corners: Int[Array, "*grid A"], patch: tuple[int, ...], shape: tuple[int, ...]
+) -> Int[Array, "*S"]:
     """Spread the labels of a patch grid over the pixels nearest each patch's centre."""
-    rows, columns = (
-        jnp.abs(jnp.arange(side)[:, None] - (starts + size // 2)[None, :]).argmin(axis=1)
-        for side, starts in ((shape[0], corners[:, 0, 0]), (shape[1], corners[0, :, 1]))
-    )
-    return labels[rows][:, columns]
+    spread = labels.reshape(corners.shape[:-1])
+    for axis, side in enumerate(patch):
+        starts = corners[(*(slice(None) if other == axis else 0 for other in range(len(patch))), axis)]
+        nearest = jnp.abs(jnp.arange(shape[axis])[:, None] - (starts + side // 2)[None, :]).argmin(axis=1)
+        spread = spread[(*[slice(None)] * axis, nearest)]
+    return spread
 
 
-def patch_size(mixture: Mixture, shape: tuple[int, ...], margin: int = 0) -> int:
-    """The side of the patches `mixture` describes, checked against an image grown by `margin`."""
-    if len(shape) != 3:
-        raise ValueError(f"solvers take (H, W, C) images, not shape {shape}; add an axis with [..., None]")
-    size = patch_side(mixture.means.shape[1], shape[2])
-    if size > min(shape[:2]) + margin:
-        raise ValueError(f"{size}x{size} patches do not fit an image of shape {shape}")
-    return size
+def checked_patch(
+    mixture: Mixture, shape: tuple[int, ...], patch: tuple[int, ...] | None, margin: int = 0
+) -> tuple[int, ...]:
+    """The sides of the patches `mixture` describes, checked against an image grown by `margin`."""
+    if len(shape) not in (3, 4):
+        raise ValueError(
+            f"solvers take (H, W, C) images and (D, H, W, C) volumes, not shape {shape}; "
+            "add an axis with [..., None]"
+        )
+    patch = patch_shape(mixture.means.shape[1], shape[-1], len(shape) - 1, patch)
+    if any(side > length + margin for side, length in zip(patch, shape, strict=False)):
+        raise ValueError(f"{'x'.join(map(str, patch))} patches do not fit an image of shape {shape}")
+    return patch

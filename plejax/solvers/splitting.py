@@ -6,6 +6,7 @@ EPLL's splitting (Zoran and Weiss 2011) with ADMM's multiplier, and a prior lear
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,11 +20,12 @@ from plejax.core.groups import match_patches
 from plejax.core.linalg import matmul
 from plejax.core.mixture import Mixture, m_step
 from plejax.core.operators import Operator, static
-from plejax.core.patches import extract_patches, mean_projector, patch_grid, patch_window
+from plejax.core.patches import extract_patches, mean_projector, patch_grid, patch_strides, patch_window
 from plejax.core.selection import energies, penalties, select
 from plejax.core.wiener import wiener_filters
 from plejax.solvers.denoisers import Denoiser, group_denoiser, mixture_denoiser, roughness, selection_matrix
-from plejax.solvers.solution import Solution, label_map, patch_size, solution
+from plejax.solvers.solution import Solution, checked_patch, label_map, solution
+from plejax.spec.axes import Size, per_axis
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -58,6 +60,8 @@ class _Loop:
     """The width in pixels of the Gaussian window under which patches are averaged."""
     trust: float = 0.5
     """Patches are weighted by the share of noise their filter passes, to the power `-trust`."""
+    least: Any = None
+    """A lower bound on the result: a number, or one for each channel."""
 
 
 @jax.tree_util.register_dataclass
@@ -65,6 +69,8 @@ class _Loop:
 class Splitting(_Loop):
     """Settings of `split`. Integers shape the compiled program; floats are traced."""
 
+    patch: tuple[int, ...] | None = static(None)
+    """The sides of the mixture's patches, if they are not equal."""
     chroma_atoms: int = static(5)
     """How many DCT atoms of each colour difference take part in selection."""
     epsilon: float = 0.0
@@ -84,7 +90,8 @@ class Splitting(_Loop):
 class Refinement(_Loop):
     """Settings of `refine`. Integers and `across` shape the compiled program; floats are traced."""
 
-    patch_size: int = static(8)
+    patch_size: Size = static(8)
+    """One side, or one for each axis."""
     group_size: int = static(48)
     """Patches in a group."""
     radius: int = static(12)
@@ -96,37 +103,38 @@ class Refinement(_Loop):
 
 
 class _State(NamedTuple):
-    denoised: Float[Array, "H W C"]
-    fitted: Float[Array, "H W C"]
-    multiplier: Float[Array, "H W C"]
-    noisy: Float[Array, "H W C"]
+    denoised: Float[Array, "*S C"]
+    fitted: Float[Array, "*S C"]
+    multiplier: Float[Array, "*S C"]
+    noisy: Float[Array, "*S C"]
     """The denoiser's next input."""
 
-    def blend(self, share: Float[ArrayLike, ""]) -> Float[Array, "H W C"]:
+    def blend(self, share: Float[ArrayLike, ""]) -> Float[Array, "*S C"]:
         return self.denoised + share * (self.noisy - self.denoised)
 
 
-def _grid_offset(index: Int[Array, ""], stride: int) -> Int[Array, "2"]:
+def _grid_offset(index: Int[Array, ""], patch: tuple[int, ...], stride: int) -> Int[Array, " A"]:
     """Hops of half a stride down the diagonals of a cell, so that successive grids differ most."""
     hop = index * (stride // 2)
     drift = index // 2 * (1 - stride % 2)  # An even stride would otherwise repeat after two hops.
-    return jnp.stack([hop + drift, hop + index // stride]) % stride
+    hops = jnp.stack([hop + index // 3, hop + drift, hop + index // stride][-len(patch) :])
+    return hops % jnp.array(patch_strides(patch, stride))
 
 
 def _alternate(
     observed: Float[Array, "..."],
     operator: Operator,
     sigma: Float[ArrayLike, ""],
-    start: Float[Array, "H W C"],
+    start: Float[Array, "*S C"],
     settings: _Loop,
     learn: Callable[[Any, _State, Int[Array, ""], Float[Array, ""]], tuple[Any, Denoiser]],
     prior: Any,
-) -> tuple[Float[Array, "H W C"], Any]:
+) -> tuple[Float[Array, "*S C"], Any]:
     """Run the rounds. `learn(prior, state, round, s)` returns the next prior and its denoiser."""
     fraction = jnp.arange(settings.rounds + 1, dtype=float) / max(settings.rounds - 1, 1)
     levels = settings.first_noise * (settings.last_noise / settings.first_noise) ** jnp.minimum(fraction, 1)
 
-    def fit(anchor: Array, guess: Array, noise: Array) -> Float[Array, "H W C"]:
+    def fit(anchor: Array, guess: Array, noise: Array) -> Float[Array, "*S C"]:
         weight = settings.coupling * (sigma / noise) ** 2
         return operator.proximal(observed, anchor, weight, guess, settings.data_iterations)
 
@@ -136,6 +144,8 @@ def _alternate(
 
         def step(state: _State, next_noise: Float[Array, ""]) -> tuple[_State, None]:
             denoised = denoise(state.noisy)
+            if settings.least is not None:
+                denoised = jnp.maximum(denoised, jnp.broadcast_to(settings.least, denoised.shape))
             fitted = fit(denoised - state.multiplier, state.fitted, next_noise)
             multiplier = settings.memory * state.multiplier + settings.feedback * (fitted - denoised)
             noisy = fitted + settings.momentum * (fitted - state.fitted) + multiplier
@@ -156,7 +166,7 @@ def split(
     operator: Operator,
     mixture: Mixture,
     sigma: Float[ArrayLike, ""],
-    start: Float[Array, "H W C"],
+    start: Float[Array, "*S C"],
     settings: Splitting = Splitting(),
 ) -> Solution:
     """Restore an image under any linear operator, learning the mixture as it goes.
@@ -171,18 +181,18 @@ def split(
         start: A rough estimate of f, such as a smooth fill or the blurred image.
         settings: The defaults suit a random mask on an image scaled 0 to 255.
     """
-    shape, size = start.shape, patch_size(mixture, start.shape)
-    window = patch_window(size, shape[2], settings.window)
-    centre = jnp.asarray(np.eye(len(window)) - mean_projector(size, shape[2]))
-    features = jnp.asarray(selection_matrix(size, shape[2], settings.chroma_atoms), start.dtype)
+    shape, size = start.shape, checked_patch(mixture, start.shape, settings.patch)
+    window = patch_window(size, shape[-1], settings.window)
+    centre = jnp.asarray(np.eye(len(window)) - mean_projector(math.prod(size), shape[-1]))
+    features = jnp.asarray(selection_matrix(size, shape[-1], settings.chroma_atoms), start.dtype)
 
-    def grid(index: Int[Array, ""]) -> Int[Array, "rows columns 2"]:
-        return patch_grid(shape, size, settings.stride, _grid_offset(index, settings.stride))
+    def grid(index: Int[Array, ""]) -> Int[Array, "*grid A"]:
+        return patch_grid(shape, size, settings.stride, _grid_offset(index, size, settings.stride))
 
     def learn(
         prior: tuple[Mixture, Int[Array, " P"]], state: _State, index: Int[Array, ""], noise: Float[Array, ""]
     ) -> tuple[tuple[Mixture, Int[Array, " P"]], Denoiser]:
-        current, corners = prior[0], grid(index).reshape(-1, 2)
+        current, corners = prior[0], grid(index).reshape(-1, len(size))
         # Nothing has been denoised before the first round: it has full noise and nothing to learn from.
         doubt = jnp.maximum(settings.selection_noise, jnp.where(index == 0, 1.0, 0.0))
         current, image, level = lax.stop_gradient((current, state.blend(settings.select_from), doubt * noise))
@@ -205,15 +215,15 @@ def split(
         weights = rough[:, None] ** settings.emphasis * window[None]
         levels = noise * rough**settings.adaptation
         return (learned, labels), mixture_denoiser(
-            learned, labels, corners, shape, levels, weights, settings.trust
+            learned, labels, corners, shape, size, levels, weights, settings.trust
         )
 
     corners = grid(jnp.asarray(settings.rounds - 1))
-    unlabelled = jnp.zeros(corners.size // 2, int)
+    unlabelled = jnp.zeros(corners.size // len(size), int)
     image, (learned, labels) = _alternate(
         observed, operator, sigma, start, settings, learn, (mixture, unlabelled)
     )
-    return solution(image, learned, label_map(labels.reshape(corners.shape[:2]), corners, size, shape))
+    return solution(image, learned, label_map(labels, corners, size, shape))
 
 
 @jax.jit
@@ -221,29 +231,32 @@ def refine(
     observed: Float[Array, "..."],
     operator: Operator,
     sigma: Float[ArrayLike, ""],
-    start: Float[Array, "H W C"],
+    start: Float[Array, "*S C"],
     settings: Refinement,
-) -> Float[Array, "H W C"]:
+) -> Float[Array, "*S C"]:
     """Improve a good estimate by splitting with one Gaussian for each group of similar patches.
 
     A mixture's clusters hold thousands of patches; groups hold a few dozen, and so follow texture more
     closely. They can only be found in an image that is nearly right, so `start` is another solver's result.
     """
-    window = patch_window(settings.patch_size, start.shape[2], settings.window)
+    size = per_axis(settings.patch_size, start.ndim - 1)
+    window = patch_window(size, start.shape[-1], settings.window)
 
     def learn(
         _: None, state: _State, index: Int[Array, ""], noise: Float[Array, ""]
     ) -> tuple[None, Denoiser]:
         groups = match_patches(
             state.blend(settings.select_from),
-            settings.patch_size,
+            size,
             settings.stride,
             settings.radius,
             settings.group_size,
-            _grid_offset(index, settings.stride),
+            _grid_offset(index, size, settings.stride),
         )
         pilot, epsilon = state.blend(settings.learn_from), settings.floor * noise**2
-        return None, group_denoiser(pilot, groups, noise, window, settings.trust, epsilon, settings.across)
+        return None, group_denoiser(
+            pilot, groups, noise, window, settings.trust, epsilon, settings.across, size
+        )
 
     image, _ = _alternate(observed, operator, sigma, start, settings, learn, None)
     return image + settings.blend * (start - image)

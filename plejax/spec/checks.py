@@ -55,6 +55,20 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
+def integers(name: str, value: Any, least: int, axes: int) -> tuple[int, ...]:
+    """A whole number for each axis, from one or from as many."""
+    return tuple(integer(name, part, least) for part in each_axis(name, value, axes))
+
+
+def each_axis(name: str, value: Any, axes: int) -> list[Any]:
+    """A value for each axis, from one or from as many."""
+    if not (isinstance(value, tuple | list) or getattr(value, "ndim", 0) > 0):
+        return [value] * axes
+    if len(value) != axes:
+        raise ValueError(f"{name} must have one value for each of the {axes} axes, not {len(value)}")
+    return list(value)
+
+
 def check_layout(image: Any, mask: Any, channel_axis: ChannelAxis) -> int | None:
     """Check the dtypes and shapes of two arrays without reading them, and return the channel axis."""
     check_kind("image", image, "iuf")
@@ -70,17 +84,36 @@ def check_layout(image: Any, mask: Any, channel_axis: ChannelAxis) -> int | None
     return axis
 
 
-def channels_last(array: Any, axis: int | None) -> Any:
-    """A view of an image or its mask, from any array library, with the axes (H, W, C)."""
-    if array.ndim == 2:
+def count_axes(shape: tuple[int, ...], channel_axis: ChannelAxis) -> int:
+    """2 for a picture and 3 for a volume."""
+    return len(shape) - (_channel_axis(shape, channel_axis) is not None)
+
+
+def check_volume(values: Any, preset: str, spacing: Any, factor: tuple[int, ...]) -> tuple[float, ...] | None:
+    """The sides of an output voxel, given those of the input's. A picture has none."""
+    if values.ndim == 3:
+        if spacing is not None:
+            raise ValueError("spacing is for volumes; mark one with channel_axis=None")
+        return None
+    if preset == "paper":
+        raise ValueError("the paper's bases are two-dimensional; use another preset for a volume")
+    if spacing is None:
+        return None
+    sides = zip(each_axis("spacing", spacing, len(factor)), factor, strict=True)
+    return tuple(number("spacing", side, positive=True) / step for side, step in sides)
+
+
+def channels_last(array: Any, axis: int | None, axes: int | None = None) -> Any:
+    """A view of an image, from any array library, with channels last. A mask of just `axes` axes gets one."""
+    if axis is None or array.ndim == axes:
         return array[..., None]
-    return array.transpose(*(index for index in range(3) if index != axis), axis)
+    return array.transpose(*(index for index in range(array.ndim) if index != axis), axis)
 
 
 def callers_layout(image: Any, axis: int | None) -> Any:
     """The reverse of `channels_last`."""
-    order = [0, 1]
-    order.insert(axis or 0, 2)
+    order = list(range(image.ndim - 1))
+    order.insert((axis or 0) % image.ndim, len(order))
     return image[..., 0] if axis is None else image.transpose(*order)
 
 
@@ -92,23 +125,24 @@ def check_kind(name: str, array: Any, kinds: str) -> None:
 
 
 def _channel_axis(shape: tuple[int, ...], axis: ChannelAxis) -> int | None:
+    rank = max(len(shape), 3)
     if axis is not None and axis != "auto":
-        axis = integer("channel_axis", axis, -3)
-        if axis > 2:
+        axis = integer("channel_axis", axis, -rank)
+        if axis >= rank:
             raise ValueError(f"channel_axis {axis} is out of range for an image of shape {shape}")
-    if len(shape) == 2:
+    if len(shape) == 2 or (len(shape) == 3 and axis is None):
         return None
     if len(shape) < 2:
         raise ValueError(f"image must have shape (H, W) or (H, W, C), not {shape}")
-    if len(shape) > 3 or axis is None:
+    if len(shape) > 4 or axis is None:
+        raise ValueError(f"shape {shape} has too many axes for a volume; restore one volume at a time")
+    if axis != "auto":
+        return axis % rank
+    if len(shape) == 4:
+        raise ValueError(f"if shape {shape} is a volume with channels, pass their axis as channel_axis")
+    if shape[2] > _MOST_AUTO_CHANNELS:
         raise ValueError(
-            f"shape {shape} is a volume or a stack; restore one (H, W) or (H, W, C) image at a time"
+            f"shape {shape} looks like a volume; pass channel_axis=None if it is one, "
+            "or the axis that holds its channels if it is not"
         )
-    if axis == "auto":
-        if shape[2] > _MOST_AUTO_CHANNELS:
-            raise ValueError(
-                f"shape {shape} looks like a volume, which is not supported; "
-                "if one of its axes holds channels, pass channel_axis"
-            )
-        return 2
-    return axis % 3
+    return 2

@@ -1,59 +1,94 @@
 """Blur kernels."""
 
+import functools
 import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from plejax.spec.checks import choice, integer, number
+from plejax.spec.checks import choice, each_axis, integer, number
+
+# A volume's margin holds this share of a kernel's weight along its axis, and is at most so wide.
+_MARGIN_SHARE, _WIDEST_MARGIN = 0.98, 12
 
 
-def gaussian_kernel(width: float, size: int | None = None) -> Float[np.ndarray, "size size"]:
+def gaussian_kernel(width: Any, size: int | None = None) -> Float[np.ndarray, "*k"]:
     """A Gaussian of standard deviation `width` pixels that sums to 1.
 
-    `size` is its side; by default it reaches three widths each way.
+    A width for each axis gives an elongated kernel, and three give one for a volume. `size` is its side; by
+    default it reaches three widths each way.
 
-    >>> gaussian_kernel(1.0).shape
-    (7, 7)
+    >>> gaussian_kernel(1.0).shape, gaussian_kernel((2, 1, 1)).shape
+    ((7, 7), (13, 7, 7))
     """
-    width = number("width", width, positive=True)
-    size = 2 * math.ceil(3 * width) + 1 if size is None else integer("size", size, 1)
-    return _separable(_gaussian(np.arange(size) - (size - 1) / 2, width))
+    profiles = []
+    for part in each_axis("width", width, 3 if np.size(width) == 3 else 2):
+        part = number("width", part, positive=True)
+        side = 2 * math.ceil(3 * part) + 1 if size is None else integer("size", size, 1)
+        profiles.append(_gaussian(np.arange(side) - (side - 1) / 2, part))
+    return _separable(profiles)
 
 
-def resizer_kernel(factor: int, width: float) -> Float[np.ndarray, "h h"]:
-    """The blur that, followed by `[::factor, ::factor]`, shrinks an image with pixel centres aligned.
+def _zoom_profile(factor: int, width: float, centred: bool) -> Float[np.ndarray, " h"]:
+    """The blur along one axis that, followed by `[::factor]`, shrinks an image.
 
-    It is a Gaussian of `width`, or for width 0 the mean of the two filters that ordinary resizers use
-    most: the antialiased cubic (Keys 1981) and the block average. The mean serves Lanczos and bilinear too.
+    With pixel centres aligned it is a Gaussian of `width`, or for width 0 the mean of the two filters that
+    ordinary resizers use most: the antialiased cubic (Keys 1981) and the block average. The mean serves
+    Lanczos and bilinear too.
     """
-    shift = (factor - 1) / 2
-    radius = math.ceil(shift + (3 * width if width else 2 * factor - 1))
+    shift = (factor - 1) / 2 * centred
+    radius = math.ceil(shift + (3 * width if width else (2 * factor - 1) * bool(shift)))
     distance = np.abs(np.arange(-radius, radius + 1) + shift)
     if width:
-        return _separable(_gaussian(distance, width))
+        return _gaussian(distance, width)
     t = distance / factor
-    cubic = np.where(t < 1, (1.5 * t - 2.5) * t**2 + 1, -0.5 * (t - 1) * (t - 2) ** 2 * (t < 2))
-    return _separable(cubic + (t < 0.5))
+    return np.where(t < 1, (1.5 * t - 2.5) * t**2 + 1, -0.5 * (t - 1) * (t - 2) ** 2 * (t < 2)) + (t < 0.5)
 
 
 def _gaussian(distance: Float[np.ndarray, " h"], width: float) -> Float[np.ndarray, " h"]:
     return np.exp(-0.5 * (distance**2 - (distance**2).min()) / width**2)
 
 
-def _separable(profile: Float[np.ndarray, " h"]) -> Float[np.ndarray, "h h"]:
-    return np.outer(profile, profile) / profile.sum() ** 2
+def _separable(profiles: list[Float[np.ndarray, " _"]]) -> Float[np.ndarray, "*k"]:
+    return functools.reduce(np.multiply.outer, (profile / profile.sum() for profile in profiles))
 
 
-def kernel_radius(kernel: Float[np.ndarray, "h w"]) -> int:
+def check_kernel(kernel: Any, axes: int) -> Any:
+    """The kernel for an image with this many axes. A flat one blurs each slice of a volume."""
+    if kernel.ndim not in (2, axes) or not kernel.size:
+        kind = "2-D kernel" if axes == 2 else "2-D or 3-D kernel"
+        raise ValueError(f"psf must be a non-empty {kind} for this image, not shape {kernel.shape}")
+    return kernel[None] if kernel.ndim < axes else kernel
+
+
+def kernel_radius(kernel: Float[np.ndarray, "*k"]) -> int:
     """How far from its centre the kernel has weight that matters."""
-    rows, columns = np.nonzero(np.abs(kernel) > 1e-6 * np.abs(kernel).max())
-    return int(max(np.abs(rows - kernel.shape[0] // 2).max(), np.abs(columns - kernel.shape[1] // 2).max()))
+    places = np.argwhere(np.abs(kernel) > 1e-6 * np.abs(kernel).max())
+    return int(np.abs(places - np.array(kernel.shape) // 2).max())
 
 
-def zoom_kernel(factor: int, blur: float, align: str) -> Float[np.ndarray, "h h"] | None:
+def blur_margins(kernel: Float[np.ndarray, "*k"]) -> tuple[int, ...]:
+    """How many unknown pixels a tile needs beyond its data, along each axis.
+
+    A volume cannot afford all that a microscope's kernel reaches; its margin stands in for the light beyond.
+    """
+    if kernel.ndim == 2:
+        return (kernel_radius(kernel),) * 2
+    margins = []
+    for axis, side in enumerate(kernel.shape):
+        profile = np.abs(np.moveaxis(kernel, axis, 0)).sum(axis=(1, 2))
+        within = np.bincount(np.abs(np.arange(side) - side // 2), profile).cumsum()
+        margins.append(
+            min(int(np.searchsorted(within, _MARGIN_SHARE * within[-1])) + (side > 1), _WIDEST_MARGIN)
+        )
+    return tuple(margins)
+
+
+def zoom_kernel(factor: tuple[int, ...], blur: Any, align: str) -> Float[np.ndarray, "*k"] | None:
     """The blur that a zoom with these arguments undoes, if any."""
-    blur = number("blur", blur)
-    if choice("align", align, ("corner", "center")) == "center" and factor > 1:
-        return resizer_kernel(factor, blur)
-    return gaussian_kernel(blur) if blur else None
+    widths = [number("blur", width) for width in each_axis("blur", blur, len(factor))]
+    centred = choice("align", align, ("corner", "center")) == "center" and max(factor) > 1
+    if not (centred or any(widths)):
+        return None
+    return _separable([_zoom_profile(*pair, centred) for pair in zip(factor, widths, strict=True)])

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from plejax.spec.checks import check_kind, warn
 
-Kernel = Float[np.ndarray, "h w"]
+Kernel = Float[np.ndarray, "*k"]
 
 # In a smaller kernel, the rim is part of the blur.
 _LEAST_SIDE = 7
@@ -22,8 +22,10 @@ def read_psf(psf: Any) -> Kernel:
     array = np.asarray(psf)
     check_kind("psf", array.astype(float) if array.dtype.name == "bfloat16" else array, "biuf")
     kernel = array.astype(np.float64)
-    if kernel.ndim != 2 or kernel.size == 0:
-        raise ValueError(f"psf must be a non-empty 2-D kernel, not shape {kernel.shape}")
+    if kernel.ndim not in (2, 3) or kernel.size == 0:
+        raise ValueError(
+            f"psf must be a non-empty 2-D kernel or a volume's 3-D one, not shape {kernel.shape}"
+        )
     if not np.isfinite(kernel).all():
         raise ValueError("psf holds NaN or inf")
     if abs(kernel.sum()) <= 1e-6 * np.abs(kernel).sum():
@@ -34,7 +36,7 @@ def read_psf(psf: Any) -> Kernel:
     return kernel / kernel.sum()
 
 
-def _rim(shape: tuple[int, ...], width: int) -> Bool[np.ndarray, "h w"]:
+def _rim(shape: tuple[int, ...], width: int) -> Bool[np.ndarray, "*k"]:
     return np.pad(np.zeros([side - 2 * width for side in shape], bool), width, constant_values=True)
 
 
@@ -46,8 +48,10 @@ def _unwrapped(kernel: Kernel) -> Kernel:
     ):
         return kernel
 
-    def extent(image: Kernel) -> Float[np.ndarray, "2"]:
-        return np.diag(np.cov(np.indices(image.shape).reshape(2, -1), aweights=image.ravel(), ddof=0))
+    def extent(image: Kernel) -> Float[np.ndarray, " A"]:
+        return np.diag(
+            np.cov(np.indices(image.shape).reshape(image.ndim, -1), aweights=image.ravel(), ddof=0)
+        )
 
     # A streak from corner to corner is no smaller when its halves are swapped.
     if (4 * extent(np.fft.fftshift(weight)) < extent(weight)).any() and extent(
@@ -65,7 +69,7 @@ def _without_pedestal(kernel: Kernel) -> Kernel:
     level = float(np.median(kernel[rim]))
     height, spread = kernel.max() - level, float(np.quantile(np.abs(kernel[rim] - level), 0.8)) / 1.28
     # Noise differs as much between neighbours as across the rim; the wings of a blur do not.
-    steps = np.diff(kernel[[0, -1]], axis=1)
+    steps = np.diff(kernel[..., [0, -1], :].reshape(-1, kernel.shape[-1]))
     noisy = (
         spread > 0 and np.mean(steps[:, 1:] * steps[:, :-1] < 0) > 0.4 and np.abs(steps).mean() > spread / 2
     )
@@ -80,8 +84,8 @@ def _without_pedestal(kernel: Kernel) -> Kernel:
     if noisy:
         from scipy import ndimage
 
-        # The mean of 3x3 pixels has a third of the noise.
-        parts = ndimage.label(ndimage.uniform_filter(kernel, 3) > spread, np.ones((3, 3)))[0]
+        around = np.ones((3,) * kernel.ndim)
+        parts = ndimage.label(ndimage.uniform_filter(kernel, 3) > 3 * spread / around.size**0.5, around)[0]
         strong = np.unique(parts[(kernel > max(6 * spread, 0.1 * height)) & (parts > 0)])
         if not strong.size:
             return kernel + level

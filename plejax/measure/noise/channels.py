@@ -1,5 +1,7 @@
 """The noise of an image with any channels, in its own units."""
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
@@ -10,14 +12,18 @@ from plejax.measure.highlights import spreads
 from plejax.measure.noise.blocks import Source
 from plejax.measure.noise.estimate import fit_noise
 from plejax.measure.sensor import find_clipped
+from plejax.measure.slices import stacking_axis
+from plejax.measure.spectra import unexplained
 from plejax.measure.units import known_samples, own_units, survey
+from plejax.spec.axes import as_picture
 from plejax.spec.curve import Curve
 from plejax.spec.noise import Noise, select
 
 _BRIGHTEST = 20
+_LEAST_OWN_SHARE = 0.3
 
 
-def white_sigma(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]) -> float:
+def white_sigma(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]) -> float:
     """The level of the noise, if it is taken to be white and even."""
     noise = measure_noise(values, missing, white=True)
     variances = [np.median(curve.variances) for curve in noise.curves if curve.variances.any()]
@@ -33,12 +39,14 @@ def measure_for_zoom(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray
 
 
 def measure_noise(
-    values: Real[np.ndarray, "H W C"],
-    missing: Bool[np.ndarray, "H W C"],
-    kernel: Float[np.ndarray, "h w"] | None = None,
+    values: Real[np.ndarray, "*S C"],
+    missing: Bool[np.ndarray, "*S C"],
+    kernel: Float[np.ndarray, "*k"] | None = None,
     white: bool = False,
 ) -> Noise:
     """In the picture's own units. Each channel is judged on its own scale, and without its hot pixels."""
+    if values.ndim > 3:
+        return _in_volume(values, missing, kernel is not None, white)
     values = survey(values, missing, None).values
     if (
         kernel is not None
@@ -67,5 +75,28 @@ def measure_noise(
         power[..., channels] = part.power
         if len(channels) > 1:
             coherence[:, :, np.array(channels)[:, None], channels] = part.coherence
+    if len(groups) > 1 and (ceilings := unexplained(values, missing)) is not None:
+        # What the other bands explain is texture, unless it is so much that they must share their noise.
+        curves = [
+            curve.scaled(np.clip(ceiling / level, _LEAST_OWN_SHARE, 1))
+            if (level := curve.variances.mean() ** 0.5) and ceiling > 1e-2 * level
+            else curve
+            for curve, ceiling in zip(curves, ceilings, strict=True)
+        ]
     median = bool(parts) and all(part.median for _, part in parts)
     return select(Noise(tuple(curves), power, coherence, median), found.originals)
+
+
+def _in_volume(
+    values: Real[np.ndarray, "D H W C"], missing: Bool[np.ndarray, "D H W C"], blurred: bool, white: bool
+) -> Noise:
+    """Measured within slices, and as white where a spectrum would mislead.
+
+    Blurred fibres would pass for grain, and a stack along a later axis is not filtered as it is cut.
+    """
+    axis = stacking_axis(values.shape)
+    planes, gaps = (as_picture(np.moveaxis(array, axis, 0)) for array in (values, missing))
+    noise = measure_noise(planes, gaps, None, white or blurred or axis > 0)
+    errors = blurred * presets.KERNEL_ERROR * own_units(planes, gaps)[1]
+    curves = (Curve(c.intensities, c.variances + e**2) for c, e in zip(noise.curves, errors, strict=True))
+    return dataclasses.replace(noise, curves=tuple(curves))

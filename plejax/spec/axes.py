@@ -1,0 +1,40 @@
+"""Handling the axes of a picture or a volume alike. Arrays have their channels last."""
+
+from typing import Any
+
+import numpy as np
+
+Size = int | tuple[int, ...]
+"""One number for all axes, or one for each."""
+
+
+def per_axis(size: Size, axes: int = 2) -> tuple[int, ...]:
+    """A number for each axis."""
+    return tuple(size) if np.ndim(size) else (size,) * axes  # type: ignore[arg-type, return-value]
+
+
+def spatial(array: Any) -> tuple[int, ...]:
+    """All axes but that of the channels."""
+    return tuple(range(array.ndim - 1))
+
+
+def samples(factor: tuple[int, ...]) -> tuple[slice, ...]:
+    """The index of a zoom's input in its output."""
+    return tuple(slice(None, None, step) for step in factor)
+
+
+def zoomed(shape: tuple[int, ...], factor: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of a zoom's output; further axes stay as they are."""
+    return (*(step * side for step, side in zip(factor, shape, strict=False)), *shape[len(factor) :])
+
+
+def repeated(array: Any, factor: tuple[int, ...]) -> Any:
+    """Each pixel as a block of a zoom's output."""
+    for axis, step in enumerate(factor):
+        array = array.repeat(step, axis)
+    return array
+
+
+def as_picture(array: Any) -> Any:
+    """A volume's slices one below the other, for what can be measured within slices."""
+    return array.reshape(-1, *array.shape[-2:])
