@@ -1,10 +1,13 @@
 """Taking each file through checking, reading, restoring and writing."""
 
+import functools
 import gc
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 import plejax
 from plejax import io
@@ -16,14 +19,17 @@ from plejax.cli.noise import NoiseChoice, measure_file
 from plejax.cli.report import progress_bar, say, warnings_about
 from plejax.cli.reuse import Reuse
 from plejax.cli.task import Options, Task
-from plejax.io import FileError, atomic, convert, formats
+from plejax.cli.volumes import process as process_volumes
+from plejax.io import FileError, atomic, convert, formats, volumes
 from plejax.io.picture import as_colour, blaming
 
 
 def run(task: Task, options: Options) -> bool:
     """Restore every input that can be restored; True if that was all of them."""
     aside = task.kernel or task.marks.mask
-    jobs, problems = plan(options.inputs, options.output, options.extension, options.compare, aside)
+    jobs, problems = plan(
+        options.inputs, options.output, options.extension, options.compare, aside, options.volume
+    )
     # Only now is JAX imported, so that a usage error comes at once. Collections would only walk through it.
     gc.disable()
     getattr(plejax, task.name)
@@ -37,7 +43,9 @@ def _run(task: Task, options: Options, jobs: list[Job], problems: list[FileError
     total, done, given = len(jobs) + len(problems), 0, options.noise
     reuse = Reuse(options.mixture, options.save_mixture, options.overwrite, jobs)
     if isinstance(given, Path):
-        given = measure_file(given, task.marks, options.max_megapixels, task.arguments.get("pattern"))
+        given = measure_file(
+            given, task.marks, options.max_megapixels, task.arguments.get("pattern"), options.volume
+        )
     noise = NoiseChoice(
         options.sigma, given, options.strength, options.preset == "paper", given is options.noise
     )
@@ -64,13 +72,43 @@ def _succeeds(step: Callable[..., None], job: Job, *arguments: Any) -> bool:
 
 
 def _check_targets(job: Job, options: Options) -> None:
-    formats.format_of(job.source)  # a missing input is the cause, whatever its output's name
+    # A missing input is the cause, whatever its output's name.
+    job.source.stat() if volumes.is_store(job.source) else formats.format_of(job.source)
     for target in job.targets():
-        formats.format_for(target)
-        atomic.check_writable(target, options.overwrite)
+        volumes.codec(target) if volumes.is_volume(target) else formats.format_for(target)
+        (atomic.check_store if volumes.is_store(target) else atomic.check_writable)(target, options.overwrite)
 
 
 def _process(job: Job, task: Task, options: Options, reuse: Reuse, noise: NoiseChoice, label: str) -> None:
+    is_volume = options.volume or volumes.is_volume(job.source) or volumes.is_volume(job.output)
+
+    def restore(task: Task, image: Any, index: int, count: int, unit: float, **keywords: Any) -> Any:
+        part = f", {'volume' if is_volume else 'frame'} {index + 1}" * (count > 1)
+        axis = {"channel_axis": -1} if image.ndim > 2 else {}
+        with abrupt_interrupt(), progress_bar(label + (part and f"{part}/{count}")) as progress:
+            keywords |= {
+                "preset": options.preset,
+                "progress": isinstance(image, np.ndarray) and progress,
+                **axis,
+            }
+            if chosen := task.choose(image, **axis) if task.choose else task:
+                hints = {"psf": chosen.psf, "pattern": chosen.arguments.get("pattern"), **axis}
+                hints["zoom"] = chosen.name == "zoom" and chosen.unasked == "always"
+                subject = None if index else f"{job.source}{part}"
+                keywords |= noise.keywords(image, job.source, subject, chosen.unasked, unit, **hints)
+            chosen = chosen or replace(task, name="inpaint")
+            return reuse.call(getattr(plejax, chosen.name), image, **chosen.arguments, **keywords)
+
+    if is_volume:
+        process_volumes(job, task, options, functools.partial(restore, task))
+    else:
+        _process_pictures(job, task, options, restore)
+    reuse.save()
+
+
+def _process_pictures(job: Job, task: Task, options: Options, restore: Callable[..., Any]) -> None:
+    if np.ndim(task.factor) or options.spacing or (task.psf is not None and task.psf.ndim > 2):
+        raise ValueError("three factors, widths or spacings are for a volume; give --volume")
     frames, format = formats.read(job.source, options.max_megapixels), formats.format_for(job.output)
     if formats.FRAMES not in format.holds or format.channels:
         frames = as_colour(frames)
@@ -81,29 +119,11 @@ def _process(job: Job, task: Task, options: Options, reuse: Reuse, noise: NoiseC
         convert.check_holds(format, results)
 
     for index, frame in enumerate(frames):
-        name = label + (f", frame {index + 1}/{len(frames)}" if len(frames) > 1 else "")
-        subject = None if index else str(job.source) + ", frame 1" * (len(frames) > 1)
-
-        def restore(
-            image: Any, name: str = name, subject: str | None = subject, unit: float = frame.unit
-        ) -> Any:
-            axis = {"channel_axis": -1} if image.ndim == 3 else {}
-            with abrupt_interrupt(), progress_bar(name) as progress:
-                keywords = {"preset": options.preset, "progress": progress, **axis}
-                if chosen := task.choose(image, **axis) if task.choose else task:
-                    hints = {"psf": chosen.psf, "pattern": chosen.arguments.get("pattern"), **axis}
-                    hints["zoom"] = chosen.name == "zoom" and chosen.unasked == "always"
-                    keywords |= noise.keywords(image, job.source, subject, chosen.unasked, unit, **hints)
-                chosen = chosen or replace(task, name="inpaint")
-                return reuse.call(getattr(plejax, chosen.name), image, **chosen.arguments, **keywords)
-
-        results[index] = restore_frame(
-            restore, frame, missing[index], results[index], task, options.keep_missing
-        )
+        own = functools.partial(restore, task, index=index, count=len(frames), unit=frame.unit)
+        results[index] = restore_frame(own, frame, missing[index], results[index], task, options.keep_missing)
 
     with blaming(job.output):
         save(job.output, convert.encode(format, results), options.overwrite)
-    reuse.save()
     if job.comparison:
         from plejax.cli.sheet import comparison
 

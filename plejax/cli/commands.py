@@ -1,7 +1,7 @@
 """The commands, their options and their help."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,8 +16,10 @@ from plejax.cli.missing import Marks
 from plejax.cli.noise import NoiseOption, Unasked
 from plejax.cli.report import say, warnings_about
 from plejax.cli.task import Options, Task
-from plejax.io import atomic, formats
+from plejax.cli.volumes import read_kernel
+from plejax.io import atomic, formats, volumes
 from plejax.io.picture import MAX_MEGAPIXELS, blaming
+from plejax.spec.axes import per_axis
 from plejax.spec.psf import read_psf
 
 _INTERRUPTED = 130  # 128 + SIGINT, as shells report it
@@ -50,15 +52,19 @@ class _Finite(click.FloatRange):
         return number
 
 
-class _Width(_Finite):
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        return value if value == "auto" else super().convert(value, param, ctx)
+class _Several(click.ParamType):
+    """One value, or several with commas between them; `counts` says how many there may be."""
 
+    def __init__(self, kind: click.ParamType, counts: Container[int], *words: str) -> None:
+        self.name, self._kind, self._counts, self._words = kind.name, kind, counts, words
 
-class _Sigma(_Finite):
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        levels = tuple(_Finite.convert(self, part, param, ctx) for part in str(value).split(","))
-        return levels if len(levels) > 1 else levels[0]
+        if value in self._words:
+            return value
+        parts = tuple(self._kind.convert(part, param, ctx) for part in str(value).split(","))
+        if len(parts) not in self._counts:
+            self.fail(f"{value} is not three numbers, for z, y and x.", param, ctx)
+        return parts if len(parts) > 1 else parts[0]
 
 
 _preset = click.option(
@@ -70,6 +76,15 @@ _preset = click.option(
 )
 _keep_missing = click.option(
     "--keep-missing", is_flag=True, help="Leave missing pixels missing, and mark them so in the output."
+)
+_volume = click.option(
+    "--volume", is_flag=True, help="The frames of a file, or an array's first axis, form a volume."
+)
+_spacing = click.option(
+    "--spacing",
+    type=_Several(_Finite(min=0, min_open=True), (3,)),
+    metavar="Z,Y,X",
+    help="The sides of a volume's voxels, in place of those that its file states.",
 )
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace existing files.")
 
@@ -87,7 +102,7 @@ def _shared(without_noise: str) -> Callable[[Callable[..., None]], Callable[...,
         ),
         click.option(
             "--sigma",
-            type=_Sigma(min=0),
+            type=_Several(_Finite(min=0), range(1, 2**31)),
             metavar="S[,S...]",
             help="Standard deviation of white noise in the file's own values: one, or one for each channel.",
         ),
@@ -114,7 +129,9 @@ def _shared(without_noise: str) -> Callable[[Callable[..., None]], Callable[...,
         click.option(
             "--format",
             "extension",
-            type=click.Choice([extension[1:] for extension in formats.EXTENSIONS], case_sensitive=False),
+            type=click.Choice(
+                [extension[1:] for extension in formats.EXTENSIONS | volumes.EXTENSIONS], case_sensitive=False
+            ),
             metavar="EXT",
             help="The format for an output folder, such as png or tif. Without it, that of each input.",
         ),
@@ -149,8 +166,8 @@ def _run(task: Task, options: dict[str, Any]) -> None:
 def main() -> None:
     """Restore images with a model learned from each image itself.
 
-    Reads and writes PNG, TIFF, JPEG, WebP, BMP, PGM, PPM, NPY and FITS. An INPUT is a file or a folder.
-    To see what it does, run `plejax demo`.
+    Reads and writes PNG, TIFF, JPEG, WebP, BMP, PGM, PPM, NPY and FITS, and volumes also as NIfTI and
+    OME-Zarr. An INPUT is a file or a folder. To see what it does, run `plejax demo`.
     """
 
 
@@ -163,6 +180,8 @@ def main() -> None:
 )
 @click.option("--invert-mask", is_flag=True, help="The mask marks the pixels to keep.")
 @click.option("--mask-from-alpha", is_flag=True, help="Transparent pixels are missing. The result is opaque.")
+@_volume
+@_spacing
 @_shared("known pixels are kept exactly")
 def inpaint(
     mask: Path | None, invert_mask: bool, mask_from_alpha: bool, nodata: float | None, **options: Any
@@ -186,11 +205,11 @@ def inpaint(
 @main.command()
 @click.option(
     "--factor",
-    type=click.IntRange(min=2),
+    type=_Several(click.IntRange(min=1), (1, 3)),
     default=2,
     show_default=True,
-    metavar="N",
-    help="Times to enlarge.",
+    metavar="N|Z,Y,X",
+    help="Times to enlarge; for a volume, it may differ between the axes.",
 )
 @click.option(
     "--align",
@@ -202,20 +221,25 @@ def inpaint(
 )
 @click.option(
     "--blur",
-    type=_Finite(min=0),
-    metavar="W",
+    type=_Several(_Finite(min=0), (1, 3)),
+    metavar="W|Z,Y,X",
     help="Also undo a Gaussian blur of this standard deviation, in output pixels.",
 )
 @_keep_missing
+@_volume
+@_spacing
 @_shared("it is estimated in a JPEG and with --blur or --align center, and otherwise 0")
-def zoom(factor: int, align: str, blur: float | None, nodata: float | None, **options: Any) -> None:
+def zoom(factor: Any, align: str, blur: Any, nodata: float | None, **options: Any) -> None:
     """Enlarge by a whole factor, keeping edges sharp.
 
     \b
     Examples:
       plejax zoom small.png --factor 2 -o large.png
       plejax zoom thumbnail.jpg --factor 3 --align center -o large.png
+      plejax zoom stack.tif --volume --factor 4,1,1 -o isotropic.tif
     """
+    if factor in (1, (1, 1, 1)):
+        raise click.BadParameter("a factor of 1 enlarges nothing.", param_hint="'--factor'")
     arguments = {"factor": factor, "align": align} | ({} if blur is None else {"blur": blur})
     unasked: Unasked = "always" if blur or align == "center" else "in a JPEG"
     _run(Task("zoom", Marks(nodata=nodata), arguments, factor=factor, align=align, unasked=unasked), options)
@@ -225,11 +249,13 @@ def zoom(factor: int, align: str, blur: float | None, nodata: float | None, **op
 @click.option("--psf", type=_PATH, help="The blur kernel: an image, an array or a text table of numbers.")
 @click.option(
     "--gaussian",
-    type=_Width(min=0, min_open=True, max=500),
-    metavar="W|auto",
+    type=_Several(_Finite(min=0, min_open=True, max=500), (1, 3), "auto"),
+    metavar="W|Z,Y,X|auto",
     help="The blur is a Gaussian of this standard deviation, in pixels; auto estimates it.",
 )
 @_keep_missing
+@_volume
+@_spacing
 @_shared("it is estimated")
 def deblur(psf: Path | None, gaussian: Any, nodata: float | None, **options: Any) -> None:
     """Undo a known blur, given by --psf or --gaussian.
@@ -242,11 +268,18 @@ def deblur(psf: Path | None, gaussian: Any, nodata: float | None, **options: Any
     """
     if gaussian == "auto" and psf is None:
         return _run(Task("deblur", Marks(nodata=nodata), choose=_find_blur), options)
+    limit, deep = (
+        options["max_megapixels"],
+        options["volume"] or any(map(volumes.is_volume, options["inputs"])),
+    )
     if psf is not None and gaussian is None:
         with warnings_about(psf), blaming(psf):
-            kernel = read_psf(io.read_kernel(psf, max_megapixels=options["max_megapixels"]))
+            kernel = read_psf(read_kernel(psf, limit) if deep else io.read_kernel(psf, max_megapixels=limit))
     elif gaussian is not None and psf is None:
-        kernel = plejax.gaussian_kernel(gaussian)
+        widths = per_axis(gaussian, 2 + deep)
+        if math.prod(6 * width + 1 for width in widths) > 1e8:
+            raise click.BadParameter("the kernel would be too large.", param_hint="'--gaussian'")
+        kernel = plejax.gaussian_kernel(widths)
     else:
         raise click.UsageError("give either --psf or --gaussian")
     _run(replace(_deblurring(kernel), marks=Marks(nodata=nodata), kernel=psf), options)
@@ -264,6 +297,8 @@ def _find_blur(image: Any, **axis: Any) -> Task | None:
 
 @main.command()
 @_keep_missing
+@_volume
+@_spacing
 @_shared("it is estimated")
 def denoise(nodata: float | None, **options: Any) -> None:
     """Remove noise, and a JPEG's blocks and ringing.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import click
 
-from plejax.io import FileError
+from plejax.io import FileError, volumes
 from plejax.io.formats import EXTENSIONS, extension_of
 from plejax.io.picture import blaming
 
@@ -24,41 +24,61 @@ class Job(NamedTuple):
         return [self.output, self.comparison] if self.comparison else [self.output]
 
 
-def images_in(folder: Path) -> list[Path]:
+def stem_of(path: Path) -> str:
+    """The name without its extension, which may end in `.gz`."""
+    return path.name[: len(path.name) - len(extension_of(path))]
+
+
+def _is_folder(path: Path) -> bool:
+    return os.path.isdir(path) and not volumes.is_store(path)
+
+
+def images_in(folder: Path, with_volumes: bool = False) -> list[Path]:
     """The files directly in `folder` that are named like images, without hidden files and comparisons."""
     with blaming(folder):
         return sorted(
             path
             for path in folder.iterdir()
-            if (extension_of(path) in EXTENSIONS or path.suffix.lower() == ".pbm")
-            and not (path.name.startswith(".") or path.name.endswith(_COMPARISON) or path.is_dir())
+            if (
+                extension_of(path) in EXTENSIONS
+                or path.suffix.lower() == ".pbm"
+                or (with_volumes and volumes.is_volume(path))
+            )
+            and not (path.name.startswith(".") or path.name.endswith(_COMPARISON) or _is_folder(path))
         )
 
 
 def plan(
-    inputs: Sequence[Path], output: str, extension: str | None, compare: bool, aside: Path | None
+    inputs: Sequence[Path],
+    output: str,
+    extension: str | None,
+    compare: bool,
+    aside: Path | None,
+    volume: bool = False,
 ) -> tuple[list[Job], list[FileError]]:
     """The jobs to do, and the reasons why others cannot be done. The output folder is created.
 
     `aside` is the mask or kernel, which may lie in an input folder without being an input.
     """
-    sources, problems = _sources(inputs, aside)
+    sources, problems = _sources(inputs, aside, volume)
     destination = Path(output)
-    is_folder = os.path.isdir(output) or output.endswith(("/", os.sep))
-    if is_folder or len(inputs) > 1 or os.path.isdir(inputs[0]):
-        if not is_folder and extension_of(destination) in EXTENSIONS:
+    is_folder = (os.path.isdir(output) or output.endswith(("/", os.sep))) and not volumes.is_store(
+        destination
+    )
+    if is_folder or len(inputs) > 1 or _is_folder(inputs[0]):
+        if not is_folder and extension_of(destination) in EXTENSIONS | volumes.EXTENSIONS:
             raise click.UsageError(f"several inputs need a folder as the output, not {output}")
         with blaming(destination):
             if sources:
                 destination.mkdir(parents=True, exist_ok=True)
-        outputs = [destination / (f"{s.stem}.{extension}" if extension else s.name) for s in sources]
+        outputs = [destination / (f"{stem_of(s)}.{extension}" if extension else s.name) for s in sources]
     elif extension:
         raise click.UsageError("--format is for an output folder; a file's format comes from its name")
     else:
         outputs = [destination]
 
     jobs = [
-        Job(source, target, target.parent / (target.stem + _COMPARISON) if compare else None)
+        Job(source, target, target.parent / (stem_of(target) + _COMPARISON) if compare else None)
         for source, target in zip(sources, outputs, strict=True)
     ]
     # Even --overwrite is no leave to destroy one result with another, or an input before it is read.
@@ -77,15 +97,15 @@ def plan(
     return safe, problems
 
 
-def _sources(inputs: Sequence[Path], aside: Path | None) -> tuple[list[Path], list[FileError]]:
+def _sources(inputs: Sequence[Path], aside: Path | None, volume: bool) -> tuple[list[Path], list[FileError]]:
     sources: list[Path] = []
     problems = []
     skipped = aside and os.path.realpath(aside)
     for path in inputs:
         try:
-            if not os.path.isdir(path):
+            if not _is_folder(path):
                 sources.append(path)
-            elif found := [image for image in images_in(path) if os.path.realpath(image) != skipped]:
+            elif found := [image for image in images_in(path, volume) if os.path.realpath(image) != skipped]:
                 sources += found
             else:
                 raise FileError(path, "the folder holds no images")

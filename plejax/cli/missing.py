@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Num
 
-from plejax.cli.jobs import images_in
+from plejax.cli.jobs import images_in, stem_of
 from plejax.io import FileError, Picture
 from plejax.io.mask import read_masks
 from plejax.io.picture import Mask, equals, opaque, warn
@@ -52,7 +52,7 @@ class Marks:
     def _drawn(self, source: Path, frames: Sequence[Picture], limit: float) -> list[Mask]:
         if self.mask is None:
             return [np.zeros((1, 1, 1), bool)] * len(frames)
-        path = _namesake(source, self.mask) if self.mask.is_dir() else self.mask
+        path = namesake(source, self.mask) if self.mask.is_dir() else self.mask
         masks = read_masks(path, self.invert, limit)
         if len(masks) == 1:
             masks *= len(frames)
@@ -68,10 +68,13 @@ class Marks:
         return masks
 
 
-def _namesake(source: Path, folder: Path) -> Path:
-    masks = [path for path in images_in(folder) if path.stem == source.stem]
+def namesake(source: Path, folder: Path, volumes: bool = False) -> Path:
+    """The mask in a folder that is named like the input."""
+    masks = [path for path in images_in(folder, volumes) if stem_of(path) == stem_of(source)]
     if len(masks) != 1:
-        raise FileError(source, f"needs one mask named {source.stem}.* in {folder}, which has {len(masks)}")
+        raise FileError(
+            source, f"needs one mask named {stem_of(source)}.* in {folder}, which has {len(masks)}"
+        )
     return masks[0]
 
 

@@ -9,7 +9,7 @@ import click
 import plejax
 from plejax.cli.missing import Marks, masked
 from plejax.cli.report import say, warnings_about
-from plejax.io import formats
+from plejax.io import formats, volumes
 from plejax.io.formats import JPEG
 from plejax.io.picture import blaming
 
@@ -39,12 +39,15 @@ class NoiseOption(click.ParamType):
             )
 
 
-def measure_file(path: Path, marks: Marks, limit: float, pattern: str | None) -> plejax.Noise:
-    """The noise of a file's first frame."""
+def measure_file(path: Path, marks: Marks, limit: float, pattern: str | None, volume: bool) -> plejax.Noise:
+    """The noise of a file's first frame, or of its first volume."""
     with warnings_about(path), blaming(path):
-        frames = formats.read(path, limit)[:1]
-        image = masked(frames[0], Marks(nodata=marks.nodata).find(path, frames, limit)[0])
-        noise = plejax.estimate_noise(image, pattern=pattern, channel_axis=-1 if image.ndim == 3 else "auto")
+        if volumes.is_volume(path) or (volume and volumes.is_deep(path, limit)):
+            image = volumes.read(path, limit).values[0]
+        else:
+            frames = formats.read(path, limit)[:1]
+            image = masked(frames[0], Marks(nodata=marks.nodata).find(path, frames, limit)[0])
+        noise = plejax.estimate_noise(image, pattern=pattern, channel_axis=-1 if image.ndim > 2 else "auto")
     _report(str(path), noise)
     return noise
 
@@ -68,7 +71,10 @@ class NoiseChoice:
 
         `unit` is a step of the file's own values, and `hints` are for `estimate_noise`.
         """
-        noise, is_jpeg = self.noise, formats.format_of(source) is JPEG and not hints.get("pattern")
+        noise, is_jpeg = (
+            self.noise,
+            image.ndim < 4 and formats.format_of(source) is JPEG and not hints.get("pattern"),
+        )
         implied = noise is None and self.sigma is None and unasked in ("always", is_jpeg and "in a JPEG")
         if (implied or noise == "auto") and self.strength and not self.printed:
             noise = plejax.estimate_noise(image, jpeg=source if is_jpeg else None, **hints)

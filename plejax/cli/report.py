@@ -13,6 +13,8 @@ from plejax.spec.checks import InputWarning
 
 Progress = Callable[[int, int], None]
 
+BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+
 
 def say(message: str) -> None:
     # The library names its own keywords.
@@ -44,8 +46,7 @@ def progress_bar(label: str) -> Iterator[Progress | bool]:
     if not sys.stderr.isatty():
         yield False
         return
-    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    with tqdm(desc=label, total=1, leave=False, bar_format=layout) as bar:
+    with tqdm(desc=label, total=1, leave=False, bar_format=BAR) as bar:
 
         def advance(done: int, total: int) -> None:
             bar.total = total

@@ -3,7 +3,7 @@
 import io
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, UInt8
@@ -62,20 +62,55 @@ def comparison(before: Picture, after: Picture) -> bytes:
     scale = _LARGEST / longest if longest > _LARGEST else math.ceil(_SMALLEST / longest)
     size = (max(1, round(width * scale)), max(1, round(height * scale)))
     before, after = (to_rgb(picture) if picture.cmyk else picture for picture in (before, after))
-    black, white = 0.0, 255.0
-    if after.pixels.dtype != np.uint8:
-        # Deep data rarely fills its range, and a few hot pixels would leave the rest dark.
-        known = after.pixels[~after.missing].astype(np.float64)
-        black, white = map(float, np.percentile(known if known.size else 0.0, [0.1, 99.9]))
-        white = white if white > black else black + max(1.0, abs(black))
+    levels = _levels(after)
+    return draw(
+        [[Panel(_shown(before, levels, size), "before"), Panel(_shown(after, levels, size), "after")]]
+    )
 
-    def panel(picture: Picture, caption: str) -> Panel:
-        image = Image.fromarray(cast(255 * _brightness(picture, black, white), np.dtype(np.uint8)))
-        # Repeating pixels shows them as they are; interpolating would be a restoration of its own.
-        method = Image.Resampling.BOX if size[0] < image.width else Image.Resampling.NEAREST
-        return Panel(np.asarray(image.resize(size, method)), caption)
 
-    return draw([[panel(before, "before"), panel(after, "after")]])
+def sections(before: Any, after: Any, spacing: Sequence[float] | None) -> bytes:
+    """Three orthogonal slices through the middle of two (D, H, W, C) volumes, in their true proportions."""
+    extents = np.multiply(after.shape[:3], spacing or 1.0)
+    side = int(np.clip(max(after.shape[:3]), _SMALLEST, _LARGEST // 2))
+    lengths = np.maximum(np.rint(side * extents / extents.max()), 1).astype(int).tolist()
+
+    def cut(volume: Any, axis: int) -> Picture:
+        plane = volume[(*[slice(None)] * axis, volume.shape[axis] // 2)]
+        plane = plane if isinstance(plane, np.ndarray) else plane.compute()
+        return Picture(np.ma.filled(plane, 0))
+
+    levels, rows = _levels(cut(after, 0)), []
+    for caption, volume in (("before", before), ("after", after)):
+        panels = []
+        for axis in range(3):
+            height, width = lengths[:axis] + lengths[axis + 1 :]
+            shown = _shown(cut(volume, axis), levels, (width, height))
+            panels.append(
+                Panel(
+                    np.pad(shown, ((side - height, 0), (0, side - width), (0, 0)), constant_values=255),
+                    caption,
+                )
+            )
+        rows.append(panels)
+    return draw(rows, ("xy", "xz", "yz"))
+
+
+def _levels(picture: Picture) -> tuple[float, float]:
+    """Black and white. Deep data rarely fills its range, and a few hot pixels would leave the rest dark."""
+    if picture.pixels.dtype == np.uint8:
+        return 0.0, 255.0
+    known = picture.pixels[~picture.missing].astype(np.float64)
+    black, white = map(float, np.percentile(known if known.size else 0.0, [0.1, 99.9]))
+    return black, white if white > black else black + max(1.0, abs(black))
+
+
+def _shown(
+    picture: Picture, levels: tuple[float, float], size: tuple[int, int]
+) -> UInt8[np.ndarray, "height width 3"]:
+    image = Image.fromarray(cast(255 * _brightness(picture, *levels), np.dtype(np.uint8)))
+    # Repeating pixels shows them as they are; interpolating would be a restoration of its own.
+    method = Image.Resampling.BOX if size[0] < image.width else Image.Resampling.NEAREST
+    return np.asarray(image.resize(size, method))
 
 
 def _brightness(picture: Picture, black: float, white: float) -> Float[np.ndarray, "height width 3"]:

@@ -21,9 +21,10 @@ class Task:
     marks: Marks
     arguments: dict[str, Any] = field(default_factory=dict)
     kernel: Path | None = None
-    factor: int = 1
+    factor: Any = 1
+    """One number, or for a volume one for each axis."""
     align: str = "corner"
-    psf: Float[np.ndarray, "h w"] | None = None
+    psf: Float[np.ndarray, "*k"] | None = None
     unasked: Unasked = "never"
     choose: Callable[..., "Task | None"] | None = None
     """Looks at a frame, and gives the task for it; or None, to keep its pixels as they are."""
@@ -46,3 +47,5 @@ class Options:
     overwrite: bool
     max_megapixels: float
     keep_missing: bool = False
+    volume: bool = False
+    spacing: tuple[float, ...] | None = None

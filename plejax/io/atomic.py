@@ -37,6 +37,38 @@ def write_bytes(path: FilePath, data: bytes, *, overwrite: bool = False) -> None
                 scratch.replace(target)
 
 
+def check_store(path: Path, overwrite: bool) -> None:
+    """As `check_writable`, for a Zarr store. No other folder is ever replaced."""
+    with blaming(path):
+        if os.path.lexists(path) and not overwrite:
+            raise ValueError(_EXISTS)
+        if os.path.lexists(path) and not any(
+            (path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray")
+        ):
+            raise ValueError("exists and is not a Zarr store")
+        if not path.resolve().parent.is_dir():
+            raise ValueError(f"the folder {path.parent} does not exist")
+        with _scratch(path.resolve()) as scratch:
+            scratch.touch(exist_ok=False)
+
+
+@contextmanager
+def folder_in_place(path: Path, overwrite: bool) -> Iterator[Path]:
+    """A new folder, which takes the place of the store at `path` once the block has filled it."""
+    with _scratch(target := path.resolve()) as scratch, _scratch(target) as old:
+        scratch.mkdir()
+        yield scratch
+        check_store(path, overwrite)
+        if target.exists():
+            target.rename(old)
+        try:
+            scratch.rename(target)
+        except BaseException:
+            with suppress(OSError):
+                old.rename(target)
+            raise
+
+
 def _target(path: Path, overwrite: bool) -> Path:
     """The file to create or replace: a symbolic link is written through, not replaced."""
     target = path.resolve()
@@ -60,7 +92,7 @@ def _scratch(target: Path) -> Iterator[Path]:
         yield scratch
     finally:
         with suppress(OSError):
-            scratch.unlink()
+            shutil.rmtree(scratch) if scratch.is_dir() else scratch.unlink()
 
 
 def _linked(scratch: Path, target: Path) -> bool:

@@ -153,15 +153,23 @@ def read(path: Path, limit: float = MAX_MEGAPIXELS) -> list[Picture]:
         raise FileError(
             path, f"not an image in a known format ({', '.join(dict.fromkeys(f.name for f in FORMATS))})"
         )
-    with blaming(path), quiet_codecs():
-        codec = format.codec()
-        try:
-            return getattr(codec, format.reader)(path, limit)
-        except (Refusal, MemoryError):
-            raise
-        except Exception as error:  # decoders raise anything at all on damaged data
-            detail = f" ({error})" if str(error) else ""
-            raise ValueError(f"truncated or damaged {format.name} file{detail}") from error
+    with blaming(path):
+        reader = getattr(format.codec(), format.reader)
+        with damaged(format.name):
+            return reader(path, limit)
+
+
+@contextmanager
+def damaged(name: str) -> Iterator[None]:
+    """Run a decoder quietly, and blame its failures on the file."""
+    try:
+        with quiet_codecs():
+            yield
+    except (Refusal, MemoryError):
+        raise
+    except Exception as error:  # decoders raise anything at all on damaged data
+        detail = f" ({error})" if str(error) else ""
+        raise ValueError(f"truncated or damaged {name} file{detail}") from error
 
 
 @contextmanager

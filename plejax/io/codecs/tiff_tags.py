@@ -3,6 +3,7 @@
 import io
 import json
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -13,12 +14,12 @@ from plejax.io.picture import TiffSource, warn
 
 _PLACEMENT = (33550, 33922, 34264, 50844)
 _GDAL = 42112
-_IMAGEJ_DATA = (50838, 50839)
+IMAGEJ_DATA = (50838, 50839)
 # By what a warning calls them. None of these holds an offset into the file.
 _CARRIED = {
     **dict.fromkeys((*_PLACEMENT, 34735, 34736, 34737), "georeferencing"),
     _GDAL: "scale, offset and band names",
-    **dict.fromkeys(_IMAGEJ_DATA, "ImageJ metadata"),
+    **dict.fromkeys(IMAGEJ_DATA, "ImageJ metadata"),
     **dict.fromkeys((269, 271, 272, 285, 297, 306, 315, 316, 700, 33432, 33723, 51123), "text tags"),
 }
 # These say how the samples were stored or are written anew.
@@ -67,7 +68,7 @@ def is_ome(description: bytes | None) -> bool:
 def names(source: TiffSource) -> list[str]:
     """What another format would lose."""
     found, text = [_CARRIED[tag[0]] for tag in source.tags], source.description
-    if text and (_shaped(text) or {"": ""}).keys() - {"shape"}:
+    if text and (shaped(text) or {"": ""}).keys() - {"shape"}:
         found.append(
             "OME metadata"
             if is_ome(text)
@@ -81,7 +82,7 @@ def names(source: TiffSource) -> list[str]:
 def in_colour(source: TiffSource) -> TiffSource:
     """For a mosaic that has become three channels."""
     stale = TiffSource(
-        tuple(tag for tag in source.tags if tag[0] in (_GDAL, *_IMAGEJ_DATA)), source.description
+        tuple(tag for tag in source.tags if tag[0] in (_GDAL, *IMAGEJ_DATA)), source.description
     )
     if names(stale):
         warn(f"the input's {' and '.join(names(stale))} would not fit three channels, and is left out")
@@ -94,26 +95,24 @@ def enlarged(source: TiffSource, shape: tuple[int, ...], factor: int, origin: fl
     if any(tag[0] in _PLACEMENT for tag in tags):
         tags = (*(tag for tag in tags if tag[0] not in _PLACEMENT), *_placement(source, factor, origin))
     if text and is_ome(text):
-        text = _enlarged_ome(text, factor)
+        text = edited_ome(text, lambda ome: _enlarge_ome(ome, factor))
     elif text and text.startswith(b"ImageJ="):
         text = re.sub(
             rb"(?m)^([xy]origin=)([-\d.eE]+)$",
             lambda m: m[1] + b"%r" % (factor * float(m[2]) + origin + 0.5 - factor / 2),
             text,
         )
-        if any(
-            tag[0] == _IMAGEJ_DATA[1] and re.search(rb"roi | ior|over|revo", tag[3][:100]) for tag in tags
-        ):
+        if any(tag[0] == IMAGEJ_DATA[1] and re.search(rb"roi | ior|over|revo", tag[3][:100]) for tag in tags):
             warn("ImageJ's selections and overlays are not rescaled")
-    elif text and (shaped := _shaped(text)):
-        sides = shaped["shape"]
+    elif text and (found := shaped(text)):
+        sides = found["shape"]
         for axis in [axis for axis in range(len(sides)) if tuple(sides[axis : axis + 2]) == shape[:2]][-1:]:
             sides[axis : axis + 2] = [factor * side for side in shape[:2]]
-        text = json.dumps(shaped).encode()
+        text = json.dumps(found).encode()
     return source._replace(tags=tags, description=text)
 
 
-def _shaped(text: bytes) -> dict[str, Any] | None:
+def shaped(text: bytes) -> dict[str, Any] | None:
     """tifffile's own description of an array."""
     with suppress(ValueError, TypeError, KeyError, RecursionError):
         if isinstance((found := json.loads(text))["shape"], list):
@@ -123,8 +122,8 @@ def _shaped(text: bytes) -> dict[str, Any] | None:
 
 def fitted_description(text: bytes | None, samples: int) -> bytes | None:
     """Without the shape of an array, if a palette or an alpha has changed the number of samples."""
-    shaped = _shaped(text) if text else None
-    return None if shaped and samples % max(int(np.prod(shaped["shape"])), 1) else text
+    found = shaped(text) if text else None
+    return None if found and samples % max(int(np.prod(found["shape"])), 1) else text
 
 
 def _placement(source: TiffSource, factor: int, origin: float) -> list[tuple[Any, ...]]:
@@ -166,7 +165,8 @@ def _placement(source: TiffSource, factor: int, origin: float) -> list[tuple[Any
             ]
 
 
-def _enlarged_ome(text: bytes, factor: int) -> bytes | None:
+def edited_ome(text: bytes, edit: Callable[[Any], None]) -> bytes | None:
+    """The description after `edit` has changed its model; None, with a warning, if there can be no model."""
     try:
         import ome_types
     except ImportError:
@@ -177,6 +177,11 @@ def _enlarged_ome(text: bytes, factor: int) -> bytes | None:
     except Exception:  # Its parsers raise many kinds.
         warn("the OME metadata is left out, as it cannot be parsed to be rescaled")
         return None
+    edit(ome)
+    return ('<?xml version="1.0" encoding="UTF-8"?>' + ome.to_xml()).encode()
+
+
+def _enlarge_ome(ome: Any, factor: int) -> None:
     for pixels in (image.pixels for image in ome.images):
         pixels.size_x, pixels.size_y = factor * pixels.size_x, factor * pixels.size_y
         for name in ("physical_size_x", "physical_size_y"):
@@ -184,4 +189,3 @@ def _enlarged_ome(text: bytes, factor: int) -> bytes | None:
                 setattr(pixels, name, size / factor)
     if ome.rois:
         warn("the OME regions of interest are not rescaled")
-    return ('<?xml version="1.0" encoding="UTF-8"?>' + ome.to_xml()).encode()
