@@ -12,6 +12,7 @@ from experiments.benchmarks.benchmark import benchmark
 from experiments.benchmarks.blind import blind
 from experiments.benchmarks.damage import damage
 from experiments.benchmarks.noise import noise
+from experiments.benchmarks.volumes import volumes
 from experiments.harness.run import Run
 from experiments.paper import tables
 from experiments.paper.bases import bases
@@ -37,6 +38,7 @@ EXPERIMENTS: dict[str, Callable[[Run], None]] = {
         damage,
         blind,
         noise,
+        volumes,
         ablation,
         benchmark,
     )

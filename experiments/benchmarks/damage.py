@@ -82,14 +82,6 @@ def _unknowns(run: Run, clean: Image, preset: str) -> Iterator[Trial]:
         yield f"estimated sigma, {name}", clean, dataclasses.replace(case, keywords={}), told
 
 
-class _Photometric(Case):
-    """A scene far brighter than 255."""
-
-    def score(self, clean: Image, estimate: Image) -> float:
-        """With the scene's own peak, and nothing clipped."""
-        return protocol.psnr(*(image * 255 / clean.max() for image in (clean, estimate)))
-
-
 def _fields(run: Run) -> Iterator[tuple[str, Trial]]:
     """Photon counts under a Gaussian blur, and under Moffat's, which has the wings of real optics."""
     moffat = (1 + (np.hypot(*np.indices((25, 25)) - 12) / 2.5) ** 2) ** -3
@@ -98,7 +90,9 @@ def _fields(run: Run) -> Iterator[tuple[str, Trial]]:
         for draw in run.some(range(2)):
             rng = np.random.default_rng([run.seed, draw])
             clean = scene(40 if run.quick else _SIDE, rng)
-            case = _Photometric("deblur", rng.poisson(protocol.blur(clean, kernel)).astype(float), psf=kernel)
+            case = protocol.Photometric(
+                "deblur", rng.poisson(protocol.blur(clean, kernel)).astype(float), psf=kernel
+            )
             rival = {"tuned richardson-lucy": peers.tuned_richardson_lucy(clean)}
             yield f"{name} {draw}", (f"field of {scene.__name__}", clean, case, rival)
 

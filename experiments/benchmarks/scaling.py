@@ -67,7 +67,7 @@ def product_rate(side: int) -> Row:
     return {"GFLOP/s of a large product": rate / 1e9, "share reached by inpainting": flops / seconds / rate}
 
 
-def _watched(call: Callable[[], Any]) -> tuple[float, float]:
+def watched(call: Callable[[], Any]) -> tuple[float, float]:
     """A call's seconds, and the most memory, in MB, that the process held during it."""
     process, peak, done = psutil.Process(), [0], threading.Event()
 
@@ -85,7 +85,7 @@ def memory(height: int, width: int, colour: bool, scratch: bool = False) -> Row:
     """Inpainting 50 % of the pixels, or one scratch from corner to corner; compilation included."""
     image = _photograph(height, width, colour)
     missing = masks.diagonal(image.shape[:2]) if scratch else _half(image.shape)
-    seconds, peak = _watched(lambda: plejax.inpaint(image, missing))
+    seconds, peak = watched(lambda: plejax.inpaint(image, missing))
     arrays = (2 * image.nbytes + missing.nbytes) / 1e6
     return {"seconds": seconds, "process MB": peak, "MB beyond input and output": peak - arrays}
 
@@ -98,7 +98,7 @@ def lazy_memory(chunk: int, chunks: int) -> Row:
     with tempfile.TemporaryDirectory() as folder:
         da.tile(da.from_array(tile, chunks=chunk), (chunks, chunks)).to_zarr(f"{folder}/in.zarr")
         restored = plejax.inpaint(da.from_zarr(f"{folder}/in.zarr"), preset="fast")
-        seconds, peak = _watched(lambda: restored.to_zarr(f"{folder}/out.zarr"))
+        seconds, peak = watched(lambda: restored.to_zarr(f"{folder}/out.zarr"))
     return {"image MB": restored.nbytes / 1e6, "seconds": seconds, "process MB": peak}
 
 
@@ -164,7 +164,7 @@ def noise_time(height: int, width: int, colour: bool) -> Row:
 def noise_memory(sigma: float | None) -> Row:
     """Denoising 6 megapixels of colour."""
     image = _grainy(2000, 3000, True)
-    return {"process MB": _watched(lambda: plejax.denoise(image, sigma=sigma))[1]}
+    return {"process MB": watched(lambda: plejax.denoise(image, sigma=sigma))[1]}
 
 
 NOISE_STUDIES: dict[str, Callable[[], Row]] = {

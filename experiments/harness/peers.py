@@ -112,16 +112,19 @@ def tuned_richardson_lucy(clean: Image) -> Method:
     """Richardson-Lucy with reflecting borders, stopped at whichever of 500 iterations scores best."""
 
     def method(case: Case) -> Image:
-        psf = case.psf
-        assert psf is not None
+        assert case.psf is not None
+        psf = case.psf / case.psf.sum()
+        # An even side gets a row of zeros, so that flipping keeps the centre.
+        psf = np.pad(psf, [(0, 1 - side % 2) for side in psf.shape])
 
         def blur(image: Image, kernel: Image) -> Image:
-            return signal.fftconvolve(np.pad(image, len(psf) // 2, "symmetric"), kernel, "valid")
+            padded = np.pad(image, [(side // 2,) * 2 for side in psf.shape], "symmetric")
+            return np.maximum(signal.fftconvolve(padded, kernel, "valid"), 1e-12)
 
         def estimates() -> Iterator[Image]:
             image = np.full(case.observed.shape, case.observed.mean())
             for _ in range(500):
-                yield (image := image * blur(case.observed / blur(image, psf), psf[::-1, ::-1]))
+                yield (image := image * blur(case.observed / blur(image, psf), np.flip(psf)))
 
         return max(estimates(), key=lambda image: case.score(clean, image))
 

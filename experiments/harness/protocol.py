@@ -53,6 +53,14 @@ class Case:
         return psnr(clean, np.clip(estimate, 0, 255), self.border)
 
 
+class Photometric(Case):
+    """A scene whose brightness is a measurement."""
+
+    def score(self, clean: Image, estimate: Image) -> float:
+        """With the scene's own peak, and nothing clipped."""
+        return psnr(*(image * 255 / clean.max() for image in (clean, estimate)))
+
+
 class Shaken(Case):
     """A really blurred photograph, whose kernel leaves its position open."""
 
