@@ -45,9 +45,11 @@ def process(job: Job, task: Task, options: Options, restore: Restore) -> None:
     values, keep = _marked(stack, job.source, task.marks, options.max_megapixels), options.keep_missing
     if not streams:
         _count_missing(values, task, keep)
+    blank = np.broadcast_to(np.zeros((), values.dtype), shape)
+    marked = keep and (task.marks.nodata is not None or np.ma.isMaskedArray(stack.values))
     result = replace(
         stack,
-        values=np.broadcast_to(np.zeros((), values.dtype), shape),
+        values=np.ma.masked_array(blank) if marked else blank,
         spacing=stack.spacing and tuple(np.divide(stack.spacing, factor).tolist()),
         nodata=task.marks.nodata if keep and stack.nodata is None else stack.nodata,
         factor=factor,

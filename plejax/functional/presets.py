@@ -415,7 +415,7 @@ _VOLUME_MASK = _in_volume(_MASK, 0.7, 0.6, adaptation=0.0, window=1.5, learn_fro
 _VOLUME_MASK_GROUPS = _in_volume(_PERIODIC_GROUPS, 0.7, 0.42, rounds=3, blend=0.0)
 _VOLUME_PERIODIC_GROUPS = _in_volume(_PERIODIC_GROUPS, rounds=3, trust=0.0, blend=0.0)
 _VOLUME_NOISE = _in_volume(_NOISE, 0.9, 0.9)
-_VOLUME_NOISE_GROUPS = _in_volume(_NOISE_GROUPS, 1.25, select_from=0.6)
+_VOLUME_NOISE_GROUPS = _in_volume(_WHITENED_GROUPS, rounds=4, stride=4, radius=4, select_from=0.0, window=1.3)
 # A microscope's kernel hides whole cones of frequencies, which take many steps with momentum to fill.
 _VOLUME_BLUR = _in_volume(
     _BLUR,
@@ -434,30 +434,35 @@ _VOLUME_BLUR = _in_volume(
 _VOLUME_BLUR_GROUPS = _in_volume(_BLUR_GROUPS, 1.5, 1.5, stride=4, data_iterations=4)
 
 
-def _for_volumes(name: str) -> Recipes:
-    def recipe(size: int, solver: Any, groups: Stage[Refinement]) -> Recipe:
-        if name == "best":
-            solver = solver.changed(stride=2) if isinstance(solver, Stage) else solver
-            wide = groups.changed(rounds=groups.settings.rounds + 2, radius=7, group_size=40)
-            return Recipe(
-                size,
-                24,
-                solver,
-                (wide, groups.changed(patch_size=3, stride=2, group_size=16, rounds=2, blend=0.6)),
-            )
-        if name == "fast":
-            solver = (
-                solver.changed(rounds=solver.settings.rounds // 2 + 1, stride=3)
-                if isinstance(solver, Stage)
-                else replace(solver, iterations=1)
-            )
-            return Recipe(size, 13, solver, (groups.changed(rounds=1, stride=4, radius=4),))
-        return Recipe(size, 13, solver, (groups,))
+def _fast_volume(recipe: Recipe) -> Recipe:
+    solver, (groups,) = recipe.solver, recipe.refinements
+    if isinstance(solver, Stage):
+        solver = solver.changed(rounds=solver.settings.rounds // 2 + 1, stride=3)
+    else:
+        solver = replace(solver, iterations=1)
+    return replace(recipe, solver=solver, refinements=(groups.changed(rounds=1, stride=4, radius=4),))
 
-    noise, blur = recipe(4, _VOLUME_NOISE, _VOLUME_NOISE_GROUPS), recipe(4, _VOLUME_BLUR, _VOLUME_BLUR_GROUPS)
-    return Recipes(
-        mask=recipe(4, _VOLUME_MASK, _VOLUME_MASK_GROUPS),
-        periodic=recipe(5, _PERIODIC, _VOLUME_PERIODIC_GROUPS),
+
+def _best_volume(recipe: Recipe) -> Recipe:
+    solver, (groups,) = recipe.solver, recipe.refinements
+    if solver is _VOLUME_NOISE:
+        return Recipe(4, 24, solver, (groups.changed(stride=3, radius=6, group_size=48),))
+    wide = groups.changed(rounds=groups.settings.rounds + 2, radius=7, group_size=40)
+    small = groups.changed(rounds=2, patch_size=3, stride=2, group_size=16, blend=0.6)
+    return Recipe(
+        recipe.patch_size,
+        24,
+        solver.changed(stride=2) if isinstance(solver, Stage) else solver,
+        (wide, small),
+    )
+
+
+def _for_volumes(name: str) -> Recipes:
+    noise = Recipe(4, 13, _VOLUME_NOISE, (_VOLUME_NOISE_GROUPS,))
+    blur = Recipe(4, 13, _VOLUME_BLUR, (_VOLUME_BLUR_GROUPS,))
+    balanced = Recipes(
+        mask=Recipe(4, 13, _VOLUME_MASK, (_VOLUME_MASK_GROUPS,)),
+        periodic=Recipe(5, 13, _PERIODIC, (_VOLUME_PERIODIC_GROUPS,)),
         noise=noise,
         whitened=noise,
         spectra=noise,
@@ -465,13 +470,18 @@ def _for_volumes(name: str) -> Recipes:
         blur=blur,
         blurred_zoom=blur,
     )
+    return (
+        balanced
+        if name == "balanced"
+        else Recipes._make(map(_fast_volume if name == "fast" else _best_volume, balanced))
+    )
 
 
 @functools.lru_cache(64)
 def recipes(preset: Preset, colour: bool, volume: bool = False) -> Recipes:
     """The recipes of any preset but the paper's."""
-    named = {"fast": _fast, "balanced": _balanced, "best": _best}[preset.name](colour)
-    named = _for_volumes(preset.name) if volume else named
+    for_pictures = {"fast": _fast, "balanced": _balanced, "best": _best}[preset.name]
+    named = _for_volumes(preset.name) if volume else for_pictures(colour)
     return Recipes._make(
         recipe.adjusted(preset.patch_size, preset.epsilon, preset.iterations) for recipe in named
     )

@@ -98,8 +98,8 @@ def by_principal_spectra(inner: Inner, call: Call) -> Work:
         solved[..., ranks[1:]] = part[..., 1:]
     if noise and not moves:
         # Clean weights tell the spectra better than noisy ones did.
-        left, _, right = np.linalg.svd(np.linalg.lstsq(solved[~lost], white[~lost])[0], full_matrices=False)
-        basis = (left @ right).T
+        left, _, right = np.linalg.svd(solved[~lost].T.astype(float) @ white[~lost], full_matrices=False)
+        basis = (left @ right).T.astype(values.dtype)
         weights = white @ basis
     image = solved @ basis.T
     rest = white - weights @ basis.T

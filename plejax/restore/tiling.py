@@ -22,6 +22,8 @@ _OVERHEAD = 10_000
 _REGION = 128
 # The voxels in a volume's tile. The exact solver holds every patch at once, and a blur has wide margins.
 _VOXELS, _PERIODIC_VOXELS, _BLURRED_VOXELS = 80**3, 56**3, 96**3
+# A larger volume than this gets two tiles at least, and so a second core.
+_ONE_TILE = 50**3
 _VOLUME_HALO = 4
 
 
@@ -64,6 +66,8 @@ def plan_tiles(
     else:
         halos = volume_halos(period or factor, margins)
         most = _BLURRED_VOXELS if kernel is not None else _PERIODIC_VOXELS if period else _VOXELS
+        if kernel is None and math.prod(shape) > _ONE_TILE:
+            most = min(most, channels * (math.prod(shape) - 1))
         choices = [_volume_sides(shape, halos, margins, most // channels)]
     plans = []
     for sides in choices:

@@ -168,7 +168,8 @@ def test_missing_voxels_are_counted_or_kept(run, calls):
     tifffile.imwrite("in.tif", np.where(VOLUME > 3000, 0, VOLUME))
     line = "denoise in.tif --volume --sigma 1 --nodata 0"
     assert f"{(VOLUME > 3000).sum()} missing voxel(s)" in run(f"{line} -o filled.tif")
-    run(f"{line} --keep-missing -o kept.tif")
+    assert "marks of missing voxels" in run(f"{line} --keep-missing -o kept.npy")
+    assert run(f"{line} --keep-missing -o kept.tif") == "Wrote kept.tif\n"
     assert_array_equal([frame.missing[..., 0] for frame in plejax.io.read_frames("kept.tif")], VOLUME > 3000)
 
 

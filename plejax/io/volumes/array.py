@@ -24,7 +24,7 @@ def read(path: Path, limit: float) -> Stack:
 
 
 def check(path: Path, stack: Stack) -> list[str]:
-    return stack.beyond(spacing=False) + ["marks of missing voxels"] * (stack.nodata is not None)
+    return stack.beyond(spacing=False) + stack.marks()
 
 
 def write(path: Path, stack: Stack, overwrite: bool) -> None:

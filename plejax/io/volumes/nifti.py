@@ -38,7 +38,7 @@ def read(path: Path, limit: float) -> Stack:
 
 
 def check(path: Path, stack: Stack) -> list[str]:
-    return stack.beyond(_Header) + ["marks of missing voxels"] * (stack.nodata is not None)
+    return stack.beyond(_Header) + stack.marks()
 
 
 def write(path: Path, stack: Stack, overwrite: bool) -> None:

@@ -77,7 +77,7 @@ def read(path: Path, limit: float) -> Stack:
 
 def check(path: Path, stack: Stack) -> list[str]:
     extras = stack.source.extras if isinstance(stack.source, _Group) else ()
-    return [*stack.beyond(_Group), *extras, *["marks of missing voxels"] * (stack.nodata is not None)]
+    return [*stack.beyond(_Group), *extras, *stack.marks()]
 
 
 def _described(stack: Stack) -> _Group:

@@ -25,11 +25,13 @@ class _Pages(NamedTuple):
 
     def names(self) -> list[str]:
         first = self.frames[0]
+        held = {formats.HEADER: first.fits, formats.ICC: first.icc, formats.ALPHA: first.alpha is not None}
+        names = [*first.lost, *(name for name, present in held.items() if present)]
         if first.tiff:
             from plejax.io.codecs import tiff_tags
 
-            return tiff_tags.names(first.tiff)
-        return [formats.HEADER] * bool(first.fits)
+            names += tiff_tags.names(first.tiff)
+        return names
 
 
 def read(path: Path, limit: float) -> Stack:
@@ -116,7 +118,7 @@ def check(path: Path, stack: Stack) -> list[str]:
         return []
     if format.module not in ("tiff", "fits"):
         raise ValueError(f"{format.name} cannot hold a volume; write a .tif")
-    return stack.beyond(spacing=format is formats.TIFF)
+    return stack.beyond(spacing=format is formats.TIFF) + (stack.marks() if stack.nodata is None else [])
 
 
 def write(path: Path, stack: Stack, overwrite: bool) -> None:

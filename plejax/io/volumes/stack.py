@@ -57,6 +57,13 @@ class Stack:
         lost = [] if self.source is None or (own and isinstance(self.source, own)) else self.source.names()
         return [*lost, *["voxel size"] * bool(self.spacing and not spacing)]
 
+    def marks(self) -> list[str]:
+        """What a format loses in which only NaN can mean that a voxel is missing."""
+        masked = np.ma.isMaskedArray(getattr(self.values, "_meta", self.values))
+        return ["marks of missing voxels"] * (
+            masked and (self.nodata is not None or self.values.dtype.kind != "f")
+        )
+
     def filled(self) -> Any:
         """The values, with the no-data value or NaN where they are masked."""
         if not np.ma.isMaskedArray(getattr(self.values, "_meta", self.values)):

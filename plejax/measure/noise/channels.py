@@ -20,7 +20,8 @@ from plejax.spec.curve import Curve
 from plejax.spec.noise import Noise, select
 
 _BRIGHTEST = 20
-_LEAST_OWN_SHARE = 0.3
+# A regression on the other bands corrects a band's level by a factor between these.
+_CORRECTIONS = 0.3, 1.25
 
 
 def white_sigma(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]) -> float:
@@ -75,14 +76,8 @@ def measure_noise(
         power[..., channels] = part.power
         if len(channels) > 1:
             coherence[:, :, np.array(channels)[:, None], channels] = part.coherence
-    if len(groups) > 1 and (ceilings := unexplained(values, missing)) is not None:
-        # What the other bands explain is texture, unless it is so much that they must share their noise.
-        curves = [
-            curve.scaled(np.clip(ceiling / level, _LEAST_OWN_SHARE, 1))
-            if (level := curve.variances.mean() ** 0.5) and ceiling > 1e-2 * level
-            else curve
-            for curve, ceiling in zip(curves, ceilings, strict=True)
-        ]
+    if len(groups) > 1 and (residuals := unexplained(values, missing)) is not None:
+        curves = list(map(_by_regression, curves, residuals))
     median = bool(parts) and all(part.median for _, part in parts)
     return select(Noise(tuple(curves), power, coherence, median), found.originals)
 
@@ -100,3 +95,9 @@ def _in_volume(
     errors = blurred * presets.KERNEL_ERROR * own_units(planes, gaps)[1]
     curves = (Curve(c.intensities, c.variances + e**2) for c, e in zip(noise.curves, errors, strict=True))
     return dataclasses.replace(noise, curves=tuple(curves))
+
+
+def _by_regression(curve: Curve, residual: float) -> Curve:
+    """What the other bands leave of a band is its noise, unless they repeat it or tell nothing of it."""
+    ratio = residual / (float(np.median(curve.variances)) ** 0.5 or np.inf)
+    return curve.scaled(max(ratio, _CORRECTIONS[0])) if 0.01 < ratio < _CORRECTIONS[1] else curve
