@@ -200,9 +200,9 @@ def _trials(run: Run) -> Iterator[_Trial]:
 
 
 def _views(volume: Image) -> Image:
-    """A slice across the first axis, above one across the last."""
+    """A slice across the first axis, beside one across the last."""
     first, second = volume[len(volume) * 3 // 7], volume[:, :, volume.shape[2] // 2]
-    return np.vstack([first.T, np.full((2, len(first)), volume.max()), second])
+    return np.hstack([first, np.full((len(first), 2), volume.max()), second.T])
 
 
 def _measure(trial: _Trial, method: peers.Method, warm: bool) -> Cell:
