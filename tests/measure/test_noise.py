@@ -72,6 +72,7 @@ def test_little_is_found_in_a_clean_photograph(name):
 
 
 @pytest.mark.parametrize("image", [np.zeros((1, 1)), np.full((64, 64, 3), 7), np.indices((99, 99)).sum(0)])
+@pytest.mark.filterwarnings("error")
 def test_nothing_is_found_where_there_is_nothing(image):
     found = estimate_noise(image)
     assert not found

@@ -45,6 +45,7 @@ def test_only_tiles_near_damage_are_solved():
     assert (result.labels >= 0).mean() < 0.01
 
 
+@pytest.mark.slow
 def test_thin_damage_is_a_decibel_above_biharmonic(rng):
     clean, gains = data.camera()[60:240, 150:330].astype(float), []
     for maker in masks.THIN:

@@ -175,6 +175,7 @@ def test_importing_changes_no_jax_setting():
 
 
 @pytest.mark.parametrize("width", [0.0, 1.5])
+@pytest.mark.slow
 def test_blur_is_estimated(width, rng):
     sharp = data.camera()[60:260, 150:350].astype(float)
     found = plejax.estimate_blur(

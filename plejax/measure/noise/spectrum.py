@@ -153,7 +153,8 @@ def _smoothed(
     # The lowest coefficients hold the picture's shading; the first ring stands in for them.
     raw[_RINGS < 0] = raw[_RINGS == 0].mean()
     trend = np.exp(np.interp(_RADIUS, _CENTRES, np.log(_rings(raw))))
-    return trend * _blurred(raw / trend, 1.0), lines
+    # Beside a lone peak, the blur rings below zero.
+    return trend * np.maximum(_blurred(raw / trend, 1.0), 1e-6), lines
 
 
 def _rings(power: Float[np.ndarray, "side side"]) -> Float[np.ndarray, " R"]:
