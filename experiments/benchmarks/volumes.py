@@ -1,5 +1,6 @@
 """Volumes, films and spectral cubes, against BM4D, Richardson-Lucy, splines and their slices alone."""
 
+import dataclasses
 import functools
 import importlib.util
 import tempfile
@@ -14,6 +15,7 @@ from scipy.interpolate import CubicSpline
 import plejax
 from experiments.benchmarks import scaling
 from experiments.harness import figures, peers, phantoms, protocol
+from experiments.harness.comparison import preset_method
 from experiments.harness.protocol import Case, Image
 from experiments.harness.run import Run, timed
 from experiments.harness.store import Cell, Row
@@ -96,6 +98,10 @@ def _in_threes(case: Case) -> Image:
     )
 
 
+def _without(clean: Image, lost: np.ndarray, keywords: dict[str, Any]) -> Case:
+    return dataclasses.replace(protocol.masked(clean, lost), keywords=keywords)
+
+
 def _trials(run: Run) -> Iterator[_Trial]:
     data = _load(run)
     names = run.some(name for name in ("brain", "carphone", "tissue", "film") if name in data)
@@ -120,7 +126,7 @@ def _trials(run: Run) -> Iterator[_Trial]:
             "70 % missing",
             name,
             clean,
-            Case("inpaint", clean * ~lost, missing=lost, keywords=_VOLUME),
+            _without(clean, lost, _VOLUME),
             {"slice by slice": _slice_by_slice},
         )
         # An odd number of slices, so that no method has to extrapolate.
@@ -130,7 +136,7 @@ def _trials(run: Run) -> Iterator[_Trial]:
             "every other slice missing",
             name,
             odd,
-            Case("inpaint", odd * ~lost, missing=lost, keywords=_VOLUME),
+            _without(odd, lost, _VOLUME),
             {"spline": _spline},
         )
         for depth in (2, 5):
@@ -194,7 +200,7 @@ def _trials(run: Run) -> Iterator[_Trial]:
         "dead lines",
         "jasper",
         clean,
-        Case("inpaint", clean * ~lost, missing=lost, keywords=bands),
+        _without(clean, lost, bands),
         {"in threes": _in_threes},
     )
 
@@ -264,9 +270,7 @@ _STUDIES: dict[str, Callable[[], Row]] = {
 
 def volumes(run: Run) -> None:
     """Volumes, films and spectral cubes: noise, blur and missing slices; time and memory."""
-    presets: dict[str, Any] = {
-        preset: functools.partial(Case.restore, preset=preset) for preset in run.presets or ("balanced",)
-    }
+    presets = {preset: preset_method(preset) for preset in run.presets or ("balanced",)}
     rows = []
     for trial in _trials(run):
         label = {"kind": trial.kind, "volume": trial.name}

@@ -29,7 +29,8 @@ def stem_of(path: Path) -> str:
     return path.name[: len(path.name) - len(extension_of(path))]
 
 
-def _is_folder(path: Path) -> bool:
+def is_plain_folder(path: Path) -> bool:
+    """Whether this is a folder, and no Zarr store."""
     return os.path.isdir(path) and not volumes.is_store(path)
 
 
@@ -44,7 +45,7 @@ def images_in(folder: Path, with_volumes: bool = False) -> list[Path]:
                 or path.suffix.lower() == ".pbm"
                 or (with_volumes and volumes.is_volume(path))
             )
-            and not (path.name.startswith(".") or path.name.endswith(_COMPARISON) or _is_folder(path))
+            and not (path.name.startswith(".") or path.name.endswith(_COMPARISON) or is_plain_folder(path))
         )
 
 
@@ -65,7 +66,7 @@ def plan(
     is_folder = (os.path.isdir(output) or output.endswith(("/", os.sep))) and not volumes.is_store(
         destination
     )
-    if is_folder or len(inputs) > 1 or _is_folder(inputs[0]):
+    if is_folder or len(inputs) > 1 or is_plain_folder(inputs[0]):
         if not is_folder and extension_of(destination) in EXTENSIONS | volumes.EXTENSIONS:
             raise click.UsageError(f"several inputs need a folder as the output, not {output}")
         with blaming(destination):
@@ -103,7 +104,7 @@ def _sources(inputs: Sequence[Path], aside: Path | None, volume: bool) -> tuple[
     skipped = aside and os.path.realpath(aside)
     for path in inputs:
         try:
-            if not _is_folder(path):
+            if not is_plain_folder(path):
                 sources.append(path)
             elif found := [image for image in images_in(path, volume) if os.path.realpath(image) != skipped]:
                 sources += found

@@ -14,7 +14,7 @@ import numpy as np
 
 import plejax
 from plejax import io
-from plejax.cli.jobs import Job
+from plejax.cli.jobs import Job, is_plain_folder
 from plejax.cli.missing import Marks, namesake
 from plejax.cli.report import BAR, say, warnings_about
 from plejax.cli.task import Options, Task
@@ -87,15 +87,8 @@ def _marked(stack: Stack, source: Path, marks: Marks, limit: float) -> Any:
     if marks.nodata is not None:
         gaps.append(equals(values, marks.nodata * stack.step).all(axis=-1, keepdims=True))
     if marks.mask:
-        is_folder = marks.mask.is_dir() and not volumes.is_store(marks.mask)
-        gaps.append(
-            _mask(
-                namesake(source, marks.mask, True) if is_folder else marks.mask,
-                marks.invert,
-                values.shape,
-                limit,
-            )
-        )
+        path = namesake(source, marks.mask, True) if is_plain_folder(marks.mask) else marks.mask
+        gaps.append(_mask(path, marks.invert, values.shape, limit))
     if not gaps:
         return values
     if isinstance(values, np.ndarray):

@@ -14,7 +14,7 @@ from plejax.functional import presets
 from plejax.functional.method import Step
 from plejax.functional.observation import Observation
 from plejax.functional.programs import program
-from plejax.functional.recipes import Stage
+from plejax.functional.recipes import Loop, Stage
 from plejax.solvers import MapEM, Refinement, Splitting, map_em, refine, split
 
 Scalar = Float[ArrayLike, ""]
@@ -40,6 +40,10 @@ class Equation(NamedTuple):
     difficulty: Scalar
     raised: Scalar
     least: Float[ArrayLike, " C"] | None = None
+
+    def settings(self, stage: Stage[Loop]) -> Loop:
+        """The stage's settings for this equation."""
+        return dataclasses.replace(stage.at(self.difficulty, self.raised), least=self.least)
 
 
 def run(step: Step, data: Observation, equation: Equation) -> Restored:
@@ -84,9 +88,8 @@ def _trusting(image: Array, values: Array, known: Array, sigma: Scalar) -> Float
 
 @program
 def _split(stage: Stage[Splitting], mixture: Mixture, equation: Equation, start: Array) -> Restored:
-    observed, operator, sigma, difficulty, raised, least = equation
-    settings = dataclasses.replace(stage.at(difficulty, raised), least=least)
-    return Restored(*split(observed, operator, mixture, sigma, start, settings)[:3])
+    observed, operator, sigma = equation[:3]
+    return Restored(*split(observed, operator, mixture, sigma, start, equation.settings(stage))[:3])
 
 
 @program
@@ -99,10 +102,7 @@ def _map_em(settings: MapEM, mixture: Mixture, observed: Array, mask: Mask, sigm
 @program
 def refined(stage: Stage[Refinement], equation: Equation, start: Array) -> Float[Array, "*S C"]:
     """One stage of groups."""
-    observed, operator, sigma, difficulty, raised, least = equation
-    return refine(
-        observed, operator, sigma, start, dataclasses.replace(stage.at(difficulty, raised), least=least)
-    )
+    return refine(*equation[:3], start, equation.settings(stage))
 
 
 def in_colour(gray: Mixture, channels: int, chroma: Scalar = 1.0) -> Mixture:

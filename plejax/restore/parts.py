@@ -9,8 +9,8 @@ from plejax.core.bases import dct_matrix
 from plejax.core.fill import cubic_zoom
 from plejax.functional.method import MOST_TOGETHER
 from plejax.measure import spectra
+from plejax.measure.noise.channels import typical_variances
 from plejax.measure.slices import are_related, stacking_axis
-from plejax.measure.units import known_samples
 from plejax.restore.arguments import Picture
 from plejax.restore.devices import Job
 from plejax.restore.layers import Inner, Restoration, Work, finish, like_input
@@ -60,10 +60,11 @@ def by_principal_spectra(inner: Inner, call: Call) -> Work:
     if not wanted or (cube := spectra.complete(source, missing)) is None:
         return (yield from inner(call))
     values, lost, scales = cube
-    levels = np.full(count, 0.0 if isinstance(noise, Noise) else noise)
-    if isinstance(noise, Noise):
-        pairs = zip(noise.curves, known_samples(source, missing), strict=True)
-        levels = np.sqrt([curve.at(known).mean() for curve, known in pairs])
+    levels = (
+        np.sqrt(typical_variances(noise, source, missing))
+        if isinstance(noise, Noise)
+        else np.full(count, noise)
+    )
     if levels.any():
         scales = np.where(levels > 0, levels, np.median(levels[levels > 0]))
     mean, scales = values[~lost].mean(axis=0, dtype=float).astype(values.dtype), scales.astype(values.dtype)

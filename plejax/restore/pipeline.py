@@ -15,8 +15,8 @@ from plejax.functional.noise import in_two_passes, stated_noise, total_variances
 from plejax.functional.observation import slices
 from plejax.functional.voxels import Voxels
 from plejax.measure.channels import distinct_planes
-from plejax.measure.noise.channels import measure_for_zoom, measure_noise, white_sigma
-from plejax.measure.units import known_samples, survey
+from plejax.measure.noise.channels import measure_for_zoom, measure_noise, typical_variances, white_sigma
+from plejax.measure.units import survey
 from plejax.restore.arguments import Picture, with_gaps
 from plejax.restore.devices import Job, run_jobs
 from plejax.restore.layers import (
@@ -126,8 +126,7 @@ def _solve(call: Call) -> Work:
     output = np.empty(zoomed(source.shape, factor), source.dtype)
     units, values, hot = survey(source, missing, options.data_range)
     if isinstance(noise, Noise):
-        pairs = zip(noise.curves, known_samples(values, missing), strict=True)
-        variances = np.array([curve.at(known).mean() for curve, known in pairs])
+        variances = typical_variances(noise, values, missing)
         sigma = float(np.sqrt(total_variances(noise, variances).mean()))
     else:
         variances, sigma = np.zeros(0), float(noise)
@@ -140,13 +139,14 @@ def _solve(call: Call) -> Work:
         output[...] = units.offset
     elif not only_gaps or missing.any():
         wanted = np.asarray(distinct_planes(missing).any(axis=-1)) if only_gaps else None
+        if tiles is not None and wanted is not None:
+            tiles = [tile for tile in tiles if wanted[slices(tile.core)].any()]
         call = call._replace(picture=Picture(values, missing), noise=noise if noisy else 0.0)
         for channels, problem in pose(call, units, variances):
             if tiles is None:
                 cell, count = problem.degradation.pattern, problem.values.shape[-1]
                 period = None if cell is None else cell.shape[:-1]
                 tiles = plan_tiles(output.shape[:-1], factor, kernel, call.printed, wanted, period, count)
-            tiles = [tile for tile in tiles if wanted is None or wanted[slices(tile.core)].any()]
             voxels = Voxels(tuple(map(len, tiles[0].box)), spacing) if source.ndim > 3 else None
             start = options.mixture and mixtures.to_solver(
                 options.mixture, *problem.units, centred=not call.printed

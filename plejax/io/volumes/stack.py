@@ -52,6 +52,10 @@ class Stack:
         """Where the centre of the source's first voxel lies."""
         return tuple((step - 1) / 2 * self.centred for step in self.factor)
 
+    @property
+    def _masked(self) -> bool:
+        return np.ma.isMaskedArray(getattr(self.values, "_meta", self.values))
+
     def beyond(self, own: type | None = None, spacing: bool = True) -> list[str]:
         """What a format loses whose metadata is `own`, and that can or cannot hold a `spacing`."""
         lost = [] if self.source is None or (own and isinstance(self.source, own)) else self.source.names()
@@ -59,14 +63,13 @@ class Stack:
 
     def marks(self) -> list[str]:
         """What a format loses in which only NaN can mean that a voxel is missing."""
-        masked = np.ma.isMaskedArray(getattr(self.values, "_meta", self.values))
         return ["marks of missing voxels"] * (
-            masked and (self.nodata is not None or self.values.dtype.kind != "f")
+            self._masked and (self.nodata is not None or self.values.dtype.kind != "f")
         )
 
     def filled(self) -> Any:
         """The values, with the no-data value or NaN where they are masked."""
-        if not np.ma.isMaskedArray(getattr(self.values, "_meta", self.values)):
+        if not self._masked:
             return self.values
         mark = self.nodata if self.nodata is not None else np.nan if self.values.dtype.kind == "f" else 0
         if isinstance(self.values, np.ndarray):

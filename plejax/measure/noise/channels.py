@@ -31,11 +31,18 @@ def white_sigma(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S 
     return float(np.sqrt(np.mean(variances))) if variances else 0.0
 
 
+def typical_variances(
+    noise: Noise, values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]
+) -> Float[np.ndarray, " C"]:
+    """The mean of each channel's curve over its known pixels."""
+    pairs = zip(noise.curves, known_samples(values, missing), strict=True)
+    return np.array([curve.at(known).mean() for curve, known in pairs])
+
+
 def measure_for_zoom(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]) -> Noise:
     """A shrunk picture's faint texture looks like filtered noise, so such noise is taken to be white."""
     noise, step = measure_noise(values, missing), survey(values, missing, None).units.step
-    pairs = zip(noise.curves, known_samples(values, missing), strict=True)
-    faint = np.mean([curve.at(known).mean() for curve, known in pairs]) < (presets.FAINT_GRAIN * step) ** 2
+    faint = typical_variances(noise, values, missing).mean() < (presets.FAINT_GRAIN * step) ** 2
     return measure_noise(values, missing, white=True) if faint and len(noise.power) > 1 else noise
 
 
