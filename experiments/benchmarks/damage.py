@@ -140,9 +140,6 @@ def damage(run: Run) -> None:
         means[f"{kind} ({rival})"] = ours - theirs
     figures.bars(run.out / "gains.png", means, "PSNR above the peer (dB)")
     rows = list(crops.values())
-    for page, first in enumerate(range(0, len(rows), 12), start=1):
-        some = rows[first : first + 12]
-        figures.sheet(
-            run.out / f"crops-{page}.png",
-            [[panel for row in some[i : i + 2] for panel in row] for i in range(0, len(some), 2)],
-        )
+    figures.sheets(
+        run.out / "crops", [[*itertools.chain(*rows[i : i + 2])] for i in range(0, len(rows), 2)], 6
+    )

@@ -127,7 +127,6 @@ def noise(run: Run) -> None:
             run.report(kind=kind, image=name, method=method, psnr=float(psnr))
     for kind, rows in crops.items():
         stem = kind.lower().replace(",", "").replace(" ", "-")
-        for page, first in enumerate(range(0, len(rows), _ROWS_PER_SHEET), start=1):
-            figures.sheet(run.out / f"{stem}-{page}.png", rows[first : first + _ROWS_PER_SHEET])
+        figures.sheets(run.out / stem, rows, _ROWS_PER_SHEET)
     if not run.quick:
         scaling.report(run, scaling.NOISE_STUDIES)

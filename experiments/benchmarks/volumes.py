@@ -285,7 +285,6 @@ def volumes(run: Run) -> None:
             score = "" if trial.clean is None else f": {cell.measures['psnr']:.2f} dB"
             panels.append((name + score, cell.arrays["view"].astype(float)))
         rows.append(panels)
-    for page, first in enumerate(range(0, len(rows), 5), start=1):
-        figures.sheet(run.out / f"volumes-{page}.png", rows[first : first + 5], 2.4)
+    figures.sheets(run.out / "volumes", rows, 5, 2.4)
     if not run.quick:
         scaling.report(run, _STUDIES)

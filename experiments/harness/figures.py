@@ -47,6 +47,12 @@ def sheet(path: Path, rows: Sequence[Sequence[Panel]], inches: float = 2.0) -> N
     save(figure, path)
 
 
+def sheets(stem: Path, rows: Sequence[Sequence[Panel]], each: int, inches: float = 2.0) -> None:
+    """`sheet`, on numbered pages of so many rows."""
+    for page, first in enumerate(range(0, len(rows), each), start=1):
+        sheet(stem.with_name(f"{stem.name}-{page}.png"), rows[first : first + each], inches)
+
+
 def atom_strip(atoms: Float[np.ndarray, "N count"]) -> Image:
     """Square atoms side by side, each stretched to full contrast about mid-gray."""
     side = round(len(atoms) ** 0.5)

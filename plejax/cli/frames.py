@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-import plejax
 from plejax.cli.missing import masked
 from plejax.cli.task import Options, Task
 from plejax.io import Picture
@@ -22,8 +21,7 @@ def checked(task: Task, frames: Sequence[Picture], missing: Sequence[Mask], keep
     if not keep and (count := sum(planes.sum() for planes in blank)):
         warn(f"nothing is known in {count} plane(s), which stay missing")
     filled = sum(mask[..., ~planes].any(axis=2).sum() for mask, planes in zip(missing, blank, strict=True))
-    if filled and not keep and task.name != "inpaint":
-        warn(f"{filled} missing pixel(s) are filled in; --keep-missing leaves them missing")
+    task.announce_fill(filled, keep, "pixel")
 
     stated, given = frames[0].bayer, task.arguments.get("pattern")
     if task.name != "demosaic":
@@ -49,9 +47,10 @@ def blank_results(
     for frame, mask in zip(frames, missing, strict=True):
         stays = options.keep_missing or mask.all(axis=(0, 1)).any()
         if stays and frame.nodata is None and task.marks.nodata is not None:
-            frame = replace(frame, nodata=task.marks.value(frame))
-        history = f"plejax {plejax.__version__} {task.name}, preset {options.preset}"
-        results.append(replace(frame, invalid=frame.invalid if stays else None, history=history))
+            frame = replace(frame, nodata=task.marks.value(frame.unit))
+        results.append(
+            replace(frame, invalid=frame.invalid if stays else None, history=options.history(task))
+        )
     if task.factor > 1:
         pixels = sum(frame.pixels[..., 0].size for frame in frames) * task.factor**2
         check_size(pixels, options.max_megapixels, frames[0].channels, "the zoomed image")

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Num
@@ -29,8 +30,7 @@ class Marks:
         for frame, drawn in zip(frames, self._drawn(source, frames, limit), strict=True):
             missing = frame.missing | drawn
             if self.nodata is not None:
-                # In every channel, so that a value of 0 spares pure red.
-                missing |= equals(frame.pixels, self.value(frame)).all(axis=2, keepdims=True)
+                missing |= self.at_nodata(frame.pixels, frame.unit)
             if self.alpha:
                 if frame.alpha is None:
                     raise ValueError("has no alpha channel for --mask-from-alpha")
@@ -38,16 +38,24 @@ class Marks:
             found.append(missing)
 
         if not any(missing.any() for missing in found):
-            if self.mask or self.alpha or self.nodata is not None:
-                warn("no pixel is marked as missing")
-            elif self.required:
-                raise ValueError("nothing is missing; mark pixels with --mask, --mask-from-alpha or --nodata")
+            self.found_nothing("pixel", "--mask, --mask-from-alpha or --nodata")
         return found
 
-    def value(self, frame: Picture) -> float:
-        """`nodata`, which is in the file's own values, among the frame's."""
+    def found_nothing(self, noun: str, options: str) -> None:
+        """Warn of marks that mark nothing, or refuse a task that needs some."""
+        if self.mask or self.alpha or self.nodata is not None:
+            warn(f"no {noun} is marked as missing")
+        elif self.required:
+            raise ValueError(f"nothing is missing; mark {noun}s with {options}")
+
+    def value(self, unit: float) -> float:
+        """`nodata`, which is in the file's own values, where one step of those has become `unit`."""
         assert self.nodata is not None
-        return self.nodata if frame.unit == 1 else float(round(self.nodata * frame.unit))
+        return self.nodata if unit == 1 else float(round(self.nodata * unit))
+
+    def at_nodata(self, values: Any, unit: float) -> Any:
+        """Where all channels hold `nodata`, so that a value of 0 spares pure red."""
+        return equals(values, self.value(unit)).all(axis=-1, keepdims=True)
 
     def _drawn(self, source: Path, frames: Sequence[Picture], limit: float) -> list[Mask]:
         if self.mask is None:

@@ -43,11 +43,13 @@ def measure_file(path: Path, marks: Marks, limit: float, pattern: str | None, vo
     """The noise of a file's first frame, or of its first volume."""
     with warnings_about(path), blaming(path):
         if volumes.is_volume(path) or (volume and volumes.is_deep(path, limit)):
-            image = volumes.read(path, limit).values[0]
+            image = (stack := volumes.read(path, limit)).values[0]
+            missing = None if marks.nodata is None else marks.at_nodata(image, stack.step)
         else:
             frames = formats.read(path, limit)[:1]
-            image = masked(frames[0], Marks(nodata=marks.nodata).find(path, frames, limit)[0])
-        noise = plejax.estimate_noise(image, pattern=pattern, channel_axis=-1 if image.ndim > 2 else "auto")
+            image, missing = masked(frames[0], Marks(nodata=marks.nodata).find(path, frames, limit)[0]), None
+        axis: Any = -1 if image.ndim > 2 else "auto"
+        noise = plejax.estimate_noise(image, missing, pattern=pattern, channel_axis=axis)
     _report(str(path), noise)
     return noise
 

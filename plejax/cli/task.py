@@ -11,6 +11,7 @@ from jaxtyping import Float
 import plejax
 from plejax.cli.missing import Marks
 from plejax.cli.noise import Unasked
+from plejax.io.picture import warn
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,11 @@ class Task:
     unasked: Unasked = "never"
     choose: Callable[..., "Task | None"] | None = None
     """Looks at a frame, and gives the task for it; or None, to keep its pixels as they are."""
+
+    def announce_fill(self, count: int, keep: bool, noun: str) -> None:
+        """Warn if missing pixels or voxels will be filled unasked."""
+        if count and not keep and self.name != "inpaint":
+            warn(f"{count} missing {noun}(s) are filled in; --keep-missing leaves them missing")
 
 
 @dataclass(frozen=True)
@@ -49,3 +55,7 @@ class Options:
     keep_missing: bool = False
     volume: bool = False
     spacing: tuple[float, ...] | None = None
+
+    def history(self, task: Task) -> str:
+        """What a file's header is told was done."""
+        return f"plejax {plejax.__version__} {task.name}, preset {self.preset}"

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-import plejax
 from plejax import io
 from plejax.cli.jobs import Job, is_plain_folder
 from plejax.cli.missing import Marks, namesake
@@ -20,7 +19,7 @@ from plejax.cli.report import BAR, say, warnings_about
 from plejax.cli.task import Options, Task
 from plejax.io import formats, volumes
 from plejax.io.mask import read_masks
-from plejax.io.picture import blaming, check_size, equals, warn
+from plejax.io.picture import blaming, check_size
 from plejax.io.volumes import Stack
 from plejax.spec.axes import per_axis, zoomed
 
@@ -47,14 +46,15 @@ def process(job: Job, task: Task, options: Options, restore: Restore) -> None:
         _count_missing(values, task, keep)
     blank = np.broadcast_to(np.zeros((), values.dtype), shape)
     marked = keep and (task.marks.nodata is not None or np.ma.isMaskedArray(stack.values))
+    marked_by_user = keep and stack.nodata is None and task.marks.nodata is not None
     result = replace(
         stack,
         values=np.ma.masked_array(blank) if marked else blank,
         spacing=stack.spacing and tuple(np.divide(stack.spacing, factor).tolist()),
-        nodata=task.marks.nodata if keep and stack.nodata is None else stack.nodata,
+        nodata=task.marks.value(stack.step) if marked_by_user else stack.nodata,
         factor=factor,
         centred=task.align == "center",
-        history=f"plejax {plejax.__version__} {task.name}, preset {options.preset}",
+        history=options.history(task),
     )
     with warnings_about(job.output), blaming(job.output):
         volumes.check(job.output, result)
@@ -85,7 +85,7 @@ def _marked(stack: Stack, source: Path, marks: Marks, limit: float) -> Any:
     """The values, masked wherever the user has marked them too."""
     values, gaps = stack.values, []
     if marks.nodata is not None:
-        gaps.append(equals(values, marks.nodata * stack.step).all(axis=-1, keepdims=True))
+        gaps.append(marks.at_nodata(values, stack.step))
     if marks.mask:
         path = namesake(source, marks.mask, True) if is_plain_folder(marks.mask) else marks.mask
         gaps.append(_mask(path, marks.invert, values.shape, limit))
@@ -129,12 +129,9 @@ def read_kernel(path: Path, limit: float) -> Any:
 
 def _count_missing(values: Any, task: Task, keep: bool) -> None:
     count = np.count_nonzero((np.ma.getmaskarray(values) | ~np.isfinite(np.asarray(values))).any(axis=-1))
-    if not count and (task.marks.mask or task.marks.nodata is not None):
-        warn("no voxel is marked as missing")
-    elif not count and task.marks.required:
-        raise ValueError("nothing is missing; mark voxels with --mask or --nodata")
-    elif count and not keep and task.name != "inpaint":
-        warn(f"{count} missing voxel(s) are filled in; --keep-missing leaves them missing")
+    if not count:
+        task.marks.found_nothing("voxel", "--mask or --nodata")
+    task.announce_fill(int(count), keep, "voxel")
 
 
 @contextlib.contextmanager

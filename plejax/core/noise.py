@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from plejax.core.bases import dct_matrix
 from plejax.core.filters import along_axes, apply_filter, cosines, mix, smooth, tabulated
 from plejax.core.linalg import matmul
-from plejax.core.operators import Operator, transfer
+from plejax.core.operators import Operator, in_fourier, transfer
 from plejax.spec.axes import spatial
 
 # A level is at least a channel's range over this: float32 cannot factor covariances with a lower floor.
@@ -132,10 +132,7 @@ class WhitenedBlur(Operator):
     weights: Float[Array, "*S C"]
 
     def __call__(self, image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
-        axes = range(1, image.ndim)
-        spectrum = jnp.fft.rfftn(jnp.moveaxis(image, -1, 0), axes=axes)
-        mixed = sum(self.response[:, channel] * plane[None] for channel, plane in enumerate(spectrum))
-        return self.weights * jnp.moveaxis(jnp.fft.irfftn(mixed, image.shape[:-1], axes), 0, -1)
+        return self.weights * in_fourier(lambda spectra: (self.response * spectra[None]).sum(axis=1), image)
 
 
 @jax.jit

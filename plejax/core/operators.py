@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
@@ -131,14 +132,13 @@ class Convolution(Operator):
 
     def __call__(self, image: Float[Array, "*S C"]) -> Float[Array, "*_ C"]:
         kernel = jnp.asarray(self.kernel, image.dtype)
-        reach, axes = [((side - 1) // 2, side // 2) for side in kernel.shape], range(1, image.ndim)
+        reach = [((side - 1) // 2, side // 2) for side in kernel.shape]
         if self.border not in ("reflect", "wrap", "valid"):
             raise ValueError(f"border must be 'reflect', 'wrap' or 'valid', not {self.border!r}")
         if self.border == "reflect":
             image = jnp.pad(image, (*reach, (0, 0)), mode="symmetric")
         shape = image.shape[:-1]
-        spectrum = jnp.fft.rfftn(jnp.moveaxis(image, -1, 0), axes=axes) * transfer(kernel, shape)[None]
-        blurred = jnp.moveaxis(jnp.fft.irfftn(spectrum, shape, axes), 0, -1)
+        blurred = in_fourier(lambda spectra: spectra * transfer(kernel, shape)[None], image)
         inside = tuple(
             slice(before, side - after) for (before, after), side in zip(reach, shape, strict=True)
         )
@@ -171,10 +171,15 @@ class StrongBlur(Operator):
         return self.operator(image)
 
     def precondition(self, image: Float[Array, "*S C"], weight: Float[ArrayLike, ""]) -> Float[Array, "*S C"]:
-        shape, axes = image.shape[:-1], range(1, image.ndim)
-        gains = 1 / (jnp.abs(transfer(self.kernel, shape)) ** 2 + weight + self.floor)
-        spectrum = jnp.fft.rfftn(jnp.moveaxis(image, -1, 0), axes=axes)
-        return jnp.moveaxis(jnp.fft.irfftn(spectrum * gains[None].astype(spectrum.dtype), shape, axes), 0, -1)
+        gains = 1 / (jnp.abs(transfer(self.kernel, image.shape[:-1])) ** 2 + weight + self.floor)
+        return in_fourier(lambda spectra: spectra * gains[None].astype(spectra.dtype), image)
+
+
+def in_fourier(change: Callable[[Array], Array], image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
+    """The image after a change to the stack of its channels' `rfftn`."""
+    axes = range(1, image.ndim)
+    spectra = jnp.fft.rfftn(jnp.moveaxis(image, -1, 0), axes=axes)
+    return jnp.moveaxis(jnp.fft.irfftn(change(spectra), image.shape[:-1], axes), 0, -1)
 
 
 def transfer(kernel: Float[Array, "*k"], shape: tuple[int, ...]) -> Complex[Array, "*_"]:

@@ -183,17 +183,21 @@ def _bound(
         patch = patch_shape(values, channels, len(patch))
     if isinstance(solver, Stage):
         solver = solver.changed(patch=patch, stride=min(solver.settings.stride, max(patch) // 2 + 1))
-    elif isinstance(pattern, np.ndarray):
-        known = repeat_pattern(
-            pattern, [range(sum(sides)) for sides in zip(patch, pattern.shape, strict=False)]
-        )
-        solver = dataclasses.replace(solver, patch=patch, max_observed=most_observed(known, patch))
-    elif known is not None and min(known.shape[:-1]) >= presets.LARGEST_PATCH:
-        # Rounded up, so that masks of one kind share a compilation.
-        solver = dataclasses.replace(solver, max_observed=8 * math.ceil(most_observed(known, patch) / 8))
     else:
-        solver = dataclasses.replace(solver, patch=patch)
+        solver = dataclasses.replace(solver, patch=patch, max_observed=_most_observed(patch, pattern, known))
     return Step(initial, solver, refinements, wishes.mixture is not None)
+
+
+def _most_observed(
+    patch: Sides, pattern: Bool[AnyArray, "*_ C"] | None, known: Bool[np.ndarray, "*S C"] | None
+) -> int | None:
+    if isinstance(pattern, np.ndarray):
+        box = [range(sum(sides)) for sides in zip(patch, pattern.shape, strict=False)]
+        return most_observed(repeat_pattern(pattern, box), patch)
+    if known is None or min(known.shape[:-1]) < presets.LARGEST_PATCH:
+        return None
+    # Rounded up, so that masks of one kind share a compilation.
+    return 8 * math.ceil(most_observed(known, patch) / 8)
 
 
 def _groups_in(voxels: Voxels, stage: Stage[Refinement], period: Sides) -> Stage[Refinement]:

@@ -109,6 +109,13 @@ def observe(
     return Observation(values, known, density, dataclasses.replace(degradation, noise=noise, pattern=pattern))
 
 
+def darkest(samples: Float[AnyArray, "P *C"]) -> Float[AnyArray, "*C"]:
+    """The value of no light: 0, or minus infinity if negative values are more than noise about it."""
+    xp, low = namespace(samples), samples.min(axis=0)
+    signed = (low < -0.25 * samples.max(axis=0)) | (xp.median(samples, axis=0) < 0.5 * low)
+    return xp.where(signed, -np.inf, 0).astype(samples.dtype)
+
+
 def whole(shape: Sequence[int]) -> Box:
     """The box that covers an image with channels last."""
     return tuple(map(range, shape[:-1]))

@@ -64,6 +64,8 @@ LEAST_ZOOM_SIGMA = 1.0
 # The data step of a volume's blur treats no frequency as weaker than this: lower reaches finer detail
 # sooner, and the borders later.
 LEAST_GAIN = 3e-3
+# Steps of back-projection before that: more settles the borders, and lets noise into the start.
+START_STEPS = 40
 # What a 3-D kernel's error adds to an estimated noise, in quadrature: less is sharper, until streaks appear.
 KERNEL_ERROR = 2.5
 # A sharp photograph fits as a blur of about this width, which is taken off in quadrature.
@@ -445,36 +447,25 @@ def _fast_volume(recipe: Recipe) -> Recipe:
 
 def _best_volume(recipe: Recipe) -> Recipe:
     solver, (groups,) = recipe.solver, recipe.refinements
-    if solver is _VOLUME_NOISE:
-        return Recipe(4, 24, solver, (groups.changed(stride=3, radius=6, group_size=48),))
     wide = groups.changed(rounds=groups.settings.rounds + 2, radius=7, group_size=40)
     small = groups.changed(rounds=2, patch_size=3, stride=2, group_size=16, blend=0.6)
-    return Recipe(
-        recipe.patch_size,
-        24,
-        solver.changed(stride=2) if isinstance(solver, Stage) else solver,
-        (wide, small),
-    )
+    solver = solver.changed(stride=2) if isinstance(solver, Stage) else solver
+    return Recipe(recipe.patch_size, 24, solver, (wide, small))
 
 
 def _for_volumes(name: str) -> Recipes:
+    mask = Recipe(4, 13, _VOLUME_MASK, (_VOLUME_MASK_GROUPS,))
+    periodic = Recipe(5, 13, _PERIODIC, (_VOLUME_PERIODIC_GROUPS,))
     noise = Recipe(4, 13, _VOLUME_NOISE, (_VOLUME_NOISE_GROUPS,))
     blur = Recipe(4, 13, _VOLUME_BLUR, (_VOLUME_BLUR_GROUPS,))
-    balanced = Recipes(
-        mask=Recipe(4, 13, _VOLUME_MASK, (_VOLUME_MASK_GROUPS,)),
-        periodic=Recipe(5, 13, _PERIODIC, (_VOLUME_PERIODIC_GROUPS,)),
-        noise=noise,
-        whitened=noise,
-        spectra=noise,
-        compressed=noise,
-        blur=blur,
-        blurred_zoom=blur,
-    )
-    return (
-        balanced
-        if name == "balanced"
-        else Recipes._make(map(_fast_volume if name == "fast" else _best_volume, balanced))
-    )
+    if name == "fast":
+        mask, periodic, noise, blur = map(_fast_volume, (mask, periodic, noise, blur))
+    elif name == "best":
+        mask, periodic, blur = map(_best_volume, (mask, periodic, blur))
+        noise = Recipe(
+            4, 24, _VOLUME_NOISE, (_VOLUME_NOISE_GROUPS.changed(stride=3, radius=6, group_size=48),)
+        )
+    return Recipes(mask, periodic, noise, noise, noise, noise, blur, blur)
 
 
 @functools.lru_cache(64)

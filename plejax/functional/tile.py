@@ -12,6 +12,7 @@ from plejax.functional.observation import Observation, whole
 from plejax.functional.programs import program
 from plejax.functional.steps import Equation, Restored, in_colour
 from plejax.solvers import MapEM, hierarchical_em, map_em
+from plejax.solvers.projection import back_projection
 
 
 def restore(data: Observation, method: Method) -> Restored:
@@ -46,6 +47,10 @@ def _deblur(step: Step, data: Observation, method: Method) -> Restored:
         sigma = jnp.maximum(data.degradation.sigma, least)
         if kernel.ndim > 2:
             operator = StrongBlur(operator, jnp.asarray(kernel), presets.LEAST_GAIN)
+            start = back_projection(
+                observed, operator, data.values, data.degradation.least, presets.START_STEPS
+            )
+            data = data._replace(values=start)
         raised = presets.zoom_noise(factor)
         return steps.run(
             step, data, Equation(observed, operator, sigma, sigma, raised, data.degradation.least)

@@ -14,7 +14,7 @@ from plejax.core.patterns import grid_pattern
 from plejax.functional import mixtures, presets
 from plejax.functional.method import Method, Wishes, channel_groups, choose, choose_printed, printed_kernel
 from plejax.functional.noise import in_two_passes, noise_per_channel, solver_noise, stated_noise
-from plejax.functional.observation import Box, Degradation, observe, slices, spread, whole
+from plejax.functional.observation import Box, Degradation, darkest, observe, slices, spread, whole
 from plejax.functional.steps import Restored
 from plejax.functional.tile import restore
 from plejax.functional.voxels import Voxels
@@ -217,6 +217,9 @@ def _compiled(
     values, seen = spread(image / unit, mask, factor, inside)
     if method.positions is not None and max(factor) > 1:
         values = cubic_zoom(image / unit, factor)
+    if kernel is not None and kernel.ndim > 2:
+        voxels = jax.lax.stop_gradient(image).reshape(-1, image.shape[-1])
+        degradation = dataclasses.replace(degradation, least=darkest(voxels))
     fill = bool(method.fill or degradation.noise or method.deblur) and (known is not None or max(factor) > 1)
     data = observe(values, seen, inside, box, degradation, radius, fill)
 

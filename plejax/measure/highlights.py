@@ -157,7 +157,7 @@ def spill(plane: Plane, top: float, clipped: Marks) -> None:
             continue
         excess = (plane[box][own] - top).sum()
         plane[box][own] = top
-        reach = int(np.sqrt(excess / top)) + 2
+        reach = int((excess / top) ** (1 / plane.ndim)) + 2
         around = tuple(slice(max(side.start - reach, 0), side.stop + reach) for side in box)
         room = np.maximum(top - plane[around], 0)
         rings = np.unique(ndimage.distance_transform_edt(labels[around] != label), return_inverse=True)[1]

@@ -3,8 +3,6 @@
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-from plejax.measure.units import known_samples
-
 # The greatest value is a clipping level if this many pixels have it, and this many times those just under it.
 _LEAST_CLIPPED, _PILE = 4, 3
 # Colours whose gains differ by less than this factor count as balanced.
@@ -27,16 +25,6 @@ def find_clipped(
         if top > low and count >= max(_LEAST_CLIPPED, _PILE * (int(near) - count)):
             clipped[..., channel] = at_top
     return clipped
-
-
-def darkest(
-    values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]
-) -> Float[np.ndarray, " C"] | None:
-    """The value of no light: 0, unless the image has negative values that are not noise about it."""
-    for known in known_samples(values, missing):
-        if known.min() < -0.25 * known.max() or np.median(known) < 0.5 * known.min():
-            return None
-    return np.zeros(values.shape[-1])
 
 
 def colour_gains(

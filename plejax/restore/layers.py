@@ -68,10 +68,8 @@ def distinct_channels(inner: Inner, call: Call) -> Work:
     if not 0 < len(wanted) < count <= MOST_TOGETHER or (getattr(noise, "jpeg", None) and len(wanted) > 1):
         result = yield from inner(call)
     else:
-        if options.mixture and values.ndim == 3:
-            patch_shape(
-                options.mixture.means.shape[1], count
-            )  # So that a refusal counts the caller's channels.
+        if options.mixture and values.ndim == 3:  # A refusal must count the caller's channels.
+            patch_shape(options.mixture.means.shape[1], count)
         start = options.mixture and mixtures.recombined(options.mixture, np.eye(count)[wanted])
         result = yield from inner(
             call._replace(

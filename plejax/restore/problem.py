@@ -14,11 +14,10 @@ from plejax.core.patterns import grid_pattern
 from plejax.functional import presets
 from plejax.functional.method import channel_groups
 from plejax.functional.noise import solver_noise
-from plejax.functional.observation import Box, Degradation, spread, whole
+from plejax.functional.observation import Box, Degradation, darkest, spread, whole
 from plejax.measure.holes import Holes, fill_holes
 from plejax.measure.patterns import find_pattern
-from plejax.measure.sensor import darkest
-from plejax.measure.units import Units
+from plejax.measure.units import Units, known_samples
 from plejax.restore.options import Options
 from plejax.restore.tiling import Tile
 from plejax.spec.axes import zoomed
@@ -112,12 +111,9 @@ def pose(call: Call, units: Units, variances: Float[np.ndarray, " _"]) -> Iterat
             sigma = float(noise) / units.step
         cell = None if pattern is None else pattern[..., channels]
         least = None
-        if (
-            kernel is not None
-            and kernel.ndim > 2
-            and (black := darkest(values[..., channels], missing[..., channels])) is not None
-        ):
-            least = own.to_solver(black, np.ones(black.shape, bool))
+        if kernel is not None and kernel.ndim > 2:
+            black = np.array([*map(darkest, known_samples(values[..., channels], missing[..., channels]))])
+            least = ((black - own.offset) / own.step).astype(dtype)
         problem = Problem(
             values[..., channels],
             missing[..., channels],

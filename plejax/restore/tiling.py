@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from plejax.functional import presets
-from plejax.functional.observation import Box, slices
+from plejax.functional.observation import Box
 from plejax.spec.kernels import blur_margins
 
 # All have small prime factors, for the FFT. Two of the largest cover 512 pixels.
@@ -71,10 +71,14 @@ def plan_tiles(
         choices = [_volume_sides(shape, halos, margins, most // channels)]
     plans = []
     for sides in choices:
-        tiles = _product(map(_cut, shape, sides, halos, margins))
-        tiles = [tile for tile in tiles if wanted is None or wanted[slices(tile.core)].any()]
-        plans.append((len(tiles) * (math.prod(sides) + _OVERHEAD), tiles))
-    return min(plans, key=lambda plan: plan[0])[1]
+        strips = list(map(_cut, shape, sides, halos, margins))
+        needed = np.ones(list(map(len, strips)), bool) if wanted is None else wanted
+        for axis, pairs in enumerate(() if wanted is None else strips):
+            parts = np.split(needed, [core.start for _, core in pairs[1:]], axis)
+            needed = np.stack([part.any(axis) for part in parts], axis)
+        plans.append((needed.sum() * (math.prod(sides) + _OVERHEAD), strips, needed))
+    _, strips, needed = min(plans, key=lambda plan: plan[0])
+    return list(itertools.compress(_product(strips), needed.flat))
 
 
 def volume_halos(period: tuple[int, ...], margins: tuple[int, ...]) -> list[int]:

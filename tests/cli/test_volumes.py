@@ -230,3 +230,10 @@ def test_a_store_is_really_restored(run, rng):
     zarr.create_array("in.zarr", data=noisy, chunks=(1, 20, 20))
     assert "white noise" in run("denoise in.zarr --nodata -999 --preset fast -o out.zarr")
     assert np.std(zarr.open_group("out.zarr")["0"][:] - clean) < 3.5
+
+
+def test_the_noise_of_another_volume_is_measured_without_its_nodata(run, calls, rng):
+    noisy = rng.normal(100, 5, (6, 48, 48))
+    np.save("in.npy", np.where(rng.random(noisy.shape) < 0.01, 0, noisy))
+    run("denoise in.npy --volume --nodata 0 --noise in.npy -o out.npy")
+    assert calls[0].arguments["noise"].sigma(100) == pytest.approx(5, rel=0.1)

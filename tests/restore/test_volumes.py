@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import psnr
-from scipy import ndimage
+from scipy import ndimage, signal
 from scipy.interpolate import CubicSpline
 from skimage import data
 
@@ -88,6 +88,15 @@ def test_a_kernel_as_large_as_the_stack_is_undone_without_negative_light(rng):
     result = plejax.deblur(seen, psf, noise=plejax.Noise.from_gain(0.01), **FAST)
     assert psnr(clean, result) > psnr(clean, seen) + 6
     assert result.min() > -0.01
+    assert functional.deblur(seen, psf, sigma=0.3, **FAST).min() > -0.01
+
+
+@slow
+def test_light_from_far_outside_a_dense_volume_does_not_pass_for_detail(rng):
+    whole, psf = phantoms.tissue((31, 79, 79), rng), phantoms.widefield_psf((16, 48, 48), defocus=14)
+    clean, seen = whole[7:23, 23:55, 23:55], signal.fftconvolve(whole, psf, "valid")
+    result = plejax.deblur(seen + rng.normal(0, 0.2, seen.shape), psf, sigma=0.2, channel_axis=None)
+    assert psnr(clean, result) > psnr(clean, seen) + 1
 
 
 @slow

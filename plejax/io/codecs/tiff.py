@@ -34,7 +34,6 @@ from plejax.io.picture import (
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
 _PLAIN = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.CFA)
 _DISPLAYED = (PHOTOMETRIC.PALETTE, PHOTOMETRIC.MINISWHITE)
-_NODATA = 42113
 # What GDAL and GIS programs keep beside a file.
 _SIDECARS = {".tfw": "world file", ".tifw": "world file", ".wld": "world file", ".prj": "projection file"}
 _BIGTIFF_BYTES = 2**31
@@ -89,7 +88,7 @@ def encode(frames: Sequence[Picture]) -> bytes:
             colours = {"separated": 4, "rgb": 3}.get(photometric, 1)
             extras = ["unspecified"] * (frame.channels - colours) + ["unassalpha"] * (frame.alpha is not None)
             planar = source.planar and samples.ndim == 3
-            nodata = [] if frame.nodata is None else [(_NODATA, 2, 0, f"{frame.nodata:.17g}", False)]
+            nodata = tiff_tags.nodata_tags(frame.nodata)
             # tifffile packs 10 or 12 bits only without compression.
             depth: dict[str, Any] = (
                 {"bitspersample": frame.maxval.bit_length()} if frame.maxval else {"compression": "zlib"}

@@ -189,3 +189,8 @@ def _enlarge_ome(ome: Any, factor: int) -> None:
                 setattr(pixels, name, size / factor)
     if ome.rois:
         warn("the OME regions of interest are not rescaled")
+
+
+def nodata_tags(nodata: float | None) -> list[tuple[int, int, int, str, bool]]:
+    """GDAL's tag for the value that marks missing samples, if there is one, as tifffile writes it."""
+    return [] if nodata is None else [(42113, 2, 0, f"{nodata:.17g}", False)]

@@ -146,6 +146,8 @@ def write(path: Path, stack: Stack, overwrite: bool) -> None:
 def _ome_tiff(stack: Stack) -> bytes:
     import tifffile
 
+    from plejax.io.codecs.tiff_tags import nodata_tags
+
     axes = needed_axes(stack.values, "TCZYX")
     data = np.asarray(with_axes(stack.filled(), axes))
     # OME has no types for these.
@@ -154,7 +156,6 @@ def _ome_tiff(stack: Stack) -> bytes:
     metadata: dict[str, Any] = {"axes": axes}
     for axis, side in zip("ZYX", stack.spacing or (), strict=False):
         metadata |= {f"PhysicalSize{axis}": side, f"PhysicalSize{axis}Unit": symbol}
-    nodata = [] if stack.nodata is None else [(42113, 2, 0, f"{stack.nodata:.17g}", False)]
     tifffile.imwrite(
         file := io.BytesIO(),
         data,
@@ -163,6 +164,6 @@ def _ome_tiff(stack: Stack) -> bytes:
         ome=True,
         metadata=metadata,
         bigtiff=data.nbytes > 2**31,
-        extratags=nodata,
+        extratags=nodata_tags(stack.nodata),
     )
     return file.getvalue()

@@ -39,7 +39,7 @@ def typical_variances(
     return np.array([curve.at(known).mean() for curve, known in pairs])
 
 
-def measure_for_zoom(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]) -> Noise:
+def measure_for_zoom(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]) -> Noise:
     """A shrunk picture's faint texture looks like filtered noise, so such noise is taken to be white."""
     noise, step = measure_noise(values, missing), survey(values, missing, None).units.step
     faint = typical_variances(noise, values, missing).mean() < (presets.FAINT_GRAIN * step) ** 2
@@ -99,7 +99,9 @@ def _in_volume(
     axis = stacking_axis(values.shape)
     planes, gaps = (as_picture(np.moveaxis(array, axis, 0)) for array in (values, missing))
     noise = measure_noise(planes, gaps, None, white or blurred or axis > 0)
-    errors = blurred * presets.KERNEL_ERROR * own_units(planes, gaps)[1]
+    if not blurred:
+        return noise
+    errors = presets.KERNEL_ERROR * own_units(planes, gaps)[1]
     curves = (Curve(c.intensities, c.variances + e**2) for c, e in zip(noise.curves, errors, strict=True))
     return dataclasses.replace(noise, curves=tuple(curves))
 
