@@ -34,10 +34,7 @@ def operator_of(case: Case) -> core.Operator:
 
 
 def most_observed(case: Case, size: int = 8) -> int | None:
-    """A bound on the known pixels in a patch, rounded up so that few sizes are compiled."""
-    if case.missing is not None:
-        most = np.lib.stride_tricks.sliding_window_view(~case.missing, (size, size)).sum(axis=(2, 3)).max()
-        return 8 * -(-int(most) // 8)
+    """A bound on the known pixels in a patch of a zoom, which makes its filters smaller."""
     return (-(-size // case.keywords["factor"])) ** 2 if case.task == "zoom" else None
 
 

@@ -99,7 +99,7 @@ def _estimate(case: Case, settings: Row, call: Row, learned: plejax.Restoration)
     if mixture is None:
         return learned.image
     size = round((mixture.means.shape[1] / observed.shape[2]) ** 0.5)
-    most = stepwise.most_observed(case, size) if case.task == "zoom" else None
+    most = stepwise.most_observed(case, size)
     image = solvers.estimate(
         observed,
         stepwise.operator_of(case),

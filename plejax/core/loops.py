@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool, Int
 
 
 def scan_chunks(
@@ -34,6 +35,29 @@ def scan_chunks(
     return lax.platform_dependent(
         carry, items, cpu=functools.partial(in_chunks, cpu), default=functools.partial(in_chunks, accelerator)
     )
+
+
+def fold_selected(
+    function: Callable[[Any, Int[Array, " S"]], Any],
+    carry: Any,
+    selected: Bool[Array, " P"],
+    cpu: int,
+    accelerator: int,
+) -> Any:
+    """Feed `function` the indices that are selected, in chunks of these sizes that are padded with P.
+
+    The work follows the selection's size, so there is no reverse-mode derivative.
+    """
+    total = len(selected)
+
+    def in_chunks(size: int, carry: Any) -> Any:
+        chunks = jnp.nonzero(selected, size=total + -total % size, fill_value=total)[0].reshape(-1, size)
+        return lax.fori_loop(
+            0, -(-selected.sum() // size), lambda i, carry: function(carry, chunks[i]), carry
+        )
+
+    small, large = (functools.partial(in_chunks, min(size, total)) for size in (cpu, accelerator))
+    return lax.platform_dependent(carry, cpu=small, default=large)
 
 
 def map_each(function: Callable[..., Any], *stacks: Any, accelerator: int | None = None) -> Any:

@@ -13,6 +13,7 @@ from typing import Literal
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
 from plejax.core.linalg import cholesky, log_det, matmul
@@ -28,12 +29,20 @@ _CPU_CHUNK, _ACCELERATOR_CHUNK = 128, 16384
 _LANES = 16
 
 
+def _log_volume(covariance: Float[Array, "N N"]) -> Float[Array, ""]:
+    """log |Sigma|. Most of the variance of a patch's mean is set aside first, or its rounding breaks ties."""
+    ones = jnp.ones(len(covariance), covariance.dtype)
+    flat = lax.stop_gradient(0.99 / cho_solve((cholesky(covariance), True), ones).sum())
+    factor = cholesky(covariance - flat)
+    return log_det(factor) + jnp.log1p(flat * cho_solve((factor, True), ones).sum())
+
+
 def penalties(mixture: Mixture, log_dets: Float[Array, "*batch K"], rule: Rule) -> Float[Array, "*batch K"]:
     """The part of each energy that does not depend on the observed values, given log |C|."""
     if rule == "marginal":
         return log_dets - jnp.broadcast_to(2 * jnp.log(mixture.weights), log_dets.shape)
     if rule == "paper":
-        volumes = map_each(lambda covariance: log_det(cholesky(covariance)), mixture.covariances)
+        volumes = map_each(_log_volume, mixture.covariances)
         return jnp.broadcast_to(jnp.where(mixture.weights > 0, volumes, jnp.inf), log_dets.shape)
     raise ValueError(f"rule must be 'paper' or 'marginal', not {rule!r}")
 

@@ -119,19 +119,17 @@ def choose(
     return dataclasses.replace(method, denoise=step(recipe), route="apart" if apart else "together")
 
 
-def choose_printed(
-    wishes: Wishes, degradation: Degradation, channels: int, known: Bool[np.ndarray, "*S C"] | None
-) -> Method:
-    """The paper's method. `known` is an irregular mask, if there is one and the host has it."""
+def choose_printed(wishes: Wishes, degradation: Degradation, channels: int, known: float = 1.0) -> Method:
+    """The paper's method. `known` is the share of pixels that an irregular mask keeps, if the host has it."""
     blurred, preset = degradation.kernel is not None, wishes.preset
     if blurred and wishes.mixture is not None:
         raise ValueError(
             "the paper's deblurring starts from two layers of bases, not a mixture; use another preset"
         )
-    recipe = presets.printed(channels > 1, 1.0 if known is None else float(known.mean()))
+    recipe = presets.printed(channels > 1, known)
     recipe = recipe.adjusted(preset.patch_size, preset.epsilon, preset.iterations)
     if not blurred:
-        return Method(_bound(recipe, _edges, wishes, channels, degradation.pattern, known))
+        return Method(_bound(recipe, _edges, wishes, channels, degradation.pattern))
     recipe = dataclasses.replace(recipe, patch_size=recipe.patch_size + 2 * presets.PRINTED_RADIUS)
     first, second = (_bound(recipe, source, wishes, 1, None) for source in (_edges, _positions))
     return Method(first, second.initial)
@@ -167,7 +165,6 @@ def _bound(
     wishes: Wishes,
     channels: int,
     pattern: Bool[AnyArray, "*_ C"] | None,
-    known: Bool[np.ndarray, "*S C"] | None = None,
 ) -> Step:
     initial, voxels, solver, refinements = wishes.mixture, wishes.voxels, recipe.solver, recipe.refinements
     patch = per_axis(recipe.patch_size)
@@ -184,20 +181,15 @@ def _bound(
     if isinstance(solver, Stage):
         solver = solver.changed(patch=patch, stride=min(solver.settings.stride, max(patch) // 2 + 1))
     else:
-        solver = dataclasses.replace(solver, patch=patch, max_observed=_most_observed(patch, pattern, known))
+        solver = dataclasses.replace(solver, patch=patch, max_observed=_most_observed(patch, pattern))
     return Step(initial, solver, refinements, wishes.mixture is not None)
 
 
-def _most_observed(
-    patch: Sides, pattern: Bool[AnyArray, "*_ C"] | None, known: Bool[np.ndarray, "*S C"] | None
-) -> int | None:
-    if isinstance(pattern, np.ndarray):
-        box = [range(sum(sides)) for sides in zip(patch, pattern.shape, strict=False)]
-        return most_observed(repeat_pattern(pattern, box), patch)
-    if known is None or min(known.shape[:-1]) < presets.LARGEST_PATCH:
+def _most_observed(patch: Sides, pattern: Bool[AnyArray, "*_ C"] | None) -> int | None:
+    if not isinstance(pattern, np.ndarray):
         return None
-    # Rounded up, so that masks of one kind share a compilation.
-    return 8 * math.ceil(most_observed(known, patch) / 8)
+    box = [range(sum(sides)) for sides in zip(patch, pattern.shape, strict=False)]
+    return most_observed(repeat_pattern(pattern, box), patch)
 
 
 def _groups_in(voxels: Voxels, stage: Stage[Refinement], period: Sides) -> Stage[Refinement]:

@@ -167,7 +167,7 @@ def solve(
         )
     printed, level = wishes.preset.name == "paper", jnp.asarray(sigma, float) / unit
     if printed:
-        method = choose_printed(wishes, Degradation(level), image.shape[2], None)
+        method = choose_printed(wishes, Degradation(level), image.shape[2])
     else:
         # Fewer data than unknowns need the recipe of a blurred zoom.
         like = Degradation(level, kernel=np.ones((1, 1)), factor=(1 + (observed.size < image.size),))

@@ -176,9 +176,7 @@ def _restore_group(
     if wishes.preset.name == "paper":
         if known is None and degradation.pattern is None and degradation.kernel is None:
             degradation = dataclasses.replace(degradation, pattern=grid_pattern((1, 1), count))
-        return _compiled(
-            values, known, unit, degradation, choose_printed(wishes, degradation, count, None), None
-        )
+        return _compiled(values, known, unit, degradation, choose_printed(wishes, degradation, count), None)
     method = choose(wishes, degradation, count, irregular, not irregular)
     then = choose(wishes, degradation, count, False, True) if irregular and noisy else None
     return _compiled(values, known, unit, degradation, method, then)

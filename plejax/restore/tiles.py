@@ -31,7 +31,7 @@ def loader(problem: Problem, wishes: Wishes, tiles: list[Tile]) -> Loader:
     printed = None
     if wishes.preset.name == "paper":
         irregular = pattern is None and degradation.kernel is None
-        known = problem.read(whole(problem.values.shape))[1] if irregular else None
+        known = problem.read(whole(problem.values.shape))[1].mean() if irregular else 1.0
         printed = choose_printed(wishes, degradation, channels, known)
 
     def read(box: Box) -> tuple[Observation, bool, float]:

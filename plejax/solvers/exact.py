@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from plejax.core.fill import smooth_fill
 from plejax.core.linalg import matmul
 from plejax.core.mixture import Mixture, m_step
 from plejax.core.operators import Operator, static
@@ -21,6 +22,7 @@ from plejax.solvers.solution import Solution
 
 # The variance of a patch's mean when it is not learned, as a multiple of the mixture's mean variance.
 _MEAN_VARIANCE = 2.0
+_FILL_STEPS = 10
 
 
 @jax.tree_util.register_dataclass
@@ -58,7 +60,8 @@ def map_em(
     """Restore an image by the paper's MAP-EM.
 
     Patches share their filters under a subsampling, a convolution or a `Mask` with a period. Any other
-    mask needs a Cholesky factor per patch and Gaussian, which is a hundred times slower.
+    mask is ten times slower; and a hundred times with a convolution, the marginal rule or centred patches,
+    which need a Cholesky factor per patch and Gaussian.
 
     Under a convolution only the centre of a patch is observed and kept, so a mixture over 12x12 patches
     and a 5x5 kernel restore 8x8 pixels at a time. Pixels beyond the border are unknowns.
@@ -75,27 +78,30 @@ def map_em(
     expect, maximise = _e_step(sampling, layout, mixture, sigma, settings), _m_step(layout, mixture, settings)
 
     def iterate(carry: tuple[Mixture, Array, Array], _: None) -> tuple[tuple[Mixture, Array, Array], None]:
-        patches, labels = expect(carry[0])
+        patches, labels = expect(*carry[:2])
         image = layout.average(patches, settings.window)
         return (maximise(patches, labels, image, carry[0]), image, labels), None
 
-    start = (mixture, jnp.zeros(layout.shape, observed.dtype), jnp.zeros(len(layout.corners), int))
+    guess = jnp.zeros(layout.shape, observed.dtype)
+    if sampling.period is None and sampling.kernel is None:
+        guess = smooth_fill(lax.stop_gradient(sampling.values), sampling.known, _FILL_STEPS)
+    start = (mixture, guess, jnp.zeros(len(layout.corners), int))
     (learned, image, labels), _ = lax.scan(iterate, start, length=settings.iterations)
     return layout.solution(image, learned, labels)
 
 
 def _e_step(
     sampling: Sampling, layout: Layout, initial: Mixture, sigma: Float[ArrayLike, ""], settings: MapEM
-) -> Callable[[Mixture], Estimates]:
+) -> Callable[[Mixture, Array], Estimates]:
     """The paper's; or, for centred Gaussians, with a wide variance for each patch's mean."""
     used = initial.weights > 0
     variance = jnp.trace(initial.covariances, axis1=1, axis2=2).mean(where=used) / layout.shape[-1]
     means = layout.means[None]
 
-    def expect(mixture: Mixture) -> Estimates:
+    def expect(mixture: Mixture, guess: Float[Array, "*S C"]) -> Estimates:
         if settings.centred:
             mixture = mixture._replace(covariances=mixture.covariances + _MEAN_VARIANCE * variance * means)
-        return e_step(sampling, mixture, sigma, settings.rule, settings.centred, settings.max_observed)
+        return e_step(sampling, mixture, sigma, settings.rule, settings.centred, settings.max_observed, guess)
 
     return expect
 

@@ -11,8 +11,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from plejax.core.linalg import log_det, matmul
 from plejax.core.loops import map_each
 from plejax.core.mixture import Mixture
+from plejax.core.patches import extract_patches
 from plejax.core.selection import Rule, energies, penalties, select
 from plejax.core.wiener import apply_filters, observation_factor, wiener_filters
+from plejax.solvers.completion import complete
 from plejax.solvers.layout import Layout
 from plejax.solvers.sampling import Sampling
 
@@ -33,8 +35,9 @@ def e_step(
     rule: Rule,
     centred: bool = False,
     max_observed: int | None = None,
+    guess: Float[Array, "*S C"] | None = None,
 ) -> Estimates:
-    """Estimate every patch, in row order."""
+    """Estimate every patch, in row order. A `guess` of the image saves time under an irregular mask."""
     layout = Layout.of(sampling, mixture)
     blur = sampling.blur_matrix(layout.size)
 
@@ -47,7 +50,16 @@ def e_step(
     if sampling.period is not None:
         return layout.by_phase(share_filters, sampling.period)
 
-    # Each patch has its own mask. Factoring C and solving for one vector costs a third of forming a filter.
+    if sampling.kernel is None and rule == "paper" and not centred:
+        known = extract_patches(sampling.known, layout.corners, layout.size)
+        if max_observed is not None:
+            known &= known.cumsum(axis=1) <= max_observed
+        start = jnp.where(sampling.known, sampling.values, 0 if guess is None else guess)
+        return Estimates(
+            *complete(mixture, extract_patches(start, layout.corners, layout.size), ~known, sigma)
+        )
+
+    # What is left needs each patch's own C. Solving for one vector costs a third of forming a filter.
     crosses = matmul(blur, mixture.covariances)
     blurred = matmul(crosses, blur.T)
     blurred_means = matmul(mixture.means, blur.T)
