@@ -12,6 +12,7 @@ from experiments.benchmarks.benchmark import benchmark
 from experiments.benchmarks.blind import blind
 from experiments.benchmarks.damage import damage
 from experiments.benchmarks.noise import noise
+from experiments.benchmarks.resolution import resolution
 from experiments.benchmarks.volumes import volumes
 from experiments.harness.run import Run
 from experiments.paper import tables
@@ -21,6 +22,7 @@ from experiments.paper.estimators import estimators
 from experiments.paper.evolution import evolution
 from experiments.paper.initialization import initialization
 from experiments.sweep.command import sweep
+from experiments.tuning.command import tune
 
 EXPERIMENTS: dict[str, Callable[[Run], None]] = {
     experiment.__name__.replace("_", "-"): experiment
@@ -38,6 +40,7 @@ EXPERIMENTS: dict[str, Callable[[Run], None]] = {
         damage,
         blind,
         noise,
+        resolution,
         volumes,
         ablation,
         benchmark,
@@ -87,6 +90,7 @@ def _add(name: str, summary: str | None, parts: dict[str, Callable[[Run], None]]
 for _name, _experiment in EXPERIMENTS.items():
     _add(_name, _experiment.__doc__, {_name: _experiment})
 _add("all", "Every experiment, each in a folder of its own.", EXPERIMENTS)
+main.add_command(tune)
 
 
 @main.command(

@@ -40,14 +40,7 @@ def _holes(clean: Image, seed: int) -> Iterator[Trial]:
 
 def _mosaics(clean: Image) -> Iterator[Trial]:
     if clean.ndim == 3:
-        rows, columns = np.indices(clean.shape[:2])
-        raw = clean[rows, columns, rows % 2 + columns % 2]
-        yield (
-            "Bayer mosaic",
-            clean,
-            Case("demosaic", raw, 2, keywords={"pattern": "RGGB"}),
-            {"malvar": peers.malvar},
-        )
+        yield "Bayer mosaic", clean, protocol.mosaicked(clean, 2), {"malvar": peers.malvar}
 
 
 def _blurs(run: Run, clean: Image) -> Iterator[Trial]:

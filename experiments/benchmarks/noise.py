@@ -10,7 +10,6 @@ from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
-import click
 import numpy as np
 from PIL import Image as Pillow
 
@@ -27,17 +26,9 @@ _ROWS_PER_SHEET = 6
 Trials = Iterator[tuple[str, Trial]]
 
 
-def _files(run: Run, folder: str, pattern: str = "*.png") -> list[Path]:
-    """These sets may not be passed on, so they are only ever read from --data."""
-    paths = sorted((run.data / folder).glob(pattern)) if run.data else []
-    if not (paths or run.quick):
-        click.echo(f"Skipping {folder}, which is not in --data", err=True)
-    return run.some(paths)
-
-
 def _real(run: Run) -> Trials:
     for name in ("cc15", "fmd", "sidd"):
-        for path in _files(run, f"{name}/noisy"):
+        for path in run.files(f"{name}/noisy"):
             clean = data.read(path.parent.with_name("clean") / path.name)
             yield path.stem, (name, clean, Case("denoise", data.read(path)), {})
 
@@ -57,7 +48,7 @@ class _Compressed(Case):
 
 
 def _compressed(run: Run) -> Trials:
-    pictures = {path.stem: data.read(path) for path in _files(run, "classic5")}
+    pictures = {path.stem: data.read(path) for path in run.files("classic5")}
     for quality in run.some(_QUALITIES):
         for name, clean in ({"sample": data.sample(False)} if run.quick else pictures).items():
             Pillow.fromarray(clean.astype(np.uint8)).save(file := io.BytesIO(), "JPEG", quality=quality)
@@ -70,7 +61,7 @@ def _shaken(run: Run) -> Trials:
         f"sigma {sigma:g}": functools.partial(Case.restore, preset="balanced", sigma=sigma)
         for sigma in run.some(_FIXED_SIGMAS)
     }
-    for path in _files(run, "levin", "*.npz"):
+    for path in run.files("levin", "*.npz"):
         with np.load(path) as arrays:
             blurred, sharp = (255 * arrays[key].astype(float) for key in ("blurred", "sharp"))
             case = protocol.Shaken("deblur", blurred, 15, psf=arrays["kernel"])
@@ -99,7 +90,7 @@ def _clean(run: Run) -> Trials:
     # Some pictures are in two sets.
     names = {row["pixels_sha256"]: name for name, row in data.SOURCES.items()}.values()
     pictures = {name: run.image(name) for name in run.some(names)}
-    pictures |= {f"kodak/{path.stem}": data.read(path) for path in _files(run, "kodak")}
+    pictures |= {f"kodak/{path.stem}": data.read(path) for path in run.files("kodak")}
     for name, clean in pictures.items():
         yield name, ("clean", clean, Case("denoise", clean), {})
 

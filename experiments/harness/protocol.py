@@ -61,6 +61,16 @@ class Photometric(Case):
         return psnr(*(image * 255 / clean.max() for image in (clean, estimate)))
 
 
+class Luma(Case):
+    """A colour picture of which only the brightness is scored, as papers on super-resolution do."""
+
+    def score(self, clean: Image, estimate: Image) -> float:
+        """On the Y of ITU-R BT.601, which spans 219 levels."""
+        return psnr(
+            *(to_gray(np.clip(image, 0, 255)) * 219 / 255 for image in (clean, estimate)), self.border
+        )
+
+
 class Shaken(Case):
     """A really blurred photograph, whose kernel leaves its position open."""
 
@@ -128,6 +138,14 @@ def subsampled(clean: Image, factor: int = 2, width: float = 0.0, noise: float =
     observed = (smooth + _noise(clean, noise, seed))[::factor, ::factor]
     keywords = {"factor": factor, "blur": width} | ({"sigma": noise} if noise else {})
     return Case("zoom", observed, 8 if width else 5, keywords=keywords)
+
+
+def mosaicked(clean: Image, border: int) -> Case:
+    """What an RGGB sensor sees."""
+    rows, columns = np.indices(clean.shape[:2])
+    return Case(
+        "demosaic", clean[rows, columns, rows % 2 + columns % 2], border, keywords={"pattern": "RGGB"}
+    )
 
 
 def blurred(clean: Image, kernel: Float[np.ndarray, "h w"], noise: float, seed: int) -> Case:

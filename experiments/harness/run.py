@@ -79,6 +79,13 @@ class Run:
         """A square of a test image."""
         return self.image(name) if self.quick else self.image(name)[top : top + side, left : left + side]
 
+    def files(self, folder: str, pattern: str = "*.png") -> list[Path]:
+        """Of a set that may not be passed on, and so is only ever read from --data."""
+        paths = sorted((self.data / folder).glob(pattern)) if self.data else []
+        if not (paths or self.quick):
+            click.echo(f"Skipping {folder}, which is not in --data", err=True)
+        return self.some(paths)
+
     def some(self, items: Iterable[Result], count: int = 1) -> list[Result]:
         """All the items, or the first few on a quick run."""
         return list(items)[: count if self.quick else None]

@@ -105,13 +105,33 @@ def add_to_canvas(
     )
 
 
+def _profile(side: int, width: Float[ArrayLike, ""]) -> Float[Array, " side"]:
+    return jnp.exp(-0.5 * ((jnp.arange(side, dtype=float) - (side - 1) / 2) / width) ** 2)
+
+
 def patch_window(size: Size, channels: int, width: Float[ArrayLike, ""]) -> Float[Array, " N"]:
     """Gaussian weights, `width` pixels wide, for averaging patches; infinite width is the plain mean."""
-    profiles = (
-        jnp.exp(-0.5 * ((jnp.arange(side, dtype=float) - (side - 1) / 2) / width) ** 2)
-        for side in per_axis(size)
+    return jnp.repeat(
+        functools.reduce(jnp.kron, (_profile(side, width) for side in per_axis(size))), channels
     )
-    return jnp.repeat(functools.reduce(jnp.kron, profiles), channels)
+
+
+def coverage(
+    weights: Float[Array, "*batch"],
+    corners: Int[Array, "*batch A"],
+    shape: tuple[int, ...],
+    patch: tuple[int, ...],
+    width: Float[ArrayLike, ""],
+) -> Float[Array, "*S 1"]:
+    """The sum over these patches of their weights times `patch_window`, in an image of this shape."""
+    places = [length - side + 1 for length, side in zip(shape, patch, strict=False)]
+    total = jnp.zeros(places, weights.dtype).at[jnp.unstack(corners, axis=-1)].add(weights)
+    for axis, side in enumerate(patch):
+        padded = jnp.pad(total, [(side - 1,) * 2 if other == axis else (0, 0) for other in range(len(patch))])
+        shifted = (lax.slice_in_dim(padded, shift, shift + shape[axis], axis=axis) for shift in range(side))
+        # Fused into one loop, each pass would be computed again for every shift of the next.
+        total = lax.optimization_barrier(sum(map(jnp.multiply, _profile(side, width), shifted)))
+    return total[..., None]
 
 
 def patch_shape(values: int, channels: int, axes: int = 2, size: Size | None = None) -> tuple[int, ...]:
@@ -143,5 +163,5 @@ def average_patches(
     """
     blank = jnp.zeros(shape, patches.dtype)
     spread = jnp.broadcast_to(jnp.asarray(weights, patches.dtype), patches.shape)
-    coverage = add_patches(blank, spread, corners, size)
-    return add_patches(blank, spread * patches, corners, size) / jnp.where(coverage > 0, coverage, 1)
+    total = add_patches(blank, spread, corners, size)
+    return add_patches(blank, spread * patches, corners, size) / jnp.where(total > 0, total, 1)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from plejax.functional.recipes import Recipe, Recipes, Stage
+from plejax.functional.recipes import Recipe, Recipes, Stage, Trial
 from plejax.solvers import MapEM, Refinement, Splitting
 from plejax.spec.preset import Preset
 
@@ -260,6 +260,59 @@ _NOISE_DENSE_GROUPS = Stage(
     ),
     _in_proportion(0.35, 0.385),
 )
+
+
+def _by_sigma(first: float, last: float) -> dict[float, tuple[float, float]]:
+    return {sigma: (first * sigma, last * sigma) for sigma in (0.0, 15.0, 50.0, 1e6)}
+
+
+_LOW_RANK = Stage(
+    _groups(
+        rounds=4,
+        steps=1,
+        patch_size=7,
+        stride=6,
+        radius=24,
+        group_size=64,
+        coupling=0.55,
+        feedback=0.0,
+        floor=0.0,
+        select_from=0.7,
+        learn_from=1.0,
+        sharpening=1.0,
+        centring=0.4,
+        trust=0.8,
+        ranking=0.4,
+        window=9.0,
+        momentum=0.01,
+    ),
+    _by_sigma(0.56, 0.22),
+)
+_RIDGE = Stage(
+    _groups(
+        rounds=4,
+        steps=1,
+        patch_size=6,
+        stride=5,
+        radius=24,
+        group_size=32,
+        across=True,
+        coupling=0.4,
+        feedback=0.0,
+        floor=0.0,
+        select_from=0.3,
+        learn_from=0.07,
+        centring=0.8,
+        trust=0.7,
+        ranking=0.45,
+        window=1.7,
+        momentum=-0.2,
+        adaptation=0.5,
+        blend=0.15,
+        sharpening=0.2,
+    ),
+    _by_sigma(0.95, 0.4),
+)
 _WHITENED = _NOISE.changed(selection_noise=0.9, learn_from=0.0, shrinkage=30.0, trust=0.0)
 _WHITENED_GROUPS = Stage(replace(_NOISE_GROUPS.settings, coupling=0.48), _in_proportion(0.55, 0.33))
 # A last round across pixels sees the ties between channels, which rounds across patches do not.
@@ -361,6 +414,7 @@ def _fast(colour: bool) -> Recipes:
     return Recipes(
         mask=Recipe(6, 8, _MASK_FAST),
         periodic=Recipe(6, 16, replace(_PERIODIC, iterations=1)),
+        mosaic=Recipe(6, 16, replace(_PERIODIC, iterations=1)),
         noise=Recipe(6, 8, _NOISE.changed(rounds=2), (_NOISE_GROUPS.changed(rounds=1, select_from=0.6),)),
         whitened=Recipe(6, 8, _NOISE.changed(rounds=2), (_WHITENED_GROUPS.changed(rounds=1),)),
         spectra=replace(_SPECTRA, refinements=_SPECTRA.refinements[:1]),
@@ -375,6 +429,7 @@ def _balanced(colour: bool) -> Recipes:
     return Recipes(
         mask=Recipe(size, 16, _MASK_COLOUR if colour else _MASK),
         periodic=Recipe(size, 16, _PERIODIC, (_PERIODIC_GROUPS,)),
+        mosaic=Recipe(size, 16, _PERIODIC, (_PERIODIC_GROUPS,)),
         noise=Recipe(6, 16, _NOISE, (_NOISE_GROUPS.changed(select_from=0.6, blend=0.15),)),
         whitened=Recipe(6, 16, _WHITENED if colour else _NOISE, (_WHITENED_GROUPS,)),
         spectra=_SPECTRA,
@@ -392,7 +447,8 @@ def _best(colour: bool) -> Recipes:
         if colour
         else Recipe(8, 16, _MASK.changed(rounds=16), (_MASK_GROUPS,), stripes=(0.2, 0.33)),
         periodic=Recipe(size, 32, _PERIODIC, (_PERIODIC_GROUPS.changed(stride=4), _PERIODIC_SMALL_GROUPS)),
-        noise=noise,
+        mosaic=Recipe(size, 32, _PERIODIC, (_PERIODIC_GROUPS.changed(stride=4), _PERIODIC_SMALL_GROUPS)),
+        noise=Recipe(6, 16, _NOISE.changed(symmetric=True), (_LOW_RANK, _RIDGE)),
         whitened=Recipe(8, 16, _WHITENED.changed(stride=2), _WHITENED_COLOUR_GROUPS) if colour else noise,
         spectra=replace(_SPECTRA, solver=_WHITENED.changed(stride=1)),
         compressed=Recipe(6, 16, _NOISE.changed(stride=2, selection_noise=1.0), _DENSE_DEBLOCKING),
@@ -465,12 +521,18 @@ def _for_volumes(name: str) -> Recipes:
         noise = Recipe(
             4, 24, _VOLUME_NOISE, (_VOLUME_NOISE_GROUPS.changed(stride=3, radius=6, group_size=48),)
         )
-    return Recipes(mask, periodic, noise, noise, noise, noise, blur, blur)
+    return Recipes(mask, periodic, periodic, noise, noise, noise, noise, blur, blur)
+
+
+def recipes(preset: Preset, colour: bool, volume: bool = False) -> Recipes:
+    """The recipes of any preset but the paper's."""
+    if isinstance(preset, Trial):
+        return Recipes._make([preset.recipe] * len(Recipes._fields))
+    return _named(preset, colour, volume)
 
 
 @functools.lru_cache(64)
-def recipes(preset: Preset, colour: bool, volume: bool = False) -> Recipes:
-    """The recipes of any preset but the paper's."""
+def _named(preset: Preset, colour: bool, volume: bool) -> Recipes:
     for_pictures = {"fast": _fast, "balanced": _balanced, "best": _best}[preset.name]
     named = _for_volumes(preset.name) if volume else for_pictures(colour)
     return Recipes._make(

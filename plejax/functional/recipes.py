@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from plejax.solvers import MapEM, Refinement, Splitting
+from plejax.spec.preset import Preset
 
 Loop = TypeVar("Loop", Splitting, Refinement)
 
@@ -68,6 +69,8 @@ class Recipes(NamedTuple):
 
     mask: Recipe
     periodic: Recipe
+    mosaic: Recipe
+    """For a periodic mask in colour that is not a zoom's."""
     noise: Recipe
     whitened: Recipe
     """For noise that a model has made white, which it never quite is."""
@@ -77,3 +80,10 @@ class Recipes(NamedTuple):
     """The estimate is confined to a JPEG's cells after each stage."""
     blur: Recipe
     blurred_zoom: Recipe
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Trial(Preset):
+    """One recipe for whatever the problem is. Its numbers may be traced, which is how they are tuned."""
+
+    recipe: Recipe

@@ -14,7 +14,7 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from plejax.core.blocks import Blocks, fold_blocks, sort_into_blocks
-from plejax.core.linalg import cholesky, matmul, whitener
+from plejax.core.linalg import inverses, matmul, row_sums
 from plejax.core.loops import fold_selected, map_each
 from plejax.core.mixture import Mixture
 from plejax.core.selection import penalties, select
@@ -56,7 +56,7 @@ def complete(
     mixture: Mixture, guesses: Float[Array, "P N"], missing: Bool[Array, "P N"], sigma: Float[ArrayLike, ""]
 ) -> tuple[Float[Array, "P N"], Int[Array, " P"]]:
     """Each patch's estimate and its Gaussian. Better `guesses` of the missing values only save time."""
-    gaussians = map_each(lambda *both: _prepared(*both, sigma), mixture.means, mixture.covariances)
+    gaussians = _prepared(mixture, sigma)
     penalty = penalties(mixture, jnp.zeros_like(mixture.weights), "paper")
     free = missing.astype(guesses.dtype)
     _, found, labels = _search(*lax.stop_gradient((gaussians, penalty, guesses)), free)
@@ -70,22 +70,17 @@ def complete(
     return fold_blocks(estimate, jnp.zeros_like(guesses), sort_into_blocks(labels, len(penalty))), labels
 
 
-def _prepared(
-    mean: Float[Array, " N"], covariance: Float[Array, "N N"], sigma: Float[ArrayLike, ""]
-) -> _Gaussian:
-    def inverse(factor: Float[Array, "N N"]) -> Float[Array, "N N"]:
-        return matmul((white := whitener(factor)).T, white)
+def _prepared(mixture: Mixture, sigma: Float[ArrayLike, ""]) -> _Gaussian:
+    def pulls(mean: Float[Array, " N"], covariance: Float[Array, "N N"]) -> Float[Array, "2 N"]:
+        factor = observation_factor(covariance, sigma)
+        return cho_solve((factor, True), jnp.stack([jnp.ones_like(mean), mean], axis=1)).T
 
-    factor = observation_factor(covariance, sigma)
-    precision = inverse(factor)
-    damped = precision + _DAMPING * jnp.trace(precision) / len(mean) * jnp.eye(len(mean), dtype=mean.dtype)
-    pulls = cho_solve((factor, True), jnp.stack([jnp.ones_like(mean), mean], axis=1)).T
-    return _Gaussian(mean[None], precision, lax.stop_gradient(inverse(cholesky(damped))), pulls)
-
-
-def _sums(rows: Float[Array, "*S N"]) -> Float[Array, "*S 1"]:
-    # On a CPU this product is three times faster than a sum.
-    return matmul(rows, jnp.ones((rows.shape[-1], 1), rows.dtype))
+    means, covariances, _ = mixture
+    unit = jnp.eye(means.shape[1], dtype=means.dtype)[None]
+    precisions = inverses(covariances + sigma**2 * unit)
+    damping = _DAMPING * jnp.diagonal(precisions, axis1=1, axis2=2).mean(axis=1)[:, None, None]
+    preconditioners = inverses(lax.stop_gradient(precisions + damping * unit))
+    return _Gaussian(means[:, None], precisions, preconditioners, map_each(pulls, means, covariances))
 
 
 def _descend(
@@ -100,7 +95,7 @@ def _descend(
     It stops early once every patch is complete or cannot fall by its `lead`.
     """
     size = free.shape[-1]
-    doubt = jnp.maximum(_SPARSE * size / jnp.maximum(size - _sums(free), 0.5), 1) ** 2
+    doubt = jnp.maximum(_SPARSE * size / jnp.maximum(size - row_sums(free), 0.5), 1) ** 2
 
     def reach(count: Array, square: Array) -> Array:
         return jnp.where(doubt * square > _SETTLED, (_REACH + _REACH_PER_STEP * count) * doubt * square, 0)
@@ -112,15 +107,15 @@ def _descend(
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, square, fall, change, residual, direction = state
         pushed, active = free * matmul(direction, gaussian.precision), square > 1e-12
-        rate = jnp.where(active, square / _sums(direction * pushed), 0)
+        rate = jnp.where(active, square / row_sums(direction * pushed), 0)
         residual = residual - rate * pushed
         towards = free * matmul(residual, gaussian.preconditioner)
-        left = _sums(residual * towards)
+        left = row_sums(residual * towards)
         turned = towards + jnp.where(active, left / square, 0) * direction
         return count + 1, left, fall + rate * square, change + rate * direction, residual, turned
 
     first, zero = free * matmul(residual, gaussian.preconditioner), jnp.zeros((), free.dtype)
-    start = zero, _sums(residual * first), jnp.zeros_like(lead), jnp.zeros_like(free), residual, first
+    start = zero, row_sums(residual * first), jnp.zeros_like(lead), jnp.zeros_like(free), residual, first
     count, square, fall, change = lax.while_loop(is_open, step, start)[:4]
     return change, fall, reach(count, square)
 
@@ -138,7 +133,7 @@ def _search(
         gaussian, rows = jax.tree.map(lambda field: field[label], gaussians), jnp.minimum(members, total - 1)
         patches, own = best.patches[rows], free[rows]
         gradient = gaussian.gradient(patches)
-        energy = _sums((patches - gaussian.mean) * gradient) + penalty[label]
+        energy = row_sums((patches - gaussian.mean) * gradient) + penalty[label]
         lead = jnp.where(members < total, energy[:, 0] - best.energies[rows], jnp.inf)[:, None]
         change, fall, reach = _descend(gaussian, own, -own * gradient, lead, steps)
         winners = jnp.where((fall > lead)[:, 0], members, total)
@@ -177,7 +172,7 @@ def _estimate(
     fixed = lax.stop_gradient(gaussian)
 
     def solve(_: object, target: Array) -> Array:
-        length = 1e-2 * jnp.sqrt(_sums(target * matmul(target, fixed.preconditioner))) + 1e-30
+        length = 1e-2 * jnp.sqrt(row_sums(target * matmul(target, fixed.preconditioner))) + 1e-30
         return length * _descend(fixed, free, free * target / length, 0 * length, 2 * free.shape[-1])[0]
 
     gradient = gaussian.gradient(patches)

@@ -22,6 +22,8 @@ from plejax.solvers.solution import Solution
 
 # The variance of a patch's mean when it is not learned, as a multiple of the mixture's mean variance.
 _MEAN_VARIANCE = 2.0
+# No variance counts as less than this share of the noise's: smaller ones are lost to rounding.
+_SUREST = 0.25
 _FILL_STEPS = 10
 
 
@@ -47,6 +49,8 @@ class MapEM:
     """How many patches each initial covariance counts for in the M-step."""
     window: float = math.inf
     """The width in pixels of the Gaussian window under which patches are averaged."""
+    trust: float | None = None
+    """Under a periodic mask, each value is weighted by its posterior variance to the power `-trust`."""
 
 
 @jax.jit
@@ -78,8 +82,11 @@ def map_em(
     expect, maximise = _e_step(sampling, layout, mixture, sigma, settings), _m_step(layout, mixture, settings)
 
     def iterate(carry: tuple[Mixture, Array, Array], _: None) -> tuple[tuple[Mixture, Array, Array], None]:
-        patches, labels = expect(*carry[:2])
-        image = layout.average(patches, settings.window)
+        patches, labels, variances = expect(*carry[:2])
+        weights = None
+        if settings.trust is not None and variances is not None:
+            weights = jnp.maximum(variances / sigma**2, _SUREST) ** -settings.trust
+        image = layout.average(patches, settings.window, weights)
         return (maximise(patches, labels, image, carry[0]), image, labels), None
 
     guess = jnp.zeros(layout.shape, observed.dtype)

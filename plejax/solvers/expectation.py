@@ -26,6 +26,8 @@ class Estimates(NamedTuple):
     """f_i."""
     labels: Int[Array, "*P"]
     """k_i."""
+    variances: Float[Array, "*P N"] | None = None
+    """The diagonal of each estimate's posterior covariance, where patches share their filters."""
 
 
 def e_step(
@@ -43,9 +45,11 @@ def e_step(
 
     def share_filters(corners: Int[Array, "P A"]) -> Estimates:
         seen = sampling.observe(corners, layout.inner, max_observed, centred)
-        filters = wiener_filters(mixture, seen.matrix(blur), sigma)
+        filters = wiener_filters(mixture, matrix := seen.matrix(blur), sigma)
         labels = select(energies(filters, penalties(mixture, filters.log_det, rule), seen.values))
-        return Estimates(apply_filters(filters, seen.values, labels) + seen.levels, labels)
+        explained = (filters.gain * matmul(mixture.covariances, matrix.T)).sum(axis=2)
+        variances = jnp.diagonal(mixture.covariances, axis1=1, axis2=2) - explained
+        return Estimates(apply_filters(filters, seen.values, labels) + seen.levels, labels, variances[labels])
 
     if sampling.period is not None:
         return layout.by_phase(share_filters, sampling.period)
@@ -84,7 +88,7 @@ def e_step(
 
     # A row of patches at a time bounds the memory that an accelerator's batch of factors takes.
     grid = layout.grid
-    patches, labels = lax.map(
+    patches, labels, _ = lax.map(
         lambda corners: map_each(factor_patch, corners), grid.reshape(-1, *grid.shape[-2:])
     )
     return Estimates(patches.reshape(labels.size, -1), labels.ravel())

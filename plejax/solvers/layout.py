@@ -59,11 +59,17 @@ class Layout(NamedTuple):
         """The matrix that replaces each channel of a patch by its mean."""
         return jnp.asarray(mean_projector(math.prod(self.size), self.shape[-1]))
 
-    def average(self, patches: Float[Array, "P N"], width: Float[ArrayLike, ""]) -> Float[Array, "*S C"]:
+    def average(
+        self,
+        patches: Float[Array, "P N"],
+        width: Float[ArrayLike, ""],
+        weights: Float[Array, "P N"] | None = None,
+    ) -> Float[Array, "*S C"]:
         """The grown image. A rim is an extrapolation: it counts only where nothing else does."""
         window = patch_window(self.inner, self.shape[-1], width).reshape(*self.inner, -1)
         window = jnp.pad(window, [*[(self.margin,) * 2] * len(self.size), (0, 0)], constant_values=1e-9)
-        return average_patches(patches, self.corners, self.shape, window.ravel(), self.size)
+        weights = window.reshape(1, -1) * (1 if weights is None else weights)
+        return average_patches(patches, self.corners, self.shape, weights, self.size)
 
     def crop(self, grown: Float[Array, "*S C"]) -> Float[Array, "*s C"]:
         """The image without its margin."""

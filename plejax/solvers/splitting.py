@@ -20,12 +20,23 @@ from plejax.core.groups import match_patches
 from plejax.core.linalg import matmul
 from plejax.core.mixture import Mixture, m_step
 from plejax.core.operators import Operator, static
-from plejax.core.patches import extract_patches, mean_projector, patch_grid, patch_strides, patch_window
+from plejax.core.patches import extract_patches, mean_projector, patch_grid, patch_strides
 from plejax.core.selection import energies, penalties, select
 from plejax.core.wiener import wiener_filters
-from plejax.solvers.denoisers import Denoiser, group_denoiser, mixture_denoiser, roughness, selection_matrix
+from plejax.solvers.denoisers import (
+    Denoiser,
+    Filtering,
+    by_symmetry,
+    group_denoiser,
+    mixture_denoiser,
+    roughness,
+    selection_matrix,
+)
 from plejax.solvers.solution import Solution, checked_patch, label_map, solution
 from plejax.spec.axes import Size, per_axis
+
+# A group's misfit is read from so many of its best matches, and counts up to this many times sigma^2.
+_TELLING, _MOST_MISFIT = 8, 1.2
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -60,6 +71,8 @@ class _Loop:
     """The width in pixels of the Gaussian window under which patches are averaged."""
     trust: float = 0.5
     """Patches are weighted by the share of noise their filter passes, to the power `-trust`."""
+    sharpening: float | None = None
+    """From 0 to 1.5: pushes a filter's gains towards 0 and 1, as a prior learned from noise needs."""
     least: Any = None
     """A lower bound on the result: a number, or one for each channel."""
 
@@ -73,6 +86,8 @@ class Splitting(_Loop):
     """The sides of the mixture's patches, if they are not equal."""
     chroma_atoms: int = static(5)
     """How many DCT atoms of each colour difference take part in selection."""
+    symmetric: bool = static(False)
+    """Select as if half a turn left each Gaussian the same, which halves the cost."""
     epsilon: float = 0.0
     """Added to the diagonal of each covariance, on top of `floor`'s share."""
     adaptation: float = 0.3
@@ -98,6 +113,12 @@ class Refinement(_Loop):
     """How far, in pixels, similar patches are looked for."""
     across: bool = static(False)
     """Model a group across its patches instead of across pixels: cheaper, and better against noise."""
+    centring: float | None = None
+    """The level taken off a patch moves by this share from its group's mean to its own."""
+    ranking: float = 0.0
+    """The n-th best match in a group is weighted by n to the power `-ranking`."""
+    adaptation: float | None = None
+    """log s falls by this times a group's mean squared misfit over sigma^2: what was removed is not left."""
     blend: float = 0.0
     """The share of the starting estimate kept in the result; the two make different mistakes."""
 
@@ -182,9 +203,15 @@ def split(
         settings: The defaults suit a random mask on an image scaled 0 to 255.
     """
     shape, size = start.shape, checked_patch(mixture, start.shape, settings.patch)
-    window = patch_window(size, shape[-1], settings.window)
-    centre = jnp.asarray(np.eye(len(window)) - mean_projector(math.prod(size), shape[-1]))
-    features = jnp.asarray(selection_matrix(size, shape[-1], settings.chroma_atoms), start.dtype)
+    how = Filtering(size, settings.window, settings.trust, settings.sharpening)
+    centre = jnp.asarray(np.eye(mixture.means.shape[1]) - mean_projector(math.prod(size), shape[-1]))
+    atoms = selection_matrix(size, shape[-1], settings.chroma_atoms)
+    features = jnp.asarray(atoms, start.dtype)
+    parts = (
+        [jnp.asarray(part, start.dtype) for part in by_symmetry(atoms, shape[-1])]
+        if settings.symmetric
+        else [features]
+    )
 
     def grid(index: Int[Array, ""]) -> Int[Array, "*grid A"]:
         return patch_grid(shape, size, settings.stride, _grid_offset(index, size, settings.stride))
@@ -196,9 +223,14 @@ def split(
         # Nothing has been denoised before the first round: it has full noise and nothing to learn from.
         doubt = jnp.maximum(settings.selection_noise, jnp.where(index == 0, 1.0, 0.0))
         current, image, level = lax.stop_gradient((current, state.blend(settings.select_from), doubt * noise))
-        filters = wiener_filters(current, features, level)
-        seen = matmul(extract_patches(image, corners, size), features.T)
-        labels = select(energies(filters, penalties(current, filters.log_det, "marginal"), seen))
+        patches, energy = (
+            extract_patches(image, corners, size),
+            penalties(current, 0 * current.weights, "marginal")[None],
+        )
+        for part in parts:
+            filters = wiener_filters(current, part, level)
+            energy = energy + energies(filters, filters.log_det, matmul(patches, part.T))
+        labels = select(energy)
         learned = lax.cond(
             index == 0,
             lambda: mixture._replace(weights=jnp.sign(mixture.weights) / jnp.sign(mixture.weights).sum()),
@@ -212,11 +244,8 @@ def split(
             ),
         )
         rough = roughness(learned, features)
-        weights = rough[:, None] ** settings.emphasis * window[None]
-        levels = noise * rough**settings.adaptation
-        return (learned, labels), mixture_denoiser(
-            learned, labels, corners, shape, size, levels, weights, settings.trust
-        )
+        levels, weights = noise * rough**settings.adaptation, rough**settings.emphasis
+        return (learned, labels), mixture_denoiser(learned, labels, corners, shape, levels, weights, how)
 
     corners = grid(jnp.asarray(settings.rounds - 1))
     unlabelled = jnp.zeros(corners.size // len(size), int)
@@ -240,7 +269,7 @@ def refine(
     closely. They can only be found in an image that is nearly right, so `start` is another solver's result.
     """
     size = per_axis(settings.patch_size, start.ndim - 1)
-    window = patch_window(size, start.shape[-1], settings.window)
+    how = Filtering(size, *(getattr(settings, name) for name in Filtering._fields[1:]))
 
     def learn(
         _: None, state: _State, index: Int[Array, ""], noise: Float[Array, ""]
@@ -253,10 +282,13 @@ def refine(
             settings.group_size,
             _grid_offset(index, size, settings.stride),
         )
-        pilot, epsilon = state.blend(settings.learn_from), settings.floor * noise**2
-        return None, group_denoiser(
-            pilot, groups, noise, window, settings.trust, epsilon, settings.across, size
-        )
+        levels = jnp.full(len(groups), noise, start.dtype)
+        if settings.adaptation is not None:
+            misfit = operator.adjoint(observed - operator(state.noisy), start.shape) / sigma
+            squares = extract_patches((misfit**2).mean(axis=-1, keepdims=True), groups[:, :_TELLING], size)
+            levels *= jnp.exp(-settings.adaptation * jnp.minimum(squares.mean(axis=(1, 2)), _MOST_MISFIT))
+        pilot = state.blend(settings.learn_from)
+        return None, group_denoiser(pilot, groups, levels, settings.floor, how, settings.steps > 1)
 
     image, _ = _alternate(observed, operator, sigma, start, settings, learn, None)
     return image + settings.blend * (start - image)

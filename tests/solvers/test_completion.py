@@ -29,7 +29,9 @@ def _exact(mixture, patches, known, sigma):
 def test_it_picks_the_same_gaussians_on_a_photograph(channels, size, kept, rng):
     image = data.astronaut()[80:128, 180:228, :channels].astype(float)
     known = rng.random(image.shape) < kept
-    mixture = map_em(image * known, Mask(known), edge_mixture(size, channels), 3.0, MapEM(iterations=1)).mixture
+    mixture = map_em(
+        image * known, Mask(known), edge_mixture(size, channels), 3.0, MapEM(iterations=1)
+    ).mixture
     patches, seen = (
         sliding_window_view(array, (size, size, channels)).reshape(-1, size * size * channels)
         for array in (image * known, known)

@@ -77,11 +77,11 @@ def test_no_step_worsens_its_objective(epsilon, rng):
         return sum(
             oracle.energy(patch, y, means[k], covariances[k], matrix, 0.3)
             + epsilon * np.trace(np.linalg.inv(covariances[k]))
-            for (_, y, matrix), patch, k in zip(problems, *map(np.asarray, estimates), strict=True)
+            for (_, y, matrix), patch, k in zip(problems, *map(np.asarray, estimates[:2]), strict=True)
         )
 
     expect = jax.jit(lambda mixture: e_step(sampling, mixture, 0.3, "paper"))
-    maximise = jax.jit(lambda estimates, mixture: m_step(*estimates, mixture, epsilon=epsilon))
+    maximise = jax.jit(lambda estimates, mixture: m_step(*estimates[:2], mixture, epsilon=epsilon))
     estimates, history = expect(mixture), []
     for _ in range(4):
         before, mixture = mixture, maximise(estimates, mixture)

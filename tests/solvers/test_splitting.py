@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
-from plejax.core import Convolution, Identity, Mixture, match_patches, patch_window
+from plejax.core import Convolution, Identity, Mixture, match_patches
 from plejax.solvers import Splitting, split
-from plejax.solvers.denoisers import group_denoiser
+from plejax.solvers.denoisers import Filtering, group_denoiser
 
 PLAIN = {"stride": 1, "momentum": 0.0, "trust": 0.0, "adaptation": 0.0, "emphasis": 0.0, "window": np.inf}
 
@@ -64,7 +64,9 @@ def test_the_loop_converges_to_admms_fixed_point(rng):
 def test_each_group_gets_the_wiener_filter_of_its_own_moments(across, rng):
     pilot, image = rng.normal(size=(2, 12, 12, 1))
     groups = match_patches(jnp.asarray(pilot), 3, 2, 4, 5)
-    denoise = group_denoiser(jnp.asarray(pilot), groups, 0.8, patch_window(3, 1, np.inf), 0.0, 0.1, across)
+    denoise = group_denoiser(
+        jnp.asarray(pilot), groups, jnp.full(len(groups), 0.8), 0.1 / 0.8**2, Filtering((3, 3), across=across)
+    )
     estimates = []
     for group in np.asarray(groups):
         model, data = (

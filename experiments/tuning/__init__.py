@@ -1,0 +1,1 @@
+"""Fitting the presets' constants."""
