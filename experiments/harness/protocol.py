@@ -66,9 +66,8 @@ class Luma(Case):
 
     def score(self, clean: Image, estimate: Image) -> float:
         """On the Y of ITU-R BT.601, which spans 219 levels."""
-        return psnr(
-            *(to_gray(np.clip(image, 0, 255)) * 219 / 255 for image in (clean, estimate)), self.border
-        )
+        clean, estimate = (to_gray(np.clip(image, 0, 255)) * 219 / 255 for image in (clean, estimate))
+        return psnr(clean, estimate, self.border)
 
 
 class Shaken(Case):

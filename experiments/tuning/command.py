@@ -58,9 +58,18 @@ def _read(recipe: Recipe, assignments: str) -> Constants:
 )
 @click.option("--ablate", is_flag=True, help="Score the fit with each constant switched off.")
 def tune(
-    name: str, preset: str, colour: bool, data: Path | None, out: Path | None, steps: int, rate: float, side: int,
-    start: str, trials: tuple[str, ...], ablate: bool,
-) -> None:  # fmt: skip
+    name: str,
+    preset: str,
+    colour: bool,
+    data: Path | None,
+    out: Path | None,
+    steps: int,
+    rate: float,
+    side: int,
+    start: str,
+    trials: tuple[str, ...],
+    ablate: bool,
+) -> None:
     """Fit a recipe's constants on the tuning pictures, and score them on some that are held out.
 
     PROBLEM is noise, mask, zoom, mosaic, resized or blur. A second run resumes.

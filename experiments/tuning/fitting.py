@@ -88,7 +88,7 @@ def fit(
         return optax.apply_updates(moves, changes), state
 
     def advance(leaves: list[Any], first: int, last: int) -> Cell:
-        moves, state = structure.unflatten(leaves)
+        moves, state = jax.tree.unflatten(structure, leaves)
         for step in range(first, last):
             batch = [examples(BATCH * step + index) for index in range(BATCH)]
             moves, state = update(moves, state, scorer.slope(moves, batch))
@@ -98,5 +98,5 @@ def fit(
         settings = {**label, "rate": rate, "steps": steps, "done": last}
         stored = run.cell(settings, inputs, functools.partial(advance, leaves, first, last)).arrays
         leaves = [stored[str(index)] for index in range(len(leaves))]
-        values = moved(scorer.start, structure.unflatten(leaves)[0])
+        values = moved(scorer.start, jax.tree.unflatten(structure, leaves)[0])
         yield last, {name: float(value) for name, value in values.items()}

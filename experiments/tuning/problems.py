@@ -88,5 +88,5 @@ def example(problem: Problem, picture: Image, side: int, number: int) -> tuple[I
     """A crop and its damage, both fixed by `number`."""
     rng = np.random.default_rng(number)
     top, left = (rng.integers(length - side + 1) for length in picture.shape[:2])
-    clean = np.rot90(picture[top : top + side, left : left + side], rng.integers(4))
+    clean = np.rot90(picture[top : top + side, left : left + side], int(rng.integers(4)))
     return clean, problem.degrade(clean, number)

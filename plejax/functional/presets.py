@@ -262,10 +262,7 @@ _NOISE_DENSE_GROUPS = Stage(
 )
 
 
-def _by_sigma(first: float, last: float) -> dict[float, tuple[float, float]]:
-    return {sigma: (first * sigma, last * sigma) for sigma in (0.0, 15.0, 50.0, 1e6)}
-
-
+# Groups of the noisy patches themselves, whose weak directions are dropped as in WNNM (Gu et al. 2014).
 _LOW_RANK = Stage(
     _groups(
         rounds=4,
@@ -274,19 +271,18 @@ _LOW_RANK = Stage(
         stride=6,
         radius=24,
         group_size=64,
-        coupling=0.55,
+        coupling=0.69,
         feedback=0.0,
+        momentum=0.36,
         floor=0.0,
         select_from=0.7,
-        learn_from=1.0,
-        sharpening=1.0,
-        centring=0.4,
-        trust=0.8,
-        ranking=0.4,
-        window=9.0,
-        momentum=0.01,
+        learn_from=0.955,
+        sharpening=0.78,
+        centring=0.16,
+        trust=0.97,
+        ranking=0.1,
     ),
-    _by_sigma(0.56, 0.22),
+    _in_proportion(0.594, 0.262),
 )
 _RIDGE = Stage(
     _groups(
@@ -297,21 +293,25 @@ _RIDGE = Stage(
         radius=24,
         group_size=32,
         across=True,
-        coupling=0.4,
+        coupling=0.94,
         feedback=0.0,
+        momentum=0.24,
         floor=0.0,
         select_from=0.3,
-        learn_from=0.07,
-        centring=0.8,
-        trust=0.7,
-        ranking=0.45,
-        window=1.7,
-        momentum=-0.2,
-        adaptation=0.5,
-        blend=0.15,
-        sharpening=0.2,
+        learn_from=0.046,
+        sharpening=0.26,
+        centring=0.54,
+        trust=0.78,
+        ranking=0.77,
+        window=1.94,
+        adaptation=0.35,
+        blend=0.24,
     ),
-    _by_sigma(0.95, 0.4),
+    _in_proportion(1.0, 0.37),
+)
+_NOISE_START = Stage(
+    replace(_NOISE.settings, symmetric=True, window=1.7, trust=0.88, shrinkage=3.2),
+    _in_proportion(0.85, 0.91),
 )
 _WHITENED = _NOISE.changed(selection_noise=0.9, learn_from=0.0, shrinkage=30.0, trust=0.0)
 _WHITENED_GROUPS = Stage(replace(_NOISE_GROUPS.settings, coupling=0.48), _in_proportion(0.55, 0.33))
@@ -448,7 +448,7 @@ def _best(colour: bool) -> Recipes:
         else Recipe(8, 16, _MASK.changed(rounds=16), (_MASK_GROUPS,), stripes=(0.2, 0.33)),
         periodic=Recipe(size, 32, _PERIODIC, (_PERIODIC_GROUPS.changed(stride=4), _PERIODIC_SMALL_GROUPS)),
         mosaic=Recipe(size, 32, _PERIODIC, (_PERIODIC_GROUPS.changed(stride=4), _PERIODIC_SMALL_GROUPS)),
-        noise=Recipe(6, 16, _NOISE.changed(symmetric=True), (_LOW_RANK, _RIDGE)),
+        noise=Recipe(6, 16, _NOISE_START, (_LOW_RANK, _RIDGE)),
         whitened=Recipe(8, 16, _WHITENED.changed(stride=2), _WHITENED_COLOUR_GROUPS) if colour else noise,
         spectra=replace(_SPECTRA, solver=_WHITENED.changed(stride=1)),
         compressed=Recipe(6, 16, _NOISE.changed(stride=2, selection_noise=1.0), _DENSE_DEBLOCKING),

@@ -115,7 +115,8 @@ def _descend(
         return count + 1, left, fall + rate * square, change + rate * direction, residual, turned
 
     first, zero = free * matmul(residual, gaussian.preconditioner), jnp.zeros((), free.dtype)
-    start = zero, row_sums(residual * first), jnp.zeros_like(lead), jnp.zeros_like(free), residual, first
+    progress = zero, row_sums(residual * first), jnp.zeros_like(lead)
+    start: tuple[Array, ...] = *progress, jnp.zeros_like(free), residual, first
     count, square, fall, change = lax.while_loop(is_open, step, start)[:4]
     return change, fall, reach(count, square)
 
@@ -150,7 +151,10 @@ def _search(
             label, lowest, place = entry
             hopeful = (lowest < best.energies) & (~leaders_only | (leaders == place))
             return fold_selected(
-                lambda *both: attempt(*both, label, steps), (best, lowest), hopeful, *_CHUNKS
+                lambda state, members: attempt(state, members, label, steps),
+                (best, lowest),
+                hopeful,
+                *_CHUNKS,
             )
 
         return lax.scan(visit, best, (order, lowest, jnp.arange(len(order)))), None

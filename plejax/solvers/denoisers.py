@@ -85,7 +85,9 @@ def _gains(
     """The Wiener filters for noise of level 1, with their eigenvalues pushed towards 0 and 1."""
     unit = jnp.eye(covariances.shape[-1], dtype=covariances.dtype)[None]
     gains = unit - inverses(covariances + unit)
-    for _ in range(0 if sharpening is None else 2):
+    if sharpening is None:
+        return gains
+    for _ in range(2):
         gains = gains + sharpening * matmul(gains - matmul(gains, gains), 2 * gains - unit)
     return gains
 
