@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from plejax.core import Mixture, Operator
+from plejax.core.resizer import block_share
 from plejax.functional import presets, steps
 from plejax.functional.method import Method, choose, choose_printed
 from plejax.functional.observation import Degradation, Observation
@@ -16,10 +17,10 @@ from plejax.functional.steps import Equation, Restored, in_colour
 from plejax.functional.voxels import Voxels
 from plejax.functional.whole import Keywords, as_result, read_unit, read_wishes, run
 from plejax.solvers import MapEM, map_em
-from plejax.spec.checks import ChannelAxis, check_volume, count_axes, integers
-from plejax.spec.kernels import zoom_kernel
+from plejax.spec.checks import ChannelAxis, channels_last, check_layout, check_volume, count_axes, integers
+from plejax.spec.kernels import is_resized, zoom_kernel
 from plejax.spec.noise import Noise
-from plejax.spec.preset import Preset
+from plejax.spec.preset import Preset, read_preset
 
 Scalar = Float[ArrayLike, ""]
 
@@ -84,7 +85,12 @@ def zoom(
         sigma, noise, strength, preset, data_range, channel_axis, directions, mixture, full_output, spacing
     )
     factors = integers("factor", factor, 1, count_axes(jnp.asarray(image).shape, channel_axis))
-    return run(image, keywords, factor=factors, kernel=zoom_kernel(factors, blur, align))
+    kernel, name = zoom_kernel(factors, blur, align), read_preset(preset, None, None)[0].name
+    if is_resized(factors, blur, align) and name != "paper":
+        values = jnp.asarray(image, float)
+        values = jax.lax.stop_gradient(channels_last(values, check_layout(values, None, channel_axis)))
+        kernel = zoom_kernel(factors, blur, align, block_share(values, jnp.isfinite(values)))
+    return run(image, keywords, factor=factors, kernel=kernel)
 
 
 def deblur(

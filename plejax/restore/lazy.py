@@ -11,7 +11,7 @@ from jaxtyping import Float
 from plejax.measure.highlights import spreads
 from plejax.measure.units import survey
 from plejax.restore.arguments import Picture, find_missing, read_picture
-from plejax.restore.pipeline import restore, settle_noise
+from plejax.restore.pipeline import restore, settled
 from plejax.restore.problem import Call
 from plejax.restore.tiling import Tile, plan_tiles, volume_halos
 from plejax.spec.axes import spatial, zoomed
@@ -143,15 +143,15 @@ def _cover(
 
 
 def _measure(call: Call, sample: tuple[np.ndarray, np.ndarray]) -> _Shared:
-    """Units and noise are measured once, so that all blocks agree."""
+    """Units, noise and a resizer are measured once, so that all blocks agree."""
     (values, missing), options = sample, call.options
     levels = np.ma.median(np.ma.masked_array(values, missing).astype(float), spatial(values)).filled(np.nan)
     if not np.isnan(levels).any() and (step := survey(values, missing, options.data_range).units.step):
-        noise = settle_noise(call._replace(picture=Picture(values, missing)))
+        call = settled(call._replace(picture=Picture(values, missing)))
         # With highlights, the scale that matters is that of what each block has left without them.
         scale = None if spreads(values, missing).any() else 255 * step
         options = options._replace(data_range=options.data_range or scale, strength=1.0)
-        call = call._replace(noise=noise, options=options)
+        call = call._replace(picture=None, options=options)
     return _Shared(call, levels)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from plejax.core.resizer import block_share
 from plejax.functional import mixtures, presets
 from plejax.functional.method import Wishes, printed_kernel
 from plejax.functional.noise import in_two_passes, stated_noise, total_variances
@@ -36,6 +37,7 @@ from plejax.restore.tiles import Canvas, loader
 from plejax.restore.tiling import plan_tiles
 from plejax.spec.axes import samples, spatial, zoomed
 from plejax.spec.checks import callers_layout
+from plejax.spec.kernels import zoom_kernel
 from plejax.spec.noise import Noise
 
 # From the innermost out.
@@ -69,7 +71,15 @@ def restore(calls: Iterable[Call]) -> Iterator[Any]:
     yield from finished(math.inf)
 
 
-def settle_noise(call: Call) -> float | Noise:
+def settled(call: Call) -> Call:
+    """The call with what it leaves to be measured: its noise, and its resizer."""
+    if call.resized:
+        blocks = block_share(call.picture.values, ~call.picture.missing)
+        call = call._replace(kernel=zoom_kernel(call.factor, 0.0, "center", blocks), resized=False)
+    return call._replace(noise=_settle_noise(call))
+
+
+def _settle_noise(call: Call) -> float | Noise:
     """The noise to remove: a sigma if it was given as one, if the preset knows no other, or if it is 0."""
     noise, strength, (values, missing, _) = call.noise, call.options.strength, call.picture
     if isinstance(noise, str):
@@ -88,7 +98,7 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
         call = call._replace(picture=Picture(np.where(blank, 0, original.values), original.missing & ~blank))
     if call.printed and call.kernel is not None:
         call = call._replace(kernel=printed_kernel(call.kernel))
-    call = call._replace(noise=settle_noise(call))
+    call = settled(call)
     with reporter(options.progress) as report:
         if isinstance(call.noise, Noise) and (
             passes := in_two_passes(call.noise, call.factor, call.kernel is not None)
@@ -122,7 +132,7 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
 
 def _solve(call: Call) -> Work:
     """The innermost layer. Without noise or blur, known pixels come back exactly."""
-    (source, missing, _), options, noise, factor, kernel, _, tiles, spacing = call
+    (source, missing, _), options, noise, factor, kernel, _, tiles, spacing, _ = call
     output = np.empty(zoomed(source.shape, factor), source.dtype)
     units, values, hot = survey(source, missing, options.data_range)
     if isinstance(noise, Noise):

@@ -44,6 +44,8 @@ class Call(NamedTuple):
     """If given, only their cores are restored."""
     spacing: tuple[float, ...] | None = None
     """The sides of a volume's output voxels, if they are known."""
+    resized: bool = False
+    """Whether the kernel stands for a resizer that is yet to be fitted."""
 
     @property
     def zooms(self) -> bool:

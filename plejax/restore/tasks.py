@@ -18,7 +18,7 @@ from plejax.restore.problem import Call
 from plejax.restore.progress import Progress
 from plejax.restore.sampling import LazyPicture, is_lazy
 from plejax.spec.checks import ChannelAxis, check_volume, integers
-from plejax.spec.kernels import check_kernel, zoom_kernel
+from plejax.spec.kernels import check_kernel, is_resized, zoom_kernel
 from plejax.spec.noise import Noise
 from plejax.spec.preset import Preset
 from plejax.spec.psf import read_psf
@@ -175,7 +175,7 @@ def zoom(
         sigma, noise: With neither, the noise is estimated if there is blur to undo; otherwise the input's
             pixels are kept exactly.
         align: "corner" puts the input on `out[::factor, ::factor]`. "center" suits a picture shrunk by an
-            ordinary resizer, whose pixels each stand for a block; without `blur`, a typical one is assumed.
+            ordinary resizer, whose pixels each stand for a block; without `blur`, its kind is estimated.
         keep_missing: Missing pixels are not filled, but keep what they held: NaN stays NaN, and a masked
             array stays masked. Each covers `factor` by `factor` pixels.
 
@@ -193,7 +193,8 @@ def zoom(
     # The paper preset has its own fixed sigma for a zoom, which it uses in place of 0.
     stated = read_noise(sigma, noise, "auto" if blurred and options.preset.name != "paper" else 0.0)
     kernel = functools.partial(zoom_kernel, blur=blur, align=align)
-    return _call(image, None, channel_axis, spacing, options, stated, factor, kernel)
+    call = _call(image, None, channel_axis, spacing, options, stated, factor, kernel)
+    return call._replace(resized=is_resized(call.factor, blur, align) and not call.printed)
 
 
 @_task

@@ -11,6 +11,8 @@ from plejax.spec.checks import choice, each_axis, integer, number
 
 # A volume's margin holds this share of a kernel's weight along its axis, and is at most so wide.
 _MARGIN_SHARE, _WIDEST_MARGIN = 0.98, 12
+# The block average's share in a resizer of which nothing is known.
+USUAL_BLOCKS = 0.5
 
 
 def gaussian_kernel(width: Any, size: int | None = None) -> Float[np.ndarray, "*k"]:
@@ -30,12 +32,12 @@ def gaussian_kernel(width: Any, size: int | None = None) -> Float[np.ndarray, "*
     return _separable(profiles)
 
 
-def _zoom_profile(factor: int, width: float, centred: bool) -> Float[np.ndarray, " h"]:
+def _zoom_profile(factor: int, width: float, centred: bool, blocks: Any) -> Float[np.ndarray, " h"]:
     """The blur along one axis that, followed by `[::factor]`, shrinks an image.
 
-    With pixel centres aligned it is a Gaussian of `width`, or for width 0 the mean of the two filters that
-    ordinary resizers use most: the antialiased cubic (Keys 1981) and the block average. The mean serves
-    Lanczos and bilinear too.
+    With pixel centres aligned it is a Gaussian of `width`, or for width 0 a blend of the two filters that
+    ordinary resizers use most: the block average, and the antialiased cubic (Keys 1981), which serves Lanczos
+    and bilinear too. The former's share, `blocks`, may be traced.
     """
     shift = (factor - 1) / 2 * centred
     radius = math.ceil(shift + (3 * width if width else (2 * factor - 1) * bool(shift)))
@@ -43,7 +45,8 @@ def _zoom_profile(factor: int, width: float, centred: bool) -> Float[np.ndarray,
     if width:
         return _gaussian(distance, width)
     t = distance / factor
-    return np.where(t < 1, (1.5 * t - 2.5) * t**2 + 1, -0.5 * (t - 1) * (t - 2) ** 2 * (t < 2)) + (t < 0.5)
+    cubic = np.where(t < 1, (1.5 * t - 2.5) * t**2 + 1, -0.5 * (t - 1) * (t - 2) ** 2 * (t < 2))
+    return cubic + blocks * ((t < 0.5) - cubic)
 
 
 def _gaussian(distance: Float[np.ndarray, " h"], width: float) -> Float[np.ndarray, " h"]:
@@ -51,7 +54,8 @@ def _gaussian(distance: Float[np.ndarray, " h"], width: float) -> Float[np.ndarr
 
 
 def _separable(profiles: list[Float[np.ndarray, " _"]]) -> Float[np.ndarray, "*k"]:
-    return functools.reduce(np.multiply.outer, (profile / profile.sum() for profile in profiles))
+    units = (profile / profile.sum() for profile in profiles)
+    return functools.reduce(lambda kernel, unit: kernel[..., None] * unit[(None,) * kernel.ndim], units)
 
 
 def check_kernel(kernel: Any, axes: int) -> Any:
@@ -85,10 +89,17 @@ def blur_margins(kernel: Float[np.ndarray, "*k"]) -> tuple[int, ...]:
     return tuple(margins)
 
 
-def zoom_kernel(factor: tuple[int, ...], blur: Any, align: str) -> Float[np.ndarray, "*k"] | None:
+def zoom_kernel(
+    factor: tuple[int, ...], blur: Any, align: str, blocks: Any = USUAL_BLOCKS
+) -> Float[np.ndarray, "*k"] | None:
     """The blur that a zoom with these arguments undoes, if any."""
     widths = [number("blur", width) for width in each_axis("blur", blur, len(factor))]
     centred = choice("align", align, ("corner", "center")) == "center" and max(factor) > 1
     if not (centred or any(widths)):
         return None
-    return _separable([_zoom_profile(*pair, centred) for pair in zip(factor, widths, strict=True)])
+    return _separable([_zoom_profile(*pair, centred, blocks) for pair in zip(factor, widths, strict=True)])
+
+
+def is_resized(factor: tuple[int, ...], blur: Any, align: str) -> bool:
+    """Whether a zoom with these arguments leaves the resizer of a picture to be found."""
+    return len(factor) == 2 and min(factor) > 1 and align == "center" and not np.any(blur)
