@@ -109,6 +109,8 @@ def tune(
     best = score(scorer, fitted)["psnr"]
     for constant, value in fitted.items():
         optional = ablate and "@" not in constant and field(constant) != "coupling"
+        if value == scorer.start[constant] and not optional:
+            continue
         gain = best - score(scorer, fitted | {constant: off(constant)})["psnr"] if optional else None
         run.report(constant=constant, start=scorer.start[constant], fitted=value, gain=gain)
     for trial, changes in others.items():

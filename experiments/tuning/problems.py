@@ -1,6 +1,6 @@
 """The pictures that constants are chosen on, and the damage that each recipe is fitted to."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import plejax
 from experiments.harness import data, peers, protocol
 from experiments.harness.protocol import Case, Image
 
-_RESIZERS = Pillow.Resampling.BICUBIC, Pillow.Resampling.LANCZOS, Pillow.Resampling.BOX
+_RESIZERS = [Pillow.Resampling[name] for name in ("BICUBIC", "LANCZOS", "BICUBIC", "BOX", "BILINEAR")]
 
 
 class Problem(NamedTuple):
@@ -23,7 +23,7 @@ class Problem(NamedTuple):
     """From a clean crop and a number, which picks the difficulty in turn and seeds the rest."""
 
 
-def _in_turn(options: tuple, number: int) -> Any:
+def _in_turn(options: Sequence, number: int) -> Any:
     return options[number % len(options)]
 
 
@@ -34,7 +34,9 @@ def _mosaic(clean: Image, _: int) -> Case:
 
 
 def _resized(clean: Image, number: int) -> Case:
-    factor = _in_turn((2, 4), number)
+    factor = _in_turn((2, 4, 2), number)
+    if number % 6 == 5:
+        return protocol.subsampled(clean, factor, 1.0, _in_turn((5.0, 5.0, 20.0), number // 6), number)
     small = peers.resize(clean, len(clean) // factor, len(clean) // factor, _in_turn(_RESIZERS, number))
     return Case("zoom", np.rint(small), 4, keywords={"factor": factor, "align": "center"})
 

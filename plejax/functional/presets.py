@@ -55,8 +55,9 @@ MOSTLY_COMPRESSION = 0.2
 EARLY_DEBLOCKING = 0.6
 # What that pass leaves of the compression's sigma, and of other noise's, whose estimate held some of it.
 COMPRESSION_LEFT, NOISE_LEFT = 0.22, 0.8
-# Correlated noise of less than this sigma is left to a picture that is zoomed under a blur.
-FAINT_GRAIN = 4.0
+# Correlated noise of less than this sigma is left to a picture that is zoomed under a blur: the texture of
+# clean shrunk pictures measures up to 9.8.
+FAINT_GRAIN = 10.0
 # The initial mixture's colour differences: when they cannot be measured, and at least.
 USUAL_CHROMA, LEAST_CHROMA = 0.1, 0.02
 # The noise that a blurred zoom assumes at least, as its blur and aliasing are never known exactly.
@@ -408,6 +409,41 @@ _BLURRED_ZOOM = Stage(
     ),
     {1.0: (15, 7.3), 5.0: (22, 7.4), 50.0: (80, 25), 500.0: (800, 250)},
 )
+# A shrunk picture has little to teach a mixture, so this one hardly leaves its start.
+_BEST_ZOOM = Stage(
+    replace(
+        _BLURRED_ZOOM.settings,
+        stride=2,
+        symmetric=True,
+        coupling=0.15,
+        feedback=1.65,
+        momentum=0.7,
+        memory=1.0,
+        learn_from=-0.15,
+        floor=0.003,
+        shrinkage=1000.0,
+        window=1.6,
+    ),
+    {1.0: (25, 6), 5.0: (22, 11), 50.0: (80, 35), 500.0: (800, 350)},
+)
+_ZOOM_GROUPS = Stage(
+    replace(
+        _BLUR_GROUPS.settings,
+        rounds=4,
+        patch_size=6,
+        stride=4,
+        group_size=24,
+        radius=16,
+        feedback=1.75,
+        momentum=1.1,
+        memory=1.0,
+        select_from=0.3,
+        floor=0.05,
+        window=3.0,
+        blend=0.1,
+    ),
+    _BLUR_GROUPS.levels | {1.0: (11, 7), 5.0: (9, 12)},
+)
 
 
 def _fast(colour: bool) -> Recipes:
@@ -448,12 +484,14 @@ def _best(colour: bool) -> Recipes:
         else Recipe(8, 16, _MASK.changed(rounds=16), (_MASK_GROUPS,), stripes=(0.2, 0.33)),
         periodic=Recipe(size, 32, _PERIODIC, (_PERIODIC_GROUPS.changed(stride=4), _PERIODIC_SMALL_GROUPS)),
         mosaic=Recipe(size, 32, _PERIODIC, (_PERIODIC_GROUPS.changed(stride=4), _PERIODIC_SMALL_GROUPS)),
-        noise=Recipe(6, 16, _NOISE_START, (_LOW_RANK, _RIDGE)),
+        noise=Recipe(
+            6, 16, _NOISE_START, (_LOW_RANK.changed(patch_size=4, stride=4) if colour else _LOW_RANK, _RIDGE)
+        ),
         whitened=Recipe(8, 16, _WHITENED.changed(stride=2), _WHITENED_COLOUR_GROUPS) if colour else noise,
         spectra=replace(_SPECTRA, solver=_WHITENED.changed(stride=1)),
         compressed=Recipe(6, 16, _NOISE.changed(stride=2, selection_noise=1.0), _DENSE_DEBLOCKING),
         blur=Recipe(size, 16, _BLUR.changed(stride=2), (_BLUR_GROUPS.changed(stride=4, radius=16),)),
-        blurred_zoom=Recipe(size, 16, _BLURRED_ZOOM.changed(stride=2), (_BLUR_GROUPS.changed(blend=0.3),)),
+        blurred_zoom=Recipe(size, 16, _BEST_ZOOM, (_ZOOM_GROUPS,)),
     )
 
 
