@@ -407,7 +407,8 @@ _BLURRED_ZOOM = Stage(
         trust=2.0,
         window=2.3,
     ),
-    {1.0: (15, 7.3), 5.0: (22, 7.4), 50.0: (80, 25), 500.0: (800, 250)},
+    # So weak a coupling holds the data step only at a low level, which real noise therefore ends on.
+    {1.0: (15, 7.3), 2.0: (17, 7.3), 5.0: (15, 1.5), 50.0: (50, 4), 500.0: (500, 40)},
 )
 # A shrunk picture has little to teach a mixture, so this one hardly leaves its start.
 _BEST_ZOOM = Stage(
