@@ -221,6 +221,35 @@ _PERIODIC_GROUPS = Stage(
     {0.0: (6.7, 8)},
 )
 _PERIODIC_SMALL_GROUPS = _PERIODIC_GROUPS.changed(patch_size=6, group_size=40, across=False, blend=0.5)
+# A mosaic hides far less than a zoom's grid does, so its mixture can learn freely.
+_MOSAIC = replace(_PERIODIC, epsilon=0.7, shrinkage=35.0, window=math.inf, trust=2.1)
+_MOSAIC_GROUPS = Stage(
+    replace(
+        _PERIODIC_GROUPS.settings,
+        momentum=0.58,
+        feedback=2.5,
+        floor=0.002,
+        window=1.44,
+        trust=1.4,
+        centring=1.0,
+        ranking=0.75,
+        blend=0.4,
+    ),
+    {0.0: (9.1, 6.9)},
+)
+_MOSAIC_SMALL_GROUPS = Stage(
+    replace(
+        _PERIODIC_SMALL_GROUPS.settings,
+        patch_size=5,
+        momentum=0.7,
+        feedback=2.1,
+        floor=0.08,
+        window=math.inf,
+        trust=0.7,
+        blend=0.0,
+    ),
+    {0.0: (9.0, 5.4)},
+)
 
 # Noise. Covariances are learned from the denoised image, and a little of the data is put back each round.
 _NOISE = Stage(
@@ -484,7 +513,7 @@ def _best(colour: bool) -> Recipes:
         if colour
         else Recipe(8, 16, _MASK.changed(rounds=16), (_MASK_GROUPS,), stripes=(0.2, 0.33)),
         periodic=Recipe(size, 32, _PERIODIC, (_PERIODIC_GROUPS.changed(stride=4), _PERIODIC_SMALL_GROUPS)),
-        mosaic=Recipe(size, 32, _PERIODIC, (_PERIODIC_GROUPS.changed(stride=4), _PERIODIC_SMALL_GROUPS)),
+        mosaic=Recipe(6, 16, replace(_MOSAIC, iterations=4), (_MOSAIC_GROUPS, _MOSAIC_SMALL_GROUPS)),
         noise=Recipe(
             6, 16, _NOISE_START, (_LOW_RANK.changed(patch_size=4, stride=4) if colour else _LOW_RANK, _RIDGE)
         ),
