@@ -106,8 +106,8 @@ def choose(
     if fill:
         method = dataclasses.replace(method, fill=step(recipes.mask))
     if degradation.pattern is not None:
-        mosaic = max(degradation.factor) == 1 and channels > 1
-        return dataclasses.replace(method, interpolate=step(recipes.mosaic if mosaic else recipes.periodic))
+        recipe = recipes.mosaic if degradation.mosaic else recipes.periodic
+        return dataclasses.replace(method, interpolate=step(recipe))
     if not denoise:
         return method
     if noise is None:

@@ -33,6 +33,8 @@ class Degradation:
     """How far apart the samples of a zoom lie along each axis."""
     least: Float[AnyArray, " C"] | None = None
     """The value of no light, if a blur is so strong that it must be known."""
+    mosaic: bool = static(False)
+    """Whether the channels have patterns of their own."""
 
 
 class Observation(NamedTuple):

@@ -221,6 +221,35 @@ _PERIODIC_GROUPS = Stage(
     {0.0: (6.7, 8)},
 )
 _PERIODIC_SMALL_GROUPS = _PERIODIC_GROUPS.changed(patch_size=6, group_size=40, across=False, blend=0.5)
+# In gray, and in a mosaic, it pays to learn a little more and to count sure values most.
+_WEIGHTED = replace(_PERIODIC, epsilon=1.5, shrinkage=140.0, window=1.5, trust=0.93)
+_GRAY_PERIODIC_GROUPS = (
+    Stage(
+        replace(
+            _PERIODIC_GROUPS.settings,
+            stride=4,
+            momentum=1.0,
+            floor=0.001,
+            trust=0.0,
+            centring=1.0,
+            blend=0.35,
+        ),
+        {0.0: (10.6, 8.7)},
+    ),
+    Stage(
+        replace(
+            _PERIODIC_SMALL_GROUPS.settings,
+            momentum=0.66,
+            feedback=2.2,
+            floor=0.0007,
+            trust=1.5,
+            centring=0.43,
+            ranking=0.34,
+            blend=0.24,
+        ),
+        {0.0: (7.0, 5.3)},
+    ),
+)
 # A mosaic hides far less than a zoom's grid does, so its mixture can learn freely.
 _MOSAIC = replace(_PERIODIC, epsilon=0.7, shrinkage=35.0, window=math.inf, trust=2.1)
 _MOSAIC_GROUPS = Stage(
@@ -494,8 +523,8 @@ def _balanced(colour: bool) -> Recipes:
     size = 6 if colour else 8
     return Recipes(
         mask=Recipe(size, 16, _MASK_COLOUR if colour else _MASK),
-        periodic=Recipe(size, 16, _PERIODIC, (_PERIODIC_GROUPS,)),
-        mosaic=Recipe(size, 16, _PERIODIC, (_PERIODIC_GROUPS,)),
+        periodic=Recipe(size, 16, _PERIODIC if colour else _WEIGHTED, (_PERIODIC_GROUPS,)),
+        mosaic=Recipe(6, 16, _WEIGHTED, (_PERIODIC_GROUPS,)),
         noise=Recipe(6, 16, _NOISE, (_NOISE_GROUPS.changed(select_from=0.6, blend=0.15),)),
         whitened=Recipe(6, 16, _WHITENED if colour else _NOISE, (_WHITENED_GROUPS,)),
         spectra=_SPECTRA,
@@ -512,7 +541,9 @@ def _best(colour: bool) -> Recipes:
         mask=Recipe(6, 16, _MASK_COLOUR.changed(rounds=14), (_MASK_COLOUR_GROUPS, _MASK_COLOUR_ACROSS))
         if colour
         else Recipe(8, 16, _MASK.changed(rounds=16), (_MASK_GROUPS,), stripes=(0.2, 0.33)),
-        periodic=Recipe(size, 32, _PERIODIC, (_PERIODIC_GROUPS.changed(stride=4), _PERIODIC_SMALL_GROUPS)),
+        periodic=Recipe(6, 32, _PERIODIC, (_PERIODIC_GROUPS.changed(stride=4), _PERIODIC_SMALL_GROUPS))
+        if colour
+        else Recipe(8, 32, _WEIGHTED, _GRAY_PERIODIC_GROUPS),
         mosaic=Recipe(6, 16, replace(_MOSAIC, iterations=4), (_MOSAIC_GROUPS, _MOSAIC_SMALL_GROUPS)),
         noise=Recipe(
             6, 16, _NOISE_START, (_LOW_RANK.changed(patch_size=4, stride=4) if colour else _LOW_RANK, _RIDGE)

@@ -70,7 +70,7 @@ class Recipes(NamedTuple):
     mask: Recipe
     periodic: Recipe
     mosaic: Recipe
-    """For a periodic mask in colour that is not a zoom's."""
+    """For a periodic mask that differs between channels."""
     noise: Recipe
     whitened: Recipe
     """For noise that a model has made white, which it never quite is."""

@@ -118,6 +118,8 @@ def run(
     for channels in groups:
         own, seen = values[..., channels], None if known is None else known[..., channels]
         degradation = _degradation(noise, channels, unit, factor, kernel, own.shape[-1], seen, period)
+        if period is not None and mask is not None and mask.shape == image.shape and own.shape[-1] > 1:
+            degradation = dataclasses.replace(degradation, mosaic=True)
         parts.append(_restore_group(own, seen, unit, degradation, wishes, noise is not None))
     result = jnp.empty(zoomed(values.shape, factor))
     for channels, part in zip(groups, parts, strict=True):

@@ -112,7 +112,7 @@ def pose(call: Call, units: Units, variances: Float[np.ndarray, " _"]) -> Iterat
         else:
             sigma = float(noise) / units.step
         cell = None if pattern is None else pattern[..., channels]
-        least = None
+        least, mosaic = None, cell is not None and bool((cell != cell[..., :1]).any())
         if kernel is not None and kernel.ndim > 2:
             black = np.array([*map(darkest, known_samples(values[..., channels], missing[..., channels]))])
             least = ((black - own.offset) / own.step).astype(dtype)
@@ -121,7 +121,7 @@ def pose(call: Call, units: Units, variances: Float[np.ndarray, " _"]) -> Iterat
             missing[..., channels],
             own,
             holes and Holes._make(field[..., channels] for field in holes),
-            Degradation(np.asarray(sigma, dtype), model, kernel, cell, factor, least),
+            Degradation(np.asarray(sigma, dtype), model, kernel, cell, factor, least, mosaic),
             radius,
         )
         yield channels, _interpolated(problem) if call.printed and kernel is not None else problem
