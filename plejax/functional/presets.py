@@ -131,15 +131,20 @@ _MASK = Stage(Splitting(), {0.05: (45, 9), 0.2: (27, 4.8), 0.3: (21, 3.7), 0.5: 
 _MASK_COLOUR = Stage(
     _mixture(
         stride=2,
-        feedback=1.05,
-        momentum=0.6,
+        symmetric=True,
+        feedback=1.45,
+        momentum=0.56,
         selection_noise=1.5,
         select_from=2.0,
-        learn_from=0.25,
-        shrinkage=66.0,
+        learn_from=0.2,
+        floor=0.035,
+        shrinkage=18.0,
         window=2.5,
+        trust=1.07,
+        adaptation=0.31,
+        emphasis=-0.4,
     ),
-    {0.05: (42, 9), 0.2: (24, 5), 0.3: (18, 3.5), 0.5: (13, 2.2), 0.8: (9.5, 1.4)},
+    {0.05: (36, 8.2), 0.2: (17.4, 4.3), 0.3: (13.4, 2.8), 0.5: (9.2, 1.56), 0.8: (6.2, 0.97)},
 )
 # With few steps, a large multiplier step that is soon forgotten gets furthest.
 _MASK_FAST = Stage(
@@ -522,7 +527,7 @@ def _fast(colour: bool) -> Recipes:
 def _balanced(colour: bool) -> Recipes:
     size = 6 if colour else 8
     return Recipes(
-        mask=Recipe(size, 16, _MASK_COLOUR if colour else _MASK),
+        mask=Recipe(size, 16, _MASK_COLOUR if colour else _MASK.changed(symmetric=True)),
         periodic=Recipe(size, 16, _PERIODIC if colour else _WEIGHTED, (_PERIODIC_GROUPS,)),
         mosaic=Recipe(6, 16, _WEIGHTED, (_PERIODIC_GROUPS,)),
         noise=Recipe(6, 16, _NOISE, (_NOISE_GROUPS.changed(select_from=0.6, blend=0.15),)),
