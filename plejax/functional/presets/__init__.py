@@ -1,0 +1,126 @@
+"""Every tuned constant on the solvers' scale of 0 to 255.
+
+They were chosen on crops of BSDS and McMaster images, scikit-image's samples, one synthetic cloth, and noisy
+crops of SIDD and CC60, and simulated volumes; none of those is among the images that results are
+reported on.
+`Splitting`, `Refinement` and `MapEM` say what each field trades.
+"""
+
+import functools
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from plejax.functional.presets import pictures, volumes
+from plejax.functional.recipes import Recipe, Recipes, Trial
+from plejax.solvers import MapEM
+from plejax.spec.preset import Preset
+
+# Less noise than this counts as none: float32 cannot factor covariances whose floor is so low.
+NEGLIGIBLE_SIGMA = 0.05
+# Less estimated noise than this, in whole numbers, is taken for their rounding, which alone is 0.29.
+ROUNDING_SIGMA = 0.45
+# The noise that exact MAP-EM assumes at least: more is smoother, less rings around outliers.
+EXACT_SIGMA = 2.0
+# The noise that deblurring assumes at least: less is sharper, until an inexact kernel makes it ring.
+LEAST_BLUR_SIGMA = 0.4
+# Noise on known pixels raises a mask's noise levels by this share of sigma, in quadrature.
+MASK_NOISE = 0.8
+# A noisy known pixel and its estimate from the neighbours count equally at this sigma.
+FILL_ERROR = 3.0
+# With this share of a noisy tile known, the denoising recipe beats the one for masks.
+MOSTLY_KNOWN = 0.7
+# Effort on the smooth start where this share is known, and elsewhere: patches forget it except in gaps.
+DENSE, DENSE_FILL, SPARSE_FILL = 0.25, 2, 10
+# A spectrum counts as at least this share of its mean: lower trusts the frequencies that noise spares.
+LEAST_POWER = 0.15
+# The level is read off the image blurred to this width: wider is surer, narrower follows edges.
+PILOT_WIDTH = 2.5
+# The width over which the mean of the data is kept.
+FLUX_WIDTH = 16.0
+# The share of the lowest frequencies that is taken from a smaller copy, and how far up its own that reaches.
+COARSE_SHARE, COARSE_REACH = 0.8, 0.65
+# Channels are solved apart if those with this many times the noise's detail have no correlation whose least
+# eigenvalue is under the second.
+CLEAR_DETAIL, UNRELATED = 4.0, 0.55
+# A JPEG's coefficient may move by this share of its step and, in quadrature, this many times other noise.
+JPEG_REACH, JPEG_NOISE_REACH = 0.36, 4.0
+# Ringing is measured as noise of up to this share of `jpeg_sigma`, which is taken off what was found.
+RINGING = 0.35
+# Where compression has this share of that reach, the recipe for it beats the one for noise.
+MOSTLY_COMPRESSION = 0.2
+# Before a blur is undone, blocks are removed at this strength: more is cleaner, less leaves more to sharpen.
+EARLY_DEBLOCKING = 0.6
+# What that pass leaves of the compression's sigma, and of other noise's, whose estimate held some of it.
+COMPRESSION_LEFT, NOISE_LEFT = 0.22, 0.8
+# Correlated noise of less than this sigma is left to a picture that is zoomed under a blur: the texture of
+# clean shrunk pictures measures up to 9.8.
+FAINT_GRAIN = 10.0
+# The initial mixture's colour differences: when they cannot be measured, and at least.
+USUAL_CHROMA, LEAST_CHROMA = 0.1, 0.02
+# The noise that a blurred zoom assumes at least, as its blur and aliasing are never known exactly.
+LEAST_ZOOM_SIGMA = 1.0
+# The data step of a volume's blur treats no frequency as weaker than this: lower reaches finer detail
+# sooner, and the borders later.
+LEAST_GAIN = 3e-3
+# Steps of back-projection before that: more settles the borders, and lets noise into the start.
+START_STEPS = 40
+# What a 3-D kernel's error adds to an estimated noise, in quadrature: less is sharper, until streaks appear.
+KERNEL_ERROR = 2.5
+# A sharp photograph fits as a blur of about this width, which is taken off in quadrature.
+SHARP_WIDTH = 0.5
+# What is left is scaled by this: too wide a kernel rings, while too narrow a one only leaves some blur.
+BLUR_CAUTION = 0.95
+# Below this fitted width a picture counts as sharp: lower finds milder blurs, and sharpens soft pictures.
+LEAST_BLUR_WIDTH = 0.7
+# The paper's own: its sigma where there is no noise, the same for deblurring, and its kernels' radius.
+PRINTED_SIGMA, PRINTED_BLUR_SIGMA, PRINTED_RADIUS = 3.0, 1.0, 2
+# The sides of the largest patch, and of the smallest tile, whose half still holds one.
+LARGEST_PATCH, SMALLEST_TILE = 20, 48
+
+
+def smallest_tile(shape: tuple[int, ...]) -> list[int]:
+    """The sides to which a small image is mirrored. A volume may stay thin along one axis."""
+    if len(shape) == 2:
+        return [SMALLEST_TILE] * 2
+    return [1 if axis == np.argmin(shape) else 20 for axis in range(len(shape))]
+
+
+def printed(colour: bool, known: float) -> Recipe:
+    """The paper's recipe. It has small patches with 30 % of the pixels known, and large ones with 20 %."""
+    return Recipe(6 if colour else 12 if known < 0.25 else 8, 18, MapEM())
+
+
+def coarse_side(side: int) -> int:
+    """What a tile is shrunk to for its coarse scale: if it can be, a tile size that is compiled anyway."""
+    return 96 if 96 < side <= 270 else side // 2 if side <= 96 else side * 3 // 8
+
+
+def jpeg_sigma(steps: Float[np.ndarray, "C 8 8"]) -> Float[np.ndarray, " C"]:
+    """The white noise that stands for a table's blocks and ringing: a power of its lowest nine steps.
+
+    The form is from Foi, Katkovnik and Egiazarian (2007).
+    """
+    return 2.3 * np.sqrt(steps[:, :3, :3].mean(axis=(1, 2)) - 0.9)
+
+
+def zoom_noise(factor: int) -> float:
+    """Raises a blurred zoom's noise levels, in quadrature, for the detail that factors above 2 lose."""
+    return 9.0 * math.sqrt(max(factor - 2, 0)) * factor / 3
+
+
+def recipes(preset: Preset, colour: bool, volume: bool = False) -> Recipes:
+    """The recipes of any preset but the paper's."""
+    if isinstance(preset, Trial):
+        return Recipes._make([preset.recipe] * len(Recipes._fields))
+    return _named(preset, colour, volume)
+
+
+@functools.lru_cache(64)
+def _named(preset: Preset, colour: bool, volume: bool) -> Recipes:
+    for_pictures = {"fast": pictures.fast, "balanced": pictures.balanced, "best": pictures.best}[preset.name]
+    named = volumes.recipes(preset.name) if volume else for_pictures(colour)
+    return Recipes._make(
+        recipe.adjusted(preset.patch_size, preset.epsilon, preset.iterations) for recipe in named
+    )
