@@ -78,7 +78,9 @@ def _add(name: str, summary: str | None, parts: dict[str, Callable[[Run], None]]
     @click.option(
         "--baselines/--no-baselines", default=True, help="Whether the tables include other libraries."
     )
-    @click.option("--full", is_flag=True, help="Run the paper preset on every inpainting cell (hours).")
+    @click.option(
+        "--full", is_flag=True, help="Run the paper preset on every inpainting cell (an hour on two cores)."
+    )
     def command(out: Path | None, **options: Any) -> None:
         for part, experiment in parts.items():
             folder = Path("results", part) if out is None else out if part == name else out / part

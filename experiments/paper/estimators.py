@@ -12,14 +12,16 @@ from experiments.paper import regions, stepwise
 from plejax import core, solvers
 
 _PRINTED = dict(zip(solvers.ESTIMATORS, (22.70, 28.24, 26.35, 29.27, 35.94, 36.45), strict=True))
-_SIGMAS = (1.0, 2.0, 3.0, 6.0, 12.0)
+_SIGMAS = (0.1, 0.3, 1.0, 2.0, 3.0, 6.0, 12.0, 24.0, 48.0, 96.0)
 
 
 def estimators(run: Run) -> None:
     """The six-way zooming comparison, with times."""
     clean = regions.hat(run, 64)
     # Every estimator gets the weight of its penalty from the same grid, on the same other picture.
-    validation = run.crop("gray/peppers", 300, 200, 40)
+    # It needs contours: on a smooth crop, the penalty that leaves only the Gaussians' means does best.
+    peppers = run.image("gray/peppers")
+    validation = peppers[figures.busiest(peppers, 40)]
     iterations = 20 if run.quick else 1000
 
     @functools.cache
@@ -58,6 +60,7 @@ def estimators(run: Run) -> None:
         run.report(
             estimator=estimator,
             sigma=sigma,
+            inside_grid=min(scores) < sigma < max(scores),
             printed=None if run.quick else _PRINTED[estimator],
             **result.measures,
         )

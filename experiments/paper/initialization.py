@@ -37,7 +37,6 @@ def initialization(run: Run) -> None:
         return lambda: stepwise.iterate(case, random_clusters(image, clusters, size, run.seed), count)
 
     plots: dict[str, tuple[Image, Case, dict[str, Start]]] = {}
-    # Smaller crops for masks, which need a factorisation per patch.
     masks = (
         ("hat, 50 % kept", regions.hat(run, 96), 0.5),
         ("cloth, 30 % kept", regions.cloth(run, 96), 0.3),

@@ -97,7 +97,6 @@ DENOISING = Table(
 def inpainting(run: Run) -> None:
     """The gray and colour inpainting tables."""
     for table in (GRAY_INPAINTING, COLOUR_INPAINTING):
-        # The paper preset factors a matrix per patch and Gaussian: hours for the whole tables.
         _tabulate(run, table, lambda image: run.full or run.quick or image == "gray/house")
     if not run.quick:
         crop = COLOUR_INPAINTING._replace(

@@ -73,10 +73,13 @@ def _as_printed(data: Observation, method: Method) -> Restored:
             Convolution(data.degradation.kernel),
             jnp.where(sigma > 0, sigma, presets.PRINTED_BLUR_SIGMA),
         )
-        constants = {"iterations": step.solver.iterations, "epsilon": step.solver.epsilon}
-        return Restored(
-            *hierarchical_em(data.values, blur, step.initial, method.positions, sigma, **constants)[1][:3]
+        floor = presets.PRINTED_BLUR_FLOOR * sigma**2 * jnp.eye(step.initial.means.shape[1])[None]
+        first, second = (
+            layer._replace(covariances=layer.covariances + floor)
+            for layer in (step.initial, method.positions)
         )
+        constants = {"iterations": step.solver.iterations, "epsilon": step.solver.epsilon}
+        return Restored(*hierarchical_em(data.values, blur, first, second, sigma, **constants)[1][:3])
     mask = Mask(data.known)
     if pattern is not None:
         mask = Mask(repeat_pattern(pattern, whole(data.known.shape)), pattern.shape[:2])
