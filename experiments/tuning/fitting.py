@@ -17,6 +17,7 @@ from experiments.harness.store import Cell, Row
 from experiments.tuning.constants import Constants, changed, continuous, moved, no_moves
 from plejax import functional
 from plejax.functional.recipes import Recipe, Trial
+from plejax.measure.units import survey
 
 Example = tuple[Image, Case]
 
@@ -55,6 +56,13 @@ class Scorer:
         return jax.tree.map(lambda *parts: np.nan_to_num(parts, posinf=0, neginf=0).mean(), *slopes)
 
 
+def _data_range(case: Case) -> np.float32:
+    """The one that the front door reads from the data, so that constants are fitted on its scale."""
+    values = np.atleast_3d(case.observed)
+    missing = np.zeros(values.shape, bool) if case.missing is None else np.atleast_3d(case.missing)
+    return np.float32(255 * survey(values, np.broadcast_to(missing, values.shape), None).units.step)
+
+
 def _on_each(function: Callable[..., Any], examples: list[Example]) -> list[Any]:
     def call(example: Example) -> Any:
         clean, case = example
@@ -62,6 +70,7 @@ def _on_each(function: Callable[..., Any], examples: list[Example]) -> list[Any]
         arrays = {
             name: keywords.pop(name) for name in ("image", "missing", "psf", "sigma") if name in keywords
         }
+        arrays["data_range"] = _data_range(case)
         return jax.device_get(function(clean, arrays, case.task, case.border, tuple(keywords.items())))
 
     with ThreadPoolExecutor(BATCH) as pool:

@@ -42,7 +42,9 @@ def _resized(clean: Image, number: int) -> Case:
 
 
 PROBLEMS = {
-    "noise": Problem("noise", lambda clean, n: protocol.noisy(clean, _in_turn((15.0, 25.0, 50.0), n), n)),
+    "noise": Problem(
+        "noise", lambda clean, n: protocol.noisy(clean, _in_turn((15.0, 25.0, 50.0, 80.0), n), n)
+    ),
     "mask": Problem(
         "mask", lambda clean, n: protocol.randomly_masked(clean, _in_turn((0.8, 0.3, 0.5, 0.2), n), n)
     ),

@@ -7,8 +7,13 @@ from plejax.functional.recipes import Recipe, Stage
 from plejax.solvers import Refinement
 
 
-def _in_proportion(first: float, last: float) -> dict[float, tuple[float, float]]:
-    return {sigma: (first * sigma, last * sigma) for sigma in (0.0, 1e6)}
+def _in_proportion(
+    first: float, last: float, strong: tuple[float, float] | None = None
+) -> dict[float, tuple[float, float]]:
+    """Levels as shares of sigma; `strong` ones where noise sets the scale, as it does at a sigma near 40."""
+    usual = first, last
+    shares = {0.0: usual} | ({28.0: usual, 38.0: strong, 1e6: strong} if strong else {1e6: usual})
+    return {sigma: (pair[0] * sigma, pair[1] * sigma) for sigma, pair in shares.items()}
 
 
 # Covariances are learned from the denoised image, and a little of the data is put back each round.
@@ -43,6 +48,42 @@ GROUPS = Stage(
         window=8.0,
     ),
     _in_proportion(0.55, 0.385),
+)
+# Two rounds of each do as well as three, if the first errs towards noise and groups learn from less than none.
+BRIEF = Stage(
+    replace(
+        MIXTURE.settings,
+        rounds=2,
+        symmetric=True,
+        momentum=0.31,
+        selection_noise=0.8,
+        learn_from=0.02,
+        floor=0.0003,
+        shrinkage=3.5,
+        trust=1.45,
+        adaptation=-0.29,
+    ),
+    _in_proportion(0.73, 0.92, strong=(0.91, 0.92)),
+)
+BRIEF_COLOUR = Stage(
+    replace(BRIEF.settings, momentum=0.47, learn_from=-0.04, window=1.9, adaptation=-0.12),
+    _in_proportion(0.58, 1.14),
+)
+BRIEF_GROUPS = Stage(
+    replace(
+        GROUPS.settings,
+        rounds=2,
+        coupling=0.6,
+        momentum=0.1,
+        select_from=0.6,
+        learn_from=-0.21,
+        floor=0.0,
+        trust=1.3,
+        window=2.3,
+        centring=0.14,
+        ranking=0.42,
+    ),
+    _in_proportion(0.75, 0.53, strong=(0.8, 0.56)),
 )
 DENSE_GROUPS = Stage(
     replace(GROUPS.settings, rounds=4, stride=4, radius=16, momentum=0.1, select_from=0.6, learn_from=0.04),

@@ -28,7 +28,7 @@ def balanced(colour: bool) -> Recipes:
         mask=Recipe(size, 16, masks.COLOUR if colour else masks.MIXTURE.changed(symmetric=True)),
         periodic=Recipe(size, 16, masks.PERIODIC if colour else masks.WEIGHTED, (masks.PERIODIC_GROUPS,)),
         mosaic=Recipe(6, 16, masks.WEIGHTED, (masks.PERIODIC_GROUPS,)),
-        noise=Recipe(6, 16, noise.MIXTURE, (noise.GROUPS.changed(select_from=0.6, blend=0.15),)),
+        noise=Recipe(6, 16, noise.BRIEF_COLOUR if colour else noise.BRIEF, (noise.BRIEF_GROUPS,)),
         whitened=Recipe(6, 16, noise.WHITENED if colour else noise.MIXTURE, (noise.WHITENED_GROUPS,)),
         spectra=noise.SPECTRA,
         compressed=Recipe(6, 16, noise.MIXTURE.changed(selection_noise=1.0), noise.DEBLOCKING),
