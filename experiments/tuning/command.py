@@ -109,7 +109,7 @@ def tune(
     best = score(scorer, fitted)["psnr"]
     for constant, value in fitted.items():
         optional = ablate and "@" not in constant and field(constant) != "coupling"
-        if value == scorer.start[constant] and not optional:
+        if np.isclose(value, scorer.start[constant], 1e-6, 0) and not optional:
             continue
         gain = best - score(scorer, fitted | {constant: off(constant)})["psnr"] if optional else None
         run.report(constant=constant, start=scorer.start[constant], fitted=value, gain=gain)

@@ -67,7 +67,7 @@ def _on_each(function: Callable[..., Any], examples: list[Example]) -> list[Any]
     def call(example: Example) -> Any:
         clean, case = example
         keywords = {name: value for name, value in case.arguments("").items() if name != "preset"}
-        arrays = {
+        arrays: Row = {
             name: keywords.pop(name) for name in ("image", "missing", "psf", "sigma") if name in keywords
         }
         arrays["data_range"] = _data_range(case)

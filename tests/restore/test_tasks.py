@@ -56,6 +56,13 @@ def test_zoom_sits_on_its_input_and_beats_a_spline(gray, preset, factor):
     assert case.score(gray[:-1, :-3], zoomed) > case.score(gray[:-1, :-3], peers.spline(case))
 
 
+@pytest.mark.parametrize("noise", [5.0, 20.0])
+def test_a_blurred_zoom_leaves_a_smooth_area_smooth(gray, noise):
+    clean = np.where(np.arange(44) < 26, 120.0, gray)
+    errors = protocol.subsampled(clean, 2, 1.0, noise, 0).restore() - clean
+    assert errors[4:-4, 4:20].std() < noise / 3
+
+
 @pytest.mark.parametrize(
     ("factor", "resizer"), [(2, Resampling.BOX), (3, Resampling.BICUBIC), (4, Resampling.LANCZOS)]
 )

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from plejax.core import Convolution, Identity, Mixture, match_patches
-from plejax.solvers import Splitting, split
+from plejax.solvers import Refinement, Splitting, refine, split
 from plejax.solvers.denoisers import Filtering, group_denoiser
 
 PLAIN = {"stride": 1, "momentum": 0.0, "trust": 0.0, "adaptation": 0.0, "emphasis": 0.0, "window": np.inf}
@@ -60,22 +60,68 @@ def test_the_loop_converges_to_admms_fixed_point(rng):
     assert_allclose(solution.image.ravel(), expected, atol=2e-3)
 
 
-@pytest.mark.parametrize("across", [False, True])
-def test_each_group_gets_the_wiener_filter_of_its_own_moments(across, rng):
-    pilot, image = rng.normal(size=(2, 12, 12, 1))
-    groups = match_patches(jnp.asarray(pilot), 3, 2, 4, 5)
-    denoise = group_denoiser(
-        jnp.asarray(pilot), groups, jnp.full(len(groups), 0.8), 0.1 / 0.8**2, Filtering((3, 3), across=across)
+def test_symmetric_selection_is_the_same_for_gaussians_that_half_a_turn_keeps(rng):
+    mixture, image = _centred_mixture(rng, 4), jnp.asarray(2 * rng.normal(size=(10, 11, 1)))
+    turned = mixture._replace(covariances=(mixture.covariances + mixture.covariances[:, ::-1, ::-1]) / 2)
+    settings = Splitting(
+        rounds=1, steps=1, first_noise=0.7, last_noise=0.7, selection_noise=1.0, symmetric=True, **PLAIN
     )
-    estimates = []
+    solution = split(image, Identity(), oracle.on_device(turned), 0.7, image, settings)
+    assert len(np.unique(solution.labels)) > 2
+    assert_allclose(solution.image, _denoise(np.asarray(image, float), turned, 0.7), atol=1e-4)
+
+
+def _sharpened(gain, strength):
+    values, vectors = np.linalg.eigh(gain)
+    for _ in range(2):
+        values = values + strength * values * (1 - values) * (2 * values - 1)
+    return vectors * values @ vectors.T
+
+
+@pytest.mark.parametrize("reused", [False, True])
+@pytest.mark.parametrize("across", [False, True])
+@pytest.mark.parametrize("extras", [{}, {"sharpening": 0.8, "centring": 0.4, "ranking": 0.5, "window": 1.5}])
+def test_each_group_gets_the_wiener_filter_of_its_own_moments(extras, across, reused, rng):
+    pilot, image = rng.normal(size=(2, 12, 12, 1))
+    groups, how = match_patches(jnp.asarray(pilot), 3, 2, 4, 5), Filtering((3, 3), across=across, **extras)
+    denoise = group_denoiser(
+        jnp.asarray(pilot), groups, jnp.full(len(groups), 0.8), 0.1 / 0.8**2, how, reused
+    )
+    total, count = np.zeros((2, *image.shape))
+    window = np.exp(-0.5 * ((np.indices((3, 3)) - 1) ** 2).sum(axis=0) / how.window**2)[..., None]
     for group in np.asarray(groups):
-        model, data = (
-            np.array([array[r : r + 3, c : c + 3].ravel() for r, c in group]) for array in (pilot, image)
-        )
-        level = model.mean()
+        boxes = [np.s_[r : r + 3, c : c + 3] for r, c in group]
+        model, data = (np.array([array[box].ravel() for box in boxes]) for array in (pilot, image))
+        level = model.mean() + (how.centring or 0) * (model.mean(axis=1, keepdims=True) - model.mean())
         model, data = ((array - level).T if across else array - level for array in (model, data))
         moments = model.T @ model / len(model) + 0.1 * np.eye(model.shape[1])
-        filtered = level + data @ oracle.gain(moments, np.eye(len(moments)), 0.8).T
-        estimates += list(filtered.T if across else filtered)
-    expected = oracle.average(estimates, np.reshape(groups, (-1, 2)).tolist(), image.shape, 3)
-    assert_allclose(denoise(jnp.asarray(image)), expected, atol=1e-4)
+        filtered = data @ _sharpened(oracle.gain(moments, np.eye(len(moments)), 0.8), how.sharpening or 0)
+        for rank, (box, patch) in enumerate(
+            zip(boxes, level + (filtered.T if across else filtered), strict=True), 1
+        ):
+            total[box] += rank**-how.ranking * window * patch.reshape(3, 3, 1)
+            count[box] += rank**-how.ranking * window
+    assert_allclose(denoise(jnp.asarray(image)), total / count, atol=1e-4)
+
+
+def test_an_even_misfit_lowers_every_groups_noise_level_alike(rng):
+    """The first data step takes half of the way to an observation that is 2 sigma off, and leaves 1 sigma."""
+    start = jnp.asarray(rng.normal(size=(12, 12, 1)))
+
+    def result(level, adaptation):
+        settings = Refinement(
+            rounds=1,
+            steps=1,
+            stride=2,
+            patch_size=3,
+            group_size=5,
+            radius=4,
+            first_noise=level,
+            last_noise=level,
+            coupling=level**2,
+            adaptation=adaptation,
+        )
+        return refine(start + 2, Identity(), 1.0, start, settings)
+
+    assert_allclose(result(2.0, np.log(2)), result(1.0, None), atol=1e-4)
+    assert np.abs(result(2.0, None) - result(1.0, None)).max() > 0.1

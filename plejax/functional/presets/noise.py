@@ -49,7 +49,7 @@ GROUPS = Stage(
     ),
     _in_proportion(0.55, 0.385),
 )
-# Two rounds of each do as well as three, if the first errs towards noise and groups learn from less than none.
+# Two rounds of each match three, if the first leaves some noise and groups learn with it subtracted.
 BRIEF = Stage(
     replace(
         MIXTURE.settings,
