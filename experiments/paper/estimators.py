@@ -60,7 +60,7 @@ def estimators(run: Run) -> None:
         run.report(
             estimator=estimator,
             sigma=sigma,
-            inside_grid=min(scores) < sigma < max(scores),
+            lead_over_edges=scores[sigma] - max(scores[min(scores)], scores[max(scores)]),
             printed=None if run.quick else _PRINTED[estimator],
             **result.measures,
         )

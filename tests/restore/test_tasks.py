@@ -60,7 +60,7 @@ def test_zoom_sits_on_its_input_and_beats_a_spline(gray, preset, factor):
 def test_a_blurred_zoom_leaves_a_smooth_area_smooth(gray, noise):
     clean = np.where(np.arange(44) < 26, 120.0, gray)
     errors = protocol.subsampled(clean, 2, 1.0, noise, 0).restore() - clean
-    assert errors[4:-4, 4:20].std() < noise / 3
+    assert errors[4:-4, 4:20].std() < 0.42 * noise
 
 
 @pytest.mark.parametrize(

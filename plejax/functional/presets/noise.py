@@ -50,6 +50,7 @@ GROUPS = Stage(
     _in_proportion(0.55, 0.385),
 )
 # Two rounds of each match three, if the first leaves some noise and groups learn with it subtracted.
+# That holds for white noise only: on phones' noise it costs 0.1 dB.
 BRIEF = Stage(
     replace(
         MIXTURE.settings,
@@ -144,7 +145,6 @@ START = Stage(
 )
 WHITENED = MIXTURE.changed(selection_noise=0.9, learn_from=0.0, shrinkage=30.0, trust=0.0)
 WHITENED_GROUPS = Stage(replace(GROUPS.settings, coupling=0.48), _in_proportion(0.55, 0.33))
-BRIEF_WHITENED_GROUPS = BRIEF_GROUPS.changed(coupling=0.25, select_from=1.3)
 # A last round across pixels sees the ties between channels, which rounds across patches do not.
 WHITENED_COLOUR_GROUPS = (
     WHITENED_GROUPS.changed(stride=5, radius=16, group_size=48, blend=0.2),

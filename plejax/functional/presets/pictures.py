@@ -29,9 +29,7 @@ def balanced(colour: bool) -> Recipes:
         periodic=Recipe(size, 16, masks.PERIODIC if colour else masks.WEIGHTED, (masks.PERIODIC_GROUPS,)),
         mosaic=Recipe(6, 16, masks.WEIGHTED, (masks.PERIODIC_GROUPS,)),
         noise=Recipe(6, 16, noise.BRIEF_COLOUR if colour else noise.BRIEF, (noise.BRIEF_GROUPS,)),
-        whitened=Recipe(6, 16, noise.BRIEF_COLOUR.changed(trust=0.8), (noise.BRIEF_WHITENED_GROUPS,))
-        if colour
-        else Recipe(6, 16, noise.MIXTURE, (noise.WHITENED_GROUPS,)),
+        whitened=Recipe(6, 16, noise.WHITENED if colour else noise.MIXTURE, (noise.WHITENED_GROUPS,)),
         spectra=noise.SPECTRA,
         compressed=Recipe(6, 16, noise.MIXTURE.changed(selection_noise=1.0), noise.DEBLOCKING),
         blur=Recipe(size, 16, blur.MIXTURE, (blur.GROUPS,)),
