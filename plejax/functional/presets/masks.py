@@ -59,22 +59,20 @@ GROUPS = Stage(
     ),
     {0.05: (14, 13), 0.2: (9.2, 9.2), 0.5: (6.4, 7), 0.8: (5.3, 6.1)},
 )
-# Groups repair what a mixture smooths over, so the one before them may stay rougher.
+# The start for groups in colour.
 COLOUR_START = Stage(
-    replace(
-        COLOUR.settings,
+    mixture(
         rounds=14,
-        feedback=0.53,
-        momentum=0.59,
-        learn_from=0.11,
-        floor=0.008,
-        shrinkage=8.5,
-        window=1.5,
-        trust=1.58,
-        adaptation=0.52,
-        emphasis=-0.8,
+        stride=2,
+        feedback=1.05,
+        momentum=0.6,
+        selection_noise=1.5,
+        select_from=2.0,
+        learn_from=0.25,
+        shrinkage=66.0,
+        window=2.5,
     ),
-    {0.05: (61, 8.1), 0.2: (30.8, 4.1), 0.3: (21.8, 2.8), 0.5: (15.5, 2.0), 0.8: (9.4, 1.08)},
+    {0.05: (42, 9), 0.2: (24, 5), 0.3: (18, 3.5), 0.5: (13, 2.2), 0.8: (9.5, 1.4)},
 )
 COLOUR_GROUPS = Stage(
     replace(
@@ -83,32 +81,17 @@ COLOUR_GROUPS = Stage(
         patch_size=5,
         stride=5,
         group_size=64,
-        feedback=2.17,
         learn_from=0.0,
-        floor=0.034,
-        trust=0.92,
-        window=1.67,
-        ranking=0.37,
+        floor=0.0045,
+        trust=1.0,
+        window=1.7,
+        blend=0.2,
     ),
-    {0.05: (18.3, 10.2), 0.2: (10.5, 7.1), 0.5: (5.9, 4.4), 0.8: (4.6, 4.0)},
+    {0.05: (16, 16), 0.2: (10.3, 11.7), 0.5: (6.2, 6.5), 0.8: (4.7, 4.8)},
 )
 COLOUR_ACROSS = Stage(
-    replace(
-        COLOUR_GROUPS.settings,
-        rounds=2,
-        patch_size=6,
-        group_size=24,
-        across=True,
-        feedback=1.5,
-        momentum=0.47,
-        floor=0.012,
-        trust=1.44,
-        window=2.26,
-        centring=1.0,
-        ranking=0.48,
-        blend=0.7,
-    ),
-    {0.05: (11.2, 8.2), 0.2: (7.5, 6.1), 0.5: (2.9, 3.7), 0.8: (2.1, 2.85)},
+    replace(COLOUR_GROUPS.settings, rounds=2, patch_size=6, group_size=24, across=True, blend=0.6),
+    {0.05: (9, 9), 0.2: (5.9, 6.2), 0.5: (3.5, 3.5), 0.8: (2.7, 2.6)},
 )
 
 # Periodic masks. Learning from one's own aliases does harm, so it is brief and strongly shrunk.
