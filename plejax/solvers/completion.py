@@ -25,8 +25,8 @@ _DAMPING = 0.12
 # An energy falls by less than the preconditioned residual's square times the first, plus the second for each
 # step taken. That is observed, not proven, and holds less where a smaller share than the third is known.
 _REACH, _REACH_PER_STEP, _SPARSE = 3.0, 1.5, 0.25
-# A patch is complete when that square is below this.
-_SETTLED = 1e-5
+# A patch is complete when that square is below so many roundings: 1e-5 in float32.
+_SETTLED = 84
 # The steps that every Gaussian gets before the most promising one sets the bar.
 _FIRST_STEPS = 2
 _CHUNKS = 128, 16384
@@ -94,19 +94,19 @@ def _descend(
 
     It stops early once every patch is complete or cannot fall by its `lead`.
     """
-    size = free.shape[-1]
+    size, settled = free.shape[-1], _SETTLED * float(jnp.finfo(free.dtype).eps)
     doubt = jnp.maximum(_SPARSE * size / jnp.maximum(size - row_sums(free), 0.5), 1) ** 2
 
     def reach(count: Array, square: Array) -> Array:
-        return jnp.where(doubt * square > _SETTLED, (_REACH + _REACH_PER_STEP * count) * doubt * square, 0)
+        return jnp.where(doubt * square > settled, (_REACH + _REACH_PER_STEP * count) * doubt * square, 0)
 
     def is_open(state: tuple[Array, ...]) -> Array:
         count, square, fall = state[:3]
-        return (count < steps) & (reach(count, square) > jnp.maximum(lead - fall, 0)).any()
+        return (count < jnp.asarray(steps, count.dtype)) & (reach(count, square) > jnp.maximum(lead - fall, 0)).any()
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, square, fall, change, residual, direction = state
-        pushed, active = free * matmul(direction, gaussian.precision), square > 1e-12
+        pushed, active = free * matmul(direction, gaussian.precision), square > 1e-7 * settled
         rate = jnp.where(active, square / row_sums(direction * pushed), 0)
         residual = residual - rate * pushed
         towards = free * matmul(residual, gaussian.preconditioner)
