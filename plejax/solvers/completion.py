@@ -102,7 +102,9 @@ def _descend(
 
     def is_open(state: tuple[Array, ...]) -> Array:
         count, square, fall = state[:3]
-        return (count < jnp.asarray(steps, count.dtype)) & (reach(count, square) > jnp.maximum(lead - fall, 0)).any()
+        return (count < jnp.asarray(steps, count.dtype)) & (
+            reach(count, square) > jnp.maximum(lead - fall, 0)
+        ).any()
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, square, fall, change, residual, direction = state
