@@ -75,12 +75,12 @@ def patch_problems(values, known, size, kernel=None):
         yield (row, column), values[box].ravel()[seen], matrix[seen]
 
 
-def average(patches, corners, shape, size, margin=0):
+def average(patches, corners, shape, size, margin=0, weights=None):
     total, count, inner = np.zeros(shape), np.zeros(shape), size - 2 * margin
-    for patch, (row, column) in zip(patches, corners, strict=True):
+    for patch, (row, column), weight in zip(patches, corners, weights or [1] * len(corners), strict=True):
         box = np.s_[row : row + inner, column : column + inner]
-        total[box] += patch.reshape(size, size, -1)[margin : size - margin, margin : size - margin]
-        count[box] += 1
+        total[box] += weight * patch.reshape(size, size, -1)[margin : size - margin, margin : size - margin]
+        count[box] += weight
     return total / count
 
 

@@ -17,7 +17,6 @@ from experiments.harness.store import Cell, Row
 from experiments.tuning.constants import Constants, changed, continuous, moved, no_moves
 from plejax import functional
 from plejax.functional.recipes import Recipe, Trial
-from plejax.measure.units import survey
 
 Example = tuple[Image, Case]
 
@@ -26,6 +25,7 @@ BATCH = 2
 _STRETCH = 10
 # Added to a squared error, so that nearly perfect crops do not rule the mean of the logarithms.
 _FLOOR = 1.0
+_TRACED = "image", "missing", "psf", "sigma", "data_range"
 
 
 class Scorer:
@@ -56,21 +56,11 @@ class Scorer:
         return jax.tree.map(lambda *parts: np.nan_to_num(parts, posinf=0, neginf=0).mean(), *slopes)
 
 
-def _data_range(case: Case) -> np.float32:
-    """The one that the front door reads from the data, so that constants are fitted on its scale."""
-    values = np.atleast_3d(case.observed)
-    missing = np.zeros(values.shape, bool) if case.missing is None else np.atleast_3d(case.missing)
-    return np.float32(255 * survey(values, np.broadcast_to(missing, values.shape), None).units.step)
-
-
 def _on_each(function: Callable[..., Any], examples: list[Example]) -> list[Any]:
     def call(example: Example) -> Any:
         clean, case = example
         keywords = {name: value for name, value in case.arguments("").items() if name != "preset"}
-        arrays: Row = {
-            name: keywords.pop(name) for name in ("image", "missing", "psf", "sigma") if name in keywords
-        }
-        arrays["data_range"] = _data_range(case)
+        arrays = {name: keywords.pop(name) for name in _TRACED if name in keywords}
         return jax.device_get(function(clean, arrays, case.task, case.border, tuple(keywords.items())))
 
     with ThreadPoolExecutor(BATCH) as pool:

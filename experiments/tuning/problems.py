@@ -1,5 +1,6 @@
 """The pictures that constants are chosen on, and the damage that each recipe is fitted to."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from skimage import data as samples
 import plejax
 from experiments.harness import data, peers, protocol
 from experiments.harness.protocol import Case, Image
+from plejax.measure.units import survey
 
 _RESIZERS = [Pillow.Resampling[name] for name in ("BICUBIC", "LANCZOS", "BICUBIC", "BOX", "BILINEAR")]
 
@@ -93,4 +95,12 @@ def example(problem: Problem, picture: Image, side: int, number: int) -> tuple[I
     rng = np.random.default_rng(number)
     top, left = (rng.integers(length - side + 1) for length in picture.shape[:2])
     clean = np.rot90(picture[top : top + side, left : left + side], int(rng.integers(4)))
-    return clean, problem.degrade(clean, number)
+    case = problem.degrade(clean, number)
+    return clean, dataclasses.replace(case, keywords=case.keywords | {"data_range": _data_range(case)})
+
+
+def _data_range(case: Case) -> np.float32:
+    """The one that the front door reads from the data, so that constants are fitted on its scale."""
+    values = np.atleast_3d(case.observed)
+    missing = np.broadcast_to(False if case.missing is None else np.atleast_3d(case.missing), values.shape)
+    return np.float32(255 * survey(values, missing, None).units.step)

@@ -130,9 +130,7 @@ def choose_printed(wishes: Wishes, degradation: Degradation, channels: int, know
     recipe = presets.printed(channels > 1, known)
     recipe = recipe.adjusted(preset.patch_size, preset.epsilon, preset.iterations)
     if not blurred:
-        pattern = degradation.pattern
-        whole = pattern is not None and pattern.shape[:-1] == (1, 1)
-        return Method(_bound(recipe, _wide_edges if whole else _edges, wishes, channels, pattern))
+        return Method(_bound(recipe, _edges, wishes, channels, degradation.pattern))
     recipe = dataclasses.replace(recipe, patch_size=recipe.patch_size + 2 * presets.PRINTED_RADIUS)
     first, second = (_bound(recipe, source, wishes, 1, None) for source in (_edges, _positions))
     return Method(first, second.initial)
@@ -156,10 +154,6 @@ Source = Callable[[Sides, int, tuple[float, ...], tuple[float, ...] | None], Flo
 
 def _edges(patch: Sides, directions: int, *_: object) -> Float[np.ndarray, "K n n"]:
     return edge_covariances(patch[0], directions)
-
-
-def _wide_edges(patch: Sides, directions: int, *_: object) -> Float[np.ndarray, "K n n"]:
-    return presets.PRINTED_NOISE_GAIN * _edges(patch, directions)
 
 
 def _positions(patch: Sides, directions: int, *_: object) -> Float[np.ndarray, "K n n"]:

@@ -1,9 +1,9 @@
 """The one pure function that every task and preset runs on a tile."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from plejax.core import Convolution, Mask, Operator
+from plejax.core import Convolution, Mask, Mixture, Operator
 from plejax.core.operators import StrongBlur
 from plejax.core.patterns import repeat_pattern
 from plejax.functional import presets, steps, whitening
@@ -73,16 +73,21 @@ def _as_printed(data: Observation, method: Method) -> Restored:
             Convolution(data.degradation.kernel),
             jnp.where(sigma > 0, sigma, presets.PRINTED_BLUR_SIGMA),
         )
-        floor = presets.PRINTED_BLUR_FLOOR * sigma**2 * jnp.eye(step.initial.means.shape[1])[None]
-        first, second = (
-            layer._replace(covariances=layer.covariances + floor)
-            for layer in (step.initial, method.positions)
-        )
+        floor = presets.PRINTED_BLUR_FLOOR * sigma**2
+        first, second = (_widened(layer, floor=floor) for layer in (step.initial, method.positions))
         constants = {"iterations": step.solver.iterations, "epsilon": step.solver.epsilon}
         return Restored(*hierarchical_em(data.values, blur, first, second, sigma, **constants)[1][:3])
     mask = Mask(data.known)
     if pattern is not None:
         mask = Mask(repeat_pattern(pattern, whole(data.known.shape)), pattern.shape[:2])
     mixture = step.initial if step.given else in_colour(step.initial, data.values.shape[2])
+    if not step.given and mask.period == (1, 1):
+        mixture = _widened(mixture, gain=presets.PRINTED_NOISE_GAIN)
     sigma = jnp.where(sigma > 0, sigma, presets.PRINTED_SIGMA)
     return Restored(*map_em(data.values, mask, mixture, sigma, step.solver)[:3])
+
+
+def _widened(mixture: Mixture, gain: float = 1.0, floor: Float[ArrayLike, ""] = 0.0) -> Mixture:
+    """The paper's M-step can only narrow a Gaussian that noise hides, so under noise they start wider."""
+    unit = jnp.eye(mixture.means.shape[1])[None]
+    return mixture._replace(covariances=gain * mixture.covariances + floor * unit)

@@ -88,7 +88,7 @@ def _descend(
     free: Float[Array, "*S N"],
     residual: Float[Array, "*S N"],
     lead: Float[Array, "*S 1"],
-    steps: Int[ArrayLike, ""],
+    steps: Float[ArrayLike, ""],
 ) -> tuple[Float[Array, "*S N"], Float[Array, "*S 1"], Float[Array, "*S 1"]]:
     """A change to the `free` values against `residual`; the energy's fall; and how far it may yet fall.
 
@@ -102,9 +102,7 @@ def _descend(
 
     def is_open(state: tuple[Array, ...]) -> Array:
         count, square, fall = state[:3]
-        return (count < jnp.asarray(steps, count.dtype)) & (
-            reach(count, square) > jnp.maximum(lead - fall, 0)
-        ).any()
+        return (count < steps) & (reach(count, square) > jnp.maximum(lead - fall, 0)).any()
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, square, fall, change, residual, direction = state
@@ -164,7 +162,7 @@ def _search(
     # No energy is below its penalty, so smooth patches never meet the wide Gaussians, which come last.
     order = jnp.argsort(penalty)
     nothing = _Best(jnp.full(total, jnp.inf, guesses.dtype), guesses, jnp.zeros(total, int))
-    stages = jnp.array([False, True, False]), jnp.array([_FIRST_STEPS, 2 * size, 2 * size])
+    stages = jnp.array([False, True, False]), jnp.array([_FIRST_STEPS, 2 * size, 2 * size], guesses.dtype)
     return lax.scan(sweep, (nothing, jnp.tile(penalty[order, None], (1, total))), stages)[0][0]
 
 
@@ -179,7 +177,7 @@ def _estimate(
 
     def solve(_: object, target: Array) -> Array:
         length = 1e-2 * jnp.sqrt(row_sums(target * matmul(target, fixed.preconditioner))) + 1e-30
-        return length * _descend(fixed, free, free * target / length, 0 * length, 2 * free.shape[-1])[0]
+        return length * _descend(fixed, free, free * target / length, 0 * length, 2.0 * free.shape[-1])[0]
 
     gradient = gaussian.gradient(patches)
     shift = lax.custom_linear_solve(

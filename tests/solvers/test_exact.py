@@ -50,17 +50,19 @@ def test_map_em_is_the_papers_algorithm(operator, known, kernel, rule, rng):
 def test_trust_weights_each_value_by_its_posterior_variance(rng):
     mixture, known = oracle.random_mixture(rng, 3, 9), GRID[..., :1]
     values = 2 * rng.normal(size=known.shape) * known
-    total, count = np.zeros((2, *values.shape))
-    for (row, column), y, matrix in oracle.patch_problems(values, known, 3):
+    corners, observations, matrices = zip(*oracle.patch_problems(values, known, 3), strict=True)
+    estimates, weights = [], []
+    for y, matrix in zip(observations, matrices, strict=True):
         label = np.argmin(oracle.energies(y, mixture, matrix, 0.5))
         mean, covariance = mixture.means[label], mixture.covariances[label]
         variances = np.diag(np.linalg.inv(matrix.T @ matrix / 0.25 + np.linalg.inv(covariance)))
-        weights, box = variances.reshape(3, 3, 1) ** -1.5, np.s_[row : row + 3, column : column + 3]
-        total[box] += weights * oracle.estimate(y, mean, covariance, matrix, 0.5).reshape(3, 3, 1)
-        count[box] += weights
+        estimates.append(oracle.estimate(y, mean, covariance, matrix, 0.5))
+        weights.append(variances.reshape(3, 3, 1) ** -1.5)
     settings = MapEM(iterations=1, trust=1.5)
     solution = map_em(jnp.asarray(values[::2, ::2]), Subsample(2), on_device(mixture), 0.5, settings)
-    assert_allclose(solution.image, total / count, atol=2e-3)
+    assert_allclose(
+        solution.image, oracle.average(estimates, corners, values.shape, 3, 0, weights), atol=2e-3
+    )
 
 
 def test_hierarchical_em_selects_a_family_and_then_a_member(rng):

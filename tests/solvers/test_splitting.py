@@ -87,7 +87,7 @@ def test_each_group_gets_the_wiener_filter_of_its_own_moments(extras, across, re
     denoise = group_denoiser(
         jnp.asarray(pilot), groups, jnp.full(len(groups), 0.8), 0.1 / 0.8**2, how, reused
     )
-    total, count = np.zeros((2, *image.shape))
+    estimates, weights = [], []
     window = np.exp(-0.5 * ((np.indices((3, 3)) - 1) ** 2).sum(axis=0) / how.window**2)[..., None]
     for group in np.asarray(groups):
         boxes = [np.s_[r : r + 3, c : c + 3] for r, c in group]
@@ -96,12 +96,10 @@ def test_each_group_gets_the_wiener_filter_of_its_own_moments(extras, across, re
         model, data = ((array - level).T if across else array - level for array in (model, data))
         moments = model.T @ model / len(model) + 0.1 * np.eye(model.shape[1])
         filtered = data @ _sharpened(oracle.gain(moments, np.eye(len(moments)), 0.8), how.sharpening or 0)
-        for rank, (box, patch) in enumerate(
-            zip(boxes, level + (filtered.T if across else filtered), strict=True), 1
-        ):
-            total[box] += rank**-how.ranking * window * patch.reshape(3, 3, 1)
-            count[box] += rank**-how.ranking * window
-    assert_allclose(denoise(jnp.asarray(image)), total / count, atol=1e-4)
+        estimates += list(level + (filtered.T if across else filtered))
+        weights += [rank**-how.ranking * window for rank in range(1, len(group) + 1)]
+    expected = oracle.average(estimates, np.reshape(groups, (-1, 2)), image.shape, 3, weights=weights)
+    assert_allclose(denoise(jnp.asarray(image)), expected, atol=1e-4)
 
 
 def test_an_even_misfit_lowers_every_groups_noise_level_alike(rng):

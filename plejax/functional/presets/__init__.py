@@ -76,8 +76,7 @@ BLUR_CAUTION = 0.95
 LEAST_BLUR_WIDTH = 0.7
 # The paper's own: its sigma where there is no noise, the same for deblurring, and its kernels' radius.
 PRINTED_SIGMA, PRINTED_BLUR_SIGMA, PRINTED_RADIUS = 3.0, 1.0, 2
-# Its M-step can only narrow a Gaussian that noise hides, so they start wider: times the first for denoising,
-# and plus the second times sigma^2 for deblurring.
+# Its initial covariances are multiplied by the first to denoise, and gain the second times sigma^2 to deblur.
 PRINTED_NOISE_GAIN, PRINTED_BLUR_FLOOR = 4.0, 8.0
 # The sides of the largest patch, and of the smallest tile, whose half still holds one.
 LARGEST_PATCH, SMALLEST_TILE = 20, 48
