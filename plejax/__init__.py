@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from plejax.core import Mixture
     from plejax.io.mixtures import load_mixture, save_mixture
     from plejax.measure.blur import Blur
-    from plejax.restore.estimates import estimate_blur, estimate_noise
+    from plejax.restore.estimates import estimate_blur, estimate_noise, estimate_psf
     from plejax.restore.layers import Restoration
     from plejax.restore.tasks import batch, deblur, demosaic, denoise, inpaint, zoom
     from plejax.spec.checks import InputWarning
@@ -33,6 +33,7 @@ __all__ = [
     "denoise",
     "estimate_blur",
     "estimate_noise",
+    "estimate_psf",
     "gaussian_kernel",
     "inpaint",
     "load_mixture",
@@ -45,7 +46,7 @@ _HOMES = {
     "core": ("Mixture",),
     "io.mixtures": ("load_mixture", "save_mixture"),
     "measure.blur": ("Blur",),
-    "restore.estimates": ("estimate_blur", "estimate_noise"),
+    "restore.estimates": ("estimate_blur", "estimate_noise", "estimate_psf"),
     "restore.layers": ("Restoration",),
     "restore.tasks": ("batch", "deblur", "demosaic", "denoise", "inpaint", "zoom"),
     "spec.checks": ("InputWarning",),

@@ -11,6 +11,7 @@ import click
 import plejax
 from plejax import io
 from plejax.cli import batch
+from plejax.cli.blur import deblurring, find_gaussian, find_shake
 from plejax.cli.cache import compilation_cache
 from plejax.cli.missing import Marks
 from plejax.cli.noise import NoiseOption, Unasked
@@ -246,7 +247,13 @@ def zoom(factor: Any, align: str, blur: Any, nodata: float | None, **options: An
 
 
 @main.command()
-@click.option("--psf", type=_PATH, help="The blur kernel: an image, an array or a text table of numbers.")
+@click.option(
+    "--psf",
+    type=_PATH,
+    metavar="FILE|auto",
+    help="The blur kernel: an image, an array or a text table of numbers. auto finds a camera's shake.",
+)
+@click.option("--save-psf", type=_PATH, help="Save the kernel that --psf auto finds in the first picture.")
 @click.option(
     "--gaussian",
     type=_Several(_Finite(min=0, min_open=True, max=500), (1, 3), "auto"),
@@ -258,41 +265,37 @@ def zoom(factor: Any, align: str, blur: Any, nodata: float | None, **options: An
 @_spacing
 @_shared("it is estimated")
 def deblur(psf: Path | None, gaussian: Any, nodata: float | None, **options: Any) -> None:
-    """Undo a known blur, given by --psf or --gaussian.
+    """Undo a blur, given or estimated by --psf or --gaussian.
 
     \b
     Examples:
+      plejax deblur shaken.jpg --psf auto -o sharp.jpg
       plejax deblur soft.png --gaussian 1.5 -o sharp.png
       plejax deblur soft.png --gaussian auto -o sharp.png
       plejax deblur shaken.tif --psf kernel.csv --sigma 2 -o sharp.tif
     """
-    if gaussian == "auto" and psf is None:
-        return _run(Task("deblur", Marks(nodata=nodata), choose=_find_blur), options)
+    if (psf is None) == (gaussian is None):
+        raise click.UsageError("give either --psf or --gaussian")
+    shaken = psf == Path("auto") and not psf.is_file()
+    if options["save_psf"] and not shaken:
+        raise click.UsageError("--save-psf needs --psf auto")
+    if shaken or gaussian == "auto":
+        return _run(
+            Task("deblur", Marks(nodata=nodata), choose=find_shake if shaken else find_gaussian), options
+        )
     limit, deep = (
         options["max_megapixels"],
         options["volume"] or any(map(volumes.is_volume, options["inputs"])),
     )
-    if psf is not None and gaussian is None:
+    if psf is not None:
         with warnings_about(psf), blaming(psf):
             kernel = read_psf(read_kernel(psf, limit) if deep else io.read_kernel(psf, max_megapixels=limit))
-    elif gaussian is not None and psf is None:
+    else:
         widths = per_axis(gaussian, 2 + deep)
         if math.prod(6 * width + 1 for width in widths) > 1e8:
             raise click.BadParameter("the kernel would be too large.", param_hint="'--gaussian'")
         kernel = plejax.gaussian_kernel(widths)
-    else:
-        raise click.UsageError("give either --psf or --gaussian")
-    _run(replace(_deblurring(kernel), marks=Marks(nodata=nodata), kernel=psf), options)
-
-
-def _deblurring(kernel: Any) -> Task:
-    return Task("deblur", Marks(), {"psf": kernel}, psf=kernel, unasked="always")
-
-
-def _find_blur(image: Any, **axis: Any) -> Task | None:
-    width = plejax.estimate_blur(image, **axis).width
-    say(f"Found a blur of width {width:.2f}" if width else "No blur found; the pixels are kept as they are")
-    return _deblurring(plejax.gaussian_kernel(width)) if width else None
+    _run(replace(deblurring(kernel), marks=Marks(nodata=nodata), kernel=psf), options)
 
 
 @main.command()

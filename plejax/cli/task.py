@@ -52,6 +52,7 @@ class Options:
     compare: bool
     overwrite: bool
     max_megapixels: float
+    save_psf: Path | None = None
     keep_missing: bool = False
     volume: bool = False
     spacing: tuple[float, ...] | None = None

@@ -30,7 +30,9 @@ Restore = Callable[..., Any]
 def process(job: Job, task: Task, options: Options, restore: Restore) -> None:
     """Restore each volume of the job's file, and write them."""
     if task.name == "demosaic" or task.marks.alpha or task.choose:
-        raise ValueError("demosaic, --mask-from-alpha and --gaussian auto are for pictures, not volumes")
+        raise ValueError(
+            "demosaic, --mask-from-alpha, --psf auto and --gaussian auto are for pictures, not volumes"
+        )
     stack, factor = volumes.read(job.source, options.max_megapixels), per_axis(task.factor, 3)
     if options.spacing:
         stack = replace(stack, spacing=options.spacing, unit=None)

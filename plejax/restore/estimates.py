@@ -1,16 +1,21 @@
 """The public estimators."""
 
+import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 from PIL.JpegImagePlugin import JpegImageFile
 
 from plejax.measure.blur import Blur, measure_blur
 from plejax.measure.noise.channels import measure_for_zoom, measure_noise
 from plejax.measure.noise.jpeg import JpegFile, read_quantisation, with_quantisation
+from plejax.measure.shake import measure_shake
 from plejax.restore.arguments import read_mosaic, read_picture
 from plejax.restore.sampling import LazyPicture, is_lazy
-from plejax.spec.checks import ChannelAxis, number
+from plejax.spec.checks import ChannelAxis, integer, number
 from plejax.spec.noise import Noise
 from plejax.spec.psf import read_psf
+
+_NO_VOLUMES = "the blur of a volume cannot be estimated; measure its kernel on beads"
 
 
 def estimate_noise(
@@ -64,7 +69,31 @@ def estimate_blur(
     """
     values, missing, _ = read_picture(image, None, channel_axis)
     if values.ndim > 3:
-        raise ValueError("the blur of a volume cannot be estimated; measure its kernel on beads")
+        raise ValueError(_NO_VOLUMES)
     return measure_blur(
         values, missing, None if data_range is None else number("data_range", data_range, positive=True)
     )
+
+
+def estimate_psf(
+    image: ArrayLike, size: int | None = None, *, channel_axis: ChannelAxis = "auto"
+) -> Float[np.ndarray, "_ _"]:
+    """Find the kernel of a shaken photograph, for `deblur(image, estimate_psf(image))`.
+
+    The picture is assumed to have had sharp edges. A large one is fitted where they tell most.
+
+    Args:
+        image, channel_axis: As for `inpaint`; a picture of at least 64x64 pixels.
+        size: The kernel's largest side. Left out, it may reach a third of the picture's shorter side.
+
+    Returns:
+        A square kernel of odd side that sums to 1, with its centre of mass in the middle pixel. It is a
+        single 1 if the picture is sharp.
+
+    Warns:
+        InputWarning: No single kernel explains the picture. If one explains a part, that is returned.
+    """
+    values, missing, _ = read_picture(image, None, channel_axis)
+    if values.ndim > 3:
+        raise ValueError(_NO_VOLUMES)
+    return measure_shake(values, missing, None if size is None else integer("size", size, 3))

@@ -134,7 +134,7 @@ class _State(NamedTuple):
         return self.denoised + share * (self.noisy - self.denoised)
 
 
-def _grid_offset(index: Int[Array, ""], patch: tuple[int, ...], stride: int) -> Int[Array, " A"]:
+def grid_offset(index: Int[Array, ""], patch: tuple[int, ...], stride: int) -> Int[Array, " A"]:
     """Hops of half a stride down the diagonals of a cell, so that successive grids differ most."""
     hop = index * (stride // 2)
     drift = index // 2 * (1 - stride % 2)  # An even stride would otherwise repeat after two hops.
@@ -214,7 +214,7 @@ def split(
     )
 
     def grid(index: Int[Array, ""]) -> Int[Array, "*grid A"]:
-        return patch_grid(shape, size, settings.stride, _grid_offset(index, size, settings.stride))
+        return patch_grid(shape, size, settings.stride, grid_offset(index, size, settings.stride))
 
     def learn(
         prior: tuple[Mixture, Int[Array, " P"]], state: _State, index: Int[Array, ""], noise: Float[Array, ""]
@@ -280,7 +280,7 @@ def refine(
             settings.stride,
             settings.radius,
             settings.group_size,
-            _grid_offset(index, size, settings.stride),
+            grid_offset(index, size, settings.stride),
         )
         levels = jnp.full(len(groups), noise, start.dtype)
         if settings.adaptation is not None:

@@ -1,0 +1,87 @@
+"""A picture in gray at any scale, and the parts of it that tell most about its blur."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Real
+from PIL import Image
+
+from plejax.core.fill import smooth_fill
+from plejax.functional import presets
+from plejax.measure.noise.channels import white_sigma
+from plejax.measure.sensor import find_clipped
+from plejax.measure.units import Units
+from plejax.solvers.shake.kernel import Scene
+
+# Parts are chosen on a copy whose longer side is at most this.
+_THUMBNAIL = 128
+# A pixel of a smaller copy is known if this share of it is.
+_MOSTLY = 0.9
+
+
+class Gray(NamedTuple):
+    """On the solvers' scale. Clipped pixels are not known, since no blur explains them."""
+
+    values: Float[np.ndarray, "H W"]
+    known: Bool[np.ndarray, "H W"]
+    sigma: float
+
+    @classmethod
+    def of(
+        cls, values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"], units: Units
+    ) -> "Gray":
+        total = np.zeros(values.shape[:2], np.float32)
+        for channel in range(values.shape[2]):
+            own = slice(channel, channel + 1)
+            plane = units.select(own).to_solver(values[..., own], ~missing[..., own])
+            total += smooth_fill(plane, ~missing[..., own], presets.DENSE_FILL)[..., 0]
+        lost = missing.any(axis=2) | find_clipped(values, missing).all(axis=2)
+        return cls(
+            total / values.shape[2], ~lost, white_sigma(values, missing) / units.step / values.shape[2] ** 0.5
+        )
+
+    def shrunk(self, scale: float) -> "Gray":
+        if scale >= 1:
+            return self
+        size = tuple(max(round(scale * side), 1) for side in self.values.shape[::-1])
+        values = Image.fromarray(self.values).resize(size, Image.Resampling.LANCZOS)
+        known = Image.fromarray(self.known * np.uint8(255)).resize(size, Image.Resampling.BOX)
+        return Gray(np.asarray(values), np.asarray(known) > 255 * _MOSTLY, scale * self.sigma)
+
+    def parts(self, span: int) -> Iterator["Gray"]:
+        """Of at most `span` pixels a side, that hardly overlap, the most telling first."""
+        from scipy import ndimage
+
+        scale = min(_THUMBNAIL / max(self.values.shape), 1)
+        small = self.shrunk(scale)
+        sides = np.minimum(self.values.shape, span)
+        window = np.maximum(np.rint(sides * scale).astype(int), 1)
+        # A blur shows where edges run both ways.
+        down, across = (ndimage.sobel(small.values, axis) * small.known for axis in (0, 1))
+        a, b, c = (ndimage.uniform_filter(product, window) for product in (down**2, across**2, down * across))
+        worth = a + b - np.hypot(a - b, 2 * c)
+        worth = worth[
+            tuple(slice(w // 2, w // 2 + max(n - w, 0) + 1) for w, n in zip(window, worth.shape, strict=True))
+        ]
+        while np.isfinite(worth).any():
+            best = np.array(np.unravel_index(worth.argmax(), worth.shape))
+            worth[
+                tuple(
+                    slice(max(i - 3 * w // 4, 0), i + 3 * w // 4 + 1)
+                    for i, w in zip(best, window, strict=True)
+                )
+            ] = -np.inf
+            corner = np.minimum(np.rint(best / scale).astype(int), self.values.shape - sides)
+            box = tuple(map(slice, corner, corner + sides))
+            yield Gray(self.values[box], self.known[box], self.sigma)
+
+    def scene(self, side: int) -> Scene:
+        padding = [((side - own) // 2, (side - own + 1) // 2) for own in self.values.shape]
+        values = np.pad(self.values - self.values.mean(), padding, "linear_ramp")
+        return Scene(
+            jnp.asarray(values, float),
+            jnp.asarray(np.pad(self.known, padding)),
+            jnp.asarray(self.sigma, float),
+        )
