@@ -13,6 +13,8 @@ from experiments.benchmarks.blind import blind
 from experiments.benchmarks.damage import damage
 from experiments.benchmarks.noise import noise
 from experiments.benchmarks.resolution import resolution
+from experiments.benchmarks.shake import shake
+from experiments.benchmarks.uncertainty import uncertainty
 from experiments.benchmarks.volumes import volumes
 from experiments.harness.run import Run
 from experiments.paper import tables
@@ -22,6 +24,7 @@ from experiments.paper.estimators import estimators
 from experiments.paper.evolution import evolution
 from experiments.paper.initialization import initialization
 from experiments.sweep.command import sweep
+from experiments.tuning.calibration import calibrate
 from experiments.tuning.command import tune
 
 EXPERIMENTS: dict[str, Callable[[Run], None]] = {
@@ -39,6 +42,8 @@ EXPERIMENTS: dict[str, Callable[[Run], None]] = {
         bases,
         damage,
         blind,
+        shake,
+        uncertainty,
         noise,
         resolution,
         volumes,
@@ -93,6 +98,7 @@ for _name, _experiment in EXPERIMENTS.items():
     _add(_name, _experiment.__doc__, {_name: _experiment})
 _add("all", "Every experiment, each in a folder of its own.", EXPERIMENTS)
 main.add_command(tune)
+main.add_command(calibrate)
 
 
 @main.command(

@@ -14,7 +14,7 @@ from experiments.harness.comparison import Trial, compare, preset_method
 from experiments.harness.protocol import Case, Image
 from experiments.harness.run import Run
 
-_CROPS = (
+CROPS = (
     ("gray/lena", 128, 128),
     ("gray/boat", 130, 130),
     ("gray/barbara", 0, 240),
@@ -22,7 +22,7 @@ _CROPS = (
     ("color/kodak20", 150, 100),
     ("color/horses", 40, 100),
 )
-_SIDE = 252  # A multiple of every zoom factor.
+SIDE = 252  # A multiple of every zoom factor.
 
 
 def _holes(clean: Image, seed: int) -> Iterator[Trial]:
@@ -82,7 +82,7 @@ def _fields(run: Run) -> Iterator[tuple[str, Trial]]:
     for scene, (name, kernel) in itertools.product((fields.stars, fields.beads), run.some(kernels.items())):
         for draw in run.some(range(2)):
             rng = np.random.default_rng([run.seed, draw])
-            clean = scene(40 if run.quick else _SIDE, rng)
+            clean = scene(40 if run.quick else SIDE, rng)
             case = protocol.Photometric(
                 "deblur", rng.poisson(protocol.blur(clean, kernel)).astype(float), psf=kernel
             )
@@ -91,8 +91,8 @@ def _fields(run: Run) -> Iterator[tuple[str, Trial]]:
 
 
 def _trials(run: Run, preset: str) -> Iterator[tuple[str, Trial]]:
-    for image, top, left in _CROPS[-1:] if run.quick else _CROPS:
-        whole = run.crop(image, top, left, _SIDE)
+    for image, top, left in CROPS[-1:] if run.quick else CROPS:
+        whole = run.crop(image, top, left, SIDE)
         families = (
             _holes(whole, run.seed),
             _mosaics(whole),

@@ -14,6 +14,7 @@ import numpy as np
 from PIL import Image as Pillow
 
 from experiments.benchmarks import scaling
+from experiments.benchmarks.shake import levin
 from experiments.harness import data, figures, peers, protocol
 from experiments.harness.comparison import Trial, compare, preset_method
 from experiments.harness.protocol import Case, Image
@@ -61,11 +62,8 @@ def _shaken(run: Run) -> Trials:
         f"sigma {sigma:g}": functools.partial(Case.restore, preset="balanced", sigma=sigma)
         for sigma in run.some(_FIXED_SIGMAS)
     }
-    for path in run.files("levin", "*.npz"):
-        with np.load(path) as arrays:
-            blurred, sharp = (255 * arrays[key].astype(float) for key in ("blurred", "sharp"))
-            case = protocol.Shaken("deblur", blurred, 15, psf=arrays["kernel"])
-        yield path.stem, ("levin", sharp, case, fixed)
+    for name, sharp, case in levin(run):
+        yield name, ("levin", sharp, case, fixed)
 
 
 def _simulated(run: Run) -> Trials:

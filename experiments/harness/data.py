@@ -23,9 +23,9 @@ with (Path(__file__).parent / "sources.csv").open(encoding="utf-8") as _file:
 SET12 = tuple(name for name in SOURCES if name.startswith("set12"))
 
 
-def sample(colour: bool) -> Image:
+def sample(colour: bool, side: int = 40) -> Image:
     """A small crop of a picture that scikit-image ships."""
-    return (samples.astronaut()[80:120, 180:220] if colour else samples.camera()[130:170, 230:270]).astype(
+    return (samples.astronaut()[80:, 180:] if colour else samples.camera()[130:, 230:])[:side, :side].astype(
         float
     )
 

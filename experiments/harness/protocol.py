@@ -18,6 +18,9 @@ import plejax
 
 Image = Float[np.ndarray, "H W *C"]
 
+# A Gaussian lies within so many standard deviations nine times in ten.
+NINETY = 1.645
+
 
 @dataclasses.dataclass(frozen=True)
 class Case:
@@ -113,6 +116,12 @@ def generator(clean: Image, seed: int) -> np.random.Generator:
 def blur(image: Image, kernel: Float[np.ndarray, "h w"]) -> Image:
     """Convolution with a reflecting border."""
     return ndimage.convolve(image, kernel if image.ndim == 2 else kernel[..., None])
+
+
+def centred(kernel: Float[np.ndarray, "h w"]) -> Float[np.ndarray, "H W"]:
+    """Padded so that its centre of mass is in the middle pixel."""
+    places = zip(np.rint(ndimage.center_of_mass(kernel)).astype(int), kernel.shape, strict=True)
+    return np.pad(kernel, [(side - 1 - centre, centre) for centre, side in places])
 
 
 def _noise(clean: Image, sigma: float, seed: int) -> Image:

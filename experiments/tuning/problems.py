@@ -25,7 +25,7 @@ class Problem(NamedTuple):
     """From a clean crop and a number, which picks the difficulty in turn and seeds the rest."""
 
 
-def _in_turn(options: Sequence, number: int) -> Any:
+def in_turn(options: Sequence, number: int) -> Any:
     return options[number % len(options)]
 
 
@@ -36,19 +36,19 @@ def _mosaic(clean: Image, _: int) -> Case:
 
 
 def _resized(clean: Image, number: int) -> Case:
-    factor = _in_turn((2, 4, 2), number)
+    factor = in_turn((2, 4, 2), number)
     if number % 6 == 5:
-        return protocol.subsampled(clean, factor, 1.0, _in_turn((5.0, 5.0, 20.0), number // 6), number)
-    small = peers.resize(clean, len(clean) // factor, len(clean) // factor, _in_turn(_RESIZERS, number))
+        return protocol.subsampled(clean, factor, 1.0, in_turn((5.0, 5.0, 20.0), number // 6), number)
+    small = peers.resize(clean, len(clean) // factor, len(clean) // factor, in_turn(_RESIZERS, number))
     return Case("zoom", np.rint(small), 4, keywords={"factor": factor, "align": "center"})
 
 
 PROBLEMS = {
     "noise": Problem(
-        "noise", lambda clean, n: protocol.noisy(clean, _in_turn((15.0, 25.0, 50.0, 80.0), n), n)
+        "noise", lambda clean, n: protocol.noisy(clean, in_turn((15.0, 25.0, 50.0, 80.0), n), n)
     ),
     "mask": Problem(
-        "mask", lambda clean, n: protocol.randomly_masked(clean, _in_turn((0.8, 0.3, 0.5, 0.2), n), n)
+        "mask", lambda clean, n: protocol.randomly_masked(clean, in_turn((0.8, 0.3, 0.5, 0.2), n), n)
     ),
     "zoom": Problem("periodic", lambda clean, _: protocol.subsampled(clean)),
     "mosaic": Problem("mosaic", _mosaic),
@@ -56,7 +56,7 @@ PROBLEMS = {
     "blur": Problem(
         "blur",
         lambda clean, n: protocol.blurred(
-            clean, plejax.gaussian_kernel(_in_turn((1, 2), n), 9), _in_turn((1.0, 2.5, 5.0), n), n
+            clean, plejax.gaussian_kernel(in_turn((1, 2), n), 9), in_turn((1.0, 2.5, 5.0), n), n
         ),
     ),
 }
@@ -90,11 +90,16 @@ def pictures(folder: Path | None, colour: bool) -> list[Image]:
     return [np.rint(protocol.to_gray(picture.astype(float))) for picture in (*found, *grays)]
 
 
-def example(problem: Problem, picture: Image, side: int, number: int) -> tuple[Image, Case]:
-    """A crop and its damage, both fixed by `number`."""
+def crop(picture: Image, side: int, number: int) -> Image:
+    """Somewhere, and turned at random; fixed by `number`."""
     rng = np.random.default_rng(number)
     top, left = (rng.integers(length - side + 1) for length in picture.shape[:2])
-    clean = np.rot90(picture[top : top + side, left : left + side], int(rng.integers(4)))
+    return np.rot90(picture[top : top + side, left : left + side], int(rng.integers(4)))
+
+
+def example(problem: Problem, picture: Image, side: int, number: int) -> tuple[Image, Case]:
+    """A crop and its damage, both fixed by `number`."""
+    clean = crop(picture, side, number)
     case = problem.degrade(clean, number)
     return clean, dataclasses.replace(case, keywords=case.keywords | {"data_range": _data_range(case)})
 

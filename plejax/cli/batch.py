@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -10,25 +11,31 @@ from typing import Any
 import numpy as np
 
 import plejax
-from plejax import io
 from plejax.cli.cache import compilation_cache
-from plejax.cli.frames import blank_results, checked, restore_frame
+from plejax.cli.frames import blank_results, checked, restore_frame, still_missing
 from plejax.cli.interrupt import abrupt_interrupt
 from plejax.cli.jobs import Job, plan
 from plejax.cli.noise import NoiseChoice, measure_file
-from plejax.cli.report import progress_bar, say, warnings_about
+from plejax.cli.report import progress_bar, save, say, warnings_about
 from plejax.cli.reuse import Reuse
 from plejax.cli.task import Options, Task
 from plejax.cli.volumes import process as process_volumes
 from plejax.io import FileError, atomic, convert, formats, volumes
 from plejax.io.picture import as_colour, blaming
+from plejax.io.reshape import as_error_bars
 
 
 def run(task: Task, options: Options) -> bool:
     """Restore every input that can be restored; True if that was all of them."""
     aside = task.kernel or task.marks.mask
     jobs, problems = plan(
-        options.inputs, options.output, options.extension, options.compare, aside, options.volume
+        options.inputs,
+        options.output,
+        options.extension,
+        options.compare,
+        aside,
+        options.volume,
+        options.uncertainty,
     )
     # Only now is JAX imported, so that a usage error comes at once. Collections would only walk through it.
     gc.disable()
@@ -41,7 +48,7 @@ def run(task: Task, options: Options) -> bool:
 
 def _run(task: Task, options: Options, jobs: list[Job], problems: list[FileError]) -> bool:
     total, done, given = len(jobs) + len(problems), 0, options.noise
-    reuse = Reuse(options.mixture, options.save_mixture, options.overwrite, jobs)
+    reuse = Reuse(options, jobs)
     if isinstance(given, Path):
         given = measure_file(
             given, task.marks, options.max_megapixels, task.arguments.get("pattern"), options.volume
@@ -80,7 +87,7 @@ def _check_targets(job: Job, options: Options) -> None:
 
 
 def _process(job: Job, task: Task, options: Options, reuse: Reuse, noise: NoiseChoice, label: str) -> None:
-    is_volume = options.volume or volumes.is_volume(job.source) or volumes.is_volume(job.output)
+    is_volume = options.volume or any(map(volumes.is_volume, (job.source, *job.targets())))
 
     def restore(task: Task, image: Any, index: int, count: int, unit: float, **keywords: Any) -> Any:
         part = f", {'volume' if is_volume else 'frame'} {index + 1}" * (count > 1)
@@ -97,7 +104,7 @@ def _process(job: Job, task: Task, options: Options, reuse: Reuse, noise: NoiseC
                 subject = None if index else f"{job.source}{part}"
                 keywords |= noise.keywords(image, job.source, subject, chosen.unasked, unit, **hints)
             chosen = chosen or replace(task, name="inpaint")
-            return reuse.call(getattr(plejax, chosen.name), image, **chosen.arguments, **keywords)
+            return reuse.call(chosen, image, bool(job.uncertainty), **keywords)
 
     if is_volume:
         process_volumes(job, task, options, functools.partial(restore, task))
@@ -115,21 +122,25 @@ def _process_pictures(job: Job, task: Task, options: Options, restore: Callable[
     missing = task.marks.find(job.source, frames, options.max_megapixels)
     task = checked(task, frames, missing, options.keep_missing)
     results = blank_results(frames, missing, task, options)
-    with warnings_about(job.output), blaming(job.output):
-        convert.check_holds(format, results)
+    files = {job.output: results} | (
+        {job.uncertainty: list(map(as_error_bars, results))} if job.uncertainty else {}
+    )
+    for path, pictures in files.items():
+        with warnings_about(path), blaming(path):
+            convert.check_holds(formats.format_for(path), pictures)
 
     for index, frame in enumerate(frames):
         own = functools.partial(restore, task, index=index, count=len(frames), unit=frame.unit)
-        results[index] = restore_frame(own, frame, missing[index], results[index], task, options.keep_missing)
+        arrays = restore_frame(own, frame, missing[index], task)
+        stays = still_missing(missing[index], task, options.keep_missing)
+        for pictures, pixels in itertools.zip_longest(files.values(), arrays[: len(files)]):
+            pixels = np.array(pictures[index].pixels) if pixels is None else pixels
+            pictures[index] = pictures[index].marked(pixels, np.broadcast_to(stays, pixels.shape))
 
-    with blaming(job.output):
-        save(job.output, convert.encode(format, results), options.overwrite)
+    for path, pictures in files.items():
+        with blaming(path):
+            save(path, convert.encode(formats.format_for(path), pictures), options.overwrite)
     if job.comparison:
         from plejax.cli.sheet import comparison
 
         save(job.comparison, comparison(frames[0], results[0]), options.overwrite)
-
-
-def save(path: Path, data: bytes, overwrite: bool) -> None:
-    io.write_bytes(path, data, overwrite=overwrite)
-    say(f"Wrote {path}")

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 import plejax
+from plejax.cli.jobs import holds_floats
 from plejax.cli.missing import Marks
 from plejax.cli.report import say
 from plejax.cli.task import Task
@@ -15,7 +16,6 @@ from plejax.io import convert, formats
 from plejax.io.picture import Picture
 
 _KEPT = "the pixels are kept as they are"
-_EXACT = ".npy", ".tif", ".tiff", ".fits", ".fit", ".fts"
 
 
 def deblurring(kernel: Any) -> Task:
@@ -41,14 +41,14 @@ def find_shake(image: Any, **axis: Any) -> Task | None:
 
 
 def encode_kernel(kernel: Float[np.ndarray, "h w"], path: Path) -> bytes:
-    """As floats where the format has them, else as a picture with a white peak; as a table if it is neither."""
+    """As floats if the format has them, else with a white peak; under any other name, as a table."""
     if (extension := formats.extension_of(path)) not in formats.EXTENSIONS:
         separator = "," if extension == ".csv" else " "
         return "".join(separator.join(f"{weight:.8g}" for weight in row) + "\n" for row in kernel).encode()
     kind = np.uint16 if extension in (".png", ".pgm") else np.uint8
     pixels = (
         kernel.astype(np.float32)
-        if extension in _EXACT
+        if holds_floats(path)
         else np.rint(kernel / kernel.max() * np.iinfo(kind).max).astype(kind)
     )
     return convert.encode(formats.format_for(path), [Picture.of(pixels)])

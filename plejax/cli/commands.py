@@ -15,7 +15,7 @@ from plejax.cli.blur import deblurring, find_gaussian, find_shake
 from plejax.cli.cache import compilation_cache
 from plejax.cli.missing import Marks
 from plejax.cli.noise import NoiseOption, Unasked
-from plejax.cli.report import say, warnings_about
+from plejax.cli.report import save, say, warnings_about
 from plejax.cli.task import Options, Task
 from plejax.cli.volumes import read_kernel
 from plejax.io import atomic, formats, volumes
@@ -126,6 +126,12 @@ def _shared(without_noise: str) -> Callable[[Callable[..., None]], Callable[...,
         _preset,
         click.option("--mixture", type=_PATH, help="Start from a mixture saved from a similar picture."),
         click.option("--save-mixture", type=_PATH, help="Save the mixture learned from the first picture."),
+        click.option(
+            "--uncertainty",
+            type=_PATH,
+            metavar="FILE",
+            help="Also write the standard deviation of each value's error; for several inputs, a folder.",
+        ),
         click.option("--compare", is_flag=True, help="Also write a before/after picture, NAME.compare.png."),
         click.option(
             "--format",
@@ -351,4 +357,4 @@ def demo(output: Path, preset: str, overwrite: bool) -> None:
     from plejax.cli.demo import sheet
 
     with compilation_cache(), blaming(output):
-        batch.save(output, sheet(preset), overwrite)
+        save(output, sheet(preset), overwrite)

@@ -11,6 +11,7 @@ from plejax.cli.task import Options, Task
 from plejax.io import Picture
 from plejax.io.picture import Mask, Pixels, check_size, warn
 from plejax.io.reshape import enlarged, in_colour
+from plejax.spec.axes import repeated
 
 
 def checked(task: Task, frames: Sequence[Picture], missing: Sequence[Mask], keep: bool) -> Task:
@@ -61,14 +62,15 @@ def blank_results(
     return [replace(frame, alpha=None) if task.marks.alpha else frame for frame in results]
 
 
-def restore_frame(
-    restore: Callable[[Any], Any], frame: Picture, missing: Mask, result: Picture, task: Task, keep: bool
-) -> Picture:
-    """`result` with its pixels. A plane in which nothing is known stays so."""
-    blank = missing.all(axis=(0, 1))
-    stays = (missing if keep else missing & blank).repeat(task.factor, 0).repeat(task.factor, 1)
-    if blank.all():
-        return result.marked(np.array(result.pixels), np.broadcast_to(stays, result.pixels.shape))
+def still_missing(missing: Mask, task: Task, keep: bool) -> Mask:
+    """In the result. A plane in which nothing is known stays so."""
+    return repeated(missing if keep else missing & missing.all(axis=(0, 1)), (task.factor,) * 2)
+
+
+def restore_frame(restore: Callable[[Any], Any], frame: Picture, missing: Mask, task: Task) -> list[Pixels]:
+    """The result's pixels, and then its error bars if `restore` gives any; nothing, if nothing is known."""
+    if (blank := missing.all(axis=(0, 1))).all():
+        return []
     unknown = missing
     if task.name in ("zoom", "deblur") and frame.alpha is not None:
         # What a transparent pixel holds is arbitrary, and must not bleed into what is seen.
@@ -77,13 +79,13 @@ def restore_frame(
     if blank.any():
         frame, unknown = replace(frame, pixels=np.where(blank, 0, frame.pixels)), unknown & ~blank
     if frame.bayer and task.name in ("inpaint", "denoise") and min(frame.pixels.shape[:2]) > 1:
-        pixels = _by_colour(restore, frame, unknown)
-    else:
-        pixels = np.atleast_3d(np.asarray(restore(masked(frame, unknown))))
-    return result.marked(pixels, np.broadcast_to(stays, pixels.shape))
+        return _by_colour(restore, frame, unknown)
+    return [
+        np.atleast_3d(np.asarray(array)) for array in restore(masked(frame, unknown)) if array is not None
+    ]
 
 
-def _by_colour(restore: Callable[[Any], Any], mosaic: Picture, missing: Mask) -> Pixels:
+def _by_colour(restore: Callable[[Any], Any], mosaic: Picture, missing: Mask) -> list[Pixels]:
     """A mosaic's four positions as the channels of a picture of half the size."""
     height, width, _ = mosaic.pixels.shape
 
@@ -91,7 +93,9 @@ def _by_colour(restore: Callable[[Any], Any], mosaic: Picture, missing: Mask) ->
         even = np.pad(plane[..., 0], ((0, height % 2), (0, width % 2)), "reflect")
         return even.reshape(len(even) // 2, 2, -1, 2).swapaxes(1, 2).reshape(len(even) // 2, -1, 4)
 
-    planes = np.asarray(restore(masked(Picture(split(mosaic.pixels)), split(missing))))
-    return (
-        planes.reshape(len(planes), -1, 2, 2).swapaxes(1, 2).reshape(2 * len(planes), -1, 1)[:height, :width]
-    )
+    def join(planes: np.ndarray) -> np.ndarray:
+        rows = planes.reshape(len(planes), -1, 2, 2).swapaxes(1, 2)
+        return rows.reshape(2 * len(planes), -1, 1)[:height, :width]
+
+    arrays = restore(masked(Picture(split(mosaic.pixels)), split(missing)))
+    return [join(np.asarray(array)) for array in arrays if array is not None]

@@ -19,14 +19,21 @@ class Job(NamedTuple):
     source: Path
     output: Path
     comparison: Path | None
+    uncertainty: Path | None = None
 
     def targets(self) -> list[Path]:
-        return [self.output, self.comparison] if self.comparison else [self.output]
+        return [path for path in self[1:] if path]
 
 
 def stem_of(path: Path) -> str:
     """The name without its extension, which may end in `.gz`."""
     return path.name[: len(path.name) - len(extension_of(path))]
+
+
+def holds_floats(path: Path) -> bool:
+    """Whether the name is that of a format which does."""
+    format = EXTENSIONS.get(extension_of(path))
+    return volumes.is_volume(path) or (format is not None and format.depths is None)
 
 
 def is_plain_folder(path: Path) -> bool:
@@ -56,6 +63,7 @@ def plan(
     compare: bool,
     aside: Path | None,
     volume: bool = False,
+    uncertainty: Path | None = None,
 ) -> tuple[list[Job], list[FileError]]:
     """The jobs to do, and the reasons why others cannot be done. The output folder is created.
 
@@ -67,19 +75,31 @@ def plan(
         destination
     )
     if is_folder or len(inputs) > 1 or is_plain_folder(inputs[0]):
-        if not is_folder and extension_of(destination) in EXTENSIONS | volumes.EXTENSIONS:
-            raise click.UsageError(f"several inputs need a folder as the output, not {output}")
-        with blaming(destination):
-            if sources:
-                destination.mkdir(parents=True, exist_ok=True)
+        folders = [destination, *filter(None, [uncertainty])]
+        for folder in folders[is_folder:]:
+            if not is_plain_folder(folder) and extension_of(folder) in EXTENSIONS | volumes.EXTENSIONS:
+                raise click.UsageError(f"several inputs need a folder as the output, not {folder}")
+        for folder in folders if sources else ():
+            with blaming(folder):
+                folder.mkdir(parents=True, exist_ok=True)
         outputs = [destination / (f"{stem_of(s)}.{extension}" if extension else s.name) for s in sources]
     elif extension:
         raise click.UsageError("--format is for an output folder; a file's format comes from its name")
     else:
         outputs = [destination]
 
+    def error_bars(output: Path) -> Path | None:
+        if uncertainty is None or not is_plain_folder(uncertainty):
+            return uncertainty
+        return uncertainty / (output.name if holds_floats(output) else f"{stem_of(output)}.tif")
+
     jobs = [
-        Job(source, target, target.parent / (stem_of(target) + _COMPARISON) if compare else None)
+        Job(
+            source,
+            target,
+            target.parent / (stem_of(target) + _COMPARISON) if compare else None,
+            error_bars(target),
+        )
         for source, target in zip(sources, outputs, strict=True)
     ]
     # Even --overwrite is no leave to destroy one result with another, or an input before it is read.
@@ -89,7 +109,11 @@ def plan(
     for job in jobs:
         own = os.path.realpath(job.source)
         targets = {os.path.realpath(target): target for target in job.targets()}
-        if shared := [path for real, path in targets.items() if writers[real] > 1]:
+        if job.uncertainty and not holds_floats(job.uncertainty):
+            problems.append(FileError(job.uncertainty, "error bars need a format with floats, such as .tif"))
+        elif job.uncertainty and os.path.realpath(job.uncertainty) in (own, os.path.realpath(job.output)):
+            problems.append(FileError(job.uncertainty, "the error bars need a file of their own"))
+        elif shared := [path for real, path in targets.items() if writers[real] > 1]:
             problems.append(FileError(job.source, f"another input would also be written to {shared[0]}"))
         elif taken := [path for real, path in targets.items() if real in needed and real != own]:
             problems.append(FileError(job.source, f"its output would replace {taken[0]}, which is needed"))

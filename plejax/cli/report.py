@@ -9,6 +9,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from plejax.io import write_bytes
 from plejax.spec.checks import InputWarning
 
 Progress = Callable[[int, int], None]
@@ -53,3 +54,9 @@ def progress_bar(label: str) -> Iterator[Progress | bool]:
             bar.update(done - bar.n)
 
         yield advance
+
+
+def save(path: Path, data: bytes, overwrite: bool) -> None:
+    """Write a file, and say so."""
+    write_bytes(path, data, overwrite=overwrite)
+    say(f"Wrote {path}")

@@ -49,6 +49,7 @@ class Options:
     preset: str
     mixture: Path | None
     save_mixture: Path | None
+    uncertainty: Path | None
     compare: bool
     overwrite: bool
     max_megapixels: float

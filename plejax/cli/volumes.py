@@ -15,7 +15,7 @@ import numpy as np
 from plejax import io
 from plejax.cli.jobs import Job, is_plain_folder
 from plejax.cli.missing import Marks, namesake
-from plejax.cli.report import BAR, say, warnings_about
+from plejax.cli.report import BAR, save, say, warnings_about
 from plejax.cli.task import Options, Task
 from plejax.io import formats, volumes
 from plejax.io.mask import read_masks
@@ -23,7 +23,7 @@ from plejax.io.picture import blaming, check_size
 from plejax.io.volumes import Stack
 from plejax.spec.axes import per_axis, zoomed
 
-# Called with a volume, its number and their count, and further keywords of the task.
+# Called with a volume, its number and their count, and the task's keywords; gives it and its error bars.
 Restore = Callable[..., Any]
 
 
@@ -38,8 +38,9 @@ def process(job: Job, task: Task, options: Options, restore: Restore) -> None:
         stack = replace(stack, spacing=options.spacing, unit=None)
     shape = zoomed(stack.values.shape, (1, *factor))
     streams = not isinstance(stack.values, np.ndarray) and volumes.is_store(job.output)
-    if streams and options.save_mixture:
-        raise ValueError("--save-mixture needs the volume in memory; write another format than Zarr")
+    if streams and (options.save_mixture or job.uncertainty):
+        option = "--uncertainty" if job.uncertainty else "--save-mixture"
+        raise ValueError(f"{option} needs the volume in memory; write another format than Zarr")
     if not streams:
         check_size(math.prod(shape[:-1]), options.max_megapixels, shape[-1], "the result")
         stack = replace(stack, values=np.asanyarray(stack.values))
@@ -58,29 +59,42 @@ def process(job: Job, task: Task, options: Options, restore: Restore) -> None:
         centred=task.align == "center",
         history=options.history(task),
     )
-    with warnings_about(job.output), blaming(job.output):
-        volumes.check(job.output, result)
+    files = {job.output: result}
+    if job.uncertainty:
+        # A TIFF's own description would state the input's type and display.
+        source = (
+            None
+            if formats.EXTENSIONS.get(formats.extension_of(job.uncertainty)) is formats.TIFF
+            else result.source
+        )
+        files[job.uncertainty] = replace(
+            result, values=np.broadcast_to(np.float32(0), shape), nodata=None, source=source
+        )
+    for path, planned in files.items():
+        with warnings_about(path), blaming(path):
+            volumes.check(path, planned)
 
     keywords = {"spacing": stack.spacing} | ({"keep_missing": True} if keep else {})
     parts = [
         restore(volume, index, len(values), stack.step, **keywords) for index, volume in enumerate(values)
     ]
-    result = replace(result, values=np.stack(parts) if streams or not keep else np.ma.stack(parts))
-    with (
-        blaming(job.output),
-        _streaming(job.source.name) if streams else contextlib.nullcontext(),
-        warnings.catch_warnings(action="ignore", category=io.FileWarning),
-    ):
-        volumes.codec(job.output).write(job.output, result, options.overwrite)
-    say(f"Wrote {job.output}")
+    for path, arrays in zip(files, zip(*parts, strict=True), strict=False):
+        files[path] = replace(
+            files[path],
+            values=np.ma.stack(arrays) if keep and not streams and path == job.output else np.stack(arrays),
+        )
+        with (
+            blaming(path),
+            _streaming(job.source.name) if streams else contextlib.nullcontext(),
+            warnings.catch_warnings(action="ignore", category=io.FileWarning),
+        ):
+            volumes.codec(path).write(path, files[path], options.overwrite)
+        say(f"Wrote {path}")
     if job.comparison:
         from plejax.cli.sheet import sections
 
-        after = volumes.read(job.output, math.inf).values if streams else result.values
-        io.write_bytes(
-            job.comparison, sections(values[0], after[0], result.spacing), overwrite=options.overwrite
-        )
-        say(f"Wrote {job.comparison}")
+        after = volumes.read(job.output, math.inf).values if streams else files[job.output].values
+        save(job.comparison, sections(values[0], after[0], result.spacing), options.overwrite)
 
 
 def _marked(stack: Stack, source: Path, marks: Marks, limit: float) -> Any:

@@ -58,3 +58,19 @@ def _enlarged_alpha(alpha: Plane, factor: int, origin: float) -> Num[np.ndarray,
         alpha.astype(np.float64), np.eye(2) / factor, -origin / factor, shape, order=1, mode="nearest"
     )
     return cast(values, alpha.dtype)
+
+
+def as_error_bars(picture: Picture) -> Picture:
+    """A blank of floats that keeps the picture's place on the sky or the ground, and none of its display."""
+    tiff = picture.tiff
+    if tiff:
+        from plejax.io.codecs import tiff_tags
+
+        tiff = tiff_tags.placement_only(tiff)
+    return Picture(
+        np.broadcast_to(np.float32(0), picture.pixels.shape),
+        resolution=picture.resolution,
+        tiff=tiff,
+        fits=picture.fits and picture.fits._replace(before=b"", after=b""),
+        history=f"{picture.history}: standard deviations",
+    )

@@ -34,7 +34,8 @@ _SPECK = 0.02
 _SHORT = 8
 # In twice the log-likelihood of a pixel: what that rival must gain.
 _SMALLER_GAIN = 0.05
-# A kernel must beat a Gaussian of the first width. If it fails, the picture is sharp if the second loses the third.
+# A kernel must beat a Gaussian of the first width. If it fails, the picture counts as sharp where a
+# Gaussian of the second width loses the third.
 _LENS_WIDTH, _SOFT_WIDTH, _SOFT_LOSS = 0.8, 2.0, 3.0
 # A kernel whose standard deviation along its longer axis is under this is an ordinary lens's.
 _SHARP_WIDTH = 1.3
@@ -90,7 +91,7 @@ def _padded(kernel: Kernel, scene: Scene) -> Kernel:
 
 
 def _from_edges(gray: Gray, most: int | None) -> _Level:
-    """Reaching at most so far. A kernel that outgrows the largest part stays at the last scale that holds it."""
+    """Of radius `most` at most. A kernel that outgrows every part stays at the last scale that holds it."""
     coarsest = max(_COARSEST / min(gray.values.shape), _LEAST_SCALE if most is None else 2 / most)
     count = max(round(-2 * math.log2(coarsest)), 0)
     level = _Level(gaussian_kernel(0.75, 3), 2 ** (-count / 2))

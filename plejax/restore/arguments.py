@@ -73,14 +73,19 @@ def read_mosaic(raw: Any, missing: Any, pattern: Any) -> tuple[Picture, Bool[np.
     return Picture(np.broadcast_to(mosaic.values, gaps.shape), gaps), cell
 
 
+def gaps_in_output(original: Picture, factor: tuple[int, ...], mosaic: bool) -> Bool[np.ndarray, "*S C"]:
+    """The values of the result that stand for missing ones."""
+    missing = original.missing
+    return repeated(
+        np.broadcast_to(missing.all(axis=2, keepdims=True), missing.shape) if mosaic else missing, factor
+    )
+
+
 def with_gaps(
     image: Real[np.ndarray, "*S C"], original: Picture, factor: tuple[int, ...], mosaic: bool
 ) -> Real[np.ndarray, "*S C"]:
     """The result, with what the input held wherever it was missing; masked there, unless that is all NaN."""
-    values, missing = original.values, original.missing
-    if mosaic:
-        missing = np.broadcast_to(missing.all(axis=2, keepdims=True), missing.shape)
-    values, missing = repeated(values, factor), repeated(missing, factor)
+    values, missing = repeated(original.values, factor), gaps_in_output(original, factor, mosaic)
     np.copyto(image, values, where=missing)
     return np.ma.masked_array(image, missing) if np.isfinite(values[missing]).any() else image
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Generator
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int, Real
+from jaxtyping import Float, Int, Real
 
 from plejax.core import Mixture
 from plejax.core.patches import patch_shape
@@ -39,6 +39,8 @@ class Restoration:
     """The Gaussian selected for the patch centred nearest each pixel; -1 where none was needed."""
     sigma: float
     """The noise level, given or estimated, in the image's units: its root mean square, where it varies."""
+    uncertainty: Float[np.ndarray, "..."] | None = None
+    """If asked for, the standard deviation of each value's error, in the image's shape and units."""
 
 
 Work = Generator[list[Job], None, Restoration]

@@ -22,6 +22,7 @@ class Options(NamedTuple):
     mixture: Mixture | None
     progress: Progress
     full_output: bool
+    uncertainty: bool
     strength: float
     keep_missing: bool = False
     room: int = 0
@@ -37,11 +38,14 @@ class Options(NamedTuple):
         mixture: Any,
         progress: Any,
         full_output: Any,
+        uncertainty: Any,
         strength: Any,
         keep_missing: Any = False,
     ) -> "Options":
         if not (progress is None or isinstance(progress, bool) or callable(progress)):
             raise TypeError(f"progress must be True, False or a function of (done, total), not {progress!r}")
+        if uncertainty and not full_output:
+            raise ValueError("uncertainty needs full_output=True, and is then Restoration.uncertainty")
         preset, directions = read_preset(preset, directions, mixture)
         return cls(
             preset,
@@ -50,6 +54,7 @@ class Options(NamedTuple):
             None if mixture is None else read_mixture(mixture),
             progress,
             bool(full_output),
+            bool(uncertainty),
             number("strength", strength),
             bool(keep_missing),
         )

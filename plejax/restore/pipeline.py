@@ -18,7 +18,7 @@ from plejax.functional.voxels import Voxels
 from plejax.measure.channels import distinct_planes
 from plejax.measure.noise.channels import measure_for_zoom, measure_noise, typical_variances, white_sigma
 from plejax.measure.units import survey
-from plejax.restore.arguments import Picture, with_gaps
+from plejax.restore.arguments import Picture, gaps_in_output, with_gaps
 from plejax.restore.devices import Job, run_jobs
 from plejax.restore.layers import (
     Inner,
@@ -98,13 +98,18 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
         call = call._replace(picture=Picture(np.where(blank, 0, original.values), original.missing & ~blank))
     if call.printed and call.kernel is not None:
         call = call._replace(kernel=printed_kernel(call.kernel))
-    call = settled(call)
+    asked = call = settled(call)
     with reporter(options.progress) as report:
         if isinstance(call.noise, Noise) and (
             passes := in_two_passes(call.noise, call.factor, call.kernel is not None)
         ):
             first = options._replace(
-                progress=half(report, 0), mixture=None, full_output=True, strength=1.0, keep_missing=False
+                progress=half(report, 0),
+                mixture=None,
+                full_output=True,
+                uncertainty=False,
+                strength=1.0,
+                keep_missing=False,
             )
             spacing = call.spacing and tuple(np.multiply(call.spacing, call.factor).tolist())
             picture, same = call.picture._replace(channel_axis=-1), (1,) * len(call.factor)
@@ -121,13 +126,24 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
         work = solve(call)
         yield _reporting(next(work), report)
         result = finish(work)
-    image = result.image
+    image, spread = result.image, None
+    if options.uncertainty:
+        from plejax.restore.uncertainty import deviations  # It needs SciPy, which is slow to import.
+
+        spread = deviations(asked, image)
     if options.keep_missing:
         image = with_gaps(image, original, call.factor, call.pattern is not None)
+        if spread is not None:
+            spread[gaps_in_output(original, call.factor, call.pattern is not None)] = np.nan
     image = callers_layout(image, axis)
     if not options.full_output:
         return image
-    return dataclasses.replace(result, image=image, sigma=math.hypot(removed, result.sigma))
+    return dataclasses.replace(
+        result,
+        image=image,
+        sigma=math.hypot(removed, result.sigma),
+        uncertainty=None if spread is None else callers_layout(spread, axis),
+    )
 
 
 def _solve(call: Call) -> Work:

@@ -29,17 +29,22 @@ Arguments = ParamSpec("Arguments")
 _DESCRIBERS: dict[Callable[..., Any], Callable[..., Call]] = {}
 
 
-def _task(describe: Callable[Arguments, Call]) -> Callable[Arguments, Any]:
-    @functools.wraps(describe)
+def _task(read: Callable[Arguments, Call]) -> Callable[Arguments, Any]:
+    @functools.wraps(read)
     def task(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Any:
-        call = describe(*arguments, **keywords)
+        call = read(*arguments, **keywords)
         if isinstance(call.picture, LazyPicture):
             return restore_lazily(call)
         (result,) = restore([call])
         return result
 
-    _DESCRIBERS[task] = describe
+    _DESCRIBERS[task] = read
     return task
+
+
+def describe(task: Callable[..., Any], arguments: Mapping[str, Any]) -> Call:
+    """What `task(**arguments)` would undo."""
+    return _DESCRIBERS[task](**arguments)
 
 
 def batch(task: Callable[..., Any], calls: Iterable[Mapping[str, Any]]) -> Iterator[Any]:
@@ -54,7 +59,7 @@ def batch(task: Callable[..., Any], calls: Iterable[Mapping[str, Any]]) -> Itera
     """
     if task not in _DESCRIBERS:
         raise TypeError("task must be plejax.inpaint, zoom, deblur, denoise or demosaic")
-    described = [_DESCRIBERS[task](**arguments) for arguments in calls]
+    described = [describe(task, arguments) for arguments in calls]
     if any(isinstance(call.picture, LazyPicture) for call in described):
         raise ValueError("a batch takes no Dask arrays; call the task on each")
     room = max((call.options.directions or 0 for call in described), default=0)
@@ -102,6 +107,7 @@ def inpaint(
     mixture: Mixture | None = None,
     progress: Progress = False,
     full_output: bool = False,
+    uncertainty: bool = False,
 ) -> Any:
     """Fill missing pixels from the known ones: y = mask * f + noise.
 
@@ -126,6 +132,7 @@ def inpaint(
             `Restoration.mixture` of a similar image in the same units.
         progress: True for a progress bar, or a function that is called with (done, total).
         full_output: Return a `Restoration`, which also has the learned mixture, labels and sigma.
+        uncertainty: With `full_output`, also estimate the standard deviation of each value's error.
 
     Returns:
         A NumPy array of the image's shape, dtype and units. Integers are rounded and saturate; floats are
@@ -142,7 +149,9 @@ def inpaint(
     >>> round(inpaint(damaged, preset="fast")[16, 10])
     26
     """
-    options = Options.read(preset, data_range, directions, mixture, progress, full_output, strength)
+    options = Options.read(
+        preset, data_range, directions, mixture, progress, full_output, uncertainty, strength
+    )
     return _call(image, missing, channel_axis, spacing, options, read_noise(sigma, noise, 0.0))
 
 
@@ -164,6 +173,7 @@ def zoom(
     mixture: Mixture | None = None,
     progress: Progress = False,
     full_output: bool = False,
+    uncertainty: bool = False,
     keep_missing: bool = False,
 ) -> Any:
     """Enlarge an image by a whole factor: y = (blur * f)[::factor, ::factor] + noise.
@@ -187,7 +197,7 @@ def zoom(
     True
     """
     options = Options.read(
-        preset, data_range, directions, mixture, progress, full_output, strength, keep_missing
+        preset, data_range, directions, mixture, progress, full_output, uncertainty, strength, keep_missing
     )
     blurred = np.any(blur) or (align == "center" and np.any(np.not_equal(factor, 1)))
     # The paper preset has its own fixed sigma for a zoom, which it uses in place of 0.
@@ -213,6 +223,7 @@ def deblur(
     mixture: Mixture | None = None,
     progress: Progress = False,
     full_output: bool = False,
+    uncertainty: bool = False,
     keep_missing: bool = False,
 ) -> Any:
     """Undo a known blur: y = psf * f + noise. What lies beyond the border is treated as unknown.
@@ -228,7 +239,7 @@ def deblur(
     The other keywords and the result are as for `inpaint`.
     """
     options = Options.read(
-        preset, data_range, directions, mixture, progress, full_output, strength, keep_missing
+        preset, data_range, directions, mixture, progress, full_output, uncertainty, strength, keep_missing
     )
     stated, kernel = read_noise(sigma, noise, "auto"), read_psf(psf)
     return _call(
@@ -251,6 +262,7 @@ def denoise(
     mixture: Mixture | None = None,
     progress: Progress = False,
     full_output: bool = False,
+    uncertainty: bool = False,
     keep_missing: bool = False,
 ) -> Any:
     """Remove noise: y = f + noise.
@@ -263,7 +275,7 @@ def denoise(
     The other keywords and the result are as for `inpaint`.
     """
     options = Options.read(
-        preset, data_range, directions, mixture, progress, full_output, strength, keep_missing
+        preset, data_range, directions, mixture, progress, full_output, uncertainty, strength, keep_missing
     )
     return _call(image, None, channel_axis, spacing, options, read_noise(sigma, noise, "auto"))
 
@@ -282,6 +294,7 @@ def demosaic(
     mixture: Mixture | None = None,
     progress: Progress = False,
     full_output: bool = False,
+    uncertainty: bool = False,
     keep_missing: bool = False,
 ) -> Any:
     """Turn a Bayer mosaic into an (H, W, 3) RGB image.
@@ -295,7 +308,7 @@ def demosaic(
     The other keywords and the result are as for `inpaint`.
     """
     options = Options.read(
-        preset, data_range, directions, mixture, progress, full_output, strength, keep_missing
+        preset, data_range, directions, mixture, progress, full_output, uncertainty, strength, keep_missing
     )
     picture, cell = read_mosaic(raw, None, pattern)
     return Call(picture, options, read_noise(sigma, noise, 0.0), (1, 1), pattern=cell)

@@ -79,6 +79,12 @@ def names(source: TiffSource) -> list[str]:
     return list(dict.fromkeys(found))
 
 
+def placement_only(source: TiffSource) -> TiffSource:
+    """For other values on the same ground."""
+    tags = tuple(tag for tag in source.tags if _CARRIED[tag[0]] == "georeferencing")
+    return TiffSource(tags, centimetres=source.centimetres)
+
+
 def in_colour(source: TiffSource) -> TiffSource:
     """For a mosaic that has become three channels."""
     stale = TiffSource(

@@ -16,7 +16,7 @@ _STEPS, _RELAXATION = 40, 1.6
 
 
 class Scene(NamedTuple):
-    """values = kernel * f + noise, where known. The known part is a kernel's reach short of wrapping around."""
+    """values = kernel * f + noise, where known. An unknown margin keeps the blur from wrapping around."""
 
     values: Float[Array, "S S"]
     """Filled smoothly where they are not known."""

@@ -1,7 +1,7 @@
-"""How likely a blurred picture is under a kernel and the mixture of sharp pictures, and EM on that likelihood.
+"""A blurred picture's likelihood under a kernel and the mixture of sharp pictures, and EM on it.
 
-Given each patch's Gaussian, restoring is linear, and is done by ADMM. The likelihood's gradient also needs the
-restoration's covariance (Levin et al. 2011), which is read from how a probe of white noise is restored.
+Given each patch's Gaussian, restoring is linear, and is done by ADMM. The gradient also needs the estimate's
+covariance (Levin et al. 2011), which is read from how a probe of white noise is restored.
 """
 
 from typing import NamedTuple
@@ -66,8 +66,8 @@ def fit_to_mixture(
 ) -> tuple[Kernel, Float[Array, ""]]:
     """Restore the scene, and if the kernel `moves`, improve it within `support` after each round.
 
-    Returns the kernel, and minus twice the log-likelihood of a known pixel. Its determinant is taken as if each
-    Gaussian's field went on for ever, which slightly favours kernels that lack their tails.
+    Returns the kernel, and minus twice the log-likelihood of a known pixel. Its determinant is taken as if
+    each Gaussian's field went on for ever, which slightly favours kernels that lack their tails.
     """
     known, side, radius = scene.known, len(scene.known), len(kernel) // 2
     shape, size = (side, side, 1), _PATCH[0] * _PATCH[1]

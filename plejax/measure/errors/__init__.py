@@ -1,0 +1,1 @@
+"""How far a restored picture is likely to be from the truth."""

@@ -1,0 +1,1 @@
+"""A napari plug-in, installed with the extra `napari`."""

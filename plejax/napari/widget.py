@@ -1,0 +1,145 @@
+"""The plug-in's one widget."""
+
+import threading
+from typing import Any
+
+import napari
+from magicgui import widgets
+from napari.layers import Image, Labels
+from napari.qt.threading import create_worker
+from napari.utils import notifications
+from qtpy.QtCore import QTimer
+
+import plejax
+from plejax.napari import request
+
+# The controls that only some tasks show.
+_OWN = {
+    "inpaint": (),
+    "zoom": ("factor", "depth_factor", "align"),
+    "deblur": ("psf",),
+    "denoise": (),
+    "demosaic": ("pattern",),
+}
+_REFRESH_MILLISECONDS = 100
+
+
+class _Cancelled(Exception):
+    pass
+
+
+def _layer(kind: type, label: str, tooltip: str, optional: bool = True) -> Any:
+    return widgets.create_widget(
+        annotation=kind, label=label, options={"nullable": optional, "tooltip": tooltip}
+    )
+
+
+class Restore(widgets.Container):
+    """Runs a task on a layer in the background, and adds the result to the viewer."""
+
+    def __init__(self, viewer: napari.Viewer) -> None:
+        super().__init__()
+        self._viewer, self._cancelled, self._share, self._timer = viewer, threading.Event(), 0.0, QTimer()
+        self._worker: Any = None
+        controls: dict[str, Any] = {
+            "task": widgets.ComboBox(choices=list(_OWN), label="task"),
+            "image": _layer(Image, "image", "The layer to restore.", optional=False),
+            "mask": _layer(Labels, "mask", "Painted pixels are missing, as are NaN and infinite ones."),
+            "psf": _layer(
+                Image,
+                "kernel",
+                "The blur, in the image's pixels. Without one, a camera's shake is estimated.",
+            ),
+            "factor": widgets.SpinBox(value=2, min=1, max=16, label="factor"),
+            "depth_factor": widgets.SpinBox(
+                value=1, min=1, max=16, label="factor in z", tooltip="For a volume."
+            ),
+            "align": widgets.ComboBox(
+                choices=["corner", "center"], label="align", tooltip="center suits a resized picture."
+            ),
+            "pattern": widgets.ComboBox(choices=["RGGB", "BGGR", "GRBG", "GBRG"], label="pattern"),
+            "sigma": widgets.LineEdit(
+                label="sigma", tooltip="Of white noise. Empty leaves it to the task; auto estimates it."
+            ),
+            "preset": widgets.ComboBox(choices=plejax.PRESETS, value="balanced", label="preset"),
+            "volume": widgets.CheckBox(value=True, text="last three axes are a volume"),
+            "uncertainty": widgets.CheckBox(value=True, text="add error bars"),
+            "start": widgets.PushButton(text="Restore"),
+            "cancel": widgets.PushButton(text="Cancel", enabled=False),
+            "progress": widgets.ProgressBar(value=0, max=100, label="progress"),
+        }
+        for name, control in controls.items():
+            label, control.name = control.label, name
+            control.label = label
+            self.append(control)
+        self["task"].changed.connect(self._show_controls)
+        self["start"].clicked.connect(self._start)
+        self["cancel"].clicked.connect(self._cancel)
+        self._timer.timeout.connect(self._show_progress)
+        self.native.destroyed.connect(self._cancelled.set)
+        self._show_controls()
+
+    def _show_controls(self) -> None:
+        for task, names in _OWN.items():
+            for name in names:
+                self[name].visible = task == self["task"].value
+
+    def _keywords(self) -> dict[str, Any]:
+        task, sigma, keywords = (
+            self["task"].value,
+            self["sigma"].value.strip(),
+            {"preset": self["preset"].value},
+        )
+        if task == "zoom":
+            factor = self["depth_factor"].value, self["factor"].value, self["factor"].value
+            keywords |= {"factor": factor, "align": self["align"].value}
+        if task == "demosaic":
+            keywords["pattern"] = self["pattern"].value
+        try:
+            return keywords | ({"noise": sigma or None} if sigma in ("", "auto") else {"sigma": float(sigma)})
+        except ValueError:
+            raise ValueError(f"sigma must be a number, auto or empty, not {sigma!r}") from None
+
+    def _start(self) -> None:
+        chosen = {
+            name: self[name].value for name in ("task", "image", "mask", "psf", "volume", "uncertainty")
+        }
+        try:
+            asked = request.read(**chosen, **self._keywords())
+        except ValueError as error:
+            return self._report(error)
+        self._cancelled.clear()
+        self._worker = create_worker(
+            request.run, asked, self._advance, _ignore_errors=True, _start_thread=False
+        )
+        self._worker.returned.connect(self._add)
+        self._worker.errored.connect(self._report)
+        self._worker.finished.connect(lambda: self._set_running(False))
+        self._set_running(True)
+        self._worker.start()
+
+    def _advance(self, share: float) -> None:
+        """The only method that runs off the interface's thread."""
+        if self._cancelled.is_set():
+            raise _Cancelled
+        self._share = share
+
+    def _show_progress(self) -> None:
+        self["progress"].value = round(100 * self._share)
+
+    def _cancel(self) -> None:
+        self._cancelled.set()
+        self["cancel"].enabled = False
+
+    def _set_running(self, running: bool) -> None:
+        self["start"].enabled, self["cancel"].enabled, self._share = not running, running, 0.0
+        self._timer.start(_REFRESH_MILLISECONDS) if running else self._timer.stop()
+        self._show_progress()
+
+    def _add(self, layers: list[request.LayerData]) -> None:
+        for data, settings in () if self._cancelled.is_set() else layers:
+            self._viewer.add_image(data, **settings)
+
+    def _report(self, error: Exception) -> None:
+        if not isinstance(error, _Cancelled):
+            notifications.show_error(f"plejax: {error or type(error).__name__}")

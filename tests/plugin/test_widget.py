@@ -1,0 +1,146 @@
+"""The plug-in in a real viewer, on a screen of its own."""
+
+import shutil
+import subprocess
+import threading
+import time
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import plejax
+
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("Xvfb"), reason="needs Xvfb")]
+
+
+@pytest.fixture(scope="module")
+def window(tmp_path_factory):
+    line = ["Xvfb", "-displayfd", "1", "-screen", "0", "1280x800x24", "-nolisten", "tcp", "-terminate"]
+    screen = subprocess.Popen(line, stdout=subprocess.PIPE, text=True)  # It ends with this process.
+    home = str(tmp_path_factory.mktemp("napari"))
+    settings = {"DISPLAY": f":{screen.stdout.readline().strip()}", "QT_QPA_PLATFORM": "xcb"}
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in (settings | {"XDG_CONFIG_HOME": home, "XDG_CACHE_HOME": home}).items():
+            patch.setenv(name, value)
+        import napari
+
+        viewer = napari.Viewer()
+        yield viewer, viewer.window.add_plugin_dock_widget("plejax", "Restore")[1]
+        viewer.close()
+
+
+@pytest.fixture
+def viewer(window):
+    window[0].layers.clear()
+    return window[0]
+
+
+@pytest.fixture
+def widget(window):
+    return window[1]
+
+
+@pytest.fixture
+def messages():
+    from napari.utils.notifications import notification_manager
+
+    with notification_manager:
+        notification_manager.records.clear()
+        yield lambda: [record.message for record in notification_manager.records]
+
+
+def wait(condition):
+    from qtpy.QtWidgets import QApplication
+
+    deadline = time.monotonic() + 180
+    while not condition():
+        assert time.monotonic() < deadline
+        QApplication.processEvents()
+        time.sleep(0.01)
+
+
+def click(widget, finish=True, **values):
+    for name, value in (
+        {"preset": "fast", "sigma": "", "mask": None, "psf": None, "volume": True} | values
+    ).items():
+        widget[name].value = value
+    widget["start"].native.click()
+    wait(lambda: widget["start"].enabled or not finish)
+
+
+def test_paint_on_another_grid_is_filled_in(viewer, widget, gray):
+    image = viewer.add_image(gray, scale=(0.5, 0.5), translate=(10, 20))
+    paint = np.zeros((120, 120), np.uint8)
+    paint[19:23, 39:51] = 3
+    click(
+        widget,
+        task="inpaint",
+        image=image,
+        mask=viewer.add_labels(paint, scale=(0.25, 0.25), translate=(10.05, 20.05)),
+    )
+    missing = np.zeros(gray.shape, bool)
+    missing[10:12, 20:26] = True
+    expected = plejax.inpaint(gray, missing, preset="fast", full_output=True, uncertainty=True)
+    for layer, data in zip(viewer.layers[-2:], (expected.image, expected.uncertainty), strict=True):
+        assert_array_equal(layer.data, data)
+        assert_allclose(layer.extent.world, image.extent.world)
+
+
+@pytest.mark.parametrize(("align", "first"), [("corner", 0), ("center", 0.5)])
+def test_a_zoom_of_frames_lies_over_its_input(viewer, widget, gray, align, first):
+    frames = np.stack([gray[:22, :22], gray[22:, 22:]])
+    image = viewer.add_image(frames, scale=(3, 0.4, 0.2), translate=(1, 5, 7), rotate=30)
+    click(widget, task="zoom", image=image, align=align, volume=False)
+    result = viewer.layers[-2]
+    assert_array_equal(result.data[1], plejax.zoom(frames[1], align=align, preset="fast"))
+    assert_allclose(result.data_to_world((1, 6 + first, 8 + first)), image.data_to_world((1, 3, 4)))
+
+
+@pytest.fixture
+def slow_task(monkeypatch):
+    """A task that stays half done until it is released."""
+    release, calls = threading.Event(), []
+
+    def task(image, progress, **keywords):
+        calls.append(keywords | {"thread": threading.current_thread()})
+        progress(1, 2)
+        assert release.wait(60)
+        progress(2, 2)
+        return plejax.Restoration(image, None, np.zeros(0), 0.0, np.ones(image.shape))
+
+    monkeypatch.setattr(plejax, "deblur", task)
+    return release, calls
+
+
+@pytest.mark.parametrize("cancel", [False, True])
+def test_a_volume_is_restored_in_the_background(viewer, widget, slow_task, messages, rng, cancel):
+    (release, calls), kernel = slow_task, plejax.gaussian_kernel((1, 1, 1))
+    image = viewer.add_image(rng.random((6, 20, 20)), scale=(2, 1, 1))
+    click(widget, False, task="deblur", image=image, psf=viewer.add_image(kernel), sigma="0.1")
+    wait(lambda: widget["progress"].value == 50)
+    if cancel:
+        widget["cancel"].native.click()
+    release.set()
+    wait(lambda: widget["start"].enabled)
+    (call,) = calls
+    assert call["thread"] is not threading.main_thread()
+    assert (call["spacing"], call["channel_axis"], call["sigma"]) == ((2, 1, 1), None, 0.1)
+    assert_array_equal(call["psf"], kernel)
+    assert (len(viewer.layers), messages()) == (2 if cancel else 4, [])
+
+
+@pytest.mark.parametrize(
+    ("values", "cause"),
+    [
+        ({"task": "denoise", "sigma": "much"}, "must be a number"),
+        ({"task": "denoise", "sigma": "-1"}, "must not be negative"),
+        ({"task": "inpaint"}, "nothing is missing"),
+        ({"task": "demosaic"}, "already in colour"),
+    ],
+)
+def test_an_error_is_a_notification(viewer, widget, messages, colour, values, cause):
+    click(widget, image=viewer.add_image(colour.astype(np.uint8), rgb=True), **values)
+    (message,) = messages()
+    assert cause in message
+    assert len(viewer.layers) == 1
