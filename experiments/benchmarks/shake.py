@@ -60,7 +60,7 @@ def shake(run: Run) -> None:
             "psnr": case.score(clean, restored),
         }
         row["gain"] = row["psnr"] - case.score(clean, case.observed)
-        if np.size(case.psf) > 1:
+        if np.asarray(case.psf).size > 1:
             row["known_psnr"] = case.score(clean, case.restore(preset))
         return Cell(row, {"kernel": kernel, "image": restored.astype(np.float16)})
 

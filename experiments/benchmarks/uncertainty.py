@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from PIL.Image import Resampling
@@ -19,6 +19,7 @@ from experiments.harness.store import Cell
 
 # One large hole is mostly luck, so its draws are pooled.
 _HOLE_DRAWS = 4
+_SUMMARIES: dict[str, Callable[[list[float]], float]] = {"mean": np.mean, "least": min, "most": max}
 
 
 def _cases(clean: Image, seed: int) -> Iterator[tuple[str, list[Case]]]:
@@ -54,7 +55,7 @@ def _measure(clean: Image, cases: list[Case], preset: str) -> Cell:
         )
         fields = result.image - clean, result.uncertainty, 1 + 2 / 3 * roughness
         columns.append([field[result.uncertainty > 0] for field in fields])
-    for _, wanted in itertools.product(range(2), (0, 1)):
+    for wanted in (0, 1):
         seconds[wanted] += timed(
             functools.partial(case.restore, preset, full_output=bool(wanted), uncertainty=bool(wanted))
         )[1]
@@ -73,7 +74,8 @@ def _measure(clean: Image, cases: list[Case], preset: str) -> Cell:
 
 def uncertainty(run: Run) -> None:
     """The share of errors within 90 % intervals, their log-likelihood over a rival's, and the time taken."""
-    preset, found, panels = (run.presets or ("balanced",))[0], defaultdict(list), {}
+    preset, found = (run.presets or ("balanced",))[0], defaultdict(list)
+    panels: dict[str, list[figures.Panel]] = {}
     for image, top, left in run.some(CROPS):
         clean = run.crop(image, top, left, SIDE)
         for kind, cases in run.some(_cases(clean, run.seed)):
@@ -85,7 +87,7 @@ def uncertainty(run: Run) -> None:
                 kind, [(f"{kind}: {name}", field.astype(float)) for name, field in arrays.items()]
             )
     for kind, rows in found.items():
-        for name, summary in {"mean": np.mean, "least": np.min, "most": np.max}.items():
+        for name, summary in _SUMMARIES.items():
             run.report(
                 kind=kind,
                 image=name,

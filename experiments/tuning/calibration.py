@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 import numpy as np
-from scipy import optimize
+from scipy import ndimage, optimize
 
 import plejax
 from experiments.harness import masks, protocol
@@ -22,9 +22,9 @@ from plejax.restore.tasks import describe
 from plejax.restore.uncertainty import gather
 from plejax.spec.axes import repeated
 
-_SAMPLES = 2500
+_SAMPLES, _FREEDOM = 2000, 200
 # The share of errors that the fitted 90 % intervals are scaled to hold.
-_HELD = 0.905
+_HELD = 0.915
 
 
 def _masked(*makers: masks.Maker) -> Callable[[Image, int], Case]:
@@ -33,20 +33,28 @@ def _masked(*makers: masks.Maker) -> Callable[[Image, int], Case]:
     )
 
 
-def _blurred(clean: Image, number: int) -> Case:
-    kernel = (
-        masks.shake(15, np.random.default_rng(number))
-        if number % 3 == 0
-        else plejax.gaussian_kernel(0.5 + number % 4 / 2)
-    )
-    return protocol.blurred(
-        clean, kernel / kernel.sum(), problems.in_turn((1.0, 2.5, 5.0, 10.0, 2.0), number), number
-    )
+def _scattered(lost: float) -> masks.Maker:
+    return lambda shape, rng: rng.random(shape) < lost
+
+
+def _blurred(kernel: Callable[[int], np.ndarray]) -> Callable[[Image, int], Case]:
+    def degrade(clean: Image, number: int) -> Case:
+        weights, noise = kernel(number), problems.in_turn((1.0, 2.5, 5.0, 10.0, 2.0), number)
+        return protocol.blurred(clean, weights / weights.sum(), noise, number)
+
+    return degrade
+
+
+def _noisy_scan(clean: Image, number: int) -> Case:
+    makers = (_scattered(0.5), _scattered(0.8), masks.scratches, masks.large_holes)
+    missing = problems.in_turn(makers, number)(clean.shape[:2], np.random.default_rng(number))
+    return protocol.masked(clean, missing, problems.in_turn((3.0, 8.0, 20.0), number), number)
 
 
 _DAMAGE: dict[str, Callable[[Image, int], Case]] = {
     "random": problems.PROBLEMS["mask"].degrade,
-    "pixels": _masked(*(lambda shape, rng, lost=lost: rng.random(shape) < lost for lost in (0.3, 0.6, 0.85))),  # type: ignore[misc]
+    "pixels": _masked(*map(_scattered, (0.3, 0.6, 0.85))),
+    "noisy scan": _noisy_scan,
     "thin": _masked(*masks.THIN[:5]),
     "holes": _masked(masks.large_holes),
     "zoom": lambda clean, n: (
@@ -55,43 +63,49 @@ _DAMAGE: dict[str, Callable[[Image, int], Case]] = {
         else protocol.subsampled(clean, 2 + (n % 5 == 0))
     ),
     "noise": lambda clean, n: protocol.noisy(clean, problems.in_turn((5.0, 10.0, 20.0, 35.0, 60.0), n), n),
-    "blur": _blurred,
+    "defocus": _blurred(
+        lambda n: plejax.gaussian_kernel(problems.in_turn((1.0, 1.5, 0.7, 2.0, 1.2, 2.5), n))
+    ),
+    "shake": _blurred(lambda n: masks.shake(problems.in_turn((9, 15, 23), n), np.random.default_rng(n))),
     "resized": problems.PROBLEMS["resized"].degrade,
 }
 
 
 def _sampled(clean: Image, case: Case) -> Cell:
-    """The signs, the variance of holes and the squared error, at some of the pixels that were estimated."""
-    restored, clean = np.atleast_3d(case.restore()), np.atleast_3d(clean)
+    """For each source of error, a table of some pixels: squared error, variance of holes, and signs."""
+    restored, clean, tables = np.atleast_3d(case.restore()), np.atleast_3d(clean), {}
     call = settled(describe(getattr(plejax, case.task), case.arguments("balanced")))
     evidence = gather(call, restored)
-    ((kind, signs, applies),) = evidence.signs(whole(restored.shape))
     holes = hole_variance(evidence.image, repeated(~call.picture.missing, call.factor))
-    fields = [((restored - clean) / evidence.step) ** 2, 0 * clean if holes is None else holes, *signs]
-    chosen = np.random.default_rng(0).choice(np.flatnonzero(applies), _SAMPLES)
-    return Cell({"kind": kind}, {"table": np.stack([field.ravel()[chosen] for field in fields], axis=1)})
+    shared = [((restored - clean) / evidence.step) ** 2, 0 if holes is None else holes]
+    for kind, signs, applies in evidence.signs(whole(restored.shape)):
+        chosen = np.random.default_rng(0).choice(np.flatnonzero(applies), _SAMPLES)
+        tables[kind] = np.stack(
+            [np.broadcast_to(field, clean.shape).flat[chosen] for field in (*shared, *signs)], axis=1
+        )
+    return Cell({}, tables)
 
 
-def _fit(tables: list[np.ndarray]) -> tuple[list[float], float]:
-    """The likeliest weights under Student's t, so that a few wild errors do not decide, scaled to hold."""
+def _fit(tables: list[np.ndarray]) -> tuple[float, tuple[float, ...]]:
+    """The likeliest weights under a Student's t that is nearly Gaussian, scaled so that intervals hold."""
     width = max(table.shape[1] for table in tables)
     table = np.concatenate([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in tables]).astype(float)
     squares, holes, base, signs = *table.T[:3], table[:, 3:]
 
     def parts(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.exp(base + signs @ weights[:-1]), np.exp(weights[-1]) * holes
+        return np.exp(weights[0]) * holes, np.exp(base + signs @ weights[1:])
 
-    def loss(weights: np.ndarray, freedom: float = 30.0) -> tuple[float, np.ndarray]:
-        fine, coarse = parts(weights)
-        ratio = squares / (total := fine + coarse) / freedom
-        pull = (1 - (freedom + 1) * ratio / (1 + ratio)) / total / len(total)
-        return np.mean(np.log(total) + (freedom + 1) * np.log1p(ratio)), np.r_[
-            (pull * fine) @ signs, pull @ coarse
+    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        coarse, fine = parts(weights)
+        ratio = squares / (total := coarse + fine) / _FREEDOM
+        pull = (1 - (_FREEDOM + 1) * ratio / (1 + ratio)) / total / len(total)
+        return np.mean(np.log(total) + (_FREEDOM + 1) * np.log1p(ratio)), np.r_[
+            pull @ coarse, (pull * fine) @ signs
         ]
 
-    weights = optimize.minimize(loss, np.zeros(width - 2), jac=True, method="L-BFGS-B").x
-    weights[[0, -1]] += np.log(np.quantile(squares / sum(parts(weights)), _HELD) / protocol.NINETY**2)
-    return weights[:-1].round(3).tolist(), round(float(np.exp(weights[-1])), 3)
+    weights = optimize.minimize(loss, np.r_[-3.0, np.zeros(signs.shape[1])], jac=True, method="L-BFGS-B").x
+    weights[:2] += np.log(np.quantile(squares / sum(parts(weights)), _HELD) / protocol.NINETY**2)
+    return round(float(np.exp(weights[0]) * holes.any()), 3), tuple(weights[1:].round(3).tolist())
 
 
 @click.command()
@@ -112,12 +126,17 @@ def calibrate(data: Path | None, out: Path | None, crops: int, side: int) -> Non
         picture = (
             problems.in_turn(colour, number // 2) if number % 7 in (2, 5) else problems.in_turn(gray, number)
         )
+        # The tuning pictures are all crisp, which micrographs seldom are.
+        softness = problems.in_turn((0, 0, 0.6, 0, 1.0), number // 2)
+        clean = ndimage.gaussian_filter(
+            problems.crop(picture, side // 12 * 12, number), softness, axes=(0, 1)
+        )
+        clean = clean + 0.7 * bool(softness) * np.random.default_rng([number, 2]).standard_normal(clean.shape)
         for name, degrade in _DAMAGE.items():
-            clean = problems.crop(picture, side // 12 * 12, number)
             label = {"damage": name, "number": number}
             cell = run.cell(label, [clean], functools.partial(_sampled, clean, degrade(clean, number)))
-            tables[cell.measures["kind"]].append(cell.arrays["table"])
+            for kind, table in cell.arrays.items():
+                tables[kind].append(table)
     for kind, own in tables.items():
-        weights, holes = _fit(own)
-        run.report(kind=kind, weights=tuple(weights), holes=holes if kind == "gaps" else None)
+        run.report(kind=kind, weights=_fit(own))
     run.finish()

@@ -102,7 +102,9 @@ def _process(job: Job, task: Task, options: Options, reuse: Reuse, noise: NoiseC
                 hints = {"psf": chosen.psf, "pattern": chosen.arguments.get("pattern"), **axis}
                 hints["zoom"] = chosen.name == "zoom" and chosen.unasked == "always"
                 subject = None if index else f"{job.source}{part}"
-                keywords |= noise.keywords(image, job.source, subject, chosen.unasked, unit, **hints)
+                keywords |= noise.keywords(
+                    image, job.source, subject, chosen.unasked, unit, chosen.caution, **hints
+                )
             chosen = chosen or replace(task, name="inpaint")
             return reuse.call(chosen, image, bool(job.uncertainty), **keywords)
 

@@ -1,6 +1,7 @@
 """The task of deblurring, with a kernel that is given or found."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ from plejax.io import convert, formats
 from plejax.io.picture import Picture
 
 _KEPT = "the pixels are kept as they are"
+# A camera's tone curve bends the blur, so that no kernel fits a JPEG exactly. Less is sharper, and rings.
+_CAUTION = 2.0
 
 
 def deblurring(kernel: Any) -> Task:
@@ -37,7 +40,7 @@ def find_shake(image: Any, **axis: Any) -> Task | None:
         say(f"{'No shake found' if doubts else 'The picture is sharp'}; {_KEPT}")
         return None
     say(f"Found a shake {len(kernel)} pixels across")
-    return deblurring(kernel)
+    return replace(deblurring(kernel), caution=_CAUTION)
 
 
 def encode_kernel(kernel: Float[np.ndarray, "h w"], path: Path) -> bytes:

@@ -67,7 +67,14 @@ class NoiseChoice:
     """Whether `noise` was stated, and not measured on pixels."""
 
     def keywords(
-        self, image: Any, source: Path, label: str | None, unasked: Unasked, unit: float, **hints: Any
+        self,
+        image: Any,
+        source: Path,
+        label: str | None,
+        unasked: Unasked,
+        unit: float,
+        caution: float,
+        **hints: Any,
     ) -> dict[str, Any]:
         """The library's keywords for one frame. What is found is said, if there is a `label` to say it of.
 
@@ -82,6 +89,8 @@ class NoiseChoice:
             noise = plejax.estimate_noise(image, jpeg=source if is_jpeg else None, **hints)
             if label:
                 _report(label, noise)
+            if is_jpeg:
+                noise = replace(noise, curves=tuple(curve.scaled(caution) for curve in noise.curves))
         elif isinstance(noise, plejax.Noise) and unit != 1 and self.in_file_values:
             noise = replace(noise, curves=tuple(curve.converted(0, unit) for curve in noise.curves))
         sigma = (

@@ -27,6 +27,8 @@ class Task:
     align: str = "corner"
     psf: Float[np.ndarray, "*k"] | None = None
     unasked: Unasked = "never"
+    caution: float = 1.0
+    """Multiplies the noise that is estimated in a JPEG."""
     choose: Callable[..., "Task | None"] | None = None
     """Looks at a frame, and gives the task for it; or None, to keep its pixels as they are."""
 

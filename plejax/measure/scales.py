@@ -37,7 +37,7 @@ class Gray(NamedTuple):
             own = slice(channel, channel + 1)
             plane = units.select(own).to_solver(values[..., own], ~missing[..., own])
             total += smooth_fill(plane, ~missing[..., own], presets.DENSE_FILL)[..., 0]
-        lost = missing.any(axis=2) | find_clipped(values, missing).all(axis=2)
+        lost = np.asarray(missing.any(axis=2) | find_clipped(values, missing).all(axis=2))
         return cls(
             total / values.shape[2], ~lost, white_sigma(values, missing) / units.step / values.shape[2] ** 0.5
         )
@@ -45,13 +45,13 @@ class Gray(NamedTuple):
     def shrunk(self, scale: float) -> "Gray":
         if scale >= 1:
             return self
-        size = tuple(max(round(scale * side), 1) for side in self.values.shape[::-1])
+        size = [max(round(scale * side), 1) for side in self.values.shape[::-1]]
         values = Image.fromarray(self.values).resize(size, Image.Resampling.LANCZOS)
         known = Image.fromarray(self.known * np.uint8(255)).resize(size, Image.Resampling.BOX)
         return Gray(np.asarray(values), np.asarray(known) > 255 * _MOSTLY, scale * self.sigma)
 
     def parts(self, span: int) -> Iterator["Gray"]:
-        """Of at most `span` pixels a side, that hardly overlap, the most telling first."""
+        """Of at most `span` pixels a side, that mostly lie apart, the most telling first."""
         from scipy import ndimage
 
         scale = min(_THUMBNAIL / max(self.values.shape), 1)
@@ -69,7 +69,7 @@ class Gray(NamedTuple):
             best = np.array(np.unravel_index(worth.argmax(), worth.shape))
             worth[
                 tuple(
-                    slice(max(i - 3 * w // 4, 0), i + 3 * w // 4 + 1)
+                    slice(max(i - 3 * w // 5, 0), i + 3 * w // 5 + 1)
                     for i, w in zip(best, window, strict=True)
                 )
             ] = -np.inf

@@ -15,6 +15,7 @@ from plejax.solvers.shake.kernel import Scene
 from plejax.solvers.shake.likelihood import fit_to_mixture
 from plejax.spec.checks import warn
 from plejax.spec.kernels import gaussian_kernel, kernel_radius
+from plejax.threads import in_threads
 
 Kernel = Float[np.ndarray, "_ _"]
 
@@ -30,18 +31,19 @@ _GROWTH = 3
 _FAINT, _SOLID = 0.06, 0.1
 # A part with less of the whole weight is dropped.
 _SPECK = 0.02
-# Repeating texture can pass for a long shake, so a kernel that reaches further than this gets a rival.
-_SHORT = 8
-# In twice the log-likelihood of a pixel: what that rival must gain.
-_SMALLER_GAIN = 0.05
+# The first fit has rivals, each with a greatest radius and a price of slopes: a short one, since repeating
+# texture can pass for a long shake, and one that only the strongest edges lead.
+_RIVALS = (8, 1.0), (None, 2.0)
+# In twice the log-likelihood of a pixel: what a rival must gain.
+_RIVAL_GAIN = 0.05
 # A kernel must beat a Gaussian of the first width. If it fails, the picture counts as sharp where a
 # Gaussian of the second width loses the third.
 _LENS_WIDTH, _SOFT_WIDTH, _SOFT_LOSS = 0.8, 2.0, 3.0
 # A kernel whose standard deviation along its longer axis is under this is an ordinary lens's.
 _SHARP_WIDTH = 1.3
 _SCORING_ROUNDS, _FINISHING_ROUNDS = 5, 20
-# A kernel is fitted to each of so many parts. The blur varies if one of those gains the second there.
-_PARTS, _LOCAL_GAIN = 4, 0.03
+# A kernel is fitted to each of so many parts, at the second price. The blur varies if one gains the third.
+_PARTS, _LOCAL_PRICE, _LOCAL_GAIN = 4, 1.5, 0.03
 _LEAST_SIDE = 64
 _NONE = np.ones((1, 1))
 
@@ -90,7 +92,7 @@ def _padded(kernel: Kernel, scene: Scene) -> Kernel:
     return kernel / kernel.sum()
 
 
-def _from_edges(gray: Gray, most: int | None) -> _Level:
+def _from_edges(gray: Gray, most: int | None, dearness: float = 1.0) -> _Level:
     """Of radius `most` at most. A kernel that outgrows every part stays at the last scale that holds it."""
     coarsest = max(_COARSEST / min(gray.values.shape), _LEAST_SCALE if most is None else 2 / most)
     count = max(round(-2 * math.log2(coarsest)), 0)
@@ -106,7 +108,9 @@ def _from_edges(gray: Gray, most: int | None) -> _Level:
         kernel = _padded(kernel, scene)
         support, middle = np.zeros(kernel.shape, bool), len(kernel) // 2
         support[tuple(map(slice, middle + low, middle + high + 1))] = True
-        level = _Level(_without_specks(np.asarray(fit_to_edges(scene, kernel, support), float)), scale)
+        level = _Level(
+            _without_specks(np.asarray(fit_to_edges(scene, kernel, support, dearness), float)), scale
+        )
     return level
 
 
@@ -124,17 +128,32 @@ def _finished(scene: Scene, kernel: Kernel) -> Kernel:
     return _without_specks(np.asarray(found, float))
 
 
+def _likeliest(gray: Gray, scene: Scene, first: Kernel, most: int | None) -> Kernel:
+    """The first kernel or one of its rivals, finished."""
+
+    def scored(rival: tuple[int | None, float] | None) -> tuple[float, Kernel]:
+        if rival is None:
+            return _cost(scene, kernel := _finished(scene, first)), kernel
+        kernel, scale = _from_edges(gray, min(filter(None, (most, rival[0])), default=None), rival[1])
+        return _cost(scene, kernel := _moved(kernel, 1 / scale)) + _RIVAL_GAIN, kernel
+
+    costs, kernels = zip(*in_threads(scored, (None, *_RIVALS)), strict=True)
+    best = int(np.argmin(costs))
+    return _finished(scene, kernels[best]) if best else kernels[0]
+
+
 def _varies(gray: Gray, kernel: Kernel) -> bool:
-    """Whether some telling part has a kernel of its own, which explains it better."""
+    """Whether some telling part is better explained by a kernel of its own, or by none."""
     radius = len(kernel) // 2
-    span = max(min(max(gray.values.shape), _span(radius)) // 2, 2 * _LEAST_SIDE)
-    for part in itertools.islice(gray.parts(span), _PARTS):
-        own, scale = _from_edges(part, None)
+    span = max(min(max(gray.values.shape), _span(radius)) // 2, 3 * _LEAST_SIDE // 2)
+
+    def gain(part: Gray) -> float:
+        own, scale = _from_edges(part, None, _LOCAL_PRICE)
         own = _moved(own, 1 / scale)
         scene = _scene(part, max(radius, len(own) // 2))
-        if _cost(scene, own) < _cost(scene, kernel) - _LOCAL_GAIN:
-            return True
-    return False
+        return _cost(scene, kernel) - min(_cost(scene, own), _cost(scene, _NONE))
+
+    return max(in_threads(gain, itertools.islice(gray.parts(span), _PARTS))) > _LOCAL_GAIN
 
 
 def _width(kernel: Kernel) -> float:
@@ -154,15 +173,11 @@ def measure_shake(
     if not units.step:
         return _NONE.copy()
     gray = Gray.of(values, missing, units)
-    kernel, scale = _from_edges(gray, size and (size - 1) // 2)
+    most = size and (size - 1) // 2
+    kernel, scale = _from_edges(gray, most)
     gray = gray.shrunk(scale)
     scene = _scene(gray, len(kernel) // 2 + 1)
-    kernel = _finished(scene, kernel)
-    if len(kernel) // 2 > _SHORT:
-        short = _from_edges(gray, _SHORT).kernel
-        kernel = (
-            _finished(scene, short) if _cost(scene, short) < _cost(scene, kernel) - _SMALLER_GAIN else kernel
-        )
+    kernel = _likeliest(gray, scene, kernel, most and math.ceil(scale * most))
     if _width(kernel) < _SHARP_WIDTH:
         return _NONE.copy()
     as_it_is = min(_cost(scene, _NONE), _cost(scene, gaussian_kernel(_LENS_WIDTH)))

@@ -112,7 +112,8 @@ def _restored(
 def run(request: Request, progress: Callable[[float], None]) -> list[LayerData]:
     """The result, and its error bars if they are wanted. `progress` gets the share done, and may raise."""
     leading = request.data.shape[: request.data.ndim - request.axes - request.rgb]
-    images, errors = [], []
+    images: list[Any] = []
+    errors: list[Any] = []
     for number, index in enumerate(np.ndindex(leading)):
 
         def advance(done: int, total: int, number: int = number) -> None:

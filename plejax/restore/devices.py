@@ -14,7 +14,7 @@ from plejax.functional.method import Method
 from plejax.functional.observation import Observation
 from plejax.functional.steps import Restored
 from plejax.functional.tile import restore
-from plejax.restore.threads import in_threads
+from plejax.threads import in_threads
 
 Loaded = tuple[Observation, Method]
 

@@ -1,6 +1,8 @@
 """Error bars for a finished restoration, from a Gaussian field that is fitted around each pixel."""
 
+import functools
 import itertools
+import operator
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,12 +18,28 @@ from plejax.measure.errors.holes import hole_variance
 from plejax.measure.errors.signs import REACH, Field, Posterior, curvature, gap_signs, local, noise_signs
 from plejax.measure.units import own_units
 from plejax.restore.problem import Call
-from plejax.restore.threads import in_threads
 from plejax.spec.axes import repeated, samples, spatial
 from plejax.spec.noise import Noise
+from plejax.threads import in_threads
 
 # The sides of the blocks that are worked on at once, and of the grid of frequencies, by the number of axes.
 _BLOCK, _FREQUENCIES = {2: 256, 3: 96}, {2: 48, 3: 16}
+# The energy of a kernel's slopes over its own, for a Gaussian of width 0.9.
+_THIN = 1.06
+
+
+class _Noisy(NamedTuple):
+    """What noise or blur adds to the evidence."""
+
+    kind: str
+    posterior: Posterior
+    variance: Field
+    misfit: Field
+    """The squares of what was taken for noise."""
+    finest: Field
+    """Those of the finest detail that was not."""
+    rim: Field | None
+    """The share of each pixel's light that a blur takes out of the picture."""
 
 
 class Evidence(NamedTuple):
@@ -33,25 +51,24 @@ class Evidence(NamedTuple):
     known: Bool[np.ndarray, "*S C"]
     """Under a blur, a zoom's sample stands for its whole block."""
     usual: Float[np.ndarray, " C"]
-    variance: Field | None = None
-    """Of the noise, if there is noise or blur."""
-    misfit: Field | None = None
-    """The squares of what was taken for noise."""
-    posterior: Posterior | None = None
-    kind: str = "noise"
+    """The mean squared curvature at known pixels."""
+    periodic: bool
+    noisy: _Noisy | None = None
 
     def signs(self, box: Box) -> Iterator[tuple[str, Iterator[Field], Bool[np.ndarray, "*S C"]]]:
         """Each source of error in the box: its kind, its signs, and where it applies."""
-        image, known = self.image[slices(box)], self.known[slices(box)]
+        where, noisy = slices(box), self.noisy
+        image, known, variance = self.image[where], self.known[where], noisy and noisy.variance[where]
         if not known.all():
-            yield "gaps", gap_signs(image, known, self.usual), ~known
-        if self.variance is not None and self.misfit is not None and self.posterior:
-            variance, misfit = self.variance[slices(box)], self.misfit[slices(box)]
-            noisy, variance = variance > 0, np.maximum(variance, np.float32(1e-6))
-            removed = (local(misfit * known, 2.5) + 0.01 * variance) / (
-                local(known.astype(image.dtype), 2.5) + 0.01
-            )
-            yield self.kind, noise_signs(image, variance, removed, self.posterior), noisy
+            kind = "noisy gaps" if noisy else "grid" if self.periodic else "gaps"
+            yield kind, gap_signs(image, known, self.usual, variance), ~known
+        if noisy:
+            applies = (noisy.variance[where] > 0) & (known | (noisy.rim is not None))
+            variance, seen = np.maximum(noisy.variance[where], np.float32(1e-6)), known.astype(image.dtype)
+            removed = (local(noisy.misfit[where] * seen, 2.5) + 0.01 * variance) / (local(seen, 2.5) + 0.01)
+            signs = noise_signs(image, variance, removed, noisy.finest[where], noisy.posterior)
+            rim = [] if noisy.rim is None else [noisy.rim[where], np.sqrt(noisy.rim[where])]
+            yield noisy.kind, itertools.chain(signs, rim), applies
 
 
 def gather(call: Call, restored: Real[np.ndarray, "*S C"]) -> Evidence:
@@ -64,8 +81,9 @@ def gather(call: Call, restored: Real[np.ndarray, "*S C"]) -> Evidence:
     image, known = ((restored - offset) / step).astype(np.float32), repeated(~missing, factor)
     if call.zooms and kernel is None:
         known = known & repeat_pattern(grid_pattern(factor, 1), whole(known.shape))
+    periodic = call.pattern is not None or (call.zooms and kernel is None)
     sparse = samples((-(-max(image.shape) // 1024),))
-    evidence = Evidence(image, step, known, _mean(curvature(image[sparse]) ** 2, known[sparse]))
+    evidence = Evidence(image, step, known, _mean(curvature(image[sparse]) ** 2, known[sparse]), periodic)
     if not noise and kernel is None:
         return evidence
 
@@ -88,18 +106,40 @@ def gather(call: Call, restored: Real[np.ndarray, "*S C"]) -> Evidence:
         variance = np.maximum(
             variance, (presets.LEAST_ZOOM_SIGMA if call.zooms else presets.LEAST_BLUR_SIGMA) ** 2
         )
-    return evidence._replace(
-        variance=repeated(variance, factor),
-        misfit=repeated(misfit, factor),
-        posterior=Posterior.of(_gains(call) * (1 - missing.mean())),
-        kind="noise" if kernel is None else "shrinking" if call.zooms else "blur",
+    finest = curvature(curvature(((fitted - offset) / step).astype(np.float32))) ** 2 / 20
+    noisy = _Noisy._make(
+        (
+            _kind(call),
+            Posterior.of(_gains(call) * (1 - missing.mean())),
+            *(repeated(field, factor) for field in (variance, misfit, finest)),
+            None if kernel is None else _rim(kernel, image.shape),
+        )
     )
+    return evidence._replace(noisy=noisy)
 
 
 def _mean(values: Field, known: Bool[np.ndarray, "*S C"]) -> Float[np.ndarray, " C"]:
     return (values.sum(spatial(values), where=known) / np.maximum(known.sum(spatial(known)), 1)).astype(
         np.float32
     )
+
+
+def _kind(call: Call) -> str:
+    """A thin kernel only weakens fine detail; a smooth one erases it."""
+    if call.kernel is None or call.zooms:
+        return "noise" if call.kernel is None else "shrinking"
+    kernel = np.pad(call.kernel, 1)
+    steps = sum((np.diff(kernel, axis=axis) ** 2).sum() for axis in (-2, -1))
+    return "shake" if steps > _THIN * (kernel**2).sum() else "defocus"
+
+
+def _rim(kernel: Float[np.ndarray, "*k"], shape: tuple[int, ...]) -> Field:
+    kept = []
+    for axis, side in enumerate(shape[:-1]):
+        profile = np.abs(np.moveaxis(kernel, axis, 0)).reshape(kernel.shape[axis], -1).sum(axis=1)
+        inside = np.convolve(np.ones(side), profile[::-1] / profile.sum())[(len(profile) - 1) // 2 :][:side]
+        kept.append(np.minimum(inside, 1).astype(np.float32))
+    return np.broadcast_to(1 - functools.reduce(np.multiply.outer, kept)[..., None], shape)
 
 
 def _gains(call: Call) -> Float[np.ndarray, "*F"]:
@@ -124,7 +164,7 @@ def deviations(call: Call, restored: Real[np.ndarray, "*S C"]) -> Float[np.ndarr
     """The standard deviation of each value's error, in the caller's units."""
     evidence = gather(call, restored)
     holes = hole_variance(evidence.image, repeated(~call.picture.missing, call.factor))
-    variance = np.zeros_like(evidence.image) if holes is None else errors.HOLES * holes * ~evidence.known
+    variance = np.zeros_like(evidence.image)
 
     def add(core: Box) -> None:
         box = tuple(
@@ -132,10 +172,10 @@ def deviations(call: Call, restored: Real[np.ndarray, "*S C"]) -> Float[np.ndarr
             for r, side in zip(core, restored.shape, strict=False)
         )
         for kind, signs, applies in evidence.signs(box):
-            logarithm = sum(
-                weight * sign for weight, sign in zip((1.0, *errors.WEIGHTS[kind]), signs, strict=False)
-            )
-            variance[slices(core)] += np.where(applies, np.exp(logarithm), 0)[slices(core, box)]
+            in_holes, weights = errors.WEIGHTS[kind]
+            own = np.exp(sum(map(operator.mul, (1.0, *weights), signs)))
+            own = own if holes is None else own + in_holes * holes[slices(box)]
+            variance[slices(core)] += np.where(applies, own, 0)[slices(core, box)]
 
     side = _BLOCK[restored.ndim - 1]
     spans = (

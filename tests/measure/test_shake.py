@@ -8,7 +8,6 @@ from scipy import ndimage, optimize, signal
 from skimage import data
 
 import plejax
-from plejax.measure import shake
 from plejax.measure.scales import Gray
 from plejax.solvers.shake.kernel import newton_step
 
@@ -51,8 +50,7 @@ def test_a_sharp_picture_has_none(rng):
 
 
 @pytest.mark.slow
-def test_two_shakes_in_one_picture_give_a_warning(rng, monkeypatch):
-    monkeypatch.setattr(shake, "_SPAN", 110)
+def test_two_shakes_in_one_picture_give_a_warning(rng):
     halves = np.hstack([shaken(HOOK, rng), shaken(np.eye(9) / 9, rng)])
     with pytest.warns(plejax.InputWarning, match="no single kernel"):
         plejax.estimate_psf(halves)

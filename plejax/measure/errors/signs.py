@@ -5,7 +5,8 @@ Arrays have their channels last and are on the solvers' scale.
 
 import functools
 import itertools
-from collections.abc import Iterator
+import operator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from plejax.spec.axes import spatial
 Field = Float[np.ndarray, "*S C"]
 
 # No sign looks further than this.
-REACH = 16
+REACH = 22
 # Detail of less than this variance is too faint to tell anything.
 _FAINT = 0.3
 # The power of a picture's slopes falls with this power of their squared gain.
@@ -38,6 +39,10 @@ def _slopes(image: Field) -> list[Field]:
     return [ndimage.correlate1d(image, [-0.5, 0, 0.5], axis) for axis in spatial(image)]
 
 
+def _total(fields: Iterable[Field]) -> Field:
+    return functools.reduce(np.add, fields)
+
+
 def _crookedness(slopes: list[Field]) -> Field:
     """The slopes' energy along their least steep direction, roughly: a straight edge is easy to restore."""
     squares = [local(slope**2, 1.5) for slope in slopes]
@@ -45,11 +50,27 @@ def _crookedness(slopes: list[Field]) -> Field:
         np.maximum(squares[a] * squares[b] - local(slopes[a] * slopes[b], 1.5) ** 2, 0)
         for a, b in itertools.combinations(range(len(slopes)), 2)
     )
-    return sum(minors) / (sum(squares) + _FAINT)
+    return _total(minors) / (sum(squares) + _FAINT)
+
+
+def _straightness(image: Field, weights: Field) -> Field:
+    """The weighted energy of fourth differences, along whichever of four directions in a slice has least."""
+    padded, (height, width) = (
+        np.pad(image, [*[(0, 0)] * (image.ndim - 3), (2, 2), (2, 2), (0, 0)], "reflect"),
+        image.shape[-3:-1],
+    )
+
+    def along(down: int, right: int) -> Field:
+        views = (
+            padded[..., 2 + n * down :, 2 + n * right :, :][..., :height, :width, :] for n in range(-2, 3)
+        )
+        return local(weights * sum(map(operator.mul, (1, -4, 6, -4, 1), views)) ** 2, 2.0)
+
+    return functools.reduce(np.minimum, itertools.starmap(along, ((0, 1), (1, 0), (1, 1), (1, -1)))) / 4
 
 
 def gap_signs(
-    image: Field, known: Bool[np.ndarray, "*S C"], usual: Float[np.ndarray, " C"]
+    image: Field, known: Bool[np.ndarray, "*S C"], usual: Float[np.ndarray, " C"], noise: Field | None
 ) -> Iterator[Field]:
     """For values that were not measured. `usual` is the mean squared curvature of those that were."""
     seen, bends, slopes = known.astype(image.dtype), curvature(image), _slopes(image)
@@ -59,11 +80,15 @@ def gap_signs(
     nearby, closest = local(seen, 1.5), local(seen, 0.7)
     yield np.log(wide)
     yield np.ones_like(wide)
+    if noise is not None:
+        yield from (np.log(noise / wide + 0.02), np.log(noise / wide + 1))
     for energy in (
         (local(surprise, 1.5) + 0.01 * wide) / (nearby + 0.01),
         local(bends**2, 0.7),
-        local(sum(slope**2 for slope in slopes), 0.5),
+        local(_total(slope**2 for slope in slopes), 0.5),
         _crookedness(slopes),
+        (_straightness(image, seen) + 0.01 * wide) / (local(seen, 2.0) + 0.01),
+        local(curvature(bends) ** 2, 1.5) / 20,
     ):
         yield np.log((energy + _FAINT) / wide + 0.02)
     yield from (closest, np.log(nearby + 0.02), np.log(share + 0.02))
@@ -97,10 +122,15 @@ class Posterior(NamedTuple):
         return cls(np.log((slopes * (fields - left)).mean(axes) + 1e-30), np.log(left.mean(axes)))
 
 
-def noise_signs(image: Field, variance: Field, removed: Field, posterior: Posterior) -> Iterator[Field]:
-    """For noise of this variance, perhaps after a blur. `removed` is the data's local squared misfit."""
-    slopes, bends = _slopes(image), curvature(image) ** 2
-    steep, floor = sum(slope**2 for slope in slopes), 1e-3 * variance
+def noise_signs(
+    image: Field, variance: Field, removed: Field, finest: Field, posterior: Posterior
+) -> Iterator[Field]:
+    """For noise of this variance, perhaps after a blur.
+
+    `removed` is the data's local squared misfit, and `finest` the square of the finest detail kept.
+    """
+    slopes, bends = _slopes(image), curvature(image)
+    steep, floor = _total(slope**2 for slope in slopes), 1e-3 * variance
     near, middle, wide = (
         np.interp(np.log((local(steep, width) + floor) / variance), *posterior).astype(image.dtype)
         for width in (0.7, 2.0, 6.0)
@@ -109,7 +139,15 @@ def noise_signs(image: Field, variance: Field, removed: Field, posterior: Poster
     yield np.log(expected)
     yield np.ones_like(expected)
     yield from (middle, near - middle, wide - middle)
-    for energy in (local(bends, 0.8), local(bends, 4.0), _crookedness(slopes)):
+    for energy in (
+        local(bends**2, 0.8),
+        *(local(band**2, 6.0) for band in (bends, 9 * local(bends, 1.2), 36 * local(bends, 2.5))),
+        local(finest, 1.5),
+        local(finest, 5.0),
+        _crookedness(slopes),
+        _straightness(image, np.ones_like(image)),
+    ):
         yield np.log(energy / expected + 0.01)
     yield np.log(removed / variance + 0.3)
+    yield np.log(variance)
     yield np.full_like(expected, image.shape[-1] > 1)

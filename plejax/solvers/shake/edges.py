@@ -6,9 +6,10 @@ best turns those slopes into the observed ones.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.numpy.fft import irfft2, rfft2
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from plejax.core.operators import Convolution, transfer
 from plejax.solvers.shake.kernel import (
@@ -30,6 +31,8 @@ _FIRST_PRICE, _LAST_PRICE, _NOISE_PRICE = 10.0, 4.0, 2.5
 # Frequencies whose square is under this count less, since shading passes for a wide blur.
 _SHADING = 0.1
 _RIDGE = 0.04
+# Weights are judged under this blur, so that a lone one counts less than a line of them.
+_SOFTENING = 0.2, 0.6, 0.2
 # Weights under this share of a typical one are dropped: more loses faint tails, less lets haze in.
 _CUT = 0.08
 # So are those under this many times the median, in a support of twice so many pixels: a path fills few.
@@ -37,12 +40,14 @@ _HAZE, _ROOMY = 3.0, 150
 
 
 @jax.jit
-def fit_to_edges(scene: Scene, kernel: Kernel, support: Bool[Array, "k k"]) -> Kernel:
-    """A better kernel within `support`."""
+def fit_to_edges(
+    scene: Scene, kernel: Kernel, support: Bool[Array, "k k"], dearness: Float[ArrayLike, ""]
+) -> Kernel:
+    """A better kernel within `support`. `dearness` multiplies the price of a slope."""
     shape, gain = scene.values.shape, slope_gain(len(scene.values))
     seen = scene.known & jnp.roll(scene.known, -1, 0) & jnp.roll(scene.known, -1, 1)
     emphasis = (gain + 0.1 * _SHADING) / (gain + _SHADING)
-    soften = Convolution(jnp.outer(*[jnp.array([0.2, 0.6, 0.2])] * 2), "wrap")
+    soften = Convolution(np.outer(_SOFTENING, _SOFTENING), "wrap")
 
     def blurred(image: Plane, response: Array) -> Plane:
         return irfft2(rfft2(image) * response)
@@ -79,7 +84,7 @@ def fit_to_edges(scene: Scene, kernel: Kernel, support: Bool[Array, "k k"]) -> K
         kernel = jnp.where(soft > least, kernel, 0)
         return (kernel / kernel.sum(), image), None
 
-    prices = jnp.geomspace(
-        *(jnp.hypot(price, _NOISE_PRICE * scene.sigma) for price in (_FIRST_PRICE, _LAST_PRICE)), _ROUNDS
+    first, last = (
+        jnp.hypot(dearness * price, _NOISE_PRICE * scene.sigma) for price in (_FIRST_PRICE, _LAST_PRICE)
     )
-    return lax.scan(run_round, (kernel, scene.values), prices)[0][0]
+    return lax.scan(run_round, (kernel, scene.values), jnp.geomspace(first, last, _ROUNDS))[0][0]
