@@ -8,7 +8,7 @@ from PIL.JpegImagePlugin import JpegImageFile
 from plejax.measure.blur import Blur, measure_blur
 from plejax.measure.noise.channels import measure_for_zoom, measure_noise
 from plejax.measure.noise.jpeg import JpegFile, read_quantisation, with_quantisation
-from plejax.measure.shake import measure_shake
+from plejax.measure.shake.choice import measure_shake
 from plejax.restore.arguments import read_mosaic, read_picture
 from plejax.restore.sampling import LazyPicture, is_lazy
 from plejax.spec.checks import ChannelAxis, integer, number

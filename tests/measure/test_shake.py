@@ -8,7 +8,7 @@ from scipy import ndimage, optimize, signal
 from skimage import data
 
 import plejax
-from plejax.measure.scales import Gray
+from plejax.measure.shake.scales import Gray
 from plejax.solvers.shake.kernel import newton_step
 
 HOOK = np.zeros((11, 11))

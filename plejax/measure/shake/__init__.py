@@ -1,0 +1,1 @@
+"""Estimating the kernel of a shaken picture."""

@@ -1,0 +1,111 @@
+"""Finishing a kernel, choosing between its rivals and rejecting it, by the likelihood of the picture."""
+
+import itertools
+
+import numpy as np
+from jaxtyping import Bool, Real
+
+from plejax.core.operators import square_kernel
+from plejax.measure.shake.pyramid import (
+    Kernel,
+    from_edges,
+    moved,
+    padded,
+    scene_for,
+    span_for,
+    without_specks,
+)
+from plejax.measure.shake.scales import Gray
+from plejax.measure.units import survey
+from plejax.solvers.shake.kernel import Scene
+from plejax.solvers.shake.likelihood import fit_to_mixture
+from plejax.spec.checks import warn
+from plejax.spec.kernels import gaussian_kernel
+from plejax.threads import in_threads
+
+# Each fit's greatest radius and price of slopes. The first has two rivals: a short one, since repeating
+# texture can pass for a long shake, and one that only the strongest edges lead.
+_STARTS = (None, 1.0), (8, 1.0), (None, 2.0)
+# In twice the log-likelihood of a pixel: what a rival must gain.
+_RIVAL_GAIN = 0.05
+# A kernel must beat a Gaussian of the first width. If it fails, the picture counts as sharp where a
+# Gaussian of the second width loses the third.
+_LENS_WIDTH, _SOFT_WIDTH, _SOFT_LOSS = 0.8, 2.0, 3.0
+# A kernel whose standard deviation along its longer axis is under this is an ordinary lens's.
+_SHARP_WIDTH = 1.3
+_SCORING_ROUNDS, _FINISHING_ROUNDS = 5, 20
+# A kernel is fitted to each of so many parts, at the second price. The blur varies if one gains the third.
+_PARTS, _LOCAL_PRICE, _LOCAL_GAIN = 4, 1.5, 0.03
+_LEAST_SIDE = 64
+_NONE = np.ones((1, 1))
+
+
+def _cost(scene: Scene, kernel: Kernel) -> float:
+    kernel = padded(kernel, scene)
+    return float(fit_to_mixture(scene, kernel, kernel > 0, _SCORING_ROUNDS, False)[1])
+
+
+def _finished(scene: Scene, kernel: Kernel) -> Kernel:
+    from scipy import ndimage
+
+    kernel = padded(kernel, scene)
+    support = ndimage.binary_dilation(kernel > 0, np.ones((3, 3)))
+    found, _ = fit_to_mixture(scene, kernel, support, _FINISHING_ROUNDS, True)
+    return without_specks(np.asarray(found, float))
+
+
+def _varies(gray: Gray, kernel: Kernel) -> bool:
+    """Whether some telling part is better explained by a kernel of its own, or by none."""
+    radius = len(kernel) // 2
+    span = max(min(max(gray.values.shape), span_for(radius)) // 2, 3 * _LEAST_SIDE // 2)
+
+    def gain(part: Gray) -> float:
+        own, scale = from_edges(part, None, _LOCAL_PRICE)
+        own = moved(own, 1 / scale)
+        scene = scene_for(part, max(radius, len(own) // 2))
+        return _cost(scene, kernel) - min(_cost(scene, own), _cost(scene, _NONE))
+
+    return max(in_threads(gain, itertools.islice(gray.parts(span), _PARTS))) > _LOCAL_GAIN
+
+
+def _width(kernel: Kernel) -> float:
+    places = np.indices(kernel.shape).reshape(2, -1)
+    return float(np.linalg.eigvalsh(np.cov(places, aweights=kernel.ravel(), ddof=0)).max() ** 0.5)
+
+
+def measure_shake(
+    values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"], size: int | None
+) -> Kernel:
+    """A kernel of at most this side; a single 1 if the picture is sharp, or if no kernel fits it."""
+    if min(values.shape[:2]) < _LEAST_SIDE or (~missing.any(axis=2)).sum() < _LEAST_SIDE**2 // 2:
+        raise ValueError(
+            f"estimating a kernel needs at least {_LEAST_SIDE}x{_LEAST_SIDE} pixels, mostly known"
+        )
+    units, values, _ = survey(values, missing, None)
+    if not units.step:
+        return _NONE.copy()
+    gray, most = Gray.of(values, missing, units), size and (size - 1) // 2
+    starts = [(min(filter(None, (most, radius)), default=None), price) for radius, price in _STARTS]
+    (first, scale), *others = in_threads(lambda start: from_edges(gray, *start), starts)
+    gray, rivals = gray.shrunk(scale), [moved(own.kernel, scale / own.scale) for own in others]
+    scene = scene_for(gray, len(first) // 2 + 1)
+
+    def scored(kernel: Kernel) -> tuple[float, Kernel]:
+        kernel = _finished(scene, kernel) if kernel is first else kernel
+        return _cost(scene, kernel), kernel
+
+    (cost, kernel), *scores = in_threads(scored, (first, _NONE, gaussian_kernel(_LENS_WIDTH), *rivals))
+    as_it_is, rival = min(scores[0][0], scores[1][0]), min(scores[2:], key=lambda score: score[0])
+    if rival[0] < cost - _RIVAL_GAIN:
+        cost = _cost(scene, kernel := _finished(scene, rival[1]))
+    if _width(kernel) < _SHARP_WIDTH:
+        return _NONE.copy()
+    if not cost < as_it_is:
+        if _cost(scene, gaussian_kernel(_SOFT_WIDTH)) < as_it_is + _SOFT_LOSS:
+            warn("the picture looks blurred, but no single kernel explains it; it counts as having none")
+        return _NONE.copy()
+    if _varies(gray, kernel):
+        warn("no single kernel explains the whole picture; this one fits its most telling part")
+    kernel = moved(kernel, 1 / scale)
+    kernel = square_kernel(kernel, min(len(kernel) - 1, (size or len(kernel)) - 1) // 2)
+    return kernel / kernel.sum()
