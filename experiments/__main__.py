@@ -11,6 +11,7 @@ from experiments.benchmarks.ablation import ablation
 from experiments.benchmarks.benchmark import benchmark
 from experiments.benchmarks.blind import blind
 from experiments.benchmarks.damage import damage
+from experiments.benchmarks.gallery import gallery
 from experiments.benchmarks.noise import noise
 from experiments.benchmarks.resolution import resolution
 from experiments.benchmarks.shake import shake
@@ -44,6 +45,7 @@ EXPERIMENTS: dict[str, Callable[[Run], None]] = {
         blind,
         shake,
         uncertainty,
+        gallery,
         noise,
         resolution,
         volumes,

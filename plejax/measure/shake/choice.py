@@ -1,5 +1,6 @@
 """Finishing a kernel, choosing between its rivals and rejecting it, by the likelihood of the picture."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -23,11 +24,9 @@ from plejax.spec.checks import warn
 from plejax.spec.kernels import gaussian_kernel
 from plejax.threads import in_threads
 
-# Each fit's greatest radius and price of slopes. The first has two rivals: a short one, since repeating
-# texture can pass for a long shake, and one that only the strongest edges lead.
-_STARTS = (None, 1.0), (8, 1.0), (None, 2.0)
-# In twice the log-likelihood of a pixel: what a rival must gain.
-_RIVAL_GAIN = 0.05
+# Each fit's greatest radius, price of slopes, and handicap in twice the log-likelihood of a pixel.
+# Only strong edges lead the second. The third is short, since repeating texture can pass for a long shake.
+_STARTS = (None, 1.0, 0.0), (None, 2.0, 0.015), (8, 1.0, 0.07)
 # A kernel must beat a Gaussian of the first width. If it fails, the picture counts as sharp where a
 # Gaussian of the second width loses the third.
 _LENS_WIDTH, _SOFT_WIDTH, _SOFT_LOSS = 0.8, 2.0, 3.0
@@ -85,23 +84,19 @@ def measure_shake(
     if not units.step:
         return _NONE.copy()
     gray, most = Gray.of(values, missing, units), size and (size - 1) // 2
-    starts = [(min(filter(None, (most, radius)), default=None), price) for radius, price in _STARTS]
-    (first, scale), *others = in_threads(lambda start: from_edges(gray, *start), starts)
-    gray, rivals = gray.shrunk(scale), [moved(own.kernel, scale / own.scale) for own in others]
-    scene = scene_for(gray, len(first) // 2 + 1)
-
-    def scored(kernel: Kernel) -> tuple[float, Kernel]:
-        kernel = _finished(scene, kernel) if kernel is first else kernel
-        return _cost(scene, kernel), kernel
-
-    (cost, kernel), *scores = in_threads(scored, (first, _NONE, gaussian_kernel(_LENS_WIDTH), *rivals))
-    as_it_is, rival = min(scores[0][0], scores[1][0]), min(scores[2:], key=lambda score: score[0])
-    if rival[0] < cost - _RIVAL_GAIN:
-        cost = _cost(scene, kernel := _finished(scene, rival[1]))
+    starts = [(min(filter(None, (most, radius)), default=None), price) for radius, price, _ in _STARTS]
+    levels = list(in_threads(lambda start: from_edges(gray, *start), starts))
+    scale = levels[0].scale
+    gray, fits = gray.shrunk(scale), [moved(level.kernel, scale / level.scale) for level in levels]
+    scene = scene_for(gray, len(fits[0]) // 2 + 1)
+    cost = functools.partial(_cost, scene)
+    bare, lens, *costs = in_threads(cost, (_NONE, gaussian_kernel(_LENS_WIDTH), *fits))
+    best = np.argmin(np.add(costs, [handicap for *_, handicap in _STARTS]))
+    kernel, as_it_is = _finished(scene, fits[best]), min(bare, lens)
     if _width(kernel) < _SHARP_WIDTH:
         return _NONE.copy()
-    if not cost < as_it_is:
-        if _cost(scene, gaussian_kernel(_SOFT_WIDTH)) < as_it_is + _SOFT_LOSS:
+    if not (costs[best] < as_it_is or cost(kernel) < as_it_is):
+        if cost(gaussian_kernel(_SOFT_WIDTH)) < as_it_is + _SOFT_LOSS:
             warn("the picture looks blurred, but no single kernel explains it; it counts as having none")
         return _NONE.copy()
     if _varies(gray, kernel):

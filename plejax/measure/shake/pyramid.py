@@ -73,11 +73,16 @@ def padded(kernel: Kernel, scene: Scene) -> Kernel:
 
 
 def from_edges(gray: Gray, most: int | None, dearness: float = 1.0) -> _Level:
-    """Of radius `most` at most. A kernel that outgrows every part stays at the last scale that holds it."""
+    """Of radius `most` at most. A kernel that outgrows every part stays at the last scale that holds it.
+
+    `dearness` multiplies the price of slopes, except at the finest scales: few edges lead best, and many
+    measure best.
+    """
     coarsest = max(_COARSEST / min(gray.values.shape), _LEAST_SCALE if most is None else 2 / most)
     count = max(round(-2 * math.log2(coarsest)), 0)
     level = _Level(gaussian_kernel(0.75, 3), 2 ** (-count / 2))
-    for scale in (2 ** (-step / 2) for step in range(count, -1, -1)):
+    for step in range(count, -1, -1):
+        scale, price = 2 ** (-step / 2), dearness ** min(step / 2, 1)
         kernel = moved(level.kernel, scale / level.scale)
         places = np.argwhere(kernel > _SOLID * (kernel**2).sum()) - len(kernel) // 2
         limit = math.ceil(scale * (most or min(gray.values.shape) // 6))
@@ -88,7 +93,5 @@ def from_edges(gray: Gray, most: int | None, dearness: float = 1.0) -> _Level:
         kernel = padded(kernel, scene)
         support, middle = np.zeros(kernel.shape, bool), len(kernel) // 2
         support[tuple(map(slice, middle + low, middle + high + 1))] = True
-        level = _Level(
-            without_specks(np.asarray(fit_to_edges(scene, kernel, support, dearness), float)), scale
-        )
+        level = _Level(without_specks(np.asarray(fit_to_edges(scene, kernel, support, price), float)), scale)
     return level

@@ -1,0 +1,67 @@
+"""The README's picture, from public-domain samples that scikit-image and Matplotlib ship."""
+
+import functools
+import io
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from matplotlib import cbook
+from PIL import Image as Pillow
+from skimage import data as samples
+
+import plejax
+from experiments.harness import figures, masks, protocol
+from experiments.harness.protocol import Image
+from experiments.harness.run import Run
+from experiments.harness.store import Cell
+
+# A title, the damaged picture, what restores it, and its score if the truth is known.
+Entry = tuple[str, Image, Callable[[], Image], Callable[[Image], float] | None]
+
+
+def _unshaken(image: Image) -> Image:
+    return plejax.deblur(image, plejax.estimate_psf(image))
+
+
+def _real() -> Iterator[Entry]:
+    clock, box = samples.clock().astype(float), np.s_[50:250, 110:310]
+    yield "real motion", clock[box], lambda: _unshaken(clock)[box], None
+    sky = samples.hubble_deep_field()[380:580, 330:530].astype(float)
+    bright = functools.partial(np.multiply, 3)
+    yield "real noise, brightened", bright(sky), lambda: bright(plejax.denoise(sky)), None
+    with cbook.get_sample_data("grace_hopper.jpg") as file:
+        Pillow.open(file).crop((128, 96, 384, 352)).save(saved := io.BytesIO(), "JPEG", quality=10)
+    yield (
+        "a JPEG of quality 10",
+        np.asarray(Pillow.open(saved), float),
+        lambda: plejax.denoise(Pillow.open(saved)),
+        None,
+    )
+
+
+def _simulated(run: Run) -> Iterator[Entry]:
+    rng, face = np.random.default_rng(run.seed), samples.astronaut()[20:276, 90:346].astype(float)
+    clean = run.image("color") if run.quick else face
+    case = protocol.masked(clean, rng.random(clean.shape[:2]) < 0.8)
+    yield "80 % lost", case.observed, case.restore, functools.partial(case.score, clean)
+    kernel = masks.shake(21, rng)
+    blurred = protocol.blurred(face, protocol.centred(kernel / kernel.sum()), 1.0, run.seed).observed
+    score = functools.partial(protocol.Shaken("deblur", blurred, 15).score, protocol.to_gray(face))
+    yield "unknown shake", blurred, lambda: _unshaken(blurred), lambda image: score(protocol.to_gray(image))
+
+
+def gallery(run: Run) -> None:
+    """Real and simulated damage, restored with nothing given but the mask."""
+    before, after = [], []
+    for title, damaged, restore, score in (
+        run.some(_simulated(run)) if run.quick else (*_real(), *_simulated(run))
+    ):
+        restored = run.cell({"damage": title}, [damaged], functools.partial(_stored, restore)).arrays["image"]
+        run.report(damage=title, psnr=score and score(restored))
+        before.append((f"simulated: {title}" if score else title, damaged))
+        after.append(("restored", restored))
+    figures.sheet(run.out / "gallery.png", [before, after], 2.2)
+
+
+def _stored(restore: Callable[[], Image]) -> Cell:
+    return Cell({}, {"image": np.asarray(restore(), float)})
