@@ -24,11 +24,9 @@ def _unshaken(image: Image) -> Image:
 
 
 def _real() -> Iterator[Entry]:
-    clock, box = samples.clock().astype(float), np.s_[50:250, 110:310]
-    yield "real motion", clock[box], lambda: _unshaken(clock)[box], None
     sky = samples.hubble_deep_field()[380:580, 330:530].astype(float)
     bright = functools.partial(np.multiply, 3)
-    yield "real noise, brightened", bright(sky), lambda: bright(plejax.denoise(sky)), None
+    yield "a telescope's own noise", bright(sky), lambda: bright(plejax.denoise(sky)), None
     with cbook.get_sample_data("grace_hopper.jpg") as file:
         Pillow.open(file).crop((128, 96, 384, 352)).save(saved := io.BytesIO(), "JPEG", quality=10)
     yield (

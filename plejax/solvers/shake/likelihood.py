@@ -4,6 +4,7 @@ Given each patch's Gaussian, restoring is linear, and is done by ADMM. The gradi
 covariance (Levin et al. 2011), which is read from how a probe of white noise is restored.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -35,7 +36,7 @@ from plejax.solvers.splitting import grid_offset
 _PATCH, _STRIDE, _STEPS = (6, 6), 3, 3
 _FILTERING = Filtering(_PATCH, window=2.0, trust=0.5)
 # What the model leaves unexplained besides noise: when a kernel is fitted, and when kernels are compared.
-_MISFITS = 0.7, 2.0
+_FITTING_MISFIT, _SCORING_MISFIT = 0.7, 2.0
 # The blur of a sharp photograph.
 _WIDTH = 0.6
 # Rounds before the kernel moves.
@@ -48,21 +49,21 @@ _FREQUENCIES = 64
 
 class _State(NamedTuple):
     kernel: Float[Array, "k k"]
-    denoised: Float[Array, "2 S S"]
-    """Of the picture and of the probe, as are the next two."""
-    fitted: Float[Array, "2 S S"]
-    multiplier: Float[Array, "2 S S"]
+    denoised: Float[Array, "B S S"]
+    """Of the picture and of any probe, as are the next two."""
+    fitted: Float[Array, "B S S"]
+    multiplier: Float[Array, "B S S"]
     weights: Float[Array, " K"]
     labels: Int[Array, " P"]
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=(3, 4))
 def fit_to_mixture(
     scene: Scene,
     kernel: Kernel,
     support: Bool[Array, "k k"],
-    rounds: Int[ArrayLike, ""],
-    moves: Bool[ArrayLike, ""],
+    rounds: int,
+    moves: bool,
 ) -> tuple[Kernel, Float[Array, ""]]:
     """Restore the scene, and if the kernel `moves`, improve it within `support` after each round.
 
@@ -79,12 +80,12 @@ def fit_to_mixture(
         jnp.zeros((sharp.COUNT, size)), covariances, jnp.full(sharp.COUNT, 1 / sharp.COUNT, float)
     )
     parts = [jnp.asarray(part, float) for part in by_symmetry(selection_matrix(_PATCH, 1, 0), 1)]
-    sigma = jnp.hypot(scene.sigma, jnp.where(moves, *_MISFITS))
+    sigma = jnp.hypot(scene.sigma, _FITTING_MISFIT if moves else _SCORING_MISFIT)
     # ADMM settles soonest if patches are filtered at about the level that undoing the blur gives the noise.
     variance, level = sigma**2, sigma / jnp.linalg.norm(kernel)
     filters = [wiener_filters(mixture, part, level) for part in parts]
     probe = jnp.where(known, jax.random.rademacher(jax.random.key(0), known.shape, float), 0)
-    observed, ones = jnp.stack([scene.values, probe]), jnp.ones(sharp.COUNT)
+    observed, ones = jnp.stack([scene.values, probe][: 1 + moves]), jnp.ones(sharp.COUNT)
 
     def corners(index: Int[ArrayLike, ""]) -> Int[Array, "P 2"]:
         return patch_grid(shape, _PATCH, _STRIDE, grid_offset(jnp.asarray(index), _PATCH, _STRIDE)).reshape(
@@ -125,11 +126,13 @@ def fit_to_mixture(
             curvature = curvature_of(edges / (slope_gain(side) + _BOLDNESS * power / variance), kernel)
             return newton_step(kernel, pull, curvature + curvature.mean(), support)
 
-        moving = moves & (index >= _SETTLING) & (index < rounds - 1)
+        moved = (
+            lax.cond((index >= _SETTLING) & (index < rounds - 1), move, lambda: kernel) if moves else kernel
+        )
         weights = sharp.fitted_weights(jnp.bincount(labels, length=sharp.COUNT).astype(float) + 1)
-        return _State(lax.cond(moving, move, lambda: kernel), denoised, fitted, multiplier, weights, labels)
+        return _State(moved, denoised, fitted, multiplier, weights, labels)
 
-    start = observed.at[1].set(0)
+    start = observed.at[1:].set(0)
     first = _State(kernel, start, start, 0 * start, mixture.weights, 0 * corners(0)[:, 0])
     last = lax.fori_loop(0, rounds, run_round, first)
 
