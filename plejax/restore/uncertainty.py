@@ -77,7 +77,9 @@ def gather(call: Call, restored: Real[np.ndarray, "*S C"]) -> Evidence:
 
     (values, missing, _), _, noise, factor, kernel = call[:5]
     offset, step = own_units(restored, np.broadcast_to(False, restored.shape))
-    step = np.where(step > 0, step, step.max() or 1.0)
+    # A constant channel has no scale but its noise's.
+    level = np.diagonal(noise.sigma(offset)) if isinstance(noise, Noise) else float(noise)
+    step = np.where(step > 0, step, level + 1e-6 * np.where(offset, np.abs(offset), 1))
     image, known = ((restored - offset) / step).astype(np.float32), repeated(~missing, factor)
     if call.zooms and kernel is None:
         known = known & repeat_pattern(grid_pattern(factor, 1), whole(known.shape))

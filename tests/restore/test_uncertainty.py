@@ -106,3 +106,9 @@ def test_the_table_is_a_dense_gaussian_posterior():
         left = np.linalg.inv(np.linalg.inv(prior) + blur.T @ blur)
         expected = np.trace(slope @ (prior - left) @ slope.T) / side, np.trace(left) / side
         assert_allclose(np.exp([table.slopes[row], table.errors[row]]), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("sigma", [None, 1e-10])
+def test_a_constant_picture_gets_bars_on_its_own_scale(sigma):
+    flat = np.where(np.eye(9), np.nan, 1e-9)
+    assert plejax.inpaint(flat, sigma=sigma, **WANTED).uncertainty.max() < (sigma or 1e-14) * 2
