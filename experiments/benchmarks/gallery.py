@@ -3,6 +3,7 @@
 import functools
 import io
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from matplotlib import cbook
@@ -27,14 +28,10 @@ def _real() -> Iterator[Entry]:
     sky = samples.hubble_deep_field()[380:580, 330:530].astype(float)
     bright = functools.partial(np.multiply, 3)
     yield "a telescope's own noise", bright(sky), lambda: bright(plejax.denoise(sky)), None
-    with cbook.get_sample_data("grace_hopper.jpg") as file:
-        Pillow.open(file).crop((128, 96, 384, 352)).save(saved := io.BytesIO(), "JPEG", quality=10)
-    yield (
-        "a JPEG of quality 10",
-        np.asarray(Pillow.open(saved), float),
-        lambda: plejax.denoise(Pillow.open(saved)),
-        None,
-    )
+    with Pillow.open(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False))) as portrait:
+        portrait.crop((128, 96, 384, 352)).save(saved := io.BytesIO(), "JPEG", quality=10)
+    jpeg: Any = Pillow.open(saved)
+    yield "a JPEG of quality 10", np.asarray(jpeg, float), lambda: plejax.denoise(jpeg), None
 
 
 def _simulated(run: Run) -> Iterator[Entry]:
