@@ -16,11 +16,9 @@ from experiments.harness.run import Run
 from experiments.harness.store import Cell
 from experiments.tuning import problems
 from plejax.functional.observation import whole
-from plejax.measure.errors.holes import hole_variance
 from plejax.restore.pipeline import settled
 from plejax.restore.tasks import describe
 from plejax.restore.uncertainty import gather
-from plejax.spec.axes import repeated
 
 _SAMPLES, _FREEDOM = 2000, 200
 # The share of errors that the fitted 90 % intervals are scaled to hold.
@@ -76,8 +74,7 @@ def _sampled(clean: Image, case: Case) -> Cell:
     restored, clean, tables = np.atleast_3d(case.restore()), np.atleast_3d(clean), {}
     call = settled(describe(getattr(plejax, case.task), case.arguments("balanced")))
     evidence = gather(call, restored)
-    holes = hole_variance(evidence.image, repeated(~call.picture.missing, call.factor))
-    shared = [((restored - clean) / evidence.step) ** 2, 0 if holes is None else holes]
+    shared = [((restored - clean) / evidence.step) ** 2, 0 if evidence.holes is None else evidence.holes]
     for kind, signs, applies in evidence.signs(whole(restored.shape)):
         chosen = np.random.default_rng(0).choice(np.flatnonzero(applies), _SAMPLES)
         tables[kind] = np.stack(

@@ -135,7 +135,7 @@ def _process_pictures(job: Job, task: Task, options: Options, restore: Callable[
         own = functools.partial(restore, task, index=index, count=len(frames), unit=frame.unit)
         arrays = restore_frame(own, frame, missing[index], task)
         stays = still_missing(missing[index], task, options.keep_missing)
-        for pictures, pixels in itertools.zip_longest(files.values(), arrays[: len(files)]):
+        for pictures, pixels in itertools.zip_longest(files.values(), arrays):
             pixels = np.array(pictures[index].pixels) if pixels is None else pixels
             pictures[index] = pictures[index].marked(pixels, np.broadcast_to(stays, pixels.shape))
 

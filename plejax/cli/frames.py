@@ -80,9 +80,7 @@ def restore_frame(restore: Callable[[Any], Any], frame: Picture, missing: Mask, 
         frame, unknown = replace(frame, pixels=np.where(blank, 0, frame.pixels)), unknown & ~blank
     if frame.bayer and task.name in ("inpaint", "denoise") and min(frame.pixels.shape[:2]) > 1:
         return _by_colour(restore, frame, unknown)
-    return [
-        np.atleast_3d(np.asarray(array)) for array in restore(masked(frame, unknown)) if array is not None
-    ]
+    return [np.atleast_3d(np.asarray(array)) for array in restore(masked(frame, unknown))]
 
 
 def _by_colour(restore: Callable[[Any], Any], mosaic: Picture, missing: Mask) -> list[Pixels]:
@@ -98,4 +96,4 @@ def _by_colour(restore: Callable[[Any], Any], mosaic: Picture, missing: Mask) ->
         return rows.reshape(2 * len(planes), -1, 1)[:height, :width]
 
     arrays = restore(masked(Picture(split(mosaic.pixels)), split(missing)))
-    return [join(np.asarray(array)) for array in arrays if array is not None]
+    return [join(np.asarray(array)) for array in arrays]

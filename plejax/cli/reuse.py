@@ -43,17 +43,17 @@ class Reuse:
                 raise io.FileError(target, "the kernel needs a file of its own")
             atomic.check_writable(target, self._overwrite)
 
-    def call(self, task: Task, image: Any, uncertainty: bool, **keywords: Any) -> tuple[Any, Any]:
-        """The restored image, and its error bars if wanted. The first mixture and kernel are kept."""
+    def call(self, task: Task, image: Any, uncertainty: bool, **keywords: Any) -> list[Any]:
+        """The restored image, and then its error bars if wanted. The first mixture and kernel are kept."""
         restore: Callable[..., Any] = getattr(plejax, task.name)
         keywords |= task.arguments | self._keywords
         if self._kernel is None:
             self._kernel = np.ones((1, 1)) if task.psf is None else task.psf
         if not uncertainty and (not self._target or self._learned):
-            return restore(image, **keywords), None
+            return [restore(image, **keywords)]
         restoration = restore(image, full_output=True, uncertainty=uncertainty, **keywords)
         self._learned = self._learned or restoration.mixture
-        return restoration.image, restoration.uncertainty
+        return [restoration.image, restoration.uncertainty][: 1 + uncertainty]
 
     def save(self) -> None:
         """Write them, once."""

@@ -23,7 +23,7 @@ from plejax.io.picture import blaming, check_size
 from plejax.io.volumes import Stack
 from plejax.spec.axes import per_axis, zoomed
 
-# Called with a volume, its number and their count, and the task's keywords; gives it and its error bars.
+# Called with a volume, its number and their count, and the task's keywords; gives it and any error bars.
 Restore = Callable[..., Any]
 
 
@@ -78,7 +78,7 @@ def process(job: Job, task: Task, options: Options, restore: Restore) -> None:
     parts = [
         restore(volume, index, len(values), stack.step, **keywords) for index, volume in enumerate(values)
     ]
-    for path, arrays in zip(files, zip(*parts, strict=True), strict=False):
+    for path, arrays in zip(files, zip(*parts, strict=True), strict=True):
         files[path] = replace(
             files[path],
             values=np.ma.stack(arrays) if keep and not streams and path == job.output else np.stack(arrays),

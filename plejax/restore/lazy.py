@@ -14,7 +14,7 @@ from plejax.restore.arguments import Picture, find_missing, read_picture
 from plejax.restore.pipeline import restore, settled
 from plejax.restore.problem import Call
 from plejax.restore.tiling import Tile, plan_tiles, volume_halos
-from plejax.spec.axes import spatial, zoomed
+from plejax.spec.axes import spans, spatial, zoomed
 from plejax.spec.checks import callers_layout
 from plejax.spec.kernels import blur_margins
 from plejax.spec.noise import Noise
@@ -45,7 +45,7 @@ def restore_lazily(call: Call) -> Any:
     (values, read_values, read_gaps, axis), factor = call.picture, call.factor
     shared = dask.delayed(functools.partial(_measure, call._replace(picture=None)))(call.picture.sample())
     cut = _cut_picture if values.ndim == 3 else _cut_volume
-    spans, part_for = cut(call)
+    pieces, part_for = cut(call)
 
     def block(core: tuple[range, ...]) -> Any:
         box, part = part_for(core)
@@ -56,7 +56,9 @@ def restore_lazily(call: Call) -> Any:
 
     def nested(core: tuple[range, ...]) -> list[Any]:
         return (
-            [nested((*core, span)) for span in spans[len(core)]] if len(core) < len(spans) else [block(core)]
+            [nested((*core, span)) for span in pieces[len(core)]]
+            if len(core) < len(pieces)
+            else [block(core)]
         )
 
     result = da.block(nested(()))
@@ -83,10 +85,6 @@ class _Part(NamedTuple):
 _Cut = tuple[list[list[range]], Callable[[tuple[range, ...]], tuple[tuple[slice, ...], _Part]]]
 
 
-def _spans(length: int, step: int) -> list[range]:
-    return [range(start, min(start + step, length)) for start in range(0, length, step)]
-
-
 def _cut_picture(call: Call) -> _Cut:
     """Blocks are whole chunks. With the tiles of the image in memory, they come out as it would."""
     values, factor = call.picture.values, call.factor
@@ -99,7 +97,7 @@ def _cut_picture(call: Call) -> _Cut:
         return box, _Part(tiles, kept, (box[0].start, box[1].start))
 
     sides = zip(values.shape, values.chunksize, factor, strict=False)
-    return [_spans(length, chunk * -(-_BLOCK // (step * chunk))) for length, chunk, step in sides], part_for
+    return [spans(length, chunk * -(-_BLOCK // (step * chunk))) for length, chunk, step in sides], part_for
 
 
 def _cut_volume(call: Call) -> _Cut:
@@ -119,7 +117,7 @@ def _cut_volume(call: Call) -> _Cut:
             kept.append(slice(step * (span.start - start), step * (span.stop - start)))
         return tuple(box), _Part(None, tuple(kept), ())
 
-    return list(map(_spans, shape, steps)), part_for
+    return list(map(spans, shape, steps)), part_for
 
 
 def _cover(

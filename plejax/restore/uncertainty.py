@@ -2,12 +2,12 @@
 
 import functools
 import itertools
-import operator
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Real
+from scipy import signal
 
 from plejax.core.patterns import grid_pattern, repeat_pattern
 from plejax.functional import presets
@@ -15,10 +15,20 @@ from plejax.functional.noise import total_variances
 from plejax.functional.observation import Box, slices, whole
 from plejax.functional.presets import errors
 from plejax.measure.errors.holes import hole_variance
-from plejax.measure.errors.signs import REACH, Field, Posterior, curvature, gap_signs, local, noise_signs
+from plejax.measure.errors.signs import (
+    REACH,
+    Field,
+    Posterior,
+    curvature,
+    gap_signs,
+    known_mean,
+    local,
+    noise_signs,
+)
 from plejax.measure.units import own_units
 from plejax.restore.problem import Call
-from plejax.spec.axes import repeated, samples, spatial
+from plejax.spec.axes import repeated, samples, spans, spatial, zoomed
+from plejax.spec.kernels import axis_profiles
 from plejax.spec.noise import Noise
 from plejax.threads import in_threads
 
@@ -53,7 +63,8 @@ class Evidence(NamedTuple):
     usual: Float[np.ndarray, " C"]
     """The mean squared curvature at known pixels."""
     periodic: bool
-    noisy: _Noisy | None = None
+    holes: Field | None
+    noisy: _Noisy | None
 
     def signs(self, box: Box) -> Iterator[tuple[str, Iterator[Field], Bool[np.ndarray, "*S C"]]]:
         """Each source of error in the box: its kind, its signs, and where it applies."""
@@ -73,56 +84,54 @@ class Evidence(NamedTuple):
 
 def gather(call: Call, restored: Real[np.ndarray, "*S C"]) -> Evidence:
     """For a call whose noise is settled."""
-    from scipy import signal
-
-    (values, missing, _), _, noise, factor, kernel = call[:5]
+    noise, factor, on_grid = call.noise, call.factor, call.zooms and call.kernel is None
     offset, step = own_units(restored, np.broadcast_to(False, restored.shape))
     # A constant channel has no scale but its noise's.
     level = np.diagonal(noise.sigma(offset)) if isinstance(noise, Noise) else float(noise)
     step = np.where(step > 0, step, level + 1e-6 * np.where(offset, np.abs(offset), 1))
-    image, known = ((restored - offset) / step).astype(np.float32), repeated(~missing, factor)
-    if call.zooms and kernel is None:
-        known = known & repeat_pattern(grid_pattern(factor, 1), whole(known.shape))
-    periodic = call.pattern is not None or (call.zooms and kernel is None)
+    image, seen = ((restored - offset) / step).astype(np.float32), repeated(~call.picture.missing, factor)
+    known = seen & repeat_pattern(grid_pattern(factor, 1), whole(seen.shape)) if on_grid else seen
     sparse = samples((-(-max(image.shape) // 1024),))
-    evidence = Evidence(image, step, known, _mean(curvature(image[sparse]) ** 2, known[sparse]), periodic)
-    if not noise and kernel is None:
-        return evidence
+    usual = known_mean(curvature(image[sparse]) ** 2, known[sparse])
 
-    fitted = restored[samples(factor)]
-    if kernel is not None:
-        padded = np.pad(
-            image, [*(((side - 1) // 2, side // 2) for side in kernel.shape), (0, 0)], "symmetric"
-        )
-        blurred = signal.oaconvolve(padded, kernel[..., None].astype(np.float32), "valid", spatial(image))
-        fitted = offset + step * blurred[samples(factor)]
+    noisy = None
+    if call.kernel is not None:
+        padding = [*(((side - 1) // 2, side // 2) for side in call.kernel.shape), (0, 0)]
+        padded, kernel = np.pad(image, padding, "symmetric"), call.kernel[..., None].astype(np.float32)
+        blurred = signal.oaconvolve(padded, kernel, "valid", spatial(image))
+        noisy = _noisy(call, offset + step * blurred[samples(factor)], offset, step)
+    elif noise:
+        noisy = _noisy(call, restored[samples(factor)], offset, step)
+    return Evidence(
+        image, step, known, usual, on_grid or call.pattern is not None, hole_variance(image, seen), noisy
+    )
+
+
+def _noisy(
+    call: Call,
+    fitted: Real[np.ndarray, "*s C"],
+    offset: Float[np.ndarray, " C"],
+    step: Float[np.ndarray, " C"],
+) -> _Noisy:
+    """`fitted` is the result, degraded as the data were but for their noise."""
+    (values, missing, _), _, noise, factor, kernel = call[:5]
     misfit = np.where(missing, 0, (values - fitted.astype(float)) / step).astype(np.float32) ** 2
     if isinstance(noise, Noise):
-        levels = np.stack(
-            [curve.at(fitted[..., c].astype(float)) for c, curve in enumerate(noise.curves)], axis=-1
-        )
-        variance = (total_variances(noise, levels) / step**2).astype(np.float32)
+        levels = [curve.at(fitted[..., c].astype(float)) for c, curve in enumerate(noise.curves)]
+        variance = (total_variances(noise, np.stack(levels, axis=-1)) / step**2).astype(np.float32)
     else:
         variance = np.broadcast_to((noise / step).astype(np.float32) ** 2, misfit.shape)
     if kernel is not None:
-        variance = np.maximum(
-            variance, (presets.LEAST_ZOOM_SIGMA if call.zooms else presets.LEAST_BLUR_SIGMA) ** 2
-        )
+        least = presets.LEAST_ZOOM_SIGMA if call.zooms else presets.LEAST_BLUR_SIGMA
+        variance = np.maximum(variance, least**2)
     finest = curvature(curvature(((fitted - offset) / step).astype(np.float32))) ** 2 / 20
-    noisy = _Noisy._make(
+    return _Noisy._make(
         (
             _kind(call),
             Posterior.of(_gains(call) * (1 - missing.mean())),
             *(repeated(field, factor) for field in (variance, misfit, finest)),
-            None if kernel is None else _rim(kernel, image.shape),
+            None if kernel is None else _rim(kernel, zoomed(values.shape, factor)),
         )
-    )
-    return evidence._replace(noisy=noisy)
-
-
-def _mean(values: Field, known: Bool[np.ndarray, "*S C"]) -> Float[np.ndarray, " C"]:
-    return (values.sum(spatial(values), where=known) / np.maximum(known.sum(spatial(known)), 1)).astype(
-        np.float32
     )
 
 
@@ -137,9 +146,8 @@ def _kind(call: Call) -> str:
 
 def _rim(kernel: Float[np.ndarray, "*k"], shape: tuple[int, ...]) -> Field:
     kept = []
-    for axis, side in enumerate(shape[:-1]):
-        profile = np.abs(np.moveaxis(kernel, axis, 0)).reshape(kernel.shape[axis], -1).sum(axis=1)
-        inside = np.convolve(np.ones(side), profile[::-1] / profile.sum())[(len(profile) - 1) // 2 :][:side]
+    for side, profile in zip(shape[:-1], axis_profiles(kernel), strict=True):
+        inside = np.convolve(np.ones(side), profile[::-1])[(len(profile) - 1) // 2 :][:side]
         kept.append(np.minimum(inside, 1).astype(np.float32))
     return np.broadcast_to(1 - functools.reduce(np.multiply.outer, kept)[..., None], shape)
 
@@ -165,8 +173,7 @@ def _gains(call: Call) -> Float[np.ndarray, "*F"]:
 def deviations(call: Call, restored: Real[np.ndarray, "*S C"]) -> Float[np.ndarray, "*S C"]:
     """The standard deviation of each value's error, in the caller's units."""
     evidence = gather(call, restored)
-    holes = hole_variance(evidence.image, repeated(~call.picture.missing, call.factor))
-    variance = np.zeros_like(evidence.image)
+    holes, variance = evidence.holes, np.zeros_like(evidence.image)
 
     def add(core: Box) -> None:
         box = tuple(
@@ -175,16 +182,14 @@ def deviations(call: Call, restored: Real[np.ndarray, "*S C"]) -> Float[np.ndarr
         )
         for kind, signs, applies in evidence.signs(box):
             in_holes, weights = errors.WEIGHTS[kind]
-            own = np.exp(sum(map(operator.mul, (1.0, *weights), signs)))
+            # The last signs of gaps arise only where channels have masks of their own.
+            padded = itertools.zip_longest((1.0, *weights), signs, fillvalue=None)
+            own = np.exp(sum(weight * sign for weight, sign in padded if sign is not None))
             own = own if holes is None else own + in_holes * holes[slices(box)]
             variance[slices(core)] += np.where(applies, own, 0)[slices(core, box)]
 
-    side = _BLOCK[restored.ndim - 1]
-    spans = (
-        [range(start, min(start + side, length)) for start in range(0, length, side)]
-        for length in restored.shape[:-1]
-    )
-    list(in_threads(add, itertools.product(*spans)))
+    pieces = (spans(length, _BLOCK[restored.ndim - 1]) for length in restored.shape[:-1])
+    list(in_threads(add, itertools.product(*pieces)))
     if restored.dtype.kind != "f":
         variance += (variance > 0) * (1 / 12 / evidence.step**2).astype(np.float32)
     return np.sqrt(variance) * evidence.step.astype(np.result_type(restored, np.float32))

@@ -5,7 +5,7 @@ average the filtered patches. Learning costs several times more than applying, s
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -25,6 +25,8 @@ from plejax.core.patches import (
     mean_projector,
     patch_window,
 )
+from plejax.core.selection import energies, penalties, select
+from plejax.core.wiener import wiener_filters
 
 Denoiser = Callable[[Float[Array, "*S C"]], Float[Array, "*S C"]]
 Canvas = Float[Array, "*_"]
@@ -62,6 +64,20 @@ def by_symmetry(features: Float[np.ndarray, "M N"], channels: int) -> list[Float
     turned = features.reshape(len(features), -1, channels)[:, ::-1].reshape(features.shape)
     even = (features * turned).sum(axis=1) > 0
     return [features[even], features[~even]]
+
+
+def classify(
+    mixture: Mixture,
+    parts: Sequence[Float[Array, "_ N"]],
+    patches: Float[Array, "P N"],
+    noise: Float[ArrayLike, ""],
+) -> Int[Array, " P"]:
+    """Each patch's likeliest Gaussian under white noise, by sets of features that count as independent."""
+    energy = penalties(mixture, 0 * mixture.weights, "marginal")[None]
+    for part in parts:
+        filters = wiener_filters(mixture, part, noise)
+        energy = energy + energies(filters, filters.log_det, matmul(patches, part.T))
+    return select(energy)
 
 
 def roughness(mixture: Mixture, features: Float[Array, "M N"]) -> Float[Array, " K"]:

@@ -21,12 +21,11 @@ from plejax.core.linalg import matmul
 from plejax.core.mixture import Mixture, m_step
 from plejax.core.operators import Operator, static
 from plejax.core.patches import extract_patches, mean_projector, patch_grid, patch_strides
-from plejax.core.selection import energies, penalties, select
-from plejax.core.wiener import wiener_filters
 from plejax.solvers.denoisers import (
     Denoiser,
     Filtering,
     by_symmetry,
+    classify,
     group_denoiser,
     mixture_denoiser,
     roughness,
@@ -223,14 +222,7 @@ def split(
         # Nothing has been denoised before the first round: it has full noise and nothing to learn from.
         doubt = jnp.maximum(settings.selection_noise, jnp.where(index == 0, 1.0, 0.0))
         current, image, level = lax.stop_gradient((current, state.blend(settings.select_from), doubt * noise))
-        patches, energy = (
-            extract_patches(image, corners, size),
-            penalties(current, 0 * current.weights, "marginal")[None],
-        )
-        for part in parts:
-            filters = wiener_filters(current, part, level)
-            energy = energy + energies(filters, filters.log_det, matmul(patches, part.T))
-        labels = select(energy)
+        labels = classify(current, parts, extract_patches(image, corners, size), level)
         learned = lax.cond(
             index == 0,
             lambda: mixture._replace(weights=jnp.sign(mixture.weights) / jnp.sign(mixture.weights).sum()),

@@ -38,3 +38,8 @@ def repeated(array: Any, factor: tuple[int, ...]) -> Any:
 def as_picture(array: Any) -> Any:
     """A volume's slices one below the other, for what can be measured within slices."""
     return array.reshape(-1, *array.shape[-2:])
+
+
+def spans(length: int, step: int) -> list[range]:
+    """An axis cut into pieces of `step` pixels, and what is left."""
+    return [range(start, min(start + step, length)) for start in range(0, length, step)]

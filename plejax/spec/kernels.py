@@ -72,6 +72,14 @@ def kernel_radius(kernel: Float[np.ndarray, "*k"]) -> int:
     return int(np.abs(places - np.array(kernel.shape) // 2).max())
 
 
+def axis_profiles(kernel: Float[np.ndarray, "*k"]) -> list[Float[np.ndarray, " _"]]:
+    """The share of the kernel's weight at each place along each axis."""
+    shares = np.abs(kernel) / np.abs(kernel).sum()
+    return [
+        np.moveaxis(shares, axis, 0).reshape(side, -1).sum(axis=1) for axis, side in enumerate(kernel.shape)
+    ]
+
+
 def blur_margins(kernel: Float[np.ndarray, "*k"]) -> tuple[int, ...]:
     """How many unknown pixels a tile needs beyond its data, along each axis.
 
@@ -80,8 +88,7 @@ def blur_margins(kernel: Float[np.ndarray, "*k"]) -> tuple[int, ...]:
     if kernel.ndim == 2:
         return (kernel_radius(kernel),) * 2
     margins = []
-    for axis, side in enumerate(kernel.shape):
-        profile = np.abs(np.moveaxis(kernel, axis, 0)).sum(axis=(1, 2))
+    for side, profile in zip(kernel.shape, axis_profiles(kernel), strict=True):
         within = np.bincount(np.abs(np.arange(side) - side // 2), profile).cumsum()
         margins.append(
             min(int(np.searchsorted(within, _MARGIN_SHARE * within[-1])) + (side > 1), _WIDEST_MARGIN)

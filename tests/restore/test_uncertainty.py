@@ -112,3 +112,12 @@ def test_the_table_is_a_dense_gaussian_posterior():
 def test_a_constant_picture_gets_bars_on_its_own_scale(sigma):
     flat = np.where(np.eye(9), np.nan, 1e-9)
     assert plejax.inpaint(flat, sigma=sigma, **WANTED).uncertainty.max() < (sigma or 1e-14) * 2
+
+
+@pytest.mark.parametrize("sigma", [0, 8])
+def test_channels_may_have_gaps_of_their_own(sigma, rng):
+    clean = data.immunohistochemistry()[200:264, 100:164].astype(float)
+    gaps = rng.random(clean.shape) < 0.5
+    noisy = clean + sigma * rng.standard_normal(clean.shape)
+    result = plejax.inpaint(np.where(gaps, np.nan, noisy), sigma=sigma or None, **WANTED)
+    assert 0.8 < np.mean((np.abs(result.image - clean) < 1.645 * result.uncertainty)[gaps]) < 0.99

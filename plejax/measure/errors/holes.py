@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from plejax.core.fill import cell_sums, enlarge
-from plejax.measure.errors.signs import Field, curvature, local
+from plejax.measure.errors.signs import Field, curvature, known_mean, local
 
 # What is usual at a scale counts as this share of known cells.
 _DOUBT = 0.02
@@ -16,10 +16,10 @@ def hole_variance(image: Field, known: Bool[np.ndarray, "*S C"]) -> Field | None
     if seen.all() or min(sorted(seen.shape[:-1])[-2:]) < 2:
         return None
     means = cell_sums(image, 2) / cell_sums(np.ones((*image.shape[:-1], 1), image.dtype), 2)
-    shares = seen.astype(image.dtype)
-    surprise, axes = shares * curvature(means) ** 2, tuple(range(image.ndim - 1))
-    usual = surprise.sum(axes) / np.maximum(shares.sum(axes), 1)
-    around = (local(surprise, 1.5) + _DOUBT * usual) / (local(shares, 1.5) + _DOUBT)
+    shares, squares = seen.astype(image.dtype), curvature(means) ** 2
+    around = (local(shares * squares, 1.5) + _DOUBT * known_mean(squares, seen)) / (
+        local(shares, 1.5) + _DOUBT
+    )
     variance = around * (1 - local(shares, 0.6)) ** 4
     if (coarser := hole_variance(means, seen)) is not None:
         variance += coarser

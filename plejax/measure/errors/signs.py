@@ -30,6 +30,12 @@ def local(values: Field, width: float) -> Field:
     return ndimage.gaussian_filter(values, width, truncate=2.5, axes=spatial(values))
 
 
+def known_mean(values: Field, known: Bool[np.ndarray, "*S C"]) -> Float[np.ndarray, " C"]:
+    """Of each channel; 0 if nothing is known."""
+    counts = np.maximum(known.sum(spatial(known)), 1).astype(values.dtype)
+    return values.sum(spatial(values), where=known) / counts
+
+
 def curvature(image: Field) -> Field:
     """The Laplacian, at the size that it has in two dimensions."""
     return ndimage.laplace(image, axes=spatial(image)) * (2 / (image.ndim - 1))
@@ -92,7 +98,7 @@ def gap_signs(
     ):
         yield np.log((energy + _FAINT) / wide + 0.02)
     yield from (closest, np.log(nearby + 0.02), np.log(share + 0.02))
-    if image.shape[-1] > 1 and (known != known[..., :1]).any():
+    if noise is None and (known != known[..., :1]).any():
         # A value is surer where the channels beside it are known, as far as their detail is alike.
         others, told = (np.roll(field, 1, -1) + np.roll(field, -1, -1) for field in (bends, seen))
         own, shared, theirs = (local(product, 3.0) for product in (bends**2, bends * others, others**2))

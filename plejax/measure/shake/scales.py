@@ -1,7 +1,8 @@
 """A picture in gray at any scale, and the parts of it that tell most about its blur."""
 
+import dataclasses
+import threading
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,12 +22,15 @@ _THUMBNAIL = 128
 _MOSTLY = 0.9
 
 
-class Gray(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Gray:
     """On the solvers' scale. Clipped pixels are not known, since no blur explains them."""
 
     values: Float[np.ndarray, "H W"]
     known: Bool[np.ndarray, "H W"]
     sigma: float
+    _copies: dict[float, "Gray"] = dataclasses.field(default_factory=dict)
+    _lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
 
     @classmethod
     def of(
@@ -43,8 +47,15 @@ class Gray(NamedTuple):
         )
 
     def shrunk(self, scale: float) -> "Gray":
+        """Each copy is made once, for all the fits that run side by side."""
         if scale >= 1:
             return self
+        with self._lock:
+            if scale not in self._copies:
+                self._copies[scale] = self._resized(scale)
+            return self._copies[scale]
+
+    def _resized(self, scale: float) -> "Gray":
         size = [max(round(scale * side), 1) for side in self.values.shape[::-1]]
         values = Image.fromarray(self.values).resize(size, Image.Resampling.LANCZOS)
         known = Image.fromarray(self.known * np.uint8(255)).resize(size, Image.Resampling.BOX)
@@ -54,6 +65,9 @@ class Gray(NamedTuple):
         """Of at most `span` pixels a side, that mostly lie apart, the most telling first."""
         from scipy import ndimage
 
+        if span >= max(self.values.shape):
+            yield self
+            return
         scale = min(_THUMBNAIL / max(self.values.shape), 1)
         small = self.shrunk(scale)
         sides = np.minimum(self.values.shape, span)

@@ -18,9 +18,7 @@ from plejax.core.linalg import matmul
 from plejax.core.mixture import Mixture
 from plejax.core.operators import transfer
 from plejax.core.patches import extract_patches, mean_projector, patch_grid
-from plejax.core.selection import energies, select
-from plejax.core.wiener import wiener_filters
-from plejax.solvers.denoisers import Filtering, by_symmetry, mixture_denoiser, selection_matrix
+from plejax.solvers.denoisers import Filtering, by_symmetry, classify, mixture_denoiser, selection_matrix
 from plejax.solvers.shake.kernel import (
     Kernel,
     Plane,
@@ -83,7 +81,6 @@ def fit_to_mixture(
     sigma = jnp.hypot(scene.sigma, _FITTING_MISFIT if moves else _SCORING_MISFIT)
     # ADMM settles soonest if patches are filtered at about the level that undoing the blur gives the noise.
     variance, level = sigma**2, sigma / jnp.linalg.norm(kernel)
-    filters = [wiener_filters(mixture, part, level) for part in parts]
     probe = jnp.where(known, jax.random.rademacher(jax.random.key(0), known.shape, float), 0)
     observed, ones = jnp.stack([scene.values, probe][: 1 + moves]), jnp.ones(sharp.COUNT)
 
@@ -100,11 +97,7 @@ def fit_to_mixture(
         response, where = transfer(kernel, known.shape), corners(index)
         power = jnp.abs(response) ** 2
         patches = extract_patches((fitted + multiplier)[0, ..., None], where, _PATCH)
-        energy = sum(
-            energies(own, own.log_det, matmul(patches, part.T))
-            for own, part in zip(filters, parts, strict=True)
-        )
-        labels = select(energy - 2 * jnp.log(weights)[None])
+        labels = classify(mixture._replace(weights=weights), parts, patches, level)
         denoise = mixture_denoiser(mixture, labels, where, shape, level * ones, ones, _FILTERING)
         gains = (response.conj() * (1 / (power + variance / level**2)).astype(complex))[None]
 
