@@ -161,18 +161,20 @@ def noise_time(height: int, width: int, colour: bool) -> Row:
     return {"seconds": estimated, "estimated / given": estimated / given}
 
 
-def noise_memory(sigma: float | None) -> Row:
-    """Denoising 6 megapixels of colour."""
-    image = _grainy(2000, 3000, True)
-    return {"process MB": watched(lambda: plejax.denoise(image, sigma=sigma))[1]}
+def noise_memory(height: int, width: int, sigma: float | None) -> Row:
+    """Denoising a large colour photograph; compilation included."""
+    image = _grainy(height, width, True)
+    seconds, peak = watched(lambda: plejax.denoise(image, sigma=sigma))
+    return {"seconds": seconds, "process MB": peak}
 
 
 NOISE_STUDIES: dict[str, Callable[[], Row]] = {
     "time, 512x512 gray": functools.partial(noise_time, 512, 512, False),
     "time, 512x512 colour": functools.partial(noise_time, 512, 512, True),
     "time, 1.5 MP colour": functools.partial(noise_time, 1000, 1500, True),
-    "memory, estimated": functools.partial(noise_memory, None),
-    "memory, given sigma": functools.partial(noise_memory, 8.0),
+    "memory, estimated": functools.partial(noise_memory, 2000, 3000, None),
+    "memory, given sigma": functools.partial(noise_memory, 2000, 3000, 8.0),
+    "24 MP colour, estimated": functools.partial(noise_memory, 4000, 6000, None),
 }
 
 

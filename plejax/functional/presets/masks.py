@@ -130,6 +130,7 @@ GRAY_PERIODIC_GROUPS = (
             PERIODIC_GROUPS.settings,
             stride=4,
             momentum=1.0,
+            select_from=1.0,
             floor=0.001,
             trust=0.0,
             centring=1.0,
@@ -138,14 +139,16 @@ GRAY_PERIODIC_GROUPS = (
         {0.0: (10.6, 8.7)},
     ),
     Stage(
-        replace(
-            PERIODIC_SMALL_GROUPS.settings,
+        groups(
+            rounds=2,
+            steps=3,
+            patch_size=6,
+            stride=5,
+            group_size=40,
             momentum=0.66,
             feedback=2.2,
             floor=0.0007,
             trust=1.5,
-            centring=0.43,
-            ranking=0.34,
             blend=0.24,
         ),
         {0.0: (7.0, 5.3)},
@@ -156,7 +159,7 @@ MOSAIC = replace(PERIODIC, epsilon=0.7, shrinkage=35.0, window=math.inf, trust=2
 MOSAIC_GROUPS = Stage(
     replace(
         PERIODIC_GROUPS.settings,
-        momentum=0.58,
+        momentum=0.0,
         feedback=2.5,
         floor=0.002,
         window=1.44,
@@ -175,7 +178,7 @@ MOSAIC_SMALL_GROUPS = Stage(
         feedback=2.1,
         floor=0.08,
         window=math.inf,
-        trust=0.7,
+        trust=0.0,
         blend=0.0,
     ),
     {0.0: (9.0, 5.4)},

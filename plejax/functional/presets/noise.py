@@ -56,7 +56,6 @@ BRIEF = Stage(
         MIXTURE.settings,
         rounds=2,
         symmetric=True,
-        momentum=0.31,
         selection_noise=0.8,
         learn_from=0.02,
         floor=0.0003,
@@ -67,7 +66,7 @@ BRIEF = Stage(
     _in_proportion(0.73, 0.92, strong=(0.91, 0.92)),
 )
 BRIEF_COLOUR = Stage(
-    replace(BRIEF.settings, momentum=0.47, learn_from=-0.04, window=1.9, adaptation=-0.12),
+    replace(BRIEF.settings, learn_from=-0.04, window=1.9, adaptation=-0.12),
     _in_proportion(0.58, 1.14),
 )
 BRIEF_GROUPS = Stage(
@@ -75,7 +74,6 @@ BRIEF_GROUPS = Stage(
         GROUPS.settings,
         rounds=2,
         coupling=0.6,
-        momentum=0.1,
         select_from=0.6,
         learn_from=-0.21,
         floor=0.0,
