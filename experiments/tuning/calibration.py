@@ -112,7 +112,7 @@ def _fit(tables: list[np.ndarray]) -> tuple[float, tuple[float, ...]]:
     help="Holds tune/gray and tune/color.",
 )
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="Default: results/calibrate.")
-@click.option("--crops", type=click.IntRange(min=1), default=48, show_default=True, help="Of each damage.")
+@click.option("--crops", type=click.IntRange(min=1), default=77, show_default=True, help="Of each damage.")
 @click.option("--side", type=click.IntRange(48, 180), default=180, show_default=True, help="Of the crops.")
 def calibrate(data: Path | None, out: Path | None, crops: int, side: int) -> None:
     """Fit the weights of the error bars on the tuning pictures. A second run resumes."""
@@ -124,11 +124,12 @@ def calibrate(data: Path | None, out: Path | None, crops: int, side: int) -> Non
             problems.in_turn(colour, number // 2) if number % 7 in (2, 5) else problems.in_turn(gray, number)
         )
         # The tuning pictures are all crisp, which micrographs seldom are.
-        softness = problems.in_turn((0, 0, 0.6, 0, 1.0), number // 2)
+        softness = problems.in_turn((0, 0, 0.6, 0, 1.0, 0, 1.5, 0.4, 0, 0, 0.8), number)
+        grain = problems.in_turn((0.3, 0.7, 0), number // 11) * bool(softness)
         clean = ndimage.gaussian_filter(
             problems.crop(picture, side // 12 * 12, number), softness, axes=(0, 1)
         )
-        clean = clean + 0.7 * bool(softness) * np.random.default_rng([number, 2]).standard_normal(clean.shape)
+        clean = clean + grain * np.random.default_rng([number, 2]).standard_normal(clean.shape)
         for name, degrade in _DAMAGE.items():
             label = {"damage": name, "number": number}
             cell = run.cell(label, [clean], functools.partial(_sampled, clean, degrade(clean, number)))

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from plejax.functional import presets
 from plejax.functional.noise import total_variances
 from plejax.functional.observation import Box, slices, whole
 from plejax.functional.presets import errors
+from plejax.measure.errors.context import at_pixels, context
 from plejax.measure.errors.holes import hole_variance
 from plejax.measure.errors.signs import (
     REACH,
@@ -65,21 +66,28 @@ class Evidence(NamedTuple):
     periodic: bool
     holes: Field | None
     noisy: _Noisy | None
+    context: list[Field]
 
     def signs(self, box: Box) -> Iterator[tuple[str, Iterator[Field], Bool[np.ndarray, "*S C"]]]:
         """Each source of error in the box: its kind, its signs, and where it applies."""
         where, noisy = slices(box), self.noisy
         image, known, variance = self.image[where], self.known[where], noisy and noisy.variance[where]
+        wider = list(at_pixels(self.context, box))
+
+        def joined(signs: Iterator[Field], last: Iterable[Field] = ()) -> Iterator[Field]:
+            # The weights' order: the start and the constant, the surroundings, and the local signs.
+            return itertools.chain(itertools.islice(signs, 2), wider, signs, last)
+
         if not known.all():
             kind = "noisy gaps" if noisy else "grid" if self.periodic else "gaps"
-            yield kind, gap_signs(image, known, self.usual, variance), ~known
+            yield kind, joined(gap_signs(image, known, self.usual, variance)), ~known
         if noisy:
             applies = (noisy.variance[where] > 0) & (known | (noisy.rim is not None))
             variance, seen = np.maximum(noisy.variance[where], np.float32(1e-6)), known.astype(image.dtype)
             removed = (local(noisy.misfit[where] * seen, 2.5) + 0.01 * variance) / (local(seen, 2.5) + 0.01)
             signs = noise_signs(image, variance, removed, noisy.finest[where], noisy.posterior)
             rim = [] if noisy.rim is None else [noisy.rim[where], np.sqrt(noisy.rim[where])]
-            yield noisy.kind, itertools.chain(signs, rim), applies
+            yield noisy.kind, joined(signs, rim), applies
 
 
 def gather(call: Call, restored: Real[np.ndarray, "*S C"]) -> Evidence:
@@ -102,9 +110,8 @@ def gather(call: Call, restored: Real[np.ndarray, "*S C"]) -> Evidence:
         noisy = _noisy(call, offset + step * blurred[samples(factor)], offset, step)
     elif noise:
         noisy = _noisy(call, restored[samples(factor)], offset, step)
-    return Evidence(
-        image, step, known, usual, on_grid or call.pattern is not None, hole_variance(image, seen), noisy
-    )
+    periodic, wider = on_grid or call.pattern is not None, context(image, noisy and noisy.finest)
+    return Evidence(image, step, known, usual, periodic, hole_variance(image, seen), noisy, wider)
 
 
 def _noisy(

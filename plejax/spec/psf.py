@@ -40,6 +40,13 @@ def _rim(shape: tuple[int, ...], width: int) -> Bool[np.ndarray, "*k"]:
     return np.pad(np.zeros([side - 2 * width for side in shape], bool), width, constant_values=True)
 
 
+def _heaviest_piece(kernel: Kernel) -> float:
+    from scipy import ndimage
+
+    pieces, _ = ndimage.label(kernel > kernel.max() / 20, np.ones((3,) * kernel.ndim))
+    return float(np.bincount(pieces.ravel(), kernel.ravel())[1:].max())
+
+
 def _unwrapped(kernel: Kernel) -> Kernel:
     weight = np.maximum(kernel - np.median(kernel), 0) ** 2
     peak = np.unravel_index(weight.argmax(), weight.shape)
@@ -53,10 +60,13 @@ def _unwrapped(kernel: Kernel) -> Kernel:
             np.cov(np.indices(image.shape).reshape(image.ndim, -1), aweights=image.ravel(), ddof=0)
         )
 
-    # A streak from corner to corner is no smaller when its halves are swapped.
-    if (4 * extent(np.fft.fftshift(weight)) < extent(weight)).any() and extent(
-        np.fft.fftshift(weight)
-    ).sum() < extent(weight).sum() / 2:
+    # A streak from corner to corner is no smaller when its halves are swapped, and a shake's path breaks.
+    swapped = np.fft.fftshift(weight)
+    if (
+        (4 * extent(swapped) < extent(weight)).any()
+        and extent(swapped).sum() < extent(weight).sum() / 2
+        and _heaviest_piece(np.sqrt(swapped)) > 0.95 * _heaviest_piece(np.sqrt(weight))
+    ):
         warn("the kernel is wrapped around its corners, as an FFT wants it; it has been centred")
         return np.fft.fftshift(kernel)
     if extent(weight).max() < (min(weight.shape) / 8) ** 2:

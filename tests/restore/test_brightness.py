@@ -86,6 +86,7 @@ def test_ordinary_kernels_are_left_alone(rng):
     radius = np.hypot(*np.indices((25, 25)) - 12)
     kernels = [np.ones((9, 9)), np.eye(9), np.eye(9)[::-1], radius < 12, (1 + radius**2 / 6) ** -2.5]
     kernels += [plejax.gaussian_kernel(width, size) for width in (0.5, 1, 2, 4) for size in (5, 7, 9, 15)]
+    kernels.append(masks.shake(23, np.random.default_rng(59)))  # It lingers at opposite sides.
     for kernel in kernels + [masks.shake(15, rng) for _ in range(20)]:
         assert_allclose(read_psf(kernel), kernel / kernel.sum())
 

@@ -45,12 +45,9 @@ def test_intervals_hold_and_follow_the_errors(kind, unseen, rng):
         ratios.append(
             errors[bars > np.quantile(bars, 0.8)].mean() / errors[bars < np.quantile(bars, 0.2)].mean()
         )
-    assert np.mean(held) > 0.85, held
+    assert 0.85 < np.mean(held) < 0.95, held
     assert np.mean(ratios) > 1.3, ratios
     assert_array_equal(result.image, task(image, **keywords, preset="fast"))
-    if kind == "blur" and 0.95 <= np.mean(held) < 0.97:
-        pytest.xfail("the bars allow for grain that a smooth blur would hide, and these pictures have none")
-    assert np.mean(held) < 0.95, held
 
 
 def test_the_inside_of_a_hole_is_least_sure(unseen):

@@ -41,6 +41,13 @@ def curvature(image: Field) -> Field:
     return ndimage.laplace(image, axes=spatial(image)) * (2 / (image.ndim - 1))
 
 
+def bands(bends: Field) -> Iterator[Field]:
+    """The curvature at three scales, from fine to coarse."""
+    yield bends
+    yield 9 * local(bends, 1.2)
+    yield 36 * local(bends, 2.5)
+
+
 def _slopes(image: Field) -> list[Field]:
     return [ndimage.correlate1d(image, [-0.5, 0, 0.5], axis) for axis in spatial(image)]
 
@@ -147,7 +154,7 @@ def noise_signs(
     yield from (middle, near - middle, wide - middle)
     for energy in (
         local(bends**2, 0.8),
-        *(local(band**2, 6.0) for band in (bends, 9 * local(bends, 1.2), 36 * local(bends, 2.5))),
+        *(local(band**2, 6.0) for band in bands(bends)),
         local(finest, 1.5),
         local(finest, 5.0),
         _crookedness(slopes),
