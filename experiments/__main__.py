@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import jax
 
 import plejax
 from experiments.benchmarks.ablation import ablation
@@ -94,6 +95,9 @@ def _add(name: str, summary: str | None, parts: dict[str, Callable[[Run], None]]
             run = Run(folder, **options)
             experiment(run)
             run.finish()
+            if len(parts) > 1:
+                # Compiled code takes up memory maps, and Linux gives a process too few for every experiment.
+                jax.clear_caches()
 
 
 for _name, _experiment in EXPERIMENTS.items():

@@ -4,6 +4,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
+import jax
 import numpy as np
 from skimage.metrics import structural_similarity
 
@@ -16,6 +17,8 @@ from plejax import solvers
 
 DEFAULT_ESTIMATOR = "block-weighted-l2"
 _STRUCTURE = ("preset", "estimator", "patch_size", "iterations")
+# Compiled code takes up memory maps, of which Linux gives a process enough for some 80 programs.
+_MOST_PROGRAMS = 16
 
 Cells = Mapping[str, tuple[Image, Row]]
 
@@ -44,7 +47,9 @@ def batches(cells: Cells) -> list[Cells]:
 
 def measure(cells: Cells) -> Iterator[tuple[str, Row]]:
     """Yield each cell's key and measures. A failure comes back as its `error`, so that the sweep goes on."""
-    for group in batches(cells):
+    for number, group in enumerate(batches(cells), start=1):
+        if number % _MOST_PROGRAMS == 0:
+            jax.clear_caches()
         left = dict(group)
         while left:
             try:

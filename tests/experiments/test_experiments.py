@@ -8,6 +8,7 @@ from pathlib import Path
 
 import click
 import imageio.v3 as iio
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -32,6 +33,15 @@ def test_each_experiment_runs_small_and_resumes_to_the_same_table(name, experime
         stamps = {path: path.stat().st_mtime_ns for path in Path("out/cells").iterdir()}
         assert experiment(f"{name} --quick")[1] == rows
         assert stamps == {path: path.stat().st_mtime_ns for path in Path("out/cells").iterdir()}
+
+
+def test_all_lets_go_of_compiled_code_between_experiments(experiment, monkeypatch):
+    events = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: events.append("cleared"))
+    for name in EXPERIMENTS:
+        monkeypatch.setitem(EXPERIMENTS, name, lambda run: events.append(run.out.name))
+    experiment("all")
+    assert events == [event for name in EXPERIMENTS for event in (name, "cleared")]
 
 
 def test_a_cell_of_format_version_1_opens(tmp_path):
