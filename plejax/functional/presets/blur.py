@@ -11,6 +11,7 @@ MIXTURE = Stage(
         rounds=5,
         coupling=0.4,
         feedback=1.6,
+        memory=0.88,
         select_from=0.75,
         learn_from=-0.25,
         floor=0.005,

@@ -35,6 +35,7 @@ _BLUR = _in_volume(
     data_iterations=4,
     coupling=0.3,
     momentum=0.7,
+    memory=1.0,
     feedback=1.0,
     shrinkage=5.0,
 )
