@@ -21,6 +21,7 @@ from plejax.measure.errors.signs import (
     Field,
     Posterior,
     curvature,
+    finest_energy,
     gap_signs,
     known_mean,
     local,
@@ -131,7 +132,7 @@ def _noisy(
     if kernel is not None:
         least = presets.LEAST_ZOOM_SIGMA if call.zooms else presets.LEAST_BLUR_SIGMA
         variance = np.maximum(variance, least**2)
-    finest = curvature(curvature(((fitted - offset) / step).astype(np.float32))) ** 2 / 20
+    finest = finest_energy(curvature(((fitted - offset) / step).astype(np.float32)))
     return _Noisy._make(
         (
             _kind(call),

@@ -6,7 +6,7 @@ import numpy as np
 
 from plejax.core.fill import cell_sums, enlarge
 from plejax.functional.observation import Box
-from plejax.measure.errors.signs import Field, bands, curvature, local
+from plejax.measure.errors.signs import Field, bands, cell_counts, curvature, finest_energy, local
 
 # The side of a cell in pixels, and the surroundings' width in cells.
 _CELL, _WIDTH = 16, 4.0
@@ -16,13 +16,14 @@ _LEAST = 0.05
 
 def context(image: Field, finest: Field | None) -> list[Field]:
     """Signs, with a value for each cell. `finest` is the square of the finest detail in noisy data."""
-    counts = local(cell_sums(np.ones((*image.shape[:-1], 1), image.dtype), _CELL), _WIDTH)
+    counts = local(cell_counts(image, _CELL), _WIDTH)
 
     def mean(values: Field) -> Field:
         return local(cell_sums(values, _CELL), _WIDTH) / counts
 
     bends = curvature(image)
-    signs = [np.log(mean(band**2) + _LEAST) for band in (curvature(bends) / 20**0.5, *bands(bends))]
+    energies = mean(finest_energy(bends)), *(mean(band**2) for band in bands(bends))
+    signs = [np.log(energy + _LEAST) for energy in energies]
     if finest is not None:
         # The mean follows edges, and the mean logarithm grain.
         signs += [np.log(mean(finest) + _LEAST / 5), mean(np.log(local(finest, 1.5) + _LEAST / 5))]

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from plejax.core.fill import cell_sums, enlarge
-from plejax.measure.errors.signs import Field, curvature, known_mean, local
+from plejax.measure.errors.signs import Field, cell_counts, curvature, known_mean, local
 
 # What is usual at a scale counts as this share of known cells.
 _DOUBT = 0.02
@@ -15,7 +15,7 @@ def hole_variance(image: Field, known: Bool[np.ndarray, "*S C"]) -> Field | None
     seen = cell_sums(known.view(np.uint8), 2) > 0
     if seen.all() or min(sorted(seen.shape[:-1])[-2:]) < 2:
         return None
-    means = cell_sums(image, 2) / cell_sums(np.ones((*image.shape[:-1], 1), image.dtype), 2)
+    means = cell_sums(image, 2) / cell_counts(image, 2)
     shares, squares = seen.astype(image.dtype), curvature(means) ** 2
     around = (local(shares * squares, 1.5) + _DOUBT * known_mean(squares, seen)) / (
         local(shares, 1.5) + _DOUBT

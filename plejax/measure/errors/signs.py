@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
+from plejax.core.fill import cell_sums
 from plejax.spec.axes import spatial
 
 Field = Float[np.ndarray, "*S C"]
@@ -30,6 +31,11 @@ def local(values: Field, width: float) -> Field:
     return ndimage.gaussian_filter(values, width, truncate=2.5, axes=spatial(values))
 
 
+def cell_counts(image: Field, cell: int) -> Float[np.ndarray, "*cells 1"]:
+    """The pixels in each cell of this side; fewer at the far borders."""
+    return cell_sums(np.ones((*image.shape[:-1], 1), image.dtype), cell)
+
+
 def known_mean(values: Field, known: Bool[np.ndarray, "*S C"]) -> Float[np.ndarray, " C"]:
     """Of each channel; 0 if nothing is known."""
     counts = np.maximum(known.sum(spatial(known)), 1).astype(values.dtype)
@@ -39,6 +45,11 @@ def known_mean(values: Field, known: Bool[np.ndarray, "*S C"]) -> Float[np.ndarr
 def curvature(image: Field) -> Field:
     """The Laplacian, at the size that it has in two dimensions."""
     return ndimage.laplace(image, axes=spatial(image)) * (2 / (image.ndim - 1))
+
+
+def finest_energy(bends: Field) -> Field:
+    """The square of the finest detail, from the curvature."""
+    return curvature(bends) ** 2 / 20
 
 
 def bands(bends: Field) -> Iterator[Field]:
@@ -101,7 +112,7 @@ def gap_signs(
         local(_total(slope**2 for slope in slopes), 0.5),
         _crookedness(slopes),
         (_straightness(image, seen) + 0.01 * wide) / (local(seen, 2.0) + 0.01),
-        local(curvature(bends) ** 2, 1.5) / 20,
+        local(finest_energy(bends), 1.5),
     ):
         yield np.log((energy + _FAINT) / wide + 0.02)
     yield from (closest, np.log(nearby + 0.02), np.log(share + 0.02))
