@@ -19,7 +19,8 @@ class Quantisation(NamedTuple):
     """Where the image's first pixel lies on the file's grid of blocks."""
 
     def __str__(self) -> str:
-        return f"JPEG compression in steps of {self.steps[0].min():.0f} to {self.steps[0].max():.0f}"
+        ends = dict.fromkeys(f"{step:.0f}" for step in (self.steps[0].min(), self.steps[0].max()))
+        return f"JPEG compression in steps of {' to '.join(ends)}"
 
     def select(self, channels: list[int]) -> "Quantisation | None":
         """For some of the channels. One alone is taken for brightness, as in a gray picture."""

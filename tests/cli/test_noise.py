@@ -1,5 +1,7 @@
 """What the command finds, says and passes on about noise."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -29,6 +31,11 @@ def test_a_jpeg_brings_its_tables(run, calls, task):
     assert "JPEG compression in steps of 17 to 201" in run(f"{task} turned.jpg -o out.png")
     assert calls[0].image.shape[:2] == (61, 75)
     assert calls[0].arguments["noise"].jpeg.subsampling[1].tolist() == [2, 1]
+
+
+def test_a_jpeg_with_one_step_is_given_no_range(run, calls):
+    Image.fromarray(data.camera()[:64, :64]).save("finest.jpg", quality=100)
+    assert re.findall(r"in steps of (\d+(?: to \d+)?)", run("denoise finest.jpg -o out.png")) == ["1"]
 
 
 def test_a_cmyk_jpeg_brings_a_table_for_each_ink(run, calls):
