@@ -1,4 +1,4 @@
-"""A pool of threads, one for each core."""
+"""How the cores are used: a thread of our own for each, and none of BLAS's."""
 
 import contextlib
 import functools
@@ -8,11 +8,12 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 from threadpoolctl import ThreadpoolController
 
+Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -20,14 +21,22 @@ Result = TypeVar("Result")
 _MOST_THREADS = 8
 
 
-class _SerialBlas:
-    """Holds BLAS to one thread while any restoration runs; its own would spin on the other tiles' cores."""
+class _SerialBlas(contextlib.ContextDecorator):
+    """Holds BLAS to one thread while any restoration runs, and then gives it its threads back.
+
+    The matrices here are too small to gain from more, and OpenBLAS's idle threads spin. On a machine that has
+    other work, they take several times the CPU time that the restoration does.
+    """
 
     def __init__(self) -> None:
         self._lock, self._users, self._limit = threading.Lock(), 0, contextlib.ExitStack()
 
     @functools.cached_property
     def _libraries(self) -> ThreadpoolController:
+        # The controller sees only what is loaded. JAX factorises with SciPy's own copy of OpenBLAS, which it
+        # would load later, at its first compilation.
+        import scipy.linalg  # noqa: F401
+
         return ThreadpoolController()
 
     def __enter__(self) -> None:
@@ -43,7 +52,22 @@ class _SerialBlas:
                 self._limit.close()
 
 
-_SERIAL_BLAS = _SerialBlas()
+serial_blas = _SerialBlas()
+
+
+def with_serial_blas(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a function that returns JAX arrays, which a CPU computes only after it has returned."""
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with serial_blas:
+            result = function(*arguments, **keywords)
+            for leaf in jax.tree.leaves(result):
+                if not isinstance(leaf, jax.core.Tracer) and next(iter(leaf.devices())).platform == "cpu":
+                    leaf.block_until_ready()
+        return result
+
+    return call
 
 
 def in_threads(
@@ -59,7 +83,7 @@ def in_threads(
 
     waiting, running, pool = iter(items), deque[Future[Result]](), ThreadPoolExecutor(threads)
     try:
-        with _SERIAL_BLAS:
+        with serial_blas:
             while True:
                 running.extend(
                     pool.submit(call, item) for item in itertools.islice(waiting, 2 * threads - len(running))

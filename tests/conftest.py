@@ -16,8 +16,6 @@ with install_import_hook(["plejax.core", "plejax.solvers"], "shapes.check"):
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
-# Test processes and the commands they start share a machine; BLAS's idle threads would spin on it.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The images here are tiny, so the time is nearly all the compiler's, and optimising takes most of that.
 # An XLA that does not know a flag aborts.
 _OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * jaxlib.__version__.startswith("0.10.")

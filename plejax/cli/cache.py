@@ -59,11 +59,8 @@ def compilation_cache() -> Iterator[None]:
         # A warning is JAX's only report of a bad entry.
         warnings.filterwarnings("always", _COMPLAINT.pattern)
         warnings.showwarning = show
-        programs.runners += [Traces(folder)] if folder else []
-        try:
+        with programs.stored_in(Traces(folder) if folder else None):
             yield
-        finally:
-            programs.runners.clear()
 
 
 def _forget(folder: Path, function: str) -> None:

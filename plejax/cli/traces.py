@@ -1,8 +1,6 @@
 """A cache of lowered programs. JAX's own holds machine code, but traces and lowers to find its key."""
 
 import hashlib
-import threading
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,6 +10,7 @@ import jaxlib
 
 import plejax
 from plejax import io
+from plejax.functional.programs import Compiled
 from plejax.functional.steps import Restored
 
 for _tuple in (Restored, plejax.Mixture):
@@ -19,26 +18,20 @@ for _tuple in (Restored, plejax.Mixture):
 
 
 class Traces:
-    """Runs stages from their exported form, which is stored in `folder` after its SHA-256."""
+    """A `programs.Store` that runs stages from their exported form, kept in `folder` after its SHA-256."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._lock = folder, threading.Lock()
-        self._programs: dict[Any, Callable[..., Any]] = {}
+        self._folder = folder
         # An edited or upgraded plejax must not find the old programs.
         files = sorted(Path(plejax.__file__).parent.rglob("*.py"))
         sources = hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
         self._salt = sources, jax.__version__, jaxlib.__version__, jax.default_backend(), jax.enable_x64.value
 
-    def __call__(self, stage: Any, *arguments: Any) -> Any:
+    def __call__(self, key: Any, stage: Compiled, arguments: tuple[Any, ...]) -> Compiled:
         leaves, structure = jax.tree.flatten(arguments)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            return stage(*arguments)
-        key = stage.__name__, structure, *map(jax.typeof, leaves)
-        with self._lock:
-            if key not in self._programs:
-                flat = jax.jit(lambda *leaves: stage(*jax.tree.unflatten(structure, leaves)))
-                self._programs[key] = jax.jit(self._exported(key, flat, leaves).call)
-        return self._programs[key](*leaves)
+        flat = jax.jit(lambda *leaves: stage(*jax.tree.unflatten(structure, leaves)))
+        exported = jax.jit(self._exported(key, flat, leaves).call)
+        return lambda *arguments: exported(*jax.tree.leaves(arguments))
 
     def _exported(self, key: Any, flat: Any, leaves: list[Any]) -> Any:
         path = self._folder / f"{key[0]}-{hashlib.sha256(repr((key, self._salt)).encode()).hexdigest()}-trace"

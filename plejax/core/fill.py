@@ -13,7 +13,7 @@ from plejax.spec.axes import Size, per_axis
 # overshoot as a biharmonic one does.
 _TENSION = 0.05
 # A cubic spline's weights have fallen to a millionth at this many samples.
-_SPLINE_REACH = 11
+SPLINE_REACH = 11
 
 
 def smooth_fill(
@@ -99,12 +99,12 @@ def cubic_zoom(image: Float[AnyArray, "*shape C"], factor: Size) -> Float[AnyArr
     """The cubic spline through the samples, which land on every `factor`-th pixel. Borders reflect."""
     xp, pole = namespace(image), math.sqrt(3) - 2
     # The interpolating spline is the B-spline, convolved with the inverse of its values at whole numbers.
-    shifts = np.arange(-_SPLINE_REACH, _SPLINE_REACH + 1)
+    shifts = np.arange(-SPLINE_REACH, SPLINE_REACH + 1)
     for axis, (side, step) in enumerate(zip(image.shape, per_axis(factor, image.ndim - 1), strict=False)):
         gaps = np.abs(np.arange(step)[:, None] / step - shifts)
         splines = (np.maximum(2 - gaps, 0) ** 3 - 4 * np.maximum(1 - gaps, 0) ** 3) / 6
         weights = (splines @ (math.sqrt(3) * pole ** np.abs(shifts[:, None] - shifts))).tolist()
-        padded = _padded(image, axis, (_SPLINE_REACH, _SPLINE_REACH), "symmetric")
+        padded = _padded(image, axis, (SPLINE_REACH, SPLINE_REACH), "symmetric")
         phases = [sum(w * padded[_along(axis, i, i + side)] for i, w in enumerate(row)) for row in weights]
         image = xp.stack(phases, axis + 1).reshape(*image.shape[:axis], -1, *image.shape[axis + 1 :])
     return image

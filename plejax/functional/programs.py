@@ -1,21 +1,82 @@
-"""The large compiled stages, and a way to keep them traced from one process to the next."""
+"""The large compiled stages: how many a process keeps, and a way to store them for the next process."""
 
 import functools
-from collections.abc import Callable
+import gc
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import jax
 
-# If there is one, the last of these is called in a stage's place, with the jitted stage and its arguments.
-runners: list[Callable[..., Any]] = []
+Compiled = Callable[..., Any]
+Store = Callable[[Hashable, Compiled, tuple[Any, ...]], Compiled]
+"""Given a variant's key, its jitted function and its arguments, returns a function to call in its place."""
+
+# The memory maps that compiled code may take up. Linux aborts a process at 65,530 by default.
+MAX_MEMORY_MAPS = 20_000
+# What one variant is taken to hold on systems that do not list their maps.
+_MAPS_PER_VARIANT = 500
 
 
-def program(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit`, for a function that takes long to trace."""
+class _Variants:
+    """The stages that have been compiled, one variant for each structure and shape of their arguments.
+
+    JAX keeps compiled code for ever, and its caches can only be cleared whole. That is done here before a new
+    variant is compiled, once the old ones have outgrown `MAX_MEMORY_MAPS`.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+        self._compiled: dict[Hashable, Compiled] = {}
+        self._maps_when_empty = 0
+        self.store: Store | None = None
+
+    def find(self, name: str, jitted: Compiled, arguments: tuple[Any, ...]) -> Compiled:
+        leaves, structure = jax.tree.flatten(arguments)
+        store = None if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) else self.store
+        key = name, structure, *map(jax.typeof, leaves)
+        with self._lock:
+            if (key, store) not in self._compiled:
+                self._make_room()
+                self._compiled[key, store] = store(key, jitted, arguments) if store else jitted
+            return self._compiled[key, store]
+
+    def _make_room(self) -> None:
+        if self._compiled and self._memory_maps() - self._maps_when_empty > MAX_MEMORY_MAPS:
+            self._compiled.clear()
+            jax.clear_caches()
+            gc.collect()  # Compiled code hangs on reference cycles.
+        if not self._compiled:
+            self._maps_when_empty = self._memory_maps()
+
+    def _memory_maps(self) -> int:
+        try:
+            return Path("/proc/self/maps").read_bytes().count(b"\n")
+        except OSError:
+            return _MAPS_PER_VARIANT * len(self._compiled)
+
+
+_VARIANTS = _Variants()
+
+
+def program(function: Callable[..., Any]) -> Compiled:
+    """`jax.jit`, for a function that takes long to trace and compiles to much code."""
     jitted = jax.jit(function)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return runners[-1](jitted, *arguments) if runners else jitted(*arguments)
+        return _VARIANTS.find(function.__name__, jitted, arguments)(*arguments)
 
     return call
+
+
+@contextmanager
+def stored_in(store: Store | None) -> Iterator[None]:
+    """Within the block, and on every thread, new variants go through `store`."""
+    previous, _VARIANTS.store = _VARIANTS.store, store
+    try:
+        yield
+    finally:
+        _VARIANTS.store = previous

@@ -13,6 +13,7 @@ from plejax.core.resizer import block_share
 from plejax.functional import presets, steps
 from plejax.functional.method import Method, choose, choose_printed
 from plejax.functional.observation import Degradation, Observation
+from plejax.functional.programs import program
 from plejax.functional.steps import Equation, Restored, in_colour
 from plejax.functional.voxels import Voxels
 from plejax.functional.whole import Keywords, as_result, read_unit, read_wishes, run
@@ -21,6 +22,7 @@ from plejax.spec.checks import ChannelAxis, channels_last, check_layout, check_v
 from plejax.spec.kernels import is_resized, zoom_kernel
 from plejax.spec.noise import Noise
 from plejax.spec.preset import Preset, read_preset
+from plejax.threads import with_serial_blas
 
 Scalar = Float[ArrayLike, ""]
 
@@ -137,6 +139,7 @@ def denoise(
     return run(image, _with_noise(keywords))
 
 
+@with_serial_blas
 def solve(
     observed: ArrayLike,
     operator: Operator,
@@ -182,7 +185,7 @@ def solve(
     return as_result(unit * restored.image, restored, wishes, unit)
 
 
-@jax.jit
+@program
 def _solve(observed: Array, operator: Operator, start: Array, sigma: Array, method: Method) -> Restored:
     sigma = jnp.maximum(sigma, presets.LEAST_BLUR_SIGMA)
     if step := method.printed:

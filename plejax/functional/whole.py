@@ -15,6 +15,7 @@ from plejax.functional import mixtures, presets
 from plejax.functional.method import Method, Wishes, channel_groups, choose, choose_printed, printed_kernel
 from plejax.functional.noise import in_two_passes, noise_per_channel, solver_noise, stated_noise
 from plejax.functional.observation import Box, Degradation, darkest, observe, slices, spread, whole
+from plejax.functional.programs import program
 from plejax.functional.steps import Restored
 from plejax.functional.tile import restore
 from plejax.functional.voxels import Voxels
@@ -33,6 +34,7 @@ from plejax.spec.checks import (
 from plejax.spec.kernels import check_kernel
 from plejax.spec.noise import Noise, select
 from plejax.spec.preset import Preset, read_preset
+from plejax.threads import with_serial_blas
 
 Scalar = Float[ArrayLike, ""]
 
@@ -76,6 +78,7 @@ def as_result(image: Array, restored: Restored, wishes: Wishes, unit: Any) -> Ar
     return solution(restored.image, mixture, restored.labels)._replace(image=image)
 
 
+@with_serial_blas
 def run(
     image: ArrayLike,
     keywords: Keywords,
@@ -200,7 +203,7 @@ def _box(
     return inside, tuple(range(-r, max(len(side) + r, low - r)) for side, r, low in sides), radius
 
 
-@jax.jit
+@program
 def _compiled(
     image: Array,
     known: Array | None,

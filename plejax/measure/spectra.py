@@ -1,11 +1,13 @@
 """Many bands as one Gaussian over spectra: what they tell of each other, and their principal spectra."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
 from plejax.core.fill import smooth_fill
+from plejax.spec.axes import spans
 
 Rows = Float[np.ndarray, "P C"]
 Bands = Float[np.ndarray, " C"]
@@ -15,7 +17,9 @@ _PIXELS_PER_BAND, _MOST_PIXELS = 4, 20_000
 # EM's steps over missing values, and the pixels that it looks at.
 _STEPS, _EM_PIXELS = 8, 4000
 # Matrix entries that are solved for at once.
-_CHUNK = 2**22
+_CHUNK = 2**20
+# The values that are converted to floats at once.
+_SLAB_VALUES = 2**19
 # A principal spectrum is kept if it has this many times the most variance that noise alone would give.
 _CLEAR = 1.05
 
@@ -63,39 +67,67 @@ def _expected(
 
 
 class Cube(NamedTuple):
-    """Bands that tell more of each other than neighbouring pixels do."""
+    """Bands that tell more of each other than neighbouring pixels do.
 
-    values: Float[np.ndarray, "*S C"]
-    """With each gap filled from the pixel's other bands."""
+    A cube is often the largest array in a process, so it is read as floats one slab of rows at a time.
+    """
+
+    values: Real[np.ndarray, "*S C"]
+    missing: Bool[np.ndarray, "*S C"]
     lost: Bool[np.ndarray, "*S"]
-    """The pixels with too few bands for that."""
+    """The pixels with too few known bands to fill the others from."""
     residuals: Bands
     """What the other bands leave unexplained of each."""
+    fills: list[Float[np.ndarray, " _"]]
+    """For each row, the conditional means of its missing values, in order."""
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(self.values, np.float32)
+
+    def slabs(self) -> list[range]:
+        """Ranges of rows that together cover the cube."""
+        return spans(len(self.values), max(_SLAB_VALUES // self.values[0].size, 1))
+
+    def read(self, rows: range) -> Float[np.ndarray, "*s C"]:
+        """These rows, with each gap filled from the pixel's other bands. Lost pixels mean nothing."""
+        index = slice(rows.start, rows.stop)
+        gaps = self.missing[index]
+        slab = np.where(gaps, 0, self.values[index]).astype(self.dtype, order="C")
+        if self.fills:
+            slab[gaps & ~self.lost[index, ..., None]] = np.concatenate(self.fills[index])
+        return slab
 
 
 def complete(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]) -> Cube | None:
     """None if the bands show different things, as stains can, or if there are too few pixels to tell."""
     count = values.shape[-1]
-    lost = np.count_nonzero(~missing, axis=-1) < max(count // 8, 2)
-    usable = np.flatnonzero(~lost)
+    absent = missing.sum(axis=-1, dtype=np.int32)
+    lost = count - absent < max(count // 8, 2)
+    usable, partial = np.flatnonzero(~lost), bool(absent[~lost].any())
     if len(usable) < _PIXELS_PER_BAND * count:
         return None
-    filled = np.where(missing, 0, values).astype(np.result_type(values, np.float32), order="C")
-    rows, gaps = filled.reshape(-1, count), (missing & ~lost[..., None]).reshape(-1, count)
-    partial = gaps.any()
-    for band in np.flatnonzero(gaps.any(axis=0)):
-        filled[..., band, None] = smooth_fill(filled[..., band, None], ~missing[..., band, None], 4)
     chosen = usable[_some(len(usable), max(_EM_PIXELS, 20 * count) if partial else _MOST_PIXELS)]
-    sample, doubt = rows[chosen].astype(float), np.zeros((count, count))
+    pixels = np.unravel_index(chosen, lost.shape)
+    sample, gaps, doubt = values[pixels].astype(float), missing[pixels], np.zeros((count, count))
+    cube = Cube(values, missing, lost, np.zeros(count), [])
+    for band in np.flatnonzero(gaps.any(axis=0)):
+        known = ~missing[..., band, None]
+        plane = np.where(known, values[..., band, None], 0).astype(cube.dtype)
+        sample[:, band] = smooth_fill(plane, known, 4)[pixels][:, 0]
     for _ in range(_STEPS if partial else 1):
         mean = sample.mean(axis=0)
         covariance = np.cov(sample, rowvar=False, ddof=count) + doubt / len(sample)
-        doubt = _expected(sample, gaps[chosen], mean, precision := _precision(covariance), True)
+        doubt = _expected(sample, gaps, mean, precision := _precision(covariance), True)
     residuals = np.diag(precision) ** -0.5
     if np.median(residuals / np.maximum(_interpolation_errors(values, missing, covariance), 1e-300)) > 1:
         return None
-    _expected(rows, gaps, mean, precision, False)
-    return Cube(filled, lost, residuals)
+    fills = []
+    for rows in cube.slabs() if partial else ():
+        slab, gaps = cube.read(rows), missing[rows] & ~lost[rows][..., None]
+        _expected(slab.reshape(-1, count), gaps.reshape(-1, count), mean, precision, False)
+        fills += [row[own] for row, own in zip(slab, gaps, strict=True)]
+    return cube._replace(residuals=residuals, fills=fills)
 
 
 def _interpolation_errors(
@@ -110,25 +142,47 @@ def _interpolation_errors(
     return np.sqrt((squares + np.diag(covariance) / 100) / (known.sum(axis=0) + 1))
 
 
-def principal_spectra(rows: Rows) -> tuple[Float[np.ndarray, "C R"], float]:
-    """Of centred spectra whose noise has variance 1: those that stand above it, and the rest's variance.
+def principal_spectra(
+    moments: Float[np.ndarray, "C C"], pixels: int
+) -> tuple[Float[np.ndarray, "C R"], float]:
+    """The spectra that stand above noise of variance 1, and the variance of the rest.
 
-    The edge of what noise alone gives is Marchenko and Pastur's.
+    `moments` is the sum of the outer products of that many centred spectra. The edge of what noise alone
+    gives is Marchenko and Pastur's.
     """
-    pixels, count = rows.shape
-    parts = (part.astype(float) for part in np.array_split(rows, pixels // 2**14 + 1))
-    variances, axes = np.linalg.eigh(sum(part.T @ part for part in parts) / pixels)
+    count = len(moments)
+    variances, axes = np.linalg.eigh(moments / pixels)
     floor = max(float(np.quantile(variances, 0.25)), 1.0) if count >= 16 else 1.0
     rank = max(int((variances > _CLEAR * floor * (1 + np.sqrt(count / pixels)) ** 2).sum()), 1)
-    return axes[:, ::-1][:, :rank].astype(rows.dtype), floor
+    return axes[:, ::-1][:, :rank], floor
 
 
-def rare_part(errors: Rows) -> tuple[np.ndarray, Float[np.ndarray, "Q C"]]:
-    """The pixels whose whitened errors are no noise, and what stands above the noise in them."""
-    energies, count = np.einsum("pc,pc->p", errors, errors), errors.shape[1]
-    typical = max(float(np.median(energies)) / count, 1.0)
-    # Noise passes this in about one pixel of a million.
-    odd = np.flatnonzero(energies > typical * (count + 5 * np.sqrt(2 * count) + 16))
-    left, strengths, right = np.linalg.svd(errors[odd], full_matrices=False)
-    noise = np.sqrt(typical) * (np.sqrt(len(odd)) + np.sqrt(count))
-    return odd, left * np.where(strengths > noise, strengths, 0) @ right
+class RareSpectra(NamedTuple):
+    """What a few pixels have in common, beyond the principal spectra and above the noise."""
+
+    least_energy: float
+    """A pixel whose whitened error has more is no noise."""
+    projector: Float[np.ndarray, "C C"]
+
+    @classmethod
+    def of(cls, errors: Callable[[range], Float[np.ndarray, "*s C"]], cube: Cube) -> "RareSpectra":
+        """`errors` gives the whitened errors in a slab of the cube."""
+        count = cube.values.shape[-1]
+        energies = np.concatenate([np.square(errors(rows)).sum(axis=-1) for rows in cube.slabs()])
+        typical = max(float(np.median(energies)) / count, 1.0)
+        # Noise passes this in about one pixel of a million.
+        least_energy = typical * (count + 5 * np.sqrt(2 * count) + 16)
+        odd, moments = energies > least_energy, np.zeros((count, count))
+        for rows in cube.slabs():
+            if odd[rows].any():
+                found = errors(rows)[odd[rows]].astype(float)
+                moments += found.T @ found
+        strengths, axes = np.linalg.eigh(moments)
+        axes = axes[:, strengths > typical * (np.sqrt(odd.sum()) + np.sqrt(count)) ** 2]
+        return cls(least_energy, (axes @ axes.T).astype(cube.dtype))
+
+    def part(self, errors: Float[np.ndarray, "*s C"]) -> Float[np.ndarray, "*s C"]:
+        """The share of these errors that is rare spectra."""
+        odd, rare = np.square(errors).sum(axis=-1) > self.least_energy, np.zeros_like(errors)
+        rare[odd] = errors[odd] @ self.projector
+        return rare

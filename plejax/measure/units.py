@@ -135,9 +135,9 @@ def known_samples(
     rng, values, missing = np.random.default_rng(0), as_picture(values), as_picture(missing)
     rows, columns = (np.sort(rng.permutation(length)[:side]) for length in values.shape[:2])
     small = max(values.shape[:2]) <= side
-    sample, gaps = (array if small else array[rows][:, columns] for array in (values, missing))
+    grid = ... if small else np.ix_(rows, columns)
     for channel in range(values.shape[2]):
-        known = sample[..., channel][~gaps[..., channel]]
+        known = values[..., channel][grid][~missing[..., channel][grid]]
         if known.size < side:
             known = values[..., channel][~missing[..., channel]]
         yield known.astype(np.float64)
@@ -161,7 +161,10 @@ def _outside(
 ) -> tuple[Int[np.ndarray, " n"], ...]:
     if low.max() <= values.min() and values.max() <= high.min():
         return (np.zeros(0, int),) * 3
-    return np.nonzero(((values < low) | (values > high)) & ~missing)
+    outside = values < low
+    outside |= values > high
+    outside[missing] = False
+    return np.nonzero(outside)
 
 
 def _surroundings(

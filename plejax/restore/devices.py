@@ -32,8 +32,14 @@ class Job(NamedTuple):
     store: Callable[[Restored], None]
 
 
-def run_jobs(jobs: Iterable[Job]) -> Iterator[None]:
-    """Solve and store the jobs in order, and yield after each. Inside `jax.default_device`, on that alone."""
+def run_jobs(jobs: Iterable[Job | None]) -> Iterator[None]:
+    """Solve and store the jobs in order, and yield after each. None is a job with nothing to do."""
+    for idle, group in itertools.groupby(jobs, lambda job: job is None):
+        yield from (None for _ in group) if idle else _solve_and_store(filter(None, group))
+
+
+def _solve_and_store(jobs: Iterable[Job]) -> Iterator[None]:
+    """On all local devices; inside `jax.default_device`, on that one alone."""
     chosen = jax.default_device.value
     devices = jax.local_devices(backend=chosen)[:1] if isinstance(chosen, str) else [chosen]
     devices = jax.local_devices() if chosen is None else devices

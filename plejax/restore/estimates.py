@@ -14,10 +14,12 @@ from plejax.restore.sampling import LazyPicture, is_lazy
 from plejax.spec.checks import ChannelAxis, integer, number
 from plejax.spec.noise import Noise
 from plejax.spec.psf import read_psf
+from plejax.threads import serial_blas
 
 _NO_VOLUMES = "the blur of a volume cannot be estimated; measure its kernel on beads"
 
 
+@serial_blas
 def estimate_noise(
     image: ArrayLike | JpegImageFile,
     missing: ArrayLike | None = None,
@@ -59,6 +61,7 @@ def estimate_noise(
     return noise if tables is None else with_quantisation(noise, tables)
 
 
+@serial_blas
 def estimate_blur(
     image: ArrayLike, *, data_range: float | None = None, channel_axis: ChannelAxis = "auto"
 ) -> Blur:
@@ -75,6 +78,7 @@ def estimate_blur(
     )
 
 
+@serial_blas
 def estimate_psf(
     image: ArrayLike, size: int | None = None, *, channel_axis: ChannelAxis = "auto"
 ) -> Float[np.ndarray, "_ _"]:

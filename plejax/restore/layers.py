@@ -4,7 +4,7 @@ A layer is a generator: it yields the jobs of the innermost one, and goes on whe
 """
 
 import dataclasses
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -58,6 +58,13 @@ def finish(work: Generator[list[Job], None, Any]) -> Any:
     except StopIteration as end:
         return end.value
     raise AssertionError("work yields its jobs once")
+
+
+def each(inner: Inner, calls: Iterable[Call]) -> Generator[list[Job], None, Iterator[Restoration]]:
+    """Several calls as one piece of work."""
+    works = [inner(call) for call in calls]
+    yield [job for work in works for job in next(work)]
+    return map(finish, works)
 
 
 def distinct_channels(inner: Inner, call: Call) -> Work:

@@ -18,6 +18,7 @@ from plejax.spec.axes import spans, spatial, zoomed
 from plejax.spec.checks import callers_layout
 from plejax.spec.kernels import blur_margins
 from plejax.spec.noise import Noise
+from plejax.threads import serial_blas
 
 # Blocks overlap by at least this many pixels, so that both see across a hole of that width.
 _LEAST_OVERLAP = 32
@@ -43,14 +44,16 @@ def restore_lazily(call: Call) -> Any:
             "full_output and progress do not work on a Dask array; compute it first, or leave them out"
         )
     (values, read_values, read_gaps, axis), factor = call.picture, call.factor
-    shared = dask.delayed(functools.partial(_measure, call._replace(picture=None)))(call.picture.sample())
+    # Pure tasks are named after their arguments, so that Dask computes equal calls once.
+    delayed = functools.partial(dask.delayed, pure=True)
+    shared = delayed(_measure)(delayed(call._replace(picture=None), traverse=False), call.picture.sample())
     cut = _cut_picture if values.ndim == 3 else _cut_volume
     pieces, part_for = cut(call)
 
     def block(core: tuple[range, ...]) -> Any:
         box, part = part_for(core)
-        restored = dask.delayed(_restore_block)(
-            read_values(box), read_gaps(box), shared, dask.delayed(part, traverse=False)
+        restored = delayed(_restore_block)(
+            read_values(box), read_gaps(box), shared, delayed(part, traverse=False)
         )
         return da.from_delayed(restored, zoomed((*map(len, core), values.shape[-1]), factor), values.dtype)
 
@@ -106,18 +109,18 @@ def _cut_volume(call: Call) -> _Cut:
     halos = volume_halos(factor, (0, 0, 0) if call.kernel is None else blur_margins(call.kernel))
     halos = [-(-halo // step) for halo, step in zip(halos, factor, strict=True)]
     most = round(_VOLUME_BLOCK / shape[-1] ** (1 / 3))
-    steps = [-(-length // -(-length * step // most)) for length, step in zip(shape, factor, strict=False)]
 
     def part_for(core: tuple[range, ...]) -> tuple[tuple[slice, ...], _Part]:
         box, kept = [], []
-        for span, halo, side, length, step in zip(core, halos, steps, shape, factor, strict=False):
-            # All boxes have one shape, and so share a compilation.
-            start = max(min(span.start - halo, length - side - 2 * halo), 0)
-            box.append(slice(start, start + side + 2 * halo))
+        for span, halo, step in zip(core, halos, factor, strict=True):
+            # A sliver at the far end reads further back, so that it has enough to learn from.
+            start = max(min(span.start - halo, span.stop - _LEAST_OVERLAP), 0)
+            box.append(slice(start, span.stop + halo))
             kept.append(slice(step * (span.start - start), step * (span.stop - start)))
         return tuple(box), _Part(None, tuple(kept), ())
 
-    return list(map(spans, shape, steps)), part_for
+    sides = zip(shape, factor, strict=False)
+    return [spans(length, max(most // step, 1)) for length, step in sides], part_for
 
 
 def _cover(
@@ -140,6 +143,7 @@ def _cover(
     )
 
 
+@serial_blas
 def _measure(call: Call, sample: tuple[np.ndarray, np.ndarray]) -> _Shared:
     """Units, noise and a resizer are measured once, so that all blocks agree."""
     (values, missing), options = sample, call.options

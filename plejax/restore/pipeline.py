@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections import deque
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from plejax.measure.channels import distinct_planes
 from plejax.measure.noise.channels import measure_for_zoom, measure_noise, typical_variances, white_sigma
 from plejax.measure.units import survey
 from plejax.restore.arguments import Picture, gaps_in_output, with_gaps
+from plejax.restore.bands import by_principal_spectra
 from plejax.restore.devices import Job, run_jobs
 from plejax.restore.layers import (
     Inner,
@@ -30,15 +31,16 @@ from plejax.restore.layers import (
     finish,
     highlights_apart,
 )
-from plejax.restore.parts import by_principal_spectra, slices_apart
 from plejax.restore.problem import Call, pose
-from plejax.restore.progress import Report, half, reporter
+from plejax.restore.progress import Report, reporter, share
+from plejax.restore.stacks import slices_apart
 from plejax.restore.tiles import Canvas, loader
 from plejax.restore.tiling import plan_tiles
 from plejax.spec.axes import samples, spatial, zoomed
 from plejax.spec.checks import callers_layout
 from plejax.spec.kernels import zoom_kernel
 from plejax.spec.noise import Noise
+from plejax.threads import serial_blas
 
 # From the innermost out.
 _LAYERS = (
@@ -55,20 +57,18 @@ def restore(calls: Iterable[Call]) -> Iterator[Any]:
     """Each call's result, in order. The tiles of successive calls share batches."""
     waiting: deque[tuple[Generator[list[Job], None, Any], int]] = deque()
 
-    def jobs() -> Iterator[Job]:
+    def jobs() -> Iterator[Job | None]:
         total = 0
         for call in calls:
-            own = next(work := _restore(call))
+            # A call with nothing to solve takes a turn too, or a stream of them would be read without end.
+            own: Sequence[Job | None] = next(work := _restore(call)) or [None]
             waiting.append((work, total := total + len(own)))
             yield from own
 
-    def finished(done: float) -> Iterator[Any]:
-        while waiting and waiting[0][1] <= done:
-            yield finish(waiting.popleft()[0])
-
-    for done, _ in enumerate(run_jobs(jobs()), 1):
-        yield from finished(done)
-    yield from finished(math.inf)
+    with serial_blas:
+        for done, _ in enumerate(run_jobs(jobs()), 1):
+            if done == waiting[0][1]:
+                yield finish(waiting.popleft()[0])
 
 
 def settled(call: Call) -> Call:
@@ -104,7 +104,7 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
             passes := in_two_passes(call.noise, call.factor, call.kernel is not None)
         ):
             first = options._replace(
-                progress=half(report, 0),
+                progress=share(report, 0, 2),
                 mixture=None,
                 full_output=True,
                 uncertainty=False,
@@ -117,13 +117,13 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
             picture = Picture(clean.image, np.broadcast_to(False, clean.image.shape))
             call, report, removed = (
                 call._replace(picture=picture, noise=passes[1]),
-                half(report, 1),
+                share(report, 1, 2),
                 clean.sigma,
             )
         solve: Inner = _solve
         for layer in () if call.printed else _LAYERS:
             solve = functools.partial(layer, solve)
-        work = solve(call)
+        work = solve(call._replace(options=options._replace(progress=report)))
         yield _reporting(next(work), report)
         result = finish(work)
     image, spread = result.image, None

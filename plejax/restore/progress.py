@@ -24,6 +24,6 @@ def reporter(progress: Progress) -> Iterator[Report]:
         yield advance
 
 
-def half(report: Report, index: int) -> Report:
-    """For the first or second of two runs that count as one, in hundredths."""
-    return lambda done, total: report(50 * index + 50 * done // total, 100)
+def share(report: Report, index: int, count: int) -> Report:
+    """For one of `count` runs in a row that are reported as one, in hundredths."""
+    return lambda done, total: report((100 * index + 100 * done // total) // count, 100)

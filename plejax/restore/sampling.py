@@ -54,7 +54,8 @@ class LazyPicture(NamedTuple):
 
         sides = self.values.shape[:-1]
         boxes = list(itertools.product(*(_windows(side, _WINDOWS[len(sides)]) for side in sides)))
-        return dask.delayed(_stack)([*map(self.read_values, boxes)], [*map(self.read_gaps, boxes)])
+        windows, masks = [*map(self.read_values, boxes)], [*map(self.read_gaps, boxes)]
+        return dask.delayed(_stack, pure=True)(windows, masks)
 
 
 def _stack(
@@ -85,7 +86,8 @@ def _reader(array: Any) -> Reader:
     if (distributed := sys.modules.get("distributed")) and distributed.futures_of(array):
         # Unoptimised, the graph keeps the futures, and so the data, alive.
         return lambda box: array[box].rechunk(-1).to_delayed(optimize_graph=False).item()
-    return functools.partial(dask.delayed(_Source.read), dask.delayed(_Source(array), traverse=False))
+    source = dask.delayed(_Source(array), name=f"source-{array.name}", traverse=False)
+    return functools.partial(dask.delayed(_Source.read, pure=True), source)
 
 
 def _windows(length: int, side: int) -> list[slice]:

@@ -1,6 +1,8 @@
 """The public tasks."""
 
+import copy
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal, ParamSpec
 
@@ -24,6 +26,9 @@ from plejax.spec.preset import Preset
 from plejax.spec.psf import read_psf
 
 Arguments = ParamSpec("Arguments")
+
+# A generator's largest `directions` is not known ahead, so its mixtures are padded to a multiple of this.
+_STREAM_DIRECTIONS = 32
 
 # For each task, the function that checks its arguments and runs nothing.
 _DESCRIBERS: dict[Callable[..., Any], Callable[..., Call]] = {}
@@ -50,7 +55,9 @@ def describe(task: Callable[..., Any], arguments: Mapping[str, Any]) -> Call:
 def batch(task: Callable[..., Any], calls: Iterable[Mapping[str, Any]]) -> Iterator[Any]:
     """Yield `task(**arguments)` for each of `calls`, in order, with all their tiles sharing the devices.
 
-    Calls that differ only in their arrays, sigma, epsilon or `directions` share one compilation.
+    Calls that differ only in their arrays, sigma, epsilon or `directions` share one compilation. A list of
+    calls is checked at once. A generator is read a few calls ahead of the results, and each call's arrays are
+    copied when it is yielded, so it may go on for ever and fill one buffer again and again.
 
     >>> import numpy as np
     >>> calls = [{"image": np.eye(20), "sigma": 0.1, "directions": k, "preset": "fast"} for k in (2, 8)]
@@ -59,11 +66,32 @@ def batch(task: Callable[..., Any], calls: Iterable[Mapping[str, Any]]) -> Itera
     """
     if task not in _DESCRIBERS:
         raise TypeError("task must be plejax.inpaint, zoom, deblur, denoise or demosaic")
-    described = [describe(task, arguments) for arguments in calls]
-    if any(isinstance(call.picture, LazyPicture) for call in described):
-        raise ValueError("a batch takes no Dask arrays; call the task on each")
-    room = max((call.options.directions or 0 for call in described), default=0)
-    return restore(call._replace(options=call.options._replace(room=room)) for call in described)
+
+    def read(arguments: Mapping[str, Any]) -> Call:
+        call = describe(task, arguments)
+        if isinstance(call.picture, LazyPicture):
+            raise ValueError("a batch takes no Dask arrays; call the task on each")
+        return call
+
+    if isinstance(calls, list | tuple):
+        listed = list(map(read, calls))
+        most = max((call.options.directions or 0 for call in listed), default=0)
+        return restore(_padded(call, most) for call in listed)
+    copies = (_copied(read(arguments)) for arguments in calls)
+    step = _STREAM_DIRECTIONS
+    return restore(_padded(call, step * math.ceil((call.options.directions or 0) / step)) for call in copies)
+
+
+def _padded(call: Call, directions: int) -> Call:
+    """With an initial mixture that is padded to the size that this many directions would give."""
+    return call._replace(options=call.options._replace(room=directions))
+
+
+def _copied(call: Call) -> Call:
+    """Sharing no array with the caller."""
+    picture = call.picture._replace(values=call.picture.values.copy(), missing=call.picture.missing.copy())
+    options = call.options._replace(mixture=copy.deepcopy(call.options.mixture))
+    return call._replace(picture=picture, options=options, kernel=copy.copy(call.kernel))
 
 
 def _call(

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 
 from plejax.functional import presets
 from plejax.functional.observation import Box
+from plejax.measure.slices import stacking_axis
 from plejax.spec.kernels import blur_margins
 
 # All have small prime factors, for the FFT. Two of the largest cover 512 pixels.
@@ -25,6 +26,13 @@ _VOXELS, _PERIODIC_VOXELS, _BLURRED_VOXELS = 80**3, 56**3, 96**3
 # A larger volume than this gets two tiles at least, and so a second core.
 _ONE_TILE = 50**3
 _VOLUME_HALO = 4
+# The shapes of a volume's tiles, as (depth, side of the square slices). All suit the FFT.
+_SMALL_TILES = ((24, 24), (24, 48), (32, 56), (36, 64), (48, 48), (56, 56))
+_LARGE_TILES = ((24, 144), (32, 120), (40, 112), (48, 96), (64, 64), (64, 84), (80, 80), (96, 96))
+# A thin stack is mirrored to the next of these depths. Up to four slices that loses quality, so each has one.
+_THIN_TILES = tuple(itertools.product((1, 2, 3, 4, 8, 16), (24, 48, 96, 180)))
+# Where none of those can hold the halos, the sides are multiples of this.
+_SIDE_STEP = 24
 
 
 class Tile(NamedTuple):
@@ -62,13 +70,14 @@ def plan_tiles(
     margins = (0,) * len(shape) if kernel is None else blur_margins(kernel)
     if len(shape) == 2:
         halos = [halo := max(12, 2 * margins[0] + 8, 3 * max(factor))] * 2
-        choices = [[size] * 2 for size in _sizes(halo) if size >= min(3 * halo, max(shape) + 2 * margins[0])]
+        least = min(3 * halo, max(shape) + 2 * margins[0])
+        choices: list[tuple[int, ...]] = [(size, size) for size in _sizes(halo) if size >= least]
     else:
         halos = volume_halos(period or factor, margins)
         most = _BLURRED_VOXELS if kernel is not None else _PERIODIC_VOXELS if period else _VOXELS
         if kernel is None and math.prod(shape) > _ONE_TILE:
             most = min(most, channels * (math.prod(shape) - 1))
-        choices = [_volume_sides(shape, halos, margins, most // channels)]
+        choices = _volume_tiles(shape, halos, margins, most // channels)
     plans = []
     for sides in choices:
         strips = list(map(_cut, shape, sides, halos, margins))
@@ -88,20 +97,22 @@ def volume_halos(period: tuple[int, ...], margins: tuple[int, ...]) -> list[int]
     ]
 
 
-def _volume_sides(shape: tuple[int, ...], halos: list[int], margins: tuple[int, ...], most: int) -> list[int]:
-    """Padding costs more in three dimensions than a compilation does, so these sides divide the volume."""
-    lengths, overlaps = np.add(shape, 2 * np.array(margins)), 2 * np.array(halos)
-    counts = np.ones(len(shape), int)
-    while (sides := -(-(lengths - overlaps) // counts) + overlaps).prod() > most and (
-        sides > 2 * overlaps
-    ).any():
-        counts[np.where(sides > 2 * overlaps, sides / overlaps, 0).argmax()] += 1
-    sides = np.maximum(sides, presets.smallest_tile(shape)).tolist()
-    if any(margins):
-        from scipy import fft
-
-        return [fft.next_fast_len(side, real=True) for side in sides]
-    return sides
+def _volume_tiles(
+    shape: tuple[int, ...], halos: list[int], margins: tuple[int, ...], most: int
+) -> list[tuple[int, ...]]:
+    """The tile shapes that can cover this volume, with at most `most` voxels if the halos allow it."""
+    lengths, depth_axis = np.add(shape, 2 * np.array(margins)), stacking_axis((*shape, 1))
+    thin = [(depth, side) for depth, side in _THIN_TILES if depth >= lengths[depth_axis]]
+    shapes = [
+        tuple(depth if axis == depth_axis else side for axis in range(3))
+        for depth, side in (*thin, *_SMALL_TILES, *_LARGE_TILES)
+    ]
+    # A tile either spans an axis, or keeps a core that is as wide as its halo.
+    least = np.minimum(lengths, 3 * np.array(halos))
+    if usable := [sides for sides in shapes if math.prod(sides) <= most and (sides >= least).all()]:
+        return usable
+    sides = np.minimum(lengths, 4 * np.array(halos))
+    return [tuple((sides + -sides % _SIDE_STEP).tolist())]
 
 
 def _product(strips: Iterable[list[tuple[range, range]]]) -> list[Tile]:

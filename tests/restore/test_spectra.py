@@ -46,7 +46,7 @@ def test_a_gap_gets_its_conditional_mean(rng):
 def test_the_rank_is_read_from_the_data(rng):
     for rank in (1, 5):
         rows = rng.normal(size=(3000, rank)) @ rng.normal(size=(rank, 40)) + rng.normal(size=(3000, 40))
-        assert spectra.principal_spectra(rows)[0].shape == (40, rank)
+        assert spectra.principal_spectra(rows.T @ rows, len(rows))[0].shape == (40, rank)
 
 
 def test_unrelated_bands_are_not_taken_for_a_cube():
