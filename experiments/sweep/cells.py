@@ -17,7 +17,8 @@ from plejax import solvers
 
 DEFAULT_ESTIMATOR = "block-weighted-l2"
 _STRUCTURE = ("preset", "estimator", "patch_size", "iterations")
-# Compiled code takes up memory maps, of which Linux gives a process enough for some 80 programs.
+# The tasks bound their own compiled code, but the estimators call solvers directly. Linux gives a process
+# enough memory maps for some 80 programs.
 _MOST_PROGRAMS = 16
 
 Cells = Mapping[str, tuple[Image, Row]]

@@ -4,13 +4,19 @@ import os
 import re
 import stat
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import platformdirs
 
+from plejax.io import atomic
+
+# The entries that were used longest ago are removed beyond this, which holds several hundred programs.
+MAX_BYTES = 500_000_000
+# The folder may be one of the user's choice, so only these names are ever removed.
+_ENTRY = re.compile(r".+-[0-9a-f]{64}-(cache|trace)")
 _COMPLAINT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([^']*)'")
 
 
@@ -34,8 +40,11 @@ def cache_folder() -> Path | None:
 
 
 @contextmanager
-def compilation_cache() -> Iterator[None]:
-    """Turn the cache on and, within the block, repair or bypass its failures in silence."""
+def compilation_cache() -> Iterator[Callable[[], None]]:
+    """Turn the cache on and, within the block, repair or bypass its failures in silence.
+
+    It is trimmed to `MAX_BYTES` at the end. A long block can do that sooner, with the function that it gets.
+    """
     import jax
 
     from plejax.cli.traces import Traces
@@ -44,8 +53,13 @@ def compilation_cache() -> Iterator[None]:
     folder = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else cache_folder()
     if folder:
         jax.config.update("jax_compilation_cache_dir", str(folder))
+        atomic.clear_leftovers(folder)
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+    def trim() -> None:
+        if folder:
+            _trim(folder)
 
     with warnings.catch_warnings():
         show_others = warnings.showwarning
@@ -60,7 +74,19 @@ def compilation_cache() -> Iterator[None]:
         warnings.filterwarnings("always", _COMPLAINT.pattern)
         warnings.showwarning = show
         with programs.stored_in(Traces(folder) if folder else None):
-            yield
+            yield trim
+        trim()
+
+
+def _trim(folder: Path) -> None:
+    with suppress(OSError):  # Another run may be trimming it too.
+        entries = {entry: entry.stat() for entry in folder.iterdir() if _ENTRY.fullmatch(entry.name)}
+        excess = sum(status.st_size for status in entries.values()) - MAX_BYTES
+        for entry in sorted(entries, key=lambda entry: max(entries[entry].st_atime, entries[entry].st_mtime)):
+            if excess <= 0:
+                break
+            entry.unlink(missing_ok=True)
+            excess -= entries[entry].st_size
 
 
 def _forget(folder: Path, function: str) -> None:

@@ -1,8 +1,6 @@
 """The commands, their options and their help."""
 
-import math
-from collections.abc import Callable, Container
-from dataclasses import replace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +9,14 @@ import click
 import plejax
 from plejax import io
 from plejax.cli import batch
-from plejax.cli.blur import deblurring, find_gaussian, find_shake
 from plejax.cli.cache import compilation_cache
-from plejax.cli.missing import Marks
-from plejax.cli.noise import NoiseOption, Unasked
-from plejax.cli.report import save, say, warnings_about
-from plejax.cli.task import Options, Task
-from plejax.cli.volumes import read_kernel
-from plejax.io import atomic, formats, volumes
-from plejax.io.picture import MAX_MEGAPIXELS, blaming
-from plejax.spec.axes import per_axis
-from plejax.spec.psf import read_psf
+from plejax.cli.options import Options
+from plejax.cli.parameters import Finite, NoiseOption, Several
+from plejax.cli.report import save, say
+from plejax.cli.signals import orderly_termination
+from plejax.io import atomic, formats
+from plejax.io.errors import MAX_MEGAPIXELS, blaming
+from plejax.io.marks import Marks
 
 _INTERRUPTED = 130  # 128 + SIGINT, as shells report it
 # Unreadable files are left to the readers, so that one of them does not stop a whole folder.
@@ -34,38 +29,14 @@ class _Group(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with orderly_termination():
+                return super().invoke(ctx)
         except io.FileError as error:
             say(f"Error: {error}")
             ctx.exit(1)
         except KeyboardInterrupt:
             say("Interrupted")
             ctx.exit(_INTERRUPTED)
-
-
-class _Finite(click.FloatRange):
-    name = "number"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
-        number = super().convert(value, param, ctx)
-        if not math.isfinite(number):
-            self.fail(f"{value} is not a finite number.", param, ctx)
-        return number
-
-
-class _Several(click.ParamType):
-    """One value, or several with commas between them; `counts` says how many there may be."""
-
-    def __init__(self, kind: click.ParamType, counts: Container[int], *words: str) -> None:
-        self.name, self._kind, self._counts, self._words = kind.name, kind, counts, words
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        if value in self._words:
-            return value
-        parts = tuple(self._kind.convert(part, param, ctx) for part in str(value).split(","))
-        if len(parts) not in self._counts:
-            self.fail(f"{value} is not three numbers, for z, y and x.", param, ctx)
-        return parts if len(parts) > 1 else parts[0]
 
 
 _preset = click.option(
@@ -83,7 +54,7 @@ _volume = click.option(
 )
 _spacing = click.option(
     "--spacing",
-    type=_Several(_Finite(min=0, min_open=True), (3,)),
+    type=Several(Finite(min=0, min_open=True), (3,)),
     metavar="Z,Y,X",
     help="The sides of a volume's voxels, in place of those that its file states.",
 )
@@ -103,7 +74,7 @@ def _shared(without_noise: str) -> Callable[[Callable[..., None]], Callable[...,
         ),
         click.option(
             "--sigma",
-            type=_Several(_Finite(min=0), range(1, 2**31)),
+            type=Several(Finite(min=0), range(1, 2**31)),
             metavar="S[,S...]",
             help="Standard deviation of white noise in the file's own values: one, or one for each channel.",
         ),
@@ -116,7 +87,7 @@ def _shared(without_noise: str) -> Callable[[Callable[..., None]], Callable[...,
         ),
         click.option(
             "--strength",
-            type=_Finite(min=0),
+            type=Finite(min=0),
             default=1.0,
             show_default=True,
             metavar="X",
@@ -136,16 +107,17 @@ def _shared(without_noise: str) -> Callable[[Callable[..., None]], Callable[...,
         click.option(
             "--format",
             "extension",
-            type=click.Choice(
-                [extension[1:] for extension in formats.EXTENSIONS | volumes.EXTENSIONS], case_sensitive=False
-            ),
+            type=click.Choice([extension[1:] for extension in formats.EXTENSIONS], case_sensitive=False),
             metavar="EXT",
             help="The format for an output folder, such as png or tif. Without it, that of each input.",
         ),
         _overwrite,
         click.option(
+            "--skip-existing", is_flag=True, help="Leave out inputs whose output exists, to resume a folder."
+        ),
+        click.option(
             "--max-megapixels",
-            type=_Finite(min=0, min_open=True),
+            type=Finite(min=0, min_open=True),
             default=MAX_MEGAPIXELS,
             show_default=True,
             metavar="N",
@@ -161,10 +133,16 @@ def _shared(without_noise: str) -> Callable[[Callable[..., None]], Callable[...,
     return decorate
 
 
-def _run(task: Task, options: dict[str, Any]) -> None:
+def _run(task: str, marks: Marks, **options: Any) -> None:
     if options["sigma"] is not None and options["noise"] is not None:
         raise click.UsageError("--sigma and --noise both describe the noise; give one or the other")
-    if not batch.run(task, Options(**options)):
+    if options["overwrite"] and options["skip_existing"]:
+        raise click.UsageError("--overwrite and --skip-existing contradict each other; give one or the other")
+    # A mask or a kernel that does not exist is named once, and not for each input.
+    for path in (marks.mask, options.get("kernel")):
+        if path and not path.is_dir():
+            formats.format_of(path)
+    if not batch.run(Options(task, marks=marks, **options)):
         raise click.exceptions.Exit(1)
 
 
@@ -173,7 +151,7 @@ def _run(task: Task, options: dict[str, Any]) -> None:
 def main() -> None:
     """Restore images with a model learned from each image itself.
 
-    Reads and writes PNG, TIFF, JPEG, WebP, BMP, PGM, PPM, NPY and FITS, and volumes also as NIfTI and
+    Reads and writes PNG, TIFF, JPEG, WebP, BMP, PGM, PPM, NPY, FITS, NIfTI and
     OME-Zarr. An INPUT is a file or a folder. To see what it does, run `plejax demo`.
     """
 
@@ -204,15 +182,13 @@ def inpaint(
     """
     if invert_mask and mask is None:
         raise click.UsageError("--invert-mask needs --mask")
-    if mask and not mask.is_dir():
-        formats.format_of(mask)  # say once that it is missing, not once for each input
-    _run(Task("inpaint", Marks(mask, invert_mask, mask_from_alpha, nodata, required=True)), options)
+    _run("inpaint", Marks(mask, invert_mask, mask_from_alpha, nodata), **options)
 
 
 @main.command()
 @click.option(
     "--factor",
-    type=_Several(click.IntRange(min=1), (1, 3)),
+    type=Several(click.IntRange(min=1), (1, 3)),
     default=2,
     show_default=True,
     metavar="N|Z,Y,X",
@@ -228,7 +204,7 @@ def inpaint(
 )
 @click.option(
     "--blur",
-    type=_Several(_Finite(min=0), (1, 3)),
+    type=Several(Finite(min=0), (1, 3)),
     metavar="W|Z,Y,X",
     help="Also undo a Gaussian blur of this standard deviation, in output pixels.",
 )
@@ -247,9 +223,8 @@ def zoom(factor: Any, align: str, blur: Any, nodata: float | None, **options: An
     """
     if factor in (1, (1, 1, 1)):
         raise click.BadParameter("a factor of 1 enlarges nothing.", param_hint="'--factor'")
-    arguments = {"factor": factor, "align": align} | ({} if blur is None else {"blur": blur})
-    unasked: Unasked = "always" if blur or align == "center" else "in a JPEG"
-    _run(Task("zoom", Marks(nodata=nodata), arguments, factor=factor, align=align, unasked=unasked), options)
+    keywords = {"factor": factor, "align": align} | ({} if blur is None else {"blur": blur})
+    _run("zoom", Marks(nodata=nodata), keywords=keywords, **options)
 
 
 @main.command()
@@ -262,7 +237,7 @@ def zoom(factor: Any, align: str, blur: Any, nodata: float | None, **options: An
 @click.option("--save-psf", type=_PATH, help="Save the kernel that --psf auto finds in the first picture.")
 @click.option(
     "--gaussian",
-    type=_Several(_Finite(min=0, min_open=True, max=500), (1, 3), "auto"),
+    type=Several(Finite(min=0, min_open=True, max=500), (1, 3), "auto"),
     metavar="W|Z,Y,X|auto",
     help="The blur is a Gaussian of this standard deviation, in pixels; auto estimates it.",
 )
@@ -286,22 +261,9 @@ def deblur(psf: Path | None, gaussian: Any, nodata: float | None, **options: Any
     if options["save_psf"] and not shaken:
         raise click.UsageError("--save-psf needs --psf auto")
     if shaken or gaussian == "auto":
-        return _run(
-            Task("deblur", Marks(nodata=nodata), choose=find_shake if shaken else find_gaussian), options
-        )
-    limit, deep = (
-        options["max_megapixels"],
-        options["volume"] or any(map(volumes.is_volume, options["inputs"])),
-    )
-    if psf is not None:
-        with warnings_about(psf), blaming(psf):
-            kernel = read_psf(read_kernel(psf, limit) if deep else io.read_kernel(psf, max_megapixels=limit))
+        _run("deblur", Marks(nodata=nodata), keywords={"psf": "auto" if shaken else "gaussian"}, **options)
     else:
-        widths = per_axis(gaussian, 2 + deep)
-        if math.prod(6 * width + 1 for width in widths) > 1e8:
-            raise click.BadParameter("the kernel would be too large.", param_hint="'--gaussian'")
-        kernel = plejax.gaussian_kernel(widths)
-    _run(replace(deblurring(kernel), marks=Marks(nodata=nodata), kernel=psf), options)
+        _run("deblur", Marks(nodata=nodata), kernel=psf, gaussian=gaussian, **options)
 
 
 @main.command()
@@ -318,7 +280,7 @@ def denoise(nodata: float | None, **options: Any) -> None:
       plejax denoise photo.jpg --strength 0.7 -o clean.png
       plejax denoise scans/ --sigma 12 --compare -o cleaned/
     """
-    _run(Task("denoise", Marks(nodata=nodata), unasked="always"), options)
+    _run("denoise", Marks(nodata=nodata), **options)
 
 
 @main.command()
@@ -337,7 +299,7 @@ def demosaic(pattern: str | None, nodata: float | None, **options: Any) -> None:
     Example:
       plejax demosaic sensor.pgm --pattern RGGB -o colour.tif
     """
-    _run(Task("demosaic", Marks(nodata=nodata), {"pattern": pattern}), options)
+    _run("demosaic", Marks(nodata=nodata), keywords={"pattern": pattern}, **options)
 
 
 @main.command()

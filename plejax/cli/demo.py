@@ -13,10 +13,10 @@ from scipy import ndimage
 
 import plejax
 from plejax import io
-from plejax.cli.interrupt import abrupt_interrupt
 from plejax.cli.report import progress_bar
 from plejax.cli.sheet import Panel, draw
-from plejax.io.picture import cast
+from plejax.cli.signals import abrupt_signals
+from plejax.io.samples import cast
 
 Photo = Float[np.ndarray, "height width 3"]
 
@@ -41,7 +41,7 @@ def sheet(preset: str) -> bytes:
     cases = _cases(clean)
     before, after = [], []
     for case in cases:
-        with abrupt_interrupt(), progress_bar(case.name) as progress:
+        with abrupt_signals(), progress_bar(case.name) as progress:
             restored = case.restore(preset=preset, data_range=255, channel_axis=-1, progress=progress)
         before.append(_scored(case.shown, clean, case.damage))
         after.append(_scored(restored, clean, "restored"))

@@ -2,15 +2,15 @@
 
 import os
 from collections import Counter
-from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import click
 
-from plejax.io import FileError, volumes
-from plejax.io.formats import EXTENSIONS, extension_of
-from plejax.io.picture import blaming
+from plejax.cli.options import Options
+from plejax.io import FileError
+from plejax.io.errors import blaming
+from plejax.io.formats import EXTENSIONS, extension_of, is_store, named_format
 
 _COMPARISON = ".compare.png"
 
@@ -24,92 +24,84 @@ class Job(NamedTuple):
     def targets(self) -> list[Path]:
         return [path for path in self[1:] if path]
 
+    def pending(self, options: Options) -> list[Path]:
+        """The targets to write. A run that was stopped between two of them has left one to be skipped."""
+        return [path for path in self.targets() if not (options.skip_existing and os.path.lexists(path))]
 
-def stem_of(path: Path) -> str:
+
+def _stem(path: Path) -> str:
     """The name without its extension, which may end in `.gz`."""
     return path.name[: len(path.name) - len(extension_of(path))]
 
 
-def holds_floats(path: Path) -> bool:
+def _own_name(source: Path) -> Path:
+    """An input's name in an output folder. The image `plate.zarr/A/1/0` becomes `plate_A_1_0.zarr`."""
+    if extension_of(source) == ".zarr" or not (is_store(source) and source.is_dir()):
+        return Path(source.name)
+    whole = Path(os.path.abspath(source))
+    root = next((folder for folder in whole.parents if extension_of(folder) == ".zarr"), whole)
+    return Path("_".join([_stem(root), *whole.relative_to(root).parts]) + ".zarr")
+
+
+def _holds_floats(path: Path) -> bool:
     """Whether the name is that of a format which does."""
-    format = EXTENSIONS.get(extension_of(path))
-    return volumes.is_volume(path) or (format is not None and format.depths is None)
+    return (format := named_format(path)) is not None and format.depths is None
 
 
-def is_plain_folder(path: Path) -> bool:
+def _is_plain_folder(path: Path) -> bool:
     """Whether this is a folder, and no Zarr store."""
-    return os.path.isdir(path) and not volumes.is_store(path)
+    return os.path.isdir(path) and not is_store(path)
 
 
-def images_in(folder: Path, with_volumes: bool = False) -> list[Path]:
-    """The files directly in `folder` that are named like images, without hidden files and comparisons."""
+def _images_in(folder: Path) -> list[Path]:
+    """What lies directly in `folder` and is named like an image, except hidden files and comparisons."""
     with blaming(folder):
         return sorted(
             path
             for path in folder.iterdir()
-            if (
-                extension_of(path) in EXTENSIONS
-                or path.suffix.lower() == ".pbm"
-                or (with_volumes and volumes.is_volume(path))
-            )
-            and not (path.name.startswith(".") or path.name.endswith(_COMPARISON) or is_plain_folder(path))
+            if extension_of(path) in (*EXTENSIONS, ".pbm")
+            and not (path.name.startswith(".") or path.name.endswith(_COMPARISON) or _is_plain_folder(path))
         )
 
 
-def plan(
-    inputs: Sequence[Path],
-    output: str,
-    extension: str | None,
-    compare: bool,
-    aside: Path | None,
-    volume: bool = False,
-    uncertainty: Path | None = None,
-) -> tuple[list[Job], list[FileError]]:
-    """The jobs to do, and the reasons why others cannot be done. The output folder is created.
+def mask_for(source: Path, mask: Path) -> Path:
+    """The mask itself or, in a folder of masks, the one that is named like the input."""
+    if not _is_plain_folder(mask):
+        return mask
+    stem = _stem(_own_name(source))
+    found = [path for path in _images_in(mask) if _stem(path) == stem]
+    if len(found) != 1:
+        raise FileError(source, f"needs one mask named {stem}.* in {mask}, which has {len(found)}")
+    return found[0]
 
-    `aside` is the mask or kernel, which may lie in an input folder without being an input.
-    """
-    sources, problems = _sources(inputs, aside, volume)
-    destination = Path(output)
-    is_folder = (os.path.isdir(output) or output.endswith(("/", os.sep))) and not volumes.is_store(
-        destination
-    )
-    if is_folder or len(inputs) > 1 or is_plain_folder(inputs[0]):
-        folders = [destination, *filter(None, [uncertainty])]
-        for folder in folders[is_folder:]:
-            if not is_plain_folder(folder) and extension_of(folder) in EXTENSIONS | volumes.EXTENSIONS:
-                raise click.UsageError(f"several inputs need a folder as the output, not {folder}")
-        for folder in folders if sources else ():
-            with blaming(folder):
-                folder.mkdir(parents=True, exist_ok=True)
-        outputs = [destination / (f"{stem_of(s)}.{extension}" if extension else s.name) for s in sources]
-    elif extension:
-        raise click.UsageError("--format is for an output folder; a file's format comes from its name")
-    else:
-        outputs = [destination]
+
+def plan(options: Options) -> tuple[list[Job], list[FileError]]:
+    """The jobs to do, and the reasons why others cannot be done. The output folder is created."""
+    sources, problems = _sources(options)
+    uncertainty = options.uncertainty
 
     def error_bars(output: Path) -> Path | None:
-        if uncertainty is None or not is_plain_folder(uncertainty):
+        if uncertainty is None or not _is_plain_folder(uncertainty):
             return uncertainty
-        return uncertainty / (output.name if holds_floats(output) else f"{stem_of(output)}.tif")
+        return uncertainty / (output.name if _holds_floats(output) else f"{_stem(output)}.tif")
 
     jobs = [
         Job(
             source,
-            target,
-            target.parent / (stem_of(target) + _COMPARISON) if compare else None,
-            error_bars(target),
+            output,
+            output.parent / (_stem(output) + _COMPARISON) if options.compare else None,
+            error_bars(output),
         )
-        for source, target in zip(sources, outputs, strict=True)
+        for source, output in zip(sources, _outputs(options, sources), strict=True)
     ]
-    # Even --overwrite is no leave to destroy one result with another, or an input before it is read.
+    # Even --overwrite is no leave to destroy one result with another, or a file before it is read.
     writers = Counter(os.path.realpath(target) for job in jobs for target in job.targets())
-    needed = {os.path.realpath(path) for path in (*sources, aside) if path}
+    needed = {os.path.realpath(path) for path in (*sources, *options.aside)}
     safe = []
     for job in jobs:
         own = os.path.realpath(job.source)
         targets = {os.path.realpath(target): target for target in job.targets()}
-        if job.uncertainty and not holds_floats(job.uncertainty):
+        if job.uncertainty and not _holds_floats(job.uncertainty):
             problems.append(FileError(job.uncertainty, "error bars need a format with floats, such as .tif"))
         elif job.uncertainty and os.path.realpath(job.uncertainty) in (own, os.path.realpath(job.output)):
             problems.append(FileError(job.uncertainty, "the error bars need a file of their own"))
@@ -122,18 +114,39 @@ def plan(
     return safe, problems
 
 
-def _sources(inputs: Sequence[Path], aside: Path | None, volume: bool) -> tuple[list[Path], list[FileError]]:
+def _sources(options: Options) -> tuple[list[Path], list[FileError]]:
     sources: list[Path] = []
     problems = []
-    skipped = aside and os.path.realpath(aside)
-    for path in inputs:
+    # The mask or the kernel may lie in an input folder without being an input.
+    skipped = {os.path.realpath(path) for path in (options.marks.mask, options.kernel) if path}
+    for path in options.inputs:
         try:
-            if not is_plain_folder(path):
+            if not _is_plain_folder(path):
                 sources.append(path)
-            elif found := [image for image in images_in(path, volume) if os.path.realpath(image) != skipped]:
+            elif found := [image for image in _images_in(path) if os.path.realpath(image) not in skipped]:
                 sources += found
             else:
                 raise FileError(path, "the folder holds no images")
         except FileError as error:
             problems.append(error)
     return list(dict.fromkeys(sources)), problems
+
+
+def _outputs(options: Options, sources: list[Path]) -> list[Path]:
+    output, extension, destination = options.output, options.extension, Path(options.output)
+    is_folder = (os.path.isdir(output) or output.endswith(("/", os.sep))) and not is_store(destination)
+    if not (is_folder or len(options.inputs) > 1 or _is_plain_folder(options.inputs[0])):
+        if extension:
+            raise click.UsageError("--format is for an output folder; a file's format comes from its name")
+        return [destination]
+    folders = [destination, *filter(None, [options.uncertainty])]
+    for folder in folders[is_folder:]:
+        if not _is_plain_folder(folder) and named_format(folder):
+            raise click.UsageError(f"several inputs need a folder as the output, not {folder}")
+    for folder in folders if sources else ():
+        with blaming(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+    return [
+        destination / (f"{_stem(name)}.{extension}" if extension else name)
+        for name in map(_own_name, sources)
+    ]

@@ -15,30 +15,38 @@ from plejax.spec.checks import InputWarning
 Progress = Callable[[int, int], None]
 
 BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+# The library's messages name its own keywords, and the command's name its options.
+_OPTIONS = {
+    "overwrite=True": "--overwrite",
+    "max_megapixels=": "--max-megapixels",
+    "volume=True": "--volume",
+    "keep_missing=True": "--keep-missing",
+    "pattern=": "--pattern",
+}
 
 
 def say(message: str) -> None:
-    # The library names its own keywords.
-    message = message.replace("overwrite=True", "--overwrite").replace("max_megapixels=", "--max-megapixels")
+    for keyword, option in _OPTIONS.items():
+        message = message.replace(keyword, option)
     # Through tqdm, so that a line does not land in the middle of a bar.
     tqdm.write(message, file=sys.stderr)
 
 
 @contextmanager
-def warnings_about(path: Path) -> Iterator[None]:
-    """Show each distinct `InputWarning` of the block as one line that names `path`."""
+def warnings_about(path: Path) -> Iterator[list[str]]:
+    """Show each distinct `InputWarning` of the block as one line that names `path`, and list them all."""
     with warnings.catch_warnings(action="always", category=InputWarning):
-        show_others, seen = warnings.showwarning, set()
+        show_others, raised = warnings.showwarning, list[str]()
 
         def show(message: Warning | str, *details: Any, **more: Any) -> None:
             if not isinstance(message, InputWarning):
-                show_others(message, *details, **more)
-            elif str(message) not in seen:
-                seen.add(str(message))
+                return show_others(message, *details, **more)
+            if str(message) not in raised:
                 say(f"Warning: {path}: {message}")
+            raised.append(str(message))
 
         warnings.showwarning = show
-        yield
+        yield raised
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 import io
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, UInt8
@@ -11,9 +11,10 @@ from matplotlib import style
 from matplotlib.figure import Figure
 from PIL import Image
 
-from plejax.io import Picture
+from plejax.io import Document
 from plejax.io.convert import to_rgb
-from plejax.io.picture import cast, opaque
+from plejax.io.samples import cast, opaque
+from plejax.spec.axes import is_lazy
 
 # In pixels of the sheet.
 _GAP, _LINE = 12, 24
@@ -55,47 +56,54 @@ def draw(rows: Sequence[Sequence[Panel]], titles: Sequence[str] = ()) -> bytes:
     return file.getvalue()
 
 
-def comparison(before: Picture, after: Picture) -> bytes:
-    """The input beside the result, at one size and on one scale of brightness."""
-    height, width, _ = after.pixels.shape
-    longest = max(height, width)
-    scale = _LARGEST / longest if longest > _LARGEST else math.ceil(_SMALLEST / longest)
-    size = (max(1, round(width * scale)), max(1, round(height * scale)))
-    before, after = (to_rgb(picture) if picture.cmyk else picture for picture in (before, after))
-    levels = _levels(after)
+class View(NamedTuple):
+    """What a comparison shows of a document: a picture, or three orthogonal slices of its first volume."""
+
+    planes: list[Document]
+    extents: Float[np.ndarray, " axes"]
+    """The lengths of its axes, in their true proportions."""
+
+    @classmethod
+    def of(cls, document: Document) -> "View":
+        image = next(document.parts(document.image_axes + "C"))
+        shape = image.pixels.shape[:-1]
+        planes = [image]
+        if image.is_volume:
+            middles = [(*[slice(None)] * axis, length // 2) for axis, length in enumerate(shape)]
+            planes = [image.part(index, "YXC").in_memory() for index in middles]
+        elif is_lazy(image.pixels):
+            step = max(max(shape) // _LARGEST, 1)
+            planes = [image.part(np.s_[::step, ::step], "YXC").in_memory()]
+        planes = [to_rgb(plane) if plane.cmyk else plane for plane in planes]
+        return cls(planes, np.multiply(shape, image.spacing or 1.0))
+
+
+def comparison(before: View, after: View) -> bytes:
+    """The input beside the result, or a volume's above it, at one size and on one scale of brightness."""
+    levels, views = _levels(after.planes[0]), {"before": before, "after": after}
+    longest = max(length for plane in after.planes for length in plane.pixels.shape[:2])
+    if len(after.planes) == 1:
+        side = _LARGEST if longest > _LARGEST else longest * math.ceil(_SMALLEST / longest)
+    else:
+        side = int(np.clip(longest, _SMALLEST, _LARGEST // 2))
+    lengths = np.maximum(np.rint(side * after.extents / after.extents.max()), 1).astype(int).tolist()
+    if len(after.planes) == 1:
+        size = lengths[1], lengths[0]
+        return draw([[Panel(_shown(view.planes[0], levels, size), name) for name, view in views.items()]])
+
+    def panel(view: View, axis: int, name: str) -> Panel:
+        height, width = lengths[:axis] + lengths[axis + 1 :]
+        shown = _shown(view.planes[axis], levels, (width, height))
+        return Panel(
+            np.pad(shown, ((side - height, 0), (0, side - width), (0, 0)), constant_values=255), name
+        )
+
     return draw(
-        [[Panel(_shown(before, levels, size), "before"), Panel(_shown(after, levels, size), "after")]]
+        [[panel(view, axis, name) for axis in range(3)] for name, view in views.items()], ("xy", "xz", "yz")
     )
 
 
-def sections(before: Any, after: Any, spacing: Sequence[float] | None) -> bytes:
-    """Three orthogonal slices through the middle of two (D, H, W, C) volumes, in their true proportions."""
-    extents = np.multiply(after.shape[:3], spacing or 1.0)
-    side = int(np.clip(max(after.shape[:3]), _SMALLEST, _LARGEST // 2))
-    lengths = np.maximum(np.rint(side * extents / extents.max()), 1).astype(int).tolist()
-
-    def cut(volume: Any, axis: int) -> Picture:
-        plane = volume[(*[slice(None)] * axis, volume.shape[axis] // 2)]
-        plane = plane if isinstance(plane, np.ndarray) else plane.compute()
-        return Picture(np.ma.filled(plane, 0))
-
-    levels, rows = _levels(cut(after, 0)), []
-    for caption, volume in (("before", before), ("after", after)):
-        panels = []
-        for axis in range(3):
-            height, width = lengths[:axis] + lengths[axis + 1 :]
-            shown = _shown(cut(volume, axis), levels, (width, height))
-            panels.append(
-                Panel(
-                    np.pad(shown, ((side - height, 0), (0, side - width), (0, 0)), constant_values=255),
-                    caption,
-                )
-            )
-        rows.append(panels)
-    return draw(rows, ("xy", "xz", "yz"))
-
-
-def _levels(picture: Picture) -> tuple[float, float]:
+def _levels(picture: Document) -> tuple[float, float]:
     """Black and white. Deep data rarely fills its range, and a few hot pixels would leave the rest dark."""
     if picture.pixels.dtype == np.uint8:
         return 0.0, 255.0
@@ -105,7 +113,7 @@ def _levels(picture: Picture) -> tuple[float, float]:
 
 
 def _shown(
-    picture: Picture, levels: tuple[float, float], size: tuple[int, int]
+    picture: Document, levels: tuple[float, float], size: tuple[int, int]
 ) -> UInt8[np.ndarray, "height width 3"]:
     image = Image.fromarray(cast(255 * _brightness(picture, *levels), np.dtype(np.uint8)))
     # Repeating pixels shows them as they are; interpolating would be a restoration of its own.
@@ -113,7 +121,7 @@ def _shown(
     return np.asarray(image.resize(size, method))
 
 
-def _brightness(picture: Picture, black: float, white: float) -> Float[np.ndarray, "height width 3"]:
+def _brightness(picture: Document, black: float, white: float) -> Float[np.ndarray, "height width 3"]:
     """Values in 0..1, with NaN black and transparency over mid-gray."""
     values = np.nan_to_num(np.clip((picture.pixels.astype(np.float64) - black) / (white - black), 0, 1))
     if picture.channels != 3:

@@ -1,15 +1,20 @@
-"""Reading and writing pictures with their metadata, masks and kernels. Nothing here prints.
+"""Reading and writing pictures and volumes with their metadata, masks and kernels. Nothing here prints.
 
 A problem with a file raises `FileError`; whatever a format cannot keep is named by a `FileWarning`.
 """
 
 from plejax.io.atomic import write_bytes
+from plejax.io.document import Document
+from plejax.io.errors import FileError, FileWarning
 from plejax.io.files import read, read_frames, write
 from plejax.io.kernel import read_kernel
 from plejax.io.mask import read_mask
-from plejax.io.picture import FileError, FileWarning, Picture
+
+Picture = Document
+"""The same class, under the name that it was first released with."""
 
 __all__ = [
+    "Document",
     "FileError",
     "FileWarning",
     "Picture",

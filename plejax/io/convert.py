@@ -1,4 +1,4 @@
-"""Fitting pictures into what an output format can hold, and saying what that loses."""
+"""Fitting documents into what an output format can hold, and saying what that loses."""
 
 import io
 from collections.abc import Sequence
@@ -9,76 +9,90 @@ import numpy as np
 from PIL import ImageCms
 
 from plejax.io import formats
-from plejax.io.codecs import exif
 from plejax.io.codecs.pillow import to_image
+from plejax.io.document import Document
+from plejax.io.errors import warn
 from plejax.io.formats import Format
-from plejax.io.picture import Picture, cast, opaque, warn
+from plejax.io.metadata import exif
+from plejax.io.samples import cast, opaque
 
 
-def check_holds(format: Format, frames: Sequence[Picture]) -> None:
+def check_holds(format: Format, documents: Sequence[Document]) -> None:
     """Refuse what `format` cannot hold and warn of what it would lose.
 
     Pixel values are not looked at, so this can be asked before they are computed.
     """
-    if len(frames) > 1 and formats.FRAMES not in format.holds:
-        raise ValueError(f"{format.name} cannot hold {len(frames)} frames; write a .tif")
-    if format.module == "fits" and len({frame.pixels.shape for frame in frames}) > 1:
+    first = documents[0]
+    if any(document.is_volume for document in documents):
+        if formats.VOLUME not in format.holds:
+            raise ValueError(f"{format.name} cannot hold a volume; write a .tif")
+        if len(documents) > 1:
+            raise ValueError("a volume needs a file of its own")
+    if len(documents) > 1 and formats.FRAMES not in format.holds:
+        raise ValueError(f"{format.name} cannot hold {len(documents)} frames; write a .tif")
+    if format.metadata == "fits" and len({document.pixels.shape for document in documents}) > 1:
         raise ValueError("FITS cannot hold frames of different sizes; write a .tif")
-    picture = frames[0]
-    if format.channels and (3 if picture.cmyk else picture.channels) not in format.channels:
-        raise ValueError(f"{format.name} cannot hold {picture.channels} channels; write a .tif")
-    if max(picture.pixels.shape[:2]) > format.max_side:
+    if format.channels and (3 if first.cmyk else first.channels) not in format.channels:
+        raise ValueError(f"{format.name} cannot hold {first.channels} channels; write a .tif")
+    if max(first.pixels.shape[-3:-1]) > format.max_side:
         raise ValueError(f"{format.name} cannot hold more than {format.max_side} pixels a side; write a .tif")
 
-    if format.depths and picture.pixels.dtype.name not in format.depths:
+    if format.depths and first.pixels.dtype.name not in format.depths:
         bits = 8 * np.dtype(format.depths[-1]).itemsize
-        warn(f"{format.name} reduces {picture.pixels.dtype} samples to {bits} bits; a .tif would keep them")
-    if picture.cmyk and formats.CMYK not in format.holds:
+        warn(f"{format.name} reduces {first.pixels.dtype} samples to {bits} bits; a .tif would keep them")
+    if first.cmyk and formats.CMYK not in format.holds:
         warn(f"{format.name} cannot hold CMYK, so it is converted to 8-bit RGB; a .tif would keep it")
-    carried = {
-        formats.ALPHA: picture.alpha is not None,
-        formats.ICC: picture.icc and not picture.cmyk,
-        formats.RESOLUTION: picture.resolution,
-        formats.HEADER: picture.fits,
-        formats.EXIF: picture.exif and exif.says_more(picture.exif),
-        formats.TEXT: any(name[1:] in (b"EXt", b"TXt") for name, _ in picture.png_chunks),
-        formats.MARKS: any(
-            f.invalid is not None or (f.nodata is not None and np.isfinite(f.nodata)) for f in frames
-        ),
-    }
-    if picture.tiff and formats.TAGS not in format.holds:
-        from plejax.io.codecs import tiff_tags
-
-        carried |= dict.fromkeys(tiff_tags.names(picture.tiff), True)
-    if gone := dict.fromkeys(name for frame in frames for name in frame.lost):
+    if gone := dict.fromkeys(name for document in documents for name in document.lost):
         warn(f"no output gets the input's {', '.join(gone)}")
-    if _is_stretched(picture, format) and format.depths != ("uint8",):
-        warn(f"values are scaled from a white of {picture.maxval} to that of {format.name}, 65535")
-    if lost := [name for name, present in carried.items() if present and name not in format.holds]:
+    if _is_stretched(first, format) and format.depths != ("uint8",):
+        warn(f"values are scaled from a white of {first.maxval} to that of {format.name}, 65535")
+    if lost := _losses(format, documents):
         warn(f"{format.name} cannot hold the input's {' or '.join(lost)}")
-    if format is formats.WEBP and picture.icc and picture.channels == 1:
+    if format is formats.WEBP and first.icc and first.channels == 1:
         warn("WebP stores gray as RGB and cannot hold the input's gray ICC profile")
 
 
-def encode(format: Format, frames: Sequence[Picture]) -> bytes:
-    """The bytes of a file, for frames that passed `check_holds`."""
-    with formats.quiet_codecs():
-        return getattr(format.codec(), format.encoder)([_fitted(frame, format) for frame in frames])
+def _losses(format: Format, documents: Sequence[Document]) -> list[str]:
+    """What the documents carry that this format has no place for."""
+    first, own = documents[0], documents[0].metadata()
+    carried = {
+        formats.ALPHA: first.alpha is not None,
+        formats.ICC: first.icc and not first.cmyk,
+        formats.RESOLUTION: first.resolution and not first.grid,
+        formats.GRID: first.grid and format.metadata not in own,
+        formats.EXIF: first.exif and exif.says_more(first.exif),
+        formats.TEXT: any(name[1:] in (b"EXt", b"TXt") for name, _ in first.png_chunks),
+        formats.MARKS: any(map(_needs_marks, documents)),
+    }
+    lost = [name for name, present in carried.items() if present and name not in format.holds]
+    lost += [name for field, metadata in own.items() if field != format.metadata for name in metadata.names()]
+    return [name.replace("pixels", "voxels") for name in lost] if first.is_volume else lost
 
 
-def to_rgb(picture: Picture) -> Picture:
+def _needs_marks(document: Document) -> bool:
+    """Whether it says by other means than NaN which pixels are missing."""
+    if document.nodata is not None:
+        return bool(np.isfinite(document.nodata))
+    return document.invalid is not None and document.pixels.dtype.kind != "f"
+
+
+def to_rgb(picture: Document) -> Document:
     """A CMYK picture as 8-bit sRGB, through its profile if it has a usable one."""
     picture = _with_depth(picture, np.dtype(np.uint8))
-    inks = to_image(picture)
+    # One tall picture stands for the slices of a volume.
+    inks = to_image(replace(picture, pixels=picture.pixels.reshape(-1, *picture.pixels.shape[-2:])))
     rgb = inks.convert("RGB")
     if picture.icc:
         with suppress(ImageCms.PyCMSError):
             srgb = ImageCms.createProfile("sRGB")
             rgb = ImageCms.profileToProfile(inks, io.BytesIO(picture.icc), srgb, outputMode="RGB") or rgb
-    return replace(picture, pixels=np.asarray(rgb), cmyk=False, icc=None)
+    return replace(
+        picture, pixels=np.asarray(rgb).reshape(*picture.pixels.shape[:-1], 3), cmyk=False, icc=None
+    )
 
 
-def _fitted(picture: Picture, format: Format) -> Picture:
+def fitted(picture: Document, format: Format) -> Document:
+    """The document as a format that has passed `check_holds` stores it."""
     if formats.ALPHA not in format.holds:
         picture = replace(picture, alpha=None)
     if picture.cmyk and formats.CMYK not in format.holds:
@@ -87,7 +101,7 @@ def _fitted(picture: Picture, format: Format) -> Picture:
         picture = _with_depth(picture, np.dtype(format.depths[-1]))
     elif _is_stretched(picture, format):
         picture = _with_depth(picture, picture.pixels.dtype)
-    if format.module == "fits" and picture.invalid is not None and picture.pixels.dtype.kind != "f":
+    if format.metadata == "fits" and picture.invalid is not None and picture.pixels.dtype.kind != "f":
         blank = replace(picture, nodata=float(np.iinfo(picture.pixels.dtype).min))
         picture = blank.marked(picture.pixels, picture.invalid)
     # Demosaicing and WebP turn gray into RGB, and viewers reject a profile of the wrong kind.
@@ -96,7 +110,7 @@ def _fitted(picture: Picture, format: Format) -> Picture:
     return picture
 
 
-def _is_stretched(picture: Picture, format: Format) -> bool:
+def _is_stretched(picture: Document, format: Format) -> bool:
     """Whether white would turn gray in this format. A TIFF of 10 or 12 bits is written as one."""
     return bool(
         picture.maxval
@@ -105,7 +119,7 @@ def _is_stretched(picture: Picture, format: Format) -> bool:
     )
 
 
-def _with_depth(picture: Picture, dtype: np.dtype) -> Picture:
+def _with_depth(picture: Document, dtype: np.dtype) -> Document:
     top = opaque(dtype)
     black, white = _black_and_white(picture, top)
     pixels = cast(np.nan_to_num((picture.pixels.astype(np.float64) - black) * (top / (white - black))), dtype)
@@ -118,7 +132,7 @@ def _with_depth(picture: Picture, dtype: np.dtype) -> Picture:
     return replace(picture, pixels=pixels, alpha=alpha, maxval=None, nodata=nodata)
 
 
-def _black_and_white(picture: Picture, top: int) -> tuple[float, float]:
+def _black_and_white(picture: Document, top: int) -> tuple[float, float]:
     """The values that become 0 and `top`."""
     pixels = picture.pixels
     if pixels.dtype in (np.uint8, np.uint16):

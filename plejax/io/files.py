@@ -1,40 +1,156 @@
-"""Whole pictures, to and from files."""
+"""Documents to and from files: the one path that the command and `plejax.io` share."""
 
-from collections.abc import Sequence
+import gzip
+import os
+from collections.abc import Collection, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from plejax.io import convert, formats
-from plejax.io.atomic import write_bytes
-from plejax.io.picture import MAX_MEGAPIXELS, FileError, FilePath, Picture, blaming
+from plejax.io import atomic, convert, foreign, formats
+from plejax.io.document import Document
+from plejax.io.errors import (
+    MAX_MEGAPIXELS,
+    STREAMING_ALLOWANCE,
+    FileError,
+    FilePath,
+    blaming,
+    decoding,
+    quiet_codecs,
+    warn,
+)
 
 
-def read_frames(path: FilePath, *, max_megapixels: float = MAX_MEGAPIXELS) -> list[Picture]:
-    """Every frame of an image file, upright. The format is told from the content."""
-    return formats.read(Path(path), max_megapixels)
+def read(path: FilePath, *, volume: bool = False, max_megapixels: float = MAX_MEGAPIXELS) -> Document:
+    """The picture or the volume in a file. The format is told from the content.
 
-
-def read(path: FilePath, *, max_megapixels: float = MAX_MEGAPIXELS) -> Picture:
-    """The picture in a file that has one frame."""
-    picture, *others = read_frames(path, max_megapixels=max_megapixels)
+    With `volume`, the frames of a file or the first axis of an array form a volume. NIfTI and Zarr say so
+    themselves. The pixels of a Zarr store stay on the disk, as a Dask array.
+    """
+    document, *others = load(Path(path), max_megapixels, bool(volume), lazy=True)
     if others:
-        raise FileError(path, f"holds {len(others) + 1} frames, not one picture")
-    return picture
+        raise FileError(
+            path, f"holds {len(others) + 1} frames, not one picture; use read_frames, or give volume=True"
+        )
+    return document
+
+
+def read_frames(path: FilePath, *, max_megapixels: float = MAX_MEGAPIXELS) -> list[Document]:
+    """Every frame of an image file, upright. A NIfTI or Zarr volume gives its slices, without metadata."""
+    documents = load(Path(path), max_megapixels)
+    if not documents[0].is_volume:
+        return documents
+    return list(replace(documents[0], nifti=None, zarr=None).parts("YXC"))
 
 
 def write(
-    path: FilePath, picture: Picture | Sequence[Picture] | ArrayLike, *, overwrite: bool = False
+    path: FilePath, picture: Document | Sequence[Document] | ArrayLike, *, overwrite: bool = False
 ) -> None:
-    """Write a picture, frames or an array, whole or not at all, in the format that the extension names."""
+    """Write a document, frames or an array, whole or not at all, in the format that the extension names.
+
+    An array of three or four axes is a volume in NIfTI and Zarr. For other formats, see `Document.of`.
+    """
     format = formats.format_for(Path(path))
     with blaming(path):
-        given: Any = (
-            picture
-            if isinstance(picture, Sequence) and picture and isinstance(picture[0], Picture)
-            else [picture]
-        )
-        frames = [frame if isinstance(frame, Picture) else Picture.of(frame) for frame in given]
-        convert.check_holds(format, frames)
-        write_bytes(path, convert.encode(format, frames), overwrite=overwrite)
+        are_frames = isinstance(picture, Sequence) and picture and isinstance(picture[0], Document)
+        given: Any = picture if are_frames else [picture]
+        documents = [
+            own
+            if isinstance(own, Document)
+            else Document.of(own, volume=format.volumetric and np.ndim(own) > 2)
+            for own in given
+        ]
+    check_holds(Path(path), documents)
+    save(Path(path), documents, overwrite)
+
+
+def load(
+    path: Path, limit: float = MAX_MEGAPIXELS, volume: bool | None = False, lazy: bool = False
+) -> list[Document]:
+    """A file's frames, or its one volume. More than `limit` megapixels are refused from the header.
+
+    This alone decides what is a volume. NIfTI and Zarr say so by their axes. In any other format several
+    planes are frames if `volume` is False and else a volume, and a single one is refused if it is True.
+    With `lazy`, a Zarr store stays on the disk.
+    """
+    format = formats.format_of(path)
+    with blaming(path):
+        try:
+            format = format or _by_name(path)
+            reader, streams = format.function(format.reader), lazy and format is formats.ZARR
+            with decoding(format.name):
+                documents = reader(
+                    path, limit * STREAMING_ALLOWANCE if streams else limit, volume is not False
+                )
+                documents = documents if streams else [document.in_memory() for document in documents]
+        except ValueError:
+            # Some foreign formats begin like a TIFF, and a few such files are TIFFs too.
+            if path.is_file() and (reason := foreign.refusal(_start(path))):
+                raise ValueError(reason) from None
+            raise
+        if volume and not (documents[0].is_volume or format.volumetric):
+            raise ValueError("holds one picture and no volume; leave out volume=True")
+    return documents
+
+
+def _start(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(formats.SIGNATURE_BYTES)
+
+
+def _by_name(path: Path) -> formats.Format:
+    """NIfTI's signature lies so far in that a short file has none. Any other file without one is refused."""
+    if formats.extension_of(path) == ".nii":
+        return formats.NIFTI
+    if _start(path).startswith(formats.GZIP):
+        raise ValueError("is compressed by gzip, and holds no FITS file or NIfTI file, or a truncated one")
+    raise ValueError(
+        f"not an image in a known format ({', '.join(dict.fromkeys(f.name for f in formats.FORMATS))})"
+    )
+
+
+def check_writable(path: Path, overwrite: bool, needed: Collection[Path] = ()) -> None:
+    """Raise the `FileError` that writing would, whatever the document. `needed` files may not be deleted."""
+    is_store = formats.format_for(path) is formats.ZARR
+    atomic.check_writable(path, overwrite, is_store)
+    if is_store and path.exists():
+        with blaming(path):
+            formats.ZARR.function("zarr.check_replaceable")(path, needed)
+
+
+def check_holds(path: Path, documents: Sequence[Document]) -> None:
+    """Refuse what the output cannot hold, and warn of what it loses. Pixel values are not looked at."""
+    format, first = formats.format_for(path), documents[0]
+    with blaming(path):
+        convert.check_holds(format, documents)
+        if (node := first.zarr) and node.members and os.path.realpath(node.path) != os.path.realpath(path):
+            warn(f"the input's {', '.join(node.members)} are not copied")
+        if node and not node.is_image and first.grid and format is formats.ZARR:
+            warn(f"a plain Zarr array cannot hold the {formats.GRID}")
+        if format is formats.TIFF and path.exists():
+            beside = formats.TIFF.function("tiff.sidecars_of")(path)
+            if beside:
+                warn(
+                    f"{', '.join(file.name for file in beside)} will still describe the file that is replaced"
+                )
+
+
+def save(path: Path, documents: Sequence[Document], overwrite: bool) -> None:
+    """Write documents that have passed `check_holds`."""
+    format = formats.format_for(path)
+    writer = format.function(format.writer)
+    with blaming(path):
+        if format is formats.ZARR:
+            return writer(path, [convert.fitted(document, format) for document in documents], overwrite)
+        documents = [convert.fitted(document.in_memory(), format) for document in documents]
+        with (
+            atomic.new_file(path, overwrite) as file,
+            # Without a name and a time, equal contents give equal files.
+            gzip.GzipFile("", "wb", 6, file, mtime=0) if format.gzipped else nullcontext(file) as stream,
+            quiet_codecs(),
+        ):
+            writer(stream, documents)

@@ -1,58 +1,73 @@
-"""The table of formats, and reading by content."""
+"""The table of formats, and telling them from a file's content or from an output's name."""
 
+import gzip
 import importlib
-import logging
+import os
 import re
 import stat
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from types import ModuleType
+from typing import Any
 
-from plejax.io.picture import MAX_MEGAPIXELS, FileError, Picture, Refusal, blaming
+from plejax.io.errors import blaming
 
 
 @dataclass(frozen=True)
 class Format:
     """How a format is recognised and what it can hold.
 
-    `module` has `reader(path, limit)` and `encoder(frames)`. It is imported on first use, as codecs are slow
-    to load.
+    `reader(path, limit, volume)` gives a file's documents, and `writer(file, documents)` writes them. Each is
+    named by its module in `codecs` and imported on first use, as codecs are slow to load.
     """
 
     name: str
     extensions: tuple[str, ...]
-    signature: bytes
-    module: str
-    encoder: str = "encode"
+    signature: bytes | None
+    reader: str
+    writer: str
     depths: tuple[str, ...] | None = ("uint8",)  # ascending; None: every dtype
     channels: tuple[int, ...] | None = (1, 3)  # None: any number
     holds: frozenset[str] = frozenset()
     max_side: int = 2**31 - 1
-    reader: str = "read"
+    metadata: str | None = None  # the field of a document that holds this format's own
+    extra: tuple[str, str] | None = None  # the packages that it needs, and the extra that brings them
+    gzipped: bool = False
+    volumetric: bool = False  # several planes in it are always a volume, and never frames
 
-    def codec(self) -> ModuleType:
+    def function(self, name: str) -> Callable[..., Any]:
+        module, function = name.split(".")
         try:
-            return importlib.import_module(f"plejax.io.codecs.{self.module}")
+            return getattr(importlib.import_module(f"plejax.io.codecs.{module}"), function)
         except ModuleNotFoundError as error:
-            if self.module != "fits":
+            if self.extra is None:
                 raise
-            raise ValueError("FITS needs astropy: pip install 'plejax[fits]'") from error
+            raise ValueError(
+                f"{self.name} needs {self.extra[0]}: pip install 'plejax[{self.extra[1]}]'"
+            ) from error
 
 
-ALPHA, CMYK, FRAMES = "alpha", "CMYK", "frames"
-ICC, RESOLUTION, HEADER, TAGS = "ICC profile", "resolution", "FITS header", "TIFF tags"
-EXIF, TEXT, MARKS = "EXIF", "PNG text", "marks of missing pixels"
-# Whole numbers keep their values even if white is below their type's maximum.
-VALUES = "values"
+# What a format may hold, in the words of a warning.
+ALPHA = "alpha"
+CMYK = "CMYK"
+EXIF = "EXIF"
+FRAMES = "frames"
+GRID = "voxel size"
+ICC = "ICC profile"
+MARKS = "marks of missing pixels"
+RESOLUTION = "resolution"
+TEXT = "PNG text"
+VALUES = "values"  # Whole numbers keep their values even if white is below their type's maximum.
+VOLUME = "volume"
 
 PNG = Format(
     "PNG",
     (".png",),
     rb"\x89PNG",
-    "png",
+    "png.read",
+    "png.write",
     depths=("uint8", "uint16"),
     holds=frozenset({ALPHA, EXIF, ICC, RESOLUTION, TEXT}),
     max_side=1_000_000,
@@ -61,17 +76,19 @@ TIFF = Format(
     "TIFF",
     (".tif", ".tiff"),
     rb"II[*+]\0|MM\0[*+]",
-    "tiff",
+    "tiff.read",
+    "tiff_writer.write",
     depths=None,
     channels=None,
-    holds=frozenset({ALPHA, CMYK, FRAMES, ICC, MARKS, RESOLUTION, TAGS}),
+    holds=frozenset({ALPHA, CMYK, FRAMES, GRID, ICC, MARKS, RESOLUTION, VOLUME}),
+    metadata="tiff",
 )
 JPEG = Format(
     "JPEG",
     (".jpg", ".jpeg"),
     rb"\xff\xd8\xff",
-    "pillow",
-    "encode_jpeg",
+    "pillow.read",
+    "pillow.write_jpeg",
     holds=frozenset({CMYK, EXIF, ICC, RESOLUTION}),
     max_side=65_500,
 )
@@ -79,46 +96,96 @@ WEBP = Format(
     "WebP",
     (".webp",),
     rb"RIFF....WEBP",
-    "pillow",
-    "encode_webp",
+    "pillow.read",
+    "pillow.write_webp",
     holds=frozenset({ALPHA, EXIF, ICC, RESOLUTION}),
     max_side=16_383,
 )
 BMP = Format(
-    "BMP", (".bmp",), rb"BM.{12}[\x0c-\x7c]\0\0\0", "pillow", "encode_bmp", holds=frozenset({RESOLUTION})
+    "BMP",
+    (".bmp",),
+    rb"BM.{12}[\x0c-\x7c]\0\0\0",
+    "pillow.read",
+    "pillow.write_bmp",
+    holds=frozenset({RESOLUTION}),
 )
 PNM = Format(
     "PPM",
     (".ppm", ".pnm"),
     rb"P[36][\s#]",
-    "pnm",
+    "pnm.read",
+    "pnm.write",
     depths=("uint8", "uint16"),
-    holds=frozenset({FRAMES, VALUES}),
+    holds=frozenset({FRAMES, VALUES, VOLUME}),
 )
 PGM = replace(PNM, name="PGM", extensions=(".pgm",), signature=rb"P[25][\s#]", channels=(1,))
-PBM = Format("PBM", (), rb"P[14][\s#]", "pnm")  # read only: a restored picture has more than one bit
+# It is only read, since a restored picture has more than one bit.
+PBM = replace(PNM, name="PBM", extensions=(), signature=rb"P[14][\s#]")
 NPY = Format(
-    "NPY", (".npy",), rb"\x93NUMPY", "npy", depths=None, channels=None, holds=frozenset({ALPHA, CMYK, VALUES})
+    "NPY",
+    (".npy",),
+    rb"\x93NUMPY",
+    "npy.read",
+    "npy.write",
+    depths=None,
+    channels=None,
+    holds=frozenset({ALPHA, CMYK, VALUES, VOLUME}),
 )
 FITS = Format(
     "FITS",
     (".fits", ".fit", ".fts"),
     rb"SIMPLE *=",
-    "fits",
+    "fits.read",
+    "fits.write",
     depths=None,
     channels=None,
-    holds=frozenset({FRAMES, HEADER, MARKS, VALUES}),
+    holds=frozenset({FRAMES, MARKS, VALUES, VOLUME}),
+    metadata="fits",
+    extra=("astropy", "fits"),
 )
-_TILED_FITS = replace(FITS, extensions=(".fz",), encoder="encode_tiled")
-_GZIP_FITS = replace(
-    FITS,
-    extensions=(".fits.gz", ".fit.gz", ".fts.gz"),
-    signature=rb"\x1f\x8b",
-    encoder="encode_gzip",
-    reader="read_gzip",
+NIFTI = Format(
+    "NIfTI",
+    (".nii",),
+    rb".{344}n\+1\0|.{4}n\+2\0",
+    "nifti.read",
+    "nifti.write",
+    depths=None,
+    channels=None,
+    holds=frozenset({ALPHA, GRID, VALUES, VOLUME}),
+    metadata="nifti",
+    extra=("nibabel", "nifti"),
+    volumetric=True,
 )
-FORMATS = (PNG, TIFF, JPEG, WEBP, BMP, PGM, PNM, PBM, NPY, FITS, _TILED_FITS, _GZIP_FITS)
+# A store is a folder, so its writer takes a path and whether to overwrite, in place of an open file.
+ZARR = Format(
+    "Zarr",
+    (".zarr",),
+    None,
+    "zarr.read",
+    "zarr.write",
+    depths=None,
+    channels=None,
+    holds=frozenset({GRID, VALUES, VOLUME}),
+    metadata="zarr",
+    extra=("zarr, yaozarrs and Dask", "dask"),
+    volumetric=True,
+)
+
+
+def _gzipped(format: Format) -> Format:
+    extensions = tuple(f"{extension}.gz" for extension in format.extensions)
+    return replace(format, extensions=extensions, reader=f"{format.reader}_gzip", gzipped=True)
+
+
+FORMATS = (
+    *(PNG, TIFF, JPEG, WEBP, BMP, PGM, PNM, PBM, NPY, FITS),
+    replace(FITS, extensions=(".fz",), writer="fits.write_tiled"),
+    *(_gzipped(FITS), NIFTI, _gzipped(NIFTI), ZARR),
+)
 EXTENSIONS = {extension: format for format in FORMATS for extension in format.extensions}
+# Every signature, those of foreign formats too, lies within this many bytes.
+SIGNATURE_BYTES = 348
+GZIP = b"\x1f\x8b"
 
 
 def extension_of(path: Path) -> str:
@@ -126,59 +193,47 @@ def extension_of(path: Path) -> str:
     return "".join(path.suffixes[-2:] if path.suffix.lower() == ".gz" else path.suffixes[-1:]).lower()
 
 
+def is_store(path: Path) -> bool:
+    """Whether this is a Zarr store or a part of one, or would be if it were written."""
+
+    def is_node(folder: Path) -> bool:
+        return any(os.path.isfile(folder / name) for name in ("zarr.json", ".zgroup", ".zarray"))
+
+    if (extension := extension_of(path)) == ".zarr" or is_node(path):
+        return True
+    return not os.path.lexists(path) and extension not in EXTENSIONS and is_node(path.parent)
+
+
+def named_format(path: Path) -> Format | None:
+    """The format that an output of this name would have."""
+    return ZARR if is_store(path) else EXTENSIONS.get(extension_of(path))
+
+
 def format_for(path: Path) -> Format:
-    """The format that an output's name asks for."""
+    """The format that an output's name asks for, if it can be written."""
     with blaming(path):
-        if (format := EXTENSIONS.get(extension_of(path))) is None:
+        if (format := named_format(path)) is None:
             raise ValueError(f"unknown output format; end the name with one of {', '.join(EXTENSIONS)}")
-        format.codec()
+        format.function(format.writer)
     return format
 
 
 def format_of(path: Path) -> Format | None:
     """The format that a file's first bytes announce. Names often lie."""
     with blaming(path):
+        mode = path.stat().st_mode
+        if stat.S_ISDIR(mode) and is_store(path):
+            return ZARR
         # Checked before opening, which would wait for ever on a pipe.
-        if not stat.S_ISREG(path.stat().st_mode):
+        if not stat.S_ISREG(mode):
             raise ValueError("is a folder, not a file" if path.is_dir() else "is not a regular file")
         with path.open("rb") as file:
-            if not (start := file.read(32)):
+            if not (start := file.read(SIGNATURE_BYTES)):
                 raise ValueError("the file is empty")
-    return next((format for format in FORMATS if re.match(format.signature, start, re.DOTALL)), None)
-
-
-def read(path: Path, limit: float = MAX_MEGAPIXELS) -> list[Picture]:
-    """The frames of an image file. More than `limit` megapixels are refused before anything is decoded."""
-    if (format := format_of(path)) is None:
-        raise FileError(
-            path, f"not an image in a known format ({', '.join(dict.fromkeys(f.name for f in FORMATS))})"
-        )
-    with blaming(path):
-        reader = getattr(format.codec(), format.reader)
-        with damaged(format.name):
-            return reader(path, limit)
-
-
-@contextmanager
-def damaged(name: str) -> Iterator[None]:
-    """Run a decoder quietly, and blame its failures on the file."""
-    try:
-        with quiet_codecs():
-            yield
-    except (Refusal, MemoryError):
-        raise
-    except Exception as error:  # decoders raise anything at all on damaged data
-        detail = f" ({error})" if str(error) else ""
-        raise ValueError(f"truncated or damaged {name} file{detail}") from error
-
-
-@contextmanager
-def quiet_codecs() -> Iterator[None]:
-    """Silence the codecs' remarks on harmless oddities; what matters is raised."""
-    previous = logging.root.manager.disable
-    logging.disable(logging.ERROR)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        logging.disable(previous)
+        if gzipped := start.startswith(GZIP):
+            with suppress(EOFError, zlib.error, gzip.BadGzipFile), gzip.open(path) as inflated:
+                start = inflated.read(SIGNATURE_BYTES)
+    for format in FORMATS:
+        if format.signature and format.gzipped == gzipped and re.match(format.signature, start, re.DOTALL):
+            return format
+    return None

@@ -1,34 +1,53 @@
-"""Reading a blur kernel from an image, an array or a text table."""
+"""Blur kernels, to and from images, arrays and text tables."""
 
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float64
+from jaxtyping import Float, Float64
 
-from plejax.io import formats
+from plejax.io import atomic, files, formats
 from plejax.io.codecs.table import parse_table
 from plejax.io.convert import to_rgb
-from plejax.io.picture import MAX_MEGAPIXELS, FilePath, blaming
+from plejax.io.document import Document
+from plejax.io.errors import MAX_MEGAPIXELS, FilePath, blaming
 
 # Room for 1000 x 1000 numbers at full precision.
 _MAX_TABLE_BYTES = 64 * 2**20
 
 
 def read_kernel(
-    path: FilePath, *, max_megapixels: float = MAX_MEGAPIXELS
-) -> Float64[np.ndarray, "rows columns"]:
-    """The kernel's weights, not normalised. Colour is averaged, and transparent pixels weigh nothing."""
+    path: FilePath, *, volume: bool = False, max_megapixels: float = MAX_MEGAPIXELS
+) -> Float64[np.ndarray, "*depth rows columns"]:
+    """The kernel's weights, not normalised. Colour is averaged, and transparent pixels weigh nothing.
+
+    With `volume` the kernel is for one, and has three axes if the file has several frames.
+    """
     with blaming(path := Path(path)):
         if formats.format_of(path) is None:
             if path.stat().st_size > _MAX_TABLE_BYTES:
                 raise ValueError("not an image or an array, and too large for a table of numbers")
             return parse_table(path.read_bytes())
-        picture, *others = formats.read(path, max_megapixels)
+        kernel, *others = files.load(path, max_megapixels, None if volume else False)
         if others:
-            raise ValueError(f"holds {len(others) + 1} frames; a kernel is a single image")
-        weights = (to_rgb(picture) if picture.cmyk else picture).pixels.mean(axis=2, dtype=np.float64)
-        if picture.alpha is None:
+            raise ValueError(f"holds {len(others) + 1} frames; a picture's kernel is a single image")
+        if kernel.is_volume and (kernel.pixels.ndim > 4 or kernel.channels > 1):
+            raise ValueError("holds several volumes or channels; a kernel is a single one")
+        weights = (to_rgb(kernel) if kernel.cmyk else kernel).pixels.mean(axis=-1, dtype=np.float64)
+        if kernel.alpha is None:
             return weights
         # A stroke of black on a transparent layer has its shape in the alpha alone.
-        covered = weights * picture.alpha
-        return covered if covered.any() else picture.alpha.astype(np.float64)
+        covered = weights * kernel.alpha
+        return covered if covered.any() else kernel.alpha.astype(np.float64)
+
+
+def write_kernel(path: Path, kernel: Float[np.ndarray, "rows columns"], overwrite: bool) -> None:
+    """As floats if the format has them, else with a white peak; under any other name, as a table."""
+    if (format := formats.named_format(path)) is None:
+        separator = "," if formats.extension_of(path) == ".csv" else " "
+        table = "".join(separator.join(f"{weight:.8g}" for weight in row) + "\n" for row in kernel)
+        return atomic.write_bytes(path, table.encode(), overwrite=overwrite)
+    if format.depths is None:
+        pixels = kernel.astype(np.float32)
+    else:
+        pixels = np.rint(kernel / kernel.max() * np.iinfo(format.depths[-1]).max).astype(format.depths[-1])
+    files.save(path, [Document.of(pixels)], overwrite)

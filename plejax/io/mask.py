@@ -1,13 +1,20 @@
-"""Reading which pixels a mask file marks."""
+"""Reading which pixels a mask file marks, and fitting it to an image."""
 
+import math
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from plejax.io import formats
+from plejax.io import files, formats
 from plejax.io.convert import to_rgb
-from plejax.io.picture import MAX_MEGAPIXELS, FileError, FilePath, Mask, Picture, Pixels, opaque, warn
+from plejax.io.document import Document
+from plejax.io.errors import MAX_MEGAPIXELS, FileError, FilePath, warn
+from plejax.io.metadata import geotiff
+from plejax.io.samples import AXES, Mask, Pixels, opaque, rearranged, significant_axes
+from plejax.spec.axes import is_lazy
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 # Less contrast than this share of white is compression noise, not a mark.
@@ -20,28 +27,123 @@ _PHOTO_TONES, _PHOTO_MIDTONES = 32, 0.25
 
 
 def read_mask(
-    path: FilePath, *, invert: bool = False, max_megapixels: float = MAX_MEGAPIXELS
-) -> Bool[np.ndarray, "height width *channels"]:
-    """True where the file marks a pixel as missing."""
-    mask, *others = read_masks(Path(path), invert, max_megapixels)
-    if others:
-        raise FileError(path, f"holds {len(others) + 1} frames, not one mask")
-    return mask[..., 0] if mask.shape[2] == 1 else mask
+    path: FilePath,
+    *,
+    invert: bool = False,
+    like: Document | None = None,
+    max_megapixels: float = MAX_MEGAPIXELS,
+) -> Bool[np.ndarray, "*axes"]:
+    """True where the file marks a pixel as missing.
+
+    With `like`, the mask is checked against that document and laid out like its image: one picture serves
+    every slice of a volume, and a NIfTI mask is turned to the document's orientation.
+    """
+    if like is not None:
+        try:
+            (mask,) = masks_for([like], Path(path), invert, max_megapixels)
+        except ValueError as error:
+            raise FileError(path, f"the image {error}") from None
+        mask = np.broadcast_to(mask, (*like.pixels.shape[:-1], mask.shape[-1]))
+    else:
+        first, *others = read_masks(Path(path), invert, max_megapixels)
+        if others:
+            raise FileError(path, f"holds {len(others) + 1} frames, not one mask")
+        mask = first.pixels
+    return mask[..., 0] if mask.shape[-1] == 1 else mask
 
 
-def read_masks(path: Path, invert: bool = False, limit: float = MAX_MEGAPIXELS) -> list[Mask]:
-    """True where a pixel is missing, for each frame. Only an NPY mask can differ between channels."""
-    frames = formats.read(path, limit)
-    if any(np.isnan(frame.pixels).any() for frame in frames):
+def read_masks(
+    path: Path,
+    invert: bool = False,
+    limit: float = MAX_MEGAPIXELS,
+    volume: bool | None = False,
+    lazy: bool = False,
+) -> list[Document]:
+    """The file's documents, with pixels that are True where the image's are missing.
+
+    A format for arrays marks whatever is not zero, in each channel. A picture is judged as a drawing.
+    """
+    documents, format = files.load(path, limit, volume, lazy), formats.format_of(path)
+    if is_lazy(documents[0].pixels):
+        return [replace(documents[0], pixels=(documents[0].pixels != 0) ^ invert)]
+    if any(np.isnan(document.pixels).any() for document in documents):
         raise FileError(path, "the mask holds NaN; use 0 for known pixels and 1 for missing ones")
-    numeric = getattr(formats.format_of(path), "module", None) in ("npy", "fits")
-    masks = [(f.pixels != 0) ^ invert if numeric else _marks(f, invert, path)[..., None] for f in frames]
+    is_array = format is not None and format.depths is None and format is not formats.TIFF
+    masks = [(own.pixels != 0) ^ invert if is_array else _drawn(own, invert, path) for own in documents]
     if (share := np.mean([mask.mean() for mask in masks])) > _NEARLY_ALL:
         warn(f"{path} marks {100 * share:.4g} % as missing; if that is the wrong way round, invert it")
-    return masks
+    return [replace(document, pixels=mask) for document, mask in zip(documents, masks, strict=True)]
 
 
-def _marks(picture: Picture, invert: bool, path: Path) -> Bool[np.ndarray, "height width"]:
+def masks_for(documents: Sequence[Document], path: Path, invert: bool, limit: float) -> list[Mask]:
+    """For each document, a mask that broadcasts to its pixels. Raises ValueError if the file does not fit."""
+    first = documents[0]
+    masks = read_masks(path, invert, limit, None if first.is_volume else False, is_lazy(first.pixels))
+    masks[0] = _on_the_grid_of(first, masks[0], path)
+    if first.is_volume:
+        return [_for_volume(first, masks[0], path)]
+    planes = [plane.pixels for mask in masks for plane in mask.parts("YXC")]
+    planes *= len(documents) if len(planes) == 1 else 1
+    if len(planes) != len(documents):
+        raise ValueError(f"has {len(documents)} frame(s) but the mask {path} has {len(planes)}")
+    for document, mask in zip(documents, planes, strict=True):
+        (height, width, channels), (rows, columns, layers) = document.pixels.shape, mask.shape
+        if (rows, columns) != (height, width):
+            hint = "; draw it on the upright picture" if (columns, rows) == (height, width) else ""
+            raise ValueError(f"is {width}x{height} but the mask {path} is {columns}x{rows}{hint}")
+        if layers not in (1, channels):
+            raise ValueError(f"has {channels} channel(s) but the mask {path} has {layers}")
+    return planes
+
+
+def _for_volume(volume: Document, mask: Document, path: Path) -> Mask:
+    """The mask has one picture for all slices, one volume for all time points, or a plane for each."""
+    shape, values = volume.pixels.shape, mask.pixels
+    if volume.axes == AXES and "T" in mask.axes:
+        values = rearranged(values, mask.axes, AXES)
+    elif math.prod(values.shape[:-3]) == math.prod(shape[:-3]):
+        values = values.reshape(*shape[:-3], *values.shape[-3:])
+    pairs = zip(reversed(values.shape), reversed(shape), strict=False)
+    if (
+        values.ndim > len(shape)
+        or values.shape[-3:-1] != shape[-3:-1]
+        or any(own not in (1, side) for own, side in pairs)
+    ):
+        shown = slice(None) if values.shape[-1] > 1 else slice(-1)
+        raise ValueError(f"has the shape {shape[shown]} but the mask {path} has {mask.pixels.shape[shown]}")
+    return values
+
+
+def _on_the_grid_of(image: Document, mask: Document, path: Path) -> Document:
+    """If both files say where they lie, a NIfTI mask is flipped and transposed to the image's orientation."""
+    if image.nifti and mask.nifti:
+        if (
+            turned := mask.nifti.reoriented(rearranged(mask.pixels, mask.axes, AXES), image.nifti)
+        ) is not None:
+            axes = significant_axes(AXES, turned.shape)
+            return replace(mask, pixels=rearranged(turned, AXES, axes), alpha=None, axes=axes)
+    elif not (
+        image.tiff and mask.tiff and geotiff.differ(*(own.tiff.placement().tags for own in (image, mask)))
+    ):
+        return mask
+    if mask.pixels.shape[-3:-1] == image.pixels.shape[-3:-1]:
+        warn(f"the header of {path} puts it elsewhere than the image; it is matched by its indices")
+    return mask
+
+
+def _drawn(document: Document, invert: bool, path: Path) -> Mask:
+    """Each page is a drawing of its own, also where a stack has a page for each channel."""
+    pages = document.tiff.numbers.shape[2] if hasattr(document.tiff, "numbers") else 1
+    marks = [
+        np.dstack(
+            [_marks(replace(plane, pixels=own), invert, path) for own in np.split(plane.pixels, pages, -1)]
+        )
+        for plane in document.parts("YXC")
+    ]
+    return np.reshape(marks, (*document.pixels.shape[:-1], pages))
+
+
+def _marks(picture: Document, invert: bool, path: Path) -> Bool[np.ndarray, "height width"]:
     """A soft edge is partly damaged, so it is missing whichever way round the mask is drawn."""
     pixels, alpha = (to_rgb(picture) if picture.cmyk else picture).pixels, picture.alpha
     if alpha is not None and not alpha.all():

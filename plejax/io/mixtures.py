@@ -11,7 +11,7 @@ import numpy as np
 
 from plejax.core import Mixture
 from plejax.io.atomic import write_bytes
-from plejax.io.picture import FileError
+from plejax.io.errors import FileError
 
 FORMAT_VERSION = 1
 _FORMAT = "plejax-mixture"

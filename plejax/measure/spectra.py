@@ -12,10 +12,16 @@ from plejax.spec.axes import spans
 Rows = Float[np.ndarray, "P C"]
 Bands = Float[np.ndarray, " C"]
 
-# A covariance needs this many pixels for each band, and is taken on at most so many.
-_PIXELS_PER_BAND, _MOST_PIXELS = 4, 20_000
-# EM's steps over missing values, and the pixels that it looks at.
-_STEPS, _EM_PIXELS = 8, 4000
+# A covariance needs this many pixels for each band.
+_PIXELS_PER_BAND = 4
+# It is sure enough with this many for each band, so a sample is never cut below that.
+_AMPLE_PIXELS_PER_BAND = 20
+# Otherwise a sample has at most this many values, which keeps it small beside the cube.
+_SAMPLE_VALUES = 2**20
+# Steps of EM over missing values.
+_STEPS = 8
+# The pixels that EM looks at. Each costs a linear solve in every step.
+_EM_PIXELS = 4000
 # Matrix entries that are solved for at once.
 _CHUNK = 2**20
 # The values that are converted to floats at once.
@@ -32,6 +38,10 @@ def _some(count: int, most: int) -> np.ndarray:
     )
 
 
+def _sample_size(bands: int, most: float = np.inf) -> int:
+    return int(max(min(_SAMPLE_VALUES // bands, most), _AMPLE_PIXELS_PER_BAND * bands))
+
+
 def _precision(covariance: Float[np.ndarray, "C C"]) -> Float[np.ndarray, "C C"]:
     variances = np.diag(covariance)
     return np.linalg.inv(covariance + np.diag(1e-8 * variances + 1e-12 * variances.max() + 1e-300))
@@ -40,7 +50,7 @@ def _precision(covariance: Float[np.ndarray, "C C"]) -> Float[np.ndarray, "C C"]
 def unexplained(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]) -> Bands | None:
     """What is left of each band after regression on all the others; None with too few whole pixels."""
     count = values.shape[-1]
-    pixels = np.unravel_index(_some(values.size // count, _MOST_PIXELS), values.shape[:-1])
+    pixels = np.unravel_index(_some(values.size // count, _sample_size(count)), values.shape[:-1])
     rows = values[pixels][~missing[pixels].any(axis=1)].astype(float)
     if len(rows) < _PIXELS_PER_BAND * count:
         return None
@@ -107,7 +117,7 @@ def complete(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]
     usable, partial = np.flatnonzero(~lost), bool(absent[~lost].any())
     if len(usable) < _PIXELS_PER_BAND * count:
         return None
-    chosen = usable[_some(len(usable), max(_EM_PIXELS, 20 * count) if partial else _MOST_PIXELS)]
+    chosen = usable[_some(len(usable), _sample_size(count, _EM_PIXELS if partial else np.inf))]
     pixels = np.unravel_index(chosen, lost.shape)
     sample, gaps, doubt = values[pixels].astype(float), missing[pixels], np.zeros((count, count))
     cube = Cube(values, missing, lost, np.zeros(count), [])
@@ -134,7 +144,8 @@ def _interpolation_errors(
     values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"], covariance: Float[np.ndarray, "C C"]
 ) -> Bands:
     """Of each band's pixels from two neighbours; where none can be tried, a tenth of its deviation."""
-    *others, columns = np.unravel_index(_some(values[..., 0].size, _MOST_PIXELS), values.shape[:-1])
+    chosen = _some(values[..., 0].size, _sample_size(values.shape[-1]))
+    *others, columns = np.unravel_index(chosen, values.shape[:-1])
     trios = [(*others, np.clip(columns + shift, 0, values.shape[-2] - 1)) for shift in (-1, 0, 1)]
     known = ~np.any([missing[pixels] for pixels in trios], axis=0)
     left, middle, right = (np.where(known, values[pixels], 0).astype(float) for pixels in trios)

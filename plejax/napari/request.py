@@ -1,14 +1,19 @@
 """From layers to calls of a task, and from the results to new layers. Nothing here touches the interface."""
 
-import math
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import plejax
-from plejax.spec.axes import repeated
-from plejax.spec.checks import warn
+from plejax.io import Document, FileError
+from plejax.io.samples import as_pixels, split_alpha
+from plejax.restore import requests
+from plejax.restore.documents import Observer, restore
+
+_FROM_THE_FILE = ("jpeg", "bayer", "nodata", "invalid", "label_map")
 
 LayerData = tuple[np.ndarray, dict[str, Any]]
 
@@ -28,10 +33,17 @@ class Request(NamedTuple):
     placement: dict[str, Any]
     """The new layers' place in the world."""
     display: dict[str, Any]
+    path: str | None
+    """The file that the layer was opened from."""
 
 
 def _pixels(layer: Any) -> Any:
     return layer.data[0] if layer.multiscale else layer.data
+
+
+def _unit_lengths(layer: Any, unit: Any) -> np.ndarray:
+    """The unit of each of the layer's axes, in this one. It is 1 where they do not convert, as for pixels."""
+    return np.array([(1 * own).m_as(unit) if own.is_compatible_with(unit) else 1.0 for own in layer.units])
 
 
 def _painted(labels: Any, image: Any) -> np.ndarray:
@@ -42,7 +54,10 @@ def _painted(labels: Any, image: Any) -> np.ndarray:
     if count > image.ndim:
         raise ValueError(f"the mask has {count} axes, and the image only {image.ndim}")
     points = np.pad(np.eye(count + 1, count, -1), ((0, 0), (image.ndim - count, 0)))
-    origin, *ends = (np.array(labels.world_to_data(image.data_to_world(point))) for point in points)
+    # Each layer's world coordinates are in its own units.
+    lengths = [_unit_lengths(image, unit)[axis] for axis, unit in enumerate(labels.units, -count)]
+    places = (np.multiply(image.data_to_world(point)[-count:], lengths) for point in points)
+    origin, *ends = (np.array(labels.world_to_data(place)) for place in places)
     paint = (np.asarray(_pixels(labels)) != 0).view(np.uint8)
     under = ndimage.affine_transform(
         paint, (ends - origin).T, origin, shape[-count:], order=0, mode="grid-constant"
@@ -66,13 +81,13 @@ def read(
     axes = 3 if volume and image.ndim > 2 and task != "demosaic" else 2
     if task == "demosaic" and image.rgb:
         raise ValueError(f"{image.name} is already in colour; a Bayer mosaic has one channel")
-    if task != "demosaic":
-        keywords["channel_axis"] = -1 if image.rgb else None
     if axes == 3:
-        keywords["spacing"] = tuple(np.abs(image.scale[-3:]))
+        keywords["spacing"] = tuple(np.abs(image.scale * _unit_lengths(image, image.units[-1]))[-3:])
     if task == "zoom":
         keywords["factor"] = keywords["factor"][-axes:]
-    if task == "deblur" and psf is not None:
+    if task == "deblur" and psf is None:
+        keywords["psf"] = "auto"
+    elif task == "deblur":
         if psf is image:
             raise ValueError("the kernel must be another layer than the image")
         kernel = np.array(_pixels(psf))
@@ -88,53 +103,58 @@ def read(
         f"{image.name} ({task})",
         _placement(image, keywords.get("factor", ()), keywords.get("align") == "center"),
         {"contrast_limits": image.contrast_limits, "gamma": image.gamma, "colormap": image.colormap},
+        image.source.path,
     )
 
 
-def _restored(
-    request: Request, frame: np.ndarray, progress: Callable[[int, int], None]
-) -> plejax.Restoration:
-    task, keywords = request.task, request.keywords
-    if task == "inpaint" and not np.ma.masked_invalid(frame).mask.any() and request.missing is None:
-        raise ValueError(
-            "nothing is missing; paint over the damage in a labels layer, and choose it as the mask"
-        )
-    if task == "deblur" and "psf" not in keywords:
-        psf = plejax.estimate_psf(frame, channel_axis=keywords["channel_axis"])
-        if psf.size == 1:
-            warn("no shake was found, so the pixels are kept as they are")
-        task, keywords = ("inpaint", keywords) if psf.size == 1 else (task, keywords | {"psf": psf})
-    return getattr(plejax, task)(
-        frame, progress=progress, full_output=True, uncertainty=request.uncertainty, **keywords
-    )
+def _as_document(request: Request, index: tuple[int, ...]) -> Document:
+    """One picture or volume of the layer."""
+    frame = np.array(request.data[index])
+    pixels, alpha = split_alpha(frame) if request.rgb else (frame[..., None], None)
+    document = Document(as_pixels(pixels), alpha, axes="ZYXC"[-1 - request.axes :])
+    if request.path and not index:
+        # While the layer holds just what its file does, the file's JPEG tables, pattern and marks apply.
+        with suppress(FileError):
+            stored = plejax.io.read(request.path, volume=request.axes == 3)
+            if stored.pixels.shape == pixels.shape and np.array_equal(stored.pixels, pixels, equal_nan=True):
+                document = replace(document, **{name: getattr(stored, name) for name in _FROM_THE_FILE})
+    return document if request.missing is None else document.with_missing(request.missing[index][..., None])
 
 
 def run(request: Request, progress: Callable[[float], None]) -> list[LayerData]:
     """The result, and its error bars if they are wanted. `progress` gets the share done, and may raise."""
     leading = request.data.shape[: request.data.ndim - request.axes - request.rgb]
-    images: list[Any] = []
-    errors: list[Any] = []
-    for number, index in enumerate(np.ndindex(leading)):
+    documents = [_as_document(request, index) for index in np.ndindex(leading)]
+    if (
+        request.task == "inpaint"
+        and request.missing is None
+        and not any(own.missing.any() for own in documents)
+    ):
+        raise ValueError(
+            "nothing is missing; paint over the damage in a labels layer, and choose it as the mask"
+        )
+    asked = requests.Request(request.task, request.keywords, uncertainty=request.uncertainty)
+    images, errors = [], []
+    for number, (document, planned) in enumerate(
+        zip(documents, requests.plan(asked, documents), strict=True)
+    ):
 
         def advance(done: int, total: int, number: int = number) -> None:
-            progress((number + done / total) / math.prod(leading))
+            progress((number + done / total) / len(documents))
 
         advance(0, 1)
-        frame, alpha = np.array(request.data[index]), np.zeros(0)
-        if request.rgb:
-            frame, alpha = frame[..., :3], frame[..., 3:]
-        if request.missing is not None:
-            gaps = request.missing[index][..., None] if request.rgb else request.missing[index]
-            frame = np.ma.masked_array(frame, np.broadcast_to(gaps, frame.shape))
-        result = _restored(request, frame, advance)
-        zoomed_alpha = [repeated(alpha, request.keywords.get("factor", ()))] if alpha.size else []
-        images.append(np.concatenate([result.image, *zoomed_alpha], axis=-1))
-        errors.append(result.uncertainty)
+        result, error_bars = restore(asked, document, planned, Observer(advance))
+        images.append(result.samples())
+        if error_bars is not None:
+            bars = error_bars.pixels
+            errors.append(
+                np.sqrt(np.mean(np.square(bars), axis=-1)) if error_bars.channels > 1 else bars[..., 0]
+            )
 
-    rgb = request.rgb or request.task == "demosaic"
-    layers = [(images, {"name": request.name, "rgb": rgb, **request.display})]
-    if request.uncertainty:
-        errors = [np.sqrt(np.mean(np.square(own), axis=-1)) for own in errors] if rgb else errors
+    layers = [
+        (images, {"name": request.name, "rgb": request.rgb or request.task == "demosaic", **request.display})
+    ]
+    if errors:
         layers.append(
             (
                 errors,

@@ -46,7 +46,7 @@ class _Whitened(NamedTuple):
         return np.where(self.cube.lost[rows][..., None], 0, (self.cube.read(rows) - self.mean) / self.scales)
 
     def moments(self, weights: Float[np.ndarray, "*S R"] | None = None) -> Float[np.ndarray, "_ C"]:
-        """The sum over pixels of the outer products of `weights`, or else of the spectra, with the spectra."""
+        """The summed outer products of `weights`, or else of the spectra, with the spectra."""
 
         def part(rows: range) -> np.ndarray:
             spectra = self.read(rows).astype(float)

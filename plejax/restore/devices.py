@@ -35,7 +35,8 @@ class Job(NamedTuple):
 def run_jobs(jobs: Iterable[Job | None]) -> Iterator[None]:
     """Solve and store the jobs in order, and yield after each. None is a job with nothing to do."""
     for idle, group in itertools.groupby(jobs, lambda job: job is None):
-        yield from (None for _ in group) if idle else _solve_and_store(filter(None, group))
+        run: Callable[[Any], Iterator[None]] = iter if idle else _solve_and_store
+        yield from run(group)
 
 
 def _solve_and_store(jobs: Iterable[Job]) -> Iterator[None]:

@@ -10,7 +10,8 @@ from plejax.measure.noise.channels import measure_for_zoom, measure_noise
 from plejax.measure.noise.jpeg import JpegFile, read_quantisation, with_quantisation
 from plejax.measure.shake.choice import measure_shake
 from plejax.restore.arguments import read_mosaic, read_picture
-from plejax.restore.sampling import LazyPicture, is_lazy
+from plejax.restore.sampling import LazyPicture
+from plejax.spec.axes import is_lazy
 from plejax.spec.checks import ChannelAxis, integer, number
 from plejax.spec.noise import Noise
 from plejax.spec.psf import read_psf

@@ -8,7 +8,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int, Real
+from jaxtyping import Int, Real
 
 from plejax.core import Mixture
 from plejax.core.patches import patch_shape
@@ -31,15 +31,15 @@ from plejax.spec.noise import Noise, select, white_noise
 class Restoration:
     """What a task returns with `full_output=True`."""
 
-    image: Real[np.ndarray, "..."]
-    """The restored image."""
+    image: Any
+    """The restored array; or a document, if one was given."""
     mixture: Mixture | None
     """The learned Gaussians in the image's units, pooled over tiles; None if there was nothing to learn."""
     labels: Int[np.ndarray, "*S"]
     """The Gaussian selected for the patch centred nearest each pixel; -1 where none was needed."""
     sigma: float
     """The noise level, given or estimated, in the image's units: its root mean square, where it varies."""
-    uncertainty: Float[np.ndarray, "..."] | None = None
+    uncertainty: Any = None
     """If asked for, the standard deviation of each value's error, in the image's shape and units."""
 
 

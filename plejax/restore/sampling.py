@@ -18,12 +18,6 @@ _WINDOWS = {2: 256, 3: 48}
 Reader = Callable[[tuple[slice, ...]], Any]
 
 
-def is_lazy(array: Any) -> bool:
-    """Whether this is a Dask array. Dask is optional, and only a caller who has imported it can hold one."""
-    module = sys.modules.get("dask.array")
-    return module is not None and isinstance(array, module.Array)
-
-
 class LazyPicture(NamedTuple):
     """A Dask array with channels last, and functions from a box to a lazy copy of it and of its mask."""
 

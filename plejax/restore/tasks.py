@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import inspect
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal, ParamSpec
@@ -11,6 +12,8 @@ from numpy.typing import ArrayLike
 from PIL.JpegImagePlugin import JpegImageFile
 
 from plejax.core import Mixture
+from plejax.io.document import Document
+from plejax.restore import documents
 from plejax.restore.arguments import read_mosaic, read_picture
 from plejax.restore.estimates import estimate_noise
 from plejax.restore.lazy import restore_lazily
@@ -18,7 +21,8 @@ from plejax.restore.options import Options, read_noise
 from plejax.restore.pipeline import restore
 from plejax.restore.problem import Call
 from plejax.restore.progress import Progress
-from plejax.restore.sampling import LazyPicture, is_lazy
+from plejax.restore.sampling import LazyPicture
+from plejax.spec.axes import is_lazy
 from plejax.spec.checks import ChannelAxis, check_volume, integers
 from plejax.spec.kernels import check_kernel, is_resized, zoom_kernel
 from plejax.spec.noise import Noise
@@ -37,6 +41,9 @@ _DESCRIBERS: dict[Callable[..., Any], Callable[..., Call]] = {}
 def _task(read: Callable[Arguments, Call]) -> Callable[Arguments, Any]:
     @functools.wraps(read)
     def task(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Any:
+        given = inspect.signature(read).bind(*arguments, **keywords).arguments
+        if isinstance(given[first := next(iter(given))], Document):
+            return documents.call(read.__name__, given.pop(first), given)
         call = read(*arguments, **keywords)
         if isinstance(call.picture, LazyPicture):
             return restore_lazily(call)
@@ -121,7 +128,7 @@ def _call(
 
 @_task
 def inpaint(
-    image: ArrayLike,
+    image: ArrayLike | Document,
     missing: ArrayLike | None = None,
     *,
     sigma: ArrayLike | None = None,
@@ -143,7 +150,8 @@ def inpaint(
 
     Args:
         image: A picture, (H, W) or (H, W, C), or a volume, of any integer or float dtype. NaN, inf and a
-            masked array's masked values are missing. A Dask array gives a lazy Dask array.
+            masked array's masked values are missing. A Dask array gives a lazy Dask array. A
+            `plejax.io.Document` gives a document, with the result that the command would write.
         missing: True or non-zero where a pixel is missing; of the image's shape, with or without its
             channel axis. What the image holds there is ignored.
         sigma: The standard deviation of white noise on the known pixels, in the image's units: one number,
@@ -185,7 +193,7 @@ def inpaint(
 
 @_task
 def zoom(
-    image: ArrayLike,
+    image: ArrayLike | Document,
     factor: int | Sequence[int] = 2,
     *,
     blur: float | Sequence[float] = 0.0,
@@ -237,8 +245,8 @@ def zoom(
 
 @_task
 def deblur(
-    image: ArrayLike,
-    psf: ArrayLike,
+    image: ArrayLike | Document,
+    psf: ArrayLike | Literal["auto", "gaussian"],
     *,
     sigma: ArrayLike | None = None,
     noise: Noise | Literal["auto"] | None = None,
@@ -261,6 +269,7 @@ def deblur(
         psf: A 2-D or 3-D kernel of any size, applied as a true convolution and centred as
             `scipy.ndimage.convolve` centres it. It is scaled to sum to 1. An evident camera offset is
             removed, and a kernel wrapped around its corners is centred, each with an `InputWarning`.
+            For a `Document`, "auto" finds a camera's shake, and "gaussian" the width of a Gaussian.
         sigma, noise: With neither, the noise is estimated.
         keep_missing: As for `zoom`.
 
@@ -269,6 +278,8 @@ def deblur(
     options = Options.read(
         preset, data_range, directions, mixture, progress, full_output, uncertainty, strength, keep_missing
     )
+    if isinstance(psf, str):
+        raise TypeError("only a Document's blur is found by name; pass estimate_psf(image) for an array")
     stated, kernel = read_noise(sigma, noise, "auto"), read_psf(psf)
     return _call(
         image, None, channel_axis, spacing, options, stated, 1, lambda axes: check_kernel(kernel, len(axes))
@@ -277,7 +288,7 @@ def deblur(
 
 @_task
 def denoise(
-    image: ArrayLike,
+    image: ArrayLike | Document,
     *,
     sigma: ArrayLike | None = None,
     noise: Noise | Literal["auto"] | None = None,
@@ -310,8 +321,8 @@ def denoise(
 
 @_task
 def demosaic(
-    raw: ArrayLike,
-    pattern: str,
+    raw: ArrayLike | Document,
+    pattern: str | None = None,
     *,
     sigma: ArrayLike | None = None,
     noise: Noise | Literal["auto"] | None = None,
@@ -330,6 +341,7 @@ def demosaic(
     Args:
         raw: (H, W), one colour at each pixel.
         pattern: The colours of the top-left 2x2 block in reading order: "RGGB", "BGGR", "GRBG" or "GBRG".
+            Only a `Document` whose header states it needs none.
         sigma, noise: With neither, the samples are kept exactly.
         keep_missing: As for `zoom`.
 

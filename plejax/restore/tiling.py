@@ -29,8 +29,7 @@ _VOLUME_HALO = 4
 # The shapes of a volume's tiles, as (depth, side of the square slices). All suit the FFT.
 _SMALL_TILES = ((24, 24), (24, 48), (32, 56), (36, 64), (48, 48), (56, 56))
 _LARGE_TILES = ((24, 144), (32, 120), (40, 112), (48, 96), (64, 64), (64, 84), (80, 80), (96, 96))
-# A thin stack is mirrored to the next of these depths. Up to four slices that loses quality, so each has one.
-_THIN_TILES = tuple(itertools.product((1, 2, 3, 4, 8, 16), (24, 48, 96, 180)))
+_THIN_TILES = tuple(itertools.product(presets.THIN_DEPTHS, (24, 48, 96, 180)))
 # Where none of those can hold the halos, the sides are multiples of this.
 _SIDE_STEP = 24
 

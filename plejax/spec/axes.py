@@ -1,11 +1,18 @@
 """Handling the axes of a picture or a volume alike. Arrays have their channels last."""
 
+import sys
 from typing import Any
 
 import numpy as np
 
 Size = int | tuple[int, ...]
 """One number for all axes, or one for each."""
+
+
+def is_lazy(array: Any) -> bool:
+    """Whether this is a Dask array. Dask is optional, and only a caller who has imported it can hold one."""
+    module = sys.modules.get("dask.array")
+    return module is not None and isinstance(array, module.Array)
 
 
 def per_axis(size: Size, axes: int = 2) -> tuple[int, ...]:

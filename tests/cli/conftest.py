@@ -10,6 +10,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 import plejax
 from plejax.cli import main
+from plejax.spec.axes import is_lazy, per_axis, repeated
 
 
 @pytest.fixture(autouse=True)
@@ -57,9 +58,11 @@ def calls(monkeypatch):
     made = []
 
     def stand_in(image, *_, **arguments):
-        made.append(SimpleNamespace(image=image, missing=np.ma.getmaskarray(image), arguments=arguments))
-        factor = arguments.get("factor", 1)
-        result = np.ma.filled(image, 7).repeat(factor, axis=0).repeat(factor, axis=1)
+        missing = None if is_lazy(image) else np.ma.getmaskarray(image)
+        made.append(SimpleNamespace(image=image, missing=missing, arguments=arguments))
+        axes = image.ndim - (arguments.get("channel_axis") is not None)
+        filled = image if is_lazy(image) else np.ma.filled(image, 7)
+        result = repeated(filled, per_axis(arguments.get("factor", 1), axes))
         return np.dstack([result] * 3) if "pattern" in arguments else result
 
     for name in ("inpaint", "zoom", "deblur", "denoise", "demosaic"):

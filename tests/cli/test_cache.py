@@ -99,3 +99,21 @@ def test_users_own_jax_cache_is_respected(folder, tmp_path, monkeypatch):
     jax.config.update("jax_compilation_cache_dir", str(own))  # as JAX does on import
     compile_afresh()
     assert (len(list(own.iterdir())), folder.exists()) == (1, False)
+
+
+def test_the_oldest_entries_go_beyond_the_bound_and_nothing_else_does(folder, monkeypatch):
+    monkeypatch.setattr("plejax.cli.cache.MAX_BYTES", 250)
+    folder.mkdir(0o700)
+    names = ["my-cache", *(f"f-{digit * 64}-{kind}" for digit in "01" for kind in ("cache", "trace"))]
+    for age, name in enumerate(names):
+        (folder / name).write_bytes(bytes(100))
+        os.utime(folder / name, (age, age))
+    with compilation_cache():
+        pass
+    assert {entry.name for entry in folder.iterdir()} == {names[0], *names[3:]}
+
+
+def test_the_bound_covers_the_names_that_jax_gives(folder, monkeypatch):
+    monkeypatch.setattr("plejax.cli.cache.MAX_BYTES", 0)
+    compile_afresh()
+    assert not list(folder.iterdir())

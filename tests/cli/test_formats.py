@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageCms
 from PIL.PngImagePlugin import putchunk
 
-from plejax.io.formats import read
+from plejax.io import read_frames as read
 
 pytestmark = pytest.mark.usefixtures("calls")
 SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()

@@ -1,14 +1,12 @@
 """Every way of marking pixels gives the library the same missing set."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 import tifffile
 from numpy.testing import assert_array_equal
 from PIL import Image
 
-from plejax.io.mask import read_masks
+from plejax.io import read_mask
 
 MARKED = np.zeros((24, 40), bool)
 MARKED[5:11, 3:30] = MARKED[:, 33:35] = MARKED[17, 2:20] = True
@@ -55,8 +53,7 @@ def photo():
 def test_mask_files(name, image):
     image.save(name)
     for invert in (False, True):
-        (mask,) = read_masks(Path(name), invert)
-        assert_array_equal(mask[..., 0], MARKED ^ invert)
+        assert_array_equal(read_mask(name, invert=invert), MARKED ^ invert)
 
 
 @pytest.mark.parametrize("name", ["mask.png", "mask.jpg"])

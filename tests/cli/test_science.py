@@ -169,8 +169,8 @@ def test_without_the_extras_only_a_zoom_loses_anything_and_says_so(run, monkeypa
     assert "Warning" not in run("denoise in.tif in.ome.tif --sigma 1 -o same/")
     assert tifffile.imread("same/in.ome.tif").shape == (3, 2, 32, 32)
     said = run("zoom in.tif in.ome.tif -o large/")
-    assert "plejax[geo]" in said
     assert "plejax[ome]" in said
+    assert tifffile.TiffFile("large/in.tif").geotiff_metadata["ModelTransformation"][0][:2] == [15, 1]
 
 
 def test_imagej_keeps_its_unit_palette_and_labels(run):

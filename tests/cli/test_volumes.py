@@ -1,7 +1,6 @@
 """Files of volumes: their axes, their spacing and their metadata, judged by each format's own library."""
 
 from pathlib import Path
-from types import SimpleNamespace
 
 import nibabel
 import numpy as np
@@ -13,32 +12,13 @@ from astropy import wcs
 from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
+from scipy import ndimage
 
 import plejax
-from plejax.spec.axes import per_axis, repeated
 
 # Time, depth, channels, height and width.
 STACK = np.random.default_rng(0).integers(1, 4000, (2, 5, 3, 6, 7)).astype(np.uint16)
 VOLUME = STACK[0, :, 0]
-
-
-@pytest.fixture
-def calls(monkeypatch):
-    """Replace the restorations by ones that fill holes with 7 and repeat voxels."""
-    made = []
-
-    def stand_in(image, **arguments):
-        made.append(SimpleNamespace(image=image, arguments=arguments))
-        whole = (
-            image
-            if arguments.get("keep_missing") or not isinstance(image, np.ndarray)
-            else np.ma.filled(image, 7)
-        )
-        return repeated(whole, per_axis(arguments.get("factor", 1), 3))
-
-    for name in ("inpaint", "zoom", "deblur", "denoise"):
-        monkeypatch.setattr(plejax, name, stand_in)
-    return made
 
 
 def deeper(array, axis, factor=(3, 2, 2)):
@@ -229,7 +209,7 @@ def test_a_store_is_really_restored(run, rng):
     noisy[3, 4, 5] = -999
     zarr.create_array("in.zarr", data=noisy, chunks=(1, 20, 20))
     assert "white noise" in run("denoise in.zarr --nodata -999 --preset fast -o out.zarr")
-    assert np.std(zarr.open_group("out.zarr")["0"][:] - clean) < 3.5
+    assert np.std(zarr.open_array("out.zarr")[:] - clean) < 3.5
 
 
 def test_the_noise_of_another_volume_is_measured_without_its_nodata(run, calls, rng):
@@ -237,3 +217,63 @@ def test_the_noise_of_another_volume_is_measured_without_its_nodata(run, calls, 
     np.save("in.npy", np.where(rng.random(noisy.shape) < 0.01, 0, noisy))
     run("denoise in.npy --volume --nodata 0 --noise in.npy -o out.npy")
     assert calls[0].arguments["noise"].sigma(100) == pytest.approx(5, rel=0.1)
+
+
+def test_frames_bound_for_nifti_are_a_volume_for_every_option(run, calls):
+    tifffile.imwrite("in.tif", VOLUME)
+    tifffile.imwrite("psf.tif", STACK[1, :2, 0])
+    run("deblur in.tif --gaussian 1 --sigma 1 -o a.nii")
+    run("deblur in.tif --psf psf.tif --sigma 1 -o b.nii")
+    assert [call.arguments["psf"].shape for call in calls] == [(7, 7, 7), (2, 6, 7)]
+
+
+def test_a_folder_may_mix_pictures_and_volumes(run, calls):
+    Path("in").mkdir()
+    nibabel.save(nibabel.Nifti1Image(VOLUME.T, np.eye(4)), "in/a.nii.gz")
+    Image.fromarray(VOLUME[0]).save("in/b.png")
+    zarr.create_array("in/c.zarr", data=VOLUME)
+    assert "3 of 3" in run("deblur in --gaussian 1 --sigma 1 -o out")
+    assert [call.arguments["psf"].ndim for call in calls] == [3, 2, 3]
+
+
+def test_a_time_point_with_nothing_known_stays_missing(run, calls):
+    series = np.stack([VOLUME, np.nan * VOLUME]).astype("f4")
+    nibabel.save(nibabel.Nifti1Image(series.T, np.eye(4)), "in.nii")
+    assert "nothing is known in 1 volume" in run("denoise in.nii --sigma 1 -o out.nii")
+    assert_array_equal(nibabel.load("out.nii").get_fdata().T, series)
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.nii", "a.zarr", "a.npy"])
+def test_time_and_channels_survive_another_format(run, calls, name):
+    tifffile.imwrite("in.tif", STACK, imagej=True, metadata={"axes": "TZCYX"})
+    run("denoise in.tif --volume --sigma 1 -o mid.zarr")
+    run(f"denoise mid.zarr --sigma 1 -o {name}")
+    found = np.load(name) if name == "a.npy" else plejax.io.read(name, volume=True).pixels
+    assert_array_equal(found, np.moveaxis(STACK, 2, -1))
+
+
+RAMP = np.fromfunction(lambda z, y, x: 100 + 60 * np.tanh((2 * z + y - 24) / 4), (16, 24, 24), dtype="f4")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("task", "source", "output"),
+    [
+        ("inpaint", "in.nii.gz", "out.tif"),
+        ("inpaint", "in.zarr", "out.zarr"),
+        ("zoom --factor 2,1,1", "in.tif", "out.nii"),
+        ("zoom --factor 2,1,1", "in.zarr", "out.zarr"),
+        ("deblur --gaussian 1 --sigma 0.5", "in.fits", "out.fits"),
+        ("denoise --sigma 10", "in.tif", "out.zarr"),
+    ],
+)
+def test_each_task_really_restores_a_volume(run, rng, task, source, output):
+    damaged, most = {
+        "inpaint": (np.where(rng.random(RAMP.shape) < 0.5, np.nan, RAMP), 1),
+        "zoom": (RAMP[::2], np.std(RAMP[::2].repeat(2, 0) - RAMP) / 3),
+        "deblur": (blurred := ndimage.gaussian_filter(RAMP, 1), np.std(blurred - RAMP) / 2),
+        "denoise": (RAMP + rng.normal(0, 10, RAMP.shape), 3),
+    }[task.split()[0]]
+    plejax.io.write(source, plejax.io.Document.of(damaged.astype("f4"), volume=True))
+    run(f"{task} {source} --volume --preset fast -o {output}")
+    assert np.std(np.asarray(plejax.io.read(output, volume=True).image) - RAMP) < most

@@ -18,7 +18,14 @@ from experiments.harness import data, peers, protocol
 from experiments.harness.store import load_cell
 
 
-@pytest.mark.parametrize("name", EXPERIMENTS)
+@pytest.mark.slow
+def test_endurance_counts_what_a_folder_compiles_and_holds(experiment):
+    found = {row["quantity"]: float(row["value"]) for row in experiment("endurance --quick")[1]}
+    assert (found["restored"], found["programs compiled"]) == (3, 2)
+    assert found["MB, first half"] > 100
+
+
+@pytest.mark.parametrize("name", [name for name in EXPERIMENTS if name != "endurance"])
 @pytest.mark.slow
 def test_each_experiment_runs_small_and_resumes_to_the_same_table(name, experiment):
     _, rows = experiment(f"{name} --quick")

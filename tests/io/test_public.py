@@ -1,5 +1,9 @@
 """`plejax.io` as a library. The formats themselves are tested through the command."""
 
+import ast
+import graphlib
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -46,3 +50,43 @@ def test_frames_masks_and_kernels():
     assert_array_equal(io.read_mask("mask.png", invert=True), 1 - np.eye(3))
     io.write_bytes("kernel.csv", b"1,2\n3,4\n")
     assert_array_equal(io.read_kernel("kernel.csv"), [[1, 2], [3, 4]])
+
+
+VOLUME = np.arange(5 * 6 * 7, dtype=np.uint16).reshape(5, 6, 7)
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.nii.gz", "a.zarr"])
+def test_a_volume_comes_back_with_its_spacing_and_follows_a_zoom(name):
+    io.write(name, io.Document.of(VOLUME, volume=True, spacing=(3, 1, 0.5)))
+    volume = io.read(name, volume=True)
+    assert (volume.axes, volume.spacing) == ("ZYXC", (3, 1, 0.5))
+    assert_array_equal(volume.image, VOLUME)
+    io.write(name, volume.with_image(VOLUME.repeat(3, 0).repeat(2, 1)), overwrite=True)
+    assert io.read(name, volume=True).spacing == (1, 0.5, 0.5)
+    assert len(io.read_frames(name)) == 15
+
+
+def test_a_volumes_mask_and_kernel():
+    io.write("volume.nii", VOLUME)
+    io.write("mask.png", VOLUME[0] > 20)
+    assert_array_equal(io.read_mask("mask.png", like=io.read("volume.nii")), [VOLUME[0] > 20] * 5)
+    with pytest.raises(io.FileError, match="has the shape"):
+        io.read_mask("mask.png", like=io.Document.of(VOLUME.T, volume=True))
+    io.write("kernel.tif", io.Document.of(VOLUME, volume=True))
+    assert_array_equal(io.read_kernel("kernel.tif", volume=True), VOLUME)
+
+
+def test_no_module_of_the_file_layer_imports_another_in_a_circle():
+    root, graph = Path(io.__file__).parents[2], {}
+    for path in Path(io.__file__).parent.rglob("*.py"):
+        imports = [
+            node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)
+        ]
+        names = [f"{node.module}.{name.name}" for node in imports for name in node.names]
+        modules = {
+            name if (root / f"{name.replace('.', '/')}.py").exists() else name.rpartition(".")[0]
+            for name in names
+        }
+        graph[".".join(path.relative_to(root).with_suffix("").parts).removesuffix(".__init__")] = modules
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("plejax.io.document") < order.index("plejax.io.files") < order.index("plejax.io")

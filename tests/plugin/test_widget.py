@@ -8,6 +8,7 @@ import time
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
 
 import plejax
 
@@ -144,3 +145,31 @@ def test_an_error_is_a_notification(viewer, widget, messages, colour, values, ca
     (message,) = messages()
     assert cause in message
     assert len(viewer.layers) == 1
+
+
+def test_a_frame_with_nothing_missing_is_kept(viewer, widget, messages, gray):
+    frames = np.stack([gray, np.where(np.eye(44), np.nan, gray)])
+    click(widget, task="inpaint", image=viewer.add_image(frames), volume=False)
+    assert messages() == []
+    assert_array_equal(viewer.layers[-2].data, [gray, plejax.inpaint(frames[1], preset="fast")])
+
+
+def test_layers_may_differ_in_their_units(viewer):
+    from plejax.napari import request
+
+    image = viewer.add_image(np.ones((4, 8, 8)), scale=(2, 500, 500), units=("um", "nm", "nm"))
+    paint = np.zeros((4, 8, 8), np.uint8)
+    paint[1, 2:4, 5] = 1
+    labels = viewer.add_labels(paint, scale=(2000, 0.5, 0.5), units=("nm", "um", "um"))
+    asked = request.read("inpaint", image, labels, None, True, False)
+    assert_array_equal(asked.missing, paint)
+    assert_allclose(asked.keywords["spacing"], (2000, 500, 500))
+
+
+def test_a_jpeg_comes_out_as_from_the_command(viewer, widget, gray, tmp_path):
+    Image.fromarray(gray.astype(np.uint8)).save(path := tmp_path / "in.jpg", quality=20)
+    (layer,) = viewer.open(path, plugin="napari")
+    click(widget, task="denoise", image=layer)
+    expected = plejax.denoise(plejax.io.read(path), preset="fast").image
+    assert_array_equal(viewer.layers[-2].data, expected)
+    assert not np.array_equal(plejax.denoise(layer.data, preset="fast"), expected)

@@ -1,7 +1,10 @@
 """Several calls that share one compilation and the devices."""
 
+import itertools
+
 import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
 from oracle import psnr
 
 import plejax
@@ -40,3 +43,33 @@ def test_results_keep_their_order_when_some_need_no_solving(gray):
 def test_only_tasks_are_taken():
     with pytest.raises(TypeError, match="task must be"):
         plejax.batch(print, [])
+
+
+def test_a_generator_may_reuse_its_buffers_and_never_end(gray):
+    def frames():
+        image, missing = np.empty(gray.shape), np.zeros(gray.shape, bool)
+        for number in itertools.count():
+            image[...], missing[...] = gray + number, np.eye(44, k=number) * (number % 2)
+            yield {"image": image, "missing": missing, "preset": "fast"}
+
+    for number, result in enumerate(itertools.islice(plejax.batch(plejax.inpaint, frames()), 6)):
+        missing = np.eye(44, k=number) * (number % 2)
+        assert_array_equal(result, plejax.inpaint(gray + number, missing, preset="fast"))
+
+
+def test_a_stream_with_nothing_to_solve_is_not_read_to_its_end():
+    calls = ({"image": np.full((4, 4), number), "sigma": 1} for number in range(1000))
+    assert next(plejax.batch(plejax.denoise, calls)).max() == 0
+    assert len(list(calls)) > 990
+
+
+@pytest.mark.slow
+def test_a_generators_directions_share_one_compilation(gray, compilations):
+    def sweep(*counts):
+        calls = ({"image": gray, "sigma": 9, "directions": k, "preset": "fast"} for k in counts)
+        return list(plejax.batch(plejax.denoise, calls))
+
+    sweep(2)
+    compilations.clear()
+    assert len(sweep(4, 18, 8)) == 3
+    assert not compilations

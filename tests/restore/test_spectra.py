@@ -1,5 +1,8 @@
 """Many bands, restored together."""
 
+import functools
+import tracemalloc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -60,3 +63,29 @@ def test_a_zoom_keeps_its_samples_and_its_mixture_is_over_three_bands():
     assert_array_equal(result.image[::2, ::2], CUBE[::2, ::2])
     in_threes = plejax.zoom(CUBE[::2, ::2], mixture=result.mixture, **FAST)
     assert psnr(CUBE, result.image) > psnr(CUBE, in_threes) - 0.3
+
+
+@pytest.mark.parametrize("task", ["denoise", "inpaint", pytest.param("zoom", marks=pytest.mark.slow)])
+def test_slabs_and_turns_do_not_show_in_the_result(rng, monkeypatch, task):
+    noisy = CUBE + rng.normal(0, 5, CUBE.shape)
+    noisy[10, 12] += 45 * np.cos(np.arange(32.0) * 2)
+    image = noisy[::2, ::2] if task == "zoom" else np.where(rng.random(CUBE.shape) < 0.05, np.nan, noisy)
+    restore = functools.partial(
+        getattr(plejax, task), image, **FAST, **{"sigma": 5} if task == "denoise" else {}
+    )
+    whole = restore()
+    monkeypatch.setattr(spectra, "_SLAB_VALUES", 1)
+    monkeypatch.setattr("plejax.restore.bands._VALUES_AT_ONCE", 1)
+    assert_allclose(restore(), whole, atol=0.05)
+
+
+@pytest.mark.slow
+def test_a_cube_needs_at_most_twice_its_size_beside_itself(rng):
+    cube = np.tile(np.abs(CUBE), (9, 9, 6)) + rng.uniform(0, 30, (396, 396, 192))
+    cube = cube.astype(np.uint16)
+    plejax.denoise(cube, sigma=9, **FAST)  # Compiling has its own needs, whatever the size.
+    tracemalloc.start()
+    plejax.denoise(cube, sigma=9, **FAST)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2 * cube.nbytes

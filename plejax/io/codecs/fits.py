@@ -2,46 +2,54 @@
 
 import gzip
 import io
-import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 from astropy.io import fits
 
-from plejax.io.codecs.fits_header import bayer_pattern, value
-from plejax.io.picture import FitsSource, Picture, Refusal, as_colour, as_pixels, check_size
+from plejax.io.document import Document, as_colour
+from plejax.io.errors import Refusal, check_size
+from plejax.io.metadata.fits import Hdu, bayer_pattern, value
+from plejax.io.samples import as_pixels, rearranged, significant_axes
 
 # These describe the stored numbers of the input and would be false of the output.
 _STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
 _BLOCK = 2880
 
 
-def read(path: Path, limit: float) -> list[Picture]:
+def read(path: Path, limit: float, volume: bool) -> list[Document]:
     with path.open("rb") as file:
-        return _read(file, limit)
+        return _read(file, limit, volume)
 
 
-def read_gzip(path: Path, limit: float) -> list[Picture]:
-    inflated = io.BytesIO()
-    with gzip.open(path) as file:
-        if file.peek(6)[:6] != b"SIMPLE":
-            raise Refusal("is compressed by gzip, and holds no FITS file; unpack it first")
+def read_gzip(path: Path, limit: float, volume: bool) -> list[Document]:
+    with gzip.open(path) as file, io.BytesIO() as inflated:
+        first = fits.Header.fromfile(file)
+        if (count := first.get("NAXIS", 0)) >= 2:
+            check_size((*(first[f"NAXIS{axis + 1}"] for axis in range(count)), 1), limit)
+        file.seek(0)
+        # An image in an extension has its header further in, so what is inflated is held to the limit too.
         while chunk := file.read(2**24):
             inflated.write(chunk)
-            check_size(max(inflated.tell() // 8 - 100 * _BLOCK, 1), limit)
-    inflated.seek(0)
-    return _read(inflated, limit)
+            check_size((max(inflated.tell() // 8 - 100 * _BLOCK, 1), 1), limit)
+        inflated.seek(0)
+        return _read(inflated, limit, volume)
 
 
-def _read(file: IO[bytes], limit: float) -> list[Picture]:
+def _read(file: IO[bytes], limit: float, volume: bool) -> list[Document]:
+    size = file.seek(0, io.SEEK_END)
+    file.seek(0)
     with fits.open(file, memmap=False, lazy_load_hdus=False) as hdus:
         index = next((index for index, hdu in enumerate(hdus) if hdu.is_image and len(hdu.shape) >= 2), None)
         if index is None:
             raise Refusal("holds no image, only tables, spectra or headers")
         image, place = hdus[index], hdus[index].fileinfo()
-        check_size(math.prod(image.shape), limit)
+        check_size((*image.shape, 1), limit)
+        if place["datLoc"] + place["datSpan"] - _BLOCK >= size:
+            raise EOFError
         header, images = image.header.copy(), sum(bool(hdu.is_image and hdu.shape) for hdu in hdus)
         try:
             data = image.data
@@ -57,22 +65,26 @@ def _read(file: IO[bytes], limit: float) -> list[Picture]:
     # astropy turns BLANK into NaN, except in unsigned integers.
     blank = header.get("BLANK") if data.dtype.kind != "f" else None
     nodata = float(blank + header.get("BZERO", 0)) if isinstance(blank, int) else None
-    source = FitsSource(header, data.shape[:-2], before, after, images > 1)
-    planes = data.reshape(-1, *data.shape[-2:])
-    frames = [
-        Picture(as_pixels(plane), nodata=nodata, bayer=bayer_pattern(header), fits=source) for plane in planes
-    ]
-    says_colour = any(str(value(header, key)).strip().upper() == "RGB" for key in ("CTYPE3", "COLORSPC"))
-    return as_colour(frames) if says_colour else frames
+    source = Hdu(header, data.shape[:-2], before, after, images > 1)
+    if not data.dtype.isnative:
+        data = data.byteswap(inplace=data.flags.writeable).view(data.dtype.newbyteorder())
+    depth = data.shape[-source.numbers["Z"]] if "Z" in source.numbers else 1
+    cube = as_pixels(data.reshape(-1, depth, *data.shape[-2:], 1))
+    axes = significant_axes("TZYXC", cube.shape)
+    whole = Document(rearranged(cube, "TZYXC", axes), nodata=nodata, fits=source, axes=axes)
+    frames = list(replace(whole, bayer=bayer_pattern(header)).parts("YXC"))
+    if any(str(value(header, key)).strip().upper() == "RGB" for key in ("CTYPE3", "COLORSPC")):
+        frames = as_colour(frames)
+    return [replace(whole, grid=source.grid())] if volume and len(frames) > 1 else frames
 
 
-def encode(frames: Sequence[Picture], tiled: bool = False) -> bytes:
-    first, stack = frames[0], () if len(frames) == 1 else (len(frames),)
-    source = first.fits or FitsSource(fits.Header(), stack)
-    height, width, channels = first.pixels.shape
+def write(file: BinaryIO, documents: Sequence[Document], tiled: bool = False) -> None:
+    first = documents[0]
+    *leading, height, width, channels = first.pixels.shape
+    source = first.fits or Hdu(fits.Header(), (len(documents),) if len(documents) > 1 else tuple(leading))
     # Colour becomes the third axis, which is where astronomy software looks for it.
     shape = (*source.leading_shape, *([channels] if channels > 1 else []), height, width)
-    data = np.stack([np.moveaxis(frame.pixels, 2, 0) for frame in frames]).reshape(shape)
+    data = np.stack([np.moveaxis(document.pixels, -1, -3) for document in documents]).reshape(shape)
     if data.dtype == np.float16:
         data = data.astype(np.float32)
 
@@ -93,14 +105,16 @@ def encode(frames: Sequence[Picture], tiled: bool = False) -> bytes:
 
     # Empty HDUs of one block stand in for the others. A card that breaks the standard is no reason to fail.
     lead, tail = [fits.PrimaryHDU()] * bool(source.before or tiled), [fits.ImageHDU()] * bool(source.after)
-    fits.HDUList([*lead, image, *tail]).writeto(file := io.BytesIO(), "silentfix+ignore", checksum=checksum)
-    own = file.getvalue()[_BLOCK * bool(source.before) : -_BLOCK if tail else None]
-    return source.before + own + source.after
+    hdus = fits.HDUList([*lead, image, *tail])
+    hdus.writeto(
+        buffer := io.BytesIO() if source.before or source.after else file,
+        "silentfix+ignore",
+        checksum=checksum,
+    )
+    if isinstance(buffer, io.BytesIO):
+        own = buffer.getbuffer()[_BLOCK * bool(source.before) : -_BLOCK if tail else None]
+        file.writelines([source.before, own, source.after])
 
 
-def encode_gzip(frames: Sequence[Picture]) -> bytes:
-    return gzip.compress(encode(frames), 6, mtime=0)
-
-
-def encode_tiled(frames: Sequence[Picture]) -> bytes:
-    return encode(frames, tiled=True)
+def write_tiled(file: BinaryIO, documents: Sequence[Document]) -> None:
+    write(file, documents, tiled=True)

@@ -1,55 +1,33 @@
 """NumPy's own format. Nothing is ever unpickled."""
 
-import io
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
 
-from plejax.io.picture import Picture, Refusal, as_pixels, check_size
+from plejax.io.document import Document
+from plejax.io.errors import Refusal, check_size
+from plejax.io.samples import as_pixels, placeholder, rearranged, unnamed_axes
 
 
-def read(path: Path, limit: float) -> list[Picture]:
-    def check(shape: tuple[int, ...]) -> None:
-        height, width, channels = _axes(shape)
-        check_size(height * width, limit, channels)
-
-    array = read_array(path, check)
-    return [Picture(as_pixels(array.reshape(_axes(array.shape))))]
-
-
-def read_array(path: Path, check: Callable[[tuple[int, ...]], None]) -> np.ndarray:
-    """The array, once `check` has passed its shape and the file has proved long enough."""
+def read(path: Path, limit: float, volume: bool) -> list[Document]:
     with path.open("rb") as file:
         old = npy.read_magic(file) == (1, 0)
         shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
         if dtype.hasobject:
             raise Refusal("holds pickled Python objects, which are never loaded; save a numeric array")
-        check(shape)
+        stored = "X" if len(shape) == 1 else unnamed_axes(shape, volume and len(shape) > 2)
+        axes = "ZYXC" if "Z" in stored else "YXC"
+        check_size(rearranged(placeholder(shape, bool), stored, axes).shape, limit)
         if path.stat().st_size - file.tell() < math.prod(shape) * dtype.itemsize:
             raise EOFError
         file.seek(0)
-        return npy.read_array(file, allow_pickle=False)
+        array = npy.read_array(file, allow_pickle=False)
+    return [Document(as_pixels(rearranged(array, stored, axes)), axes=axes)]
 
 
-def encode(frames: Sequence[Picture]) -> bytes:
-    file = io.BytesIO()
-    np.save(file, frames[0].samples(), allow_pickle=False)
-    return file.getvalue()
-
-
-def _axes(shape: tuple[int, ...]) -> tuple[int, int, int]:
-    match shape:
-        case (width,):
-            return 1, width, 1
-        case (height, width):
-            return height, width, 1
-        # The format does not name its axes, and a stack taken for colours would be restored into nonsense.
-        case (height, width, channels) if channels <= 4 or channels < min(height, width):
-            return height, width, channels
-    raise Refusal(
-        f"an array of shape {shape} is not an image: expected (height, width) or (height, width, channels); "
-        "if it is a volume, give --volume"
-    )
+def write(file: BinaryIO, documents: Sequence[Document]) -> None:
+    np.save(file, documents[0].samples(), allow_pickle=False)

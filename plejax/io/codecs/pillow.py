@@ -3,20 +3,23 @@
 import io
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import Image
 
-from plejax.io.codecs import exif
-from plejax.io.picture import Picture, Refusal, Resolution, as_pixels, check_size, split_alpha
+from plejax.io.document import Document
+from plejax.io.errors import Refusal, check_size
+from plejax.io.grid import Resolution
+from plejax.io.metadata import exif
+from plejax.io.samples import as_pixels, split_alpha
 
 _NOT_CARRIED = {"xmp": "XMP", "photoshop": "IPTC", "comment": "comment"}
 
 
-def read(path: Path, limit: float) -> list[Picture]:
+def read(path: Path, limit: float, volume: bool) -> list[Document]:
     with _open(path) as image:
-        check_size(image.width * image.height, limit)
+        check_size((image.height, image.width, 1), limit)
         # A JPEG's further frames are previews and depth maps, not content.
         if image.format == "WEBP" and getattr(image, "is_animated", False):
             raise Refusal("animations are not supported; save the frames as a multi-page TIFF")
@@ -25,7 +28,7 @@ def read(path: Path, limit: float) -> list[Picture]:
         mode = "RGBA" if image.has_transparency_data else "RGB"
         samples = as_pixels(np.asarray(image if cmyk or image.mode in ("1", "L") else image.convert(mode)))
         pixels, alpha = (samples, None) if cmyk else split_alpha(samples)
-        picture = Picture(
+        picture = Document(
             pixels,
             alpha,
             cmyk=cmyk,
@@ -33,24 +36,25 @@ def read(path: Path, limit: float) -> list[Picture]:
             icc=image.info.get("icc_profile") or None,
             resolution=_resolution(image),
             lost=tuple(name for key, name in _NOT_CARRIED.items() if image.info.get(key)),
+            jpeg=path.read_bytes() if image.format in ("JPEG", "MPO") else None,
         )
-        return [exif.with_exif(picture, image.info.get("exif"))]
+        return [picture.with_exif(image.info.get("exif"))]
 
 
-def encode_jpeg(frames: Sequence[Picture]) -> bytes:
+def write_jpeg(file: BinaryIO, frames: Sequence[Document]) -> None:
     # Coarser settings would blur away what was just restored.
-    return _encode(frames[0], "JPEG", quality=95, subsampling=0)
+    _write(file, frames[0], "JPEG", quality=95, subsampling=0)
 
 
-def encode_webp(frames: Sequence[Picture]) -> bytes:
-    return _encode(frames[0], "WEBP", lossless=True, exact=True)
+def write_webp(file: BinaryIO, frames: Sequence[Document]) -> None:
+    _write(file, frames[0], "WEBP", lossless=True, exact=True)
 
 
-def encode_bmp(frames: Sequence[Picture]) -> bytes:
-    return _encode(frames[0], "BMP")
+def write_bmp(file: BinaryIO, frames: Sequence[Document]) -> None:
+    _write(file, frames[0], "BMP")
 
 
-def to_image(picture: Picture) -> Image.Image:
+def to_image(picture: Document) -> Image.Image:
     """An 8-bit picture as Pillow's object."""
     if picture.cmyk:
         height, width, _ = picture.pixels.shape
@@ -83,13 +87,12 @@ def _is_lossy_webp(path: Path) -> bool:
     return chunk[:4] == b"VP8 "
 
 
-def _encode(picture: Picture, name: str, **options: Any) -> bytes:
+def _write(file: BinaryIO, picture: Document, name: str, **options: Any) -> None:
     resolution = picture.resolution
     # JFIF has 16 bits for the density; a microscope's goes into the EXIF block alone.
     if resolution and resolution.absolute and max(resolution[:2]) < 2**16:
         options["dpi"] = resolution[:2]
     elif name == "BMP":
         options["dpi"] = (0, 0)  # "unknown", where Pillow would write 96
-    file = io.BytesIO()
-    to_image(picture).save(file, name, icc_profile=picture.icc, exif=exif.exif_block(picture), **options)
-    return file.getvalue()
+    block = exif.to_write(picture.exif, picture.pixels.shape, resolution)
+    to_image(picture).save(file, name, icc_profile=picture.icc, exif=block, **options)

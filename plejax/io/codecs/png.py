@@ -1,37 +1,41 @@
 """PNG. libpng handles the pixels, because Pillow reduces 16-bit colour to 8 bits."""
 
-import io
 import struct
 import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import BinaryIO
 
 import imagecodecs
 import numpy as np
 from PIL.PngImagePlugin import putchunk
 
-from plejax.io.codecs import exif
-from plejax.io.picture import Picture, Refusal, Resolution, as_pixels, check_size, split_alpha
+from plejax.io.document import Document
+from plejax.io.errors import Refusal, check_size
+from plejax.io.grid import Resolution
+from plejax.io.metadata import exif
+from plejax.io.samples import as_pixels, split_alpha
 
 _END_OF_HEADER = 33
 _INCH = 0.0254
 _COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
 _TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
+_PLAIN_XMP = b"XML:com.adobe.xmp\0\0"  # the keyword, and the flag that says it is not compressed
 _MAX_PROFILE_BYTES = 1 << 26
 
 
-def read(path: Path, limit: float) -> list[Picture]:
+def read(path: Path, limit: float, volume: bool) -> list[Document]:
     with path.open("rb") as file:
         width, height = struct.unpack_from(">II", file.read(_END_OF_HEADER), 16)
-    check_size(width * height, limit)
+    check_size((height, width, 1), limit)
     data = path.read_bytes()
     every = _chunks(data)
     chunks = dict(every)
     if b"acTL" in chunks:
         raise Refusal("animations are not supported; save the frames as a multi-page TIFF")
     pixels, alpha = split_alpha(as_pixels(imagecodecs.png_decode(data)))
-    picture = Picture(
+    picture = Document(
         pixels,
         alpha,
         icc=_profile(bytes(chunks.get(b"iCCP", b""))),
@@ -41,10 +45,10 @@ def read(path: Path, limit: float) -> list[Picture]:
         ),
         unit=255 / (2 ** data[24] - 1) if data[24] < 8 and data[25] == 0 else 1.0,
     )
-    return [exif.with_exif(picture, bytes(chunks.get(b"eXIf", b"")))]
+    return [picture.with_exif(bytes(chunks.get(b"eXIf", b"")))]
 
 
-def encode(frames: Sequence[Picture]) -> bytes:
+def write(file: BinaryIO, frames: Sequence[Document]) -> None:
     (picture,) = frames
     chunks = {name: body for name, body in picture.png_chunks if name in _COLOUR_CHUNKS}
     if picture.icc:
@@ -57,16 +61,14 @@ def encode(frames: Sequence[Picture]) -> bytes:
         elif not (x.is_integer() and y.is_integer()):
             x, y = 1e6 * x / max(x, y), 1e6 * y / max(x, y)  # only the ratio has a meaning
         chunks[b"pHYs"] = struct.pack(">IIB", *(min(round(n), 2**31 - 1) for n in (x, y)), absolute)
-    if picture.exif and (block := exif.exif_block(picture)):
+    if picture.exif and (block := exif.to_write(picture.exif, picture.pixels.shape, picture.resolution)):
         chunks[b"eXIf"] = block.removeprefix(exif.PREFIX)
 
     plain = imagecodecs.png_encode(np.ascontiguousarray(picture.samples()))
-    file = io.BytesIO()
     file.write(plain[:_END_OF_HEADER])
     for name, body in (*chunks.items(), *(chunk for chunk in picture.png_chunks if chunk[0] in _TEXT_CHUNKS)):
-        putchunk(file, name, body)
+        putchunk(file, name, exif.without_geometry(body) if body.startswith(_PLAIN_XMP) else body)
     file.write(plain[_END_OF_HEADER:])
-    return file.getvalue()
 
 
 def _chunks(data: bytes) -> list[tuple[bytes, memoryview]]:

@@ -3,10 +3,13 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
-from plejax.io.picture import Picture, Refusal, as_pixels, check_size, with_white
+from plejax.io.document import Document, stacked
+from plejax.io.errors import Refusal, check_size
+from plejax.io.samples import as_pixels
 
 _NUMBER = rb"(?:\s|#[^\r\n]*+)++(\d{1,10})"
 _HEADER = re.compile(rb"P([14])" + 2 * _NUMBER + rb"\s|P([2356])" + 3 * _NUMBER + rb"\s")
@@ -14,7 +17,7 @@ _NEXT = re.compile(rb"(?:\s|#[^\r\n]*+)*+(?=P[1-6][\s#])")
 _TEXT = re.compile(rb"(?:[^#P]++|#[^\r\n]*+)*+")
 
 
-def read(path: Path, limit: float) -> list[Picture]:
+def read(path: Path, limit: float, volume: bool) -> list[Document]:
     with path.open("rb") as file:
         _header(file.read(1 << 16), 0, 0, limit)
     data, start, pixels, frames = path.read_bytes(), 0, 0, []
@@ -36,8 +39,8 @@ def read(path: Path, limit: float) -> list[Picture]:
         if values.size < count:
             raise EOFError
         values, pixels = values.reshape(height, width, -1), pixels + height * width
-        frames.append(with_white(Picture(as_pixels(values == 0 if kind in (1, 4) else values)), maxval))
-    return frames
+        frames.append(Document(as_pixels(values == 0 if kind in (1, 4) else values)).with_white(maxval))
+    return [stacked(frames)] if volume else frames
 
 
 def _header(data: bytes, start: int, pixels: int, limit: float) -> tuple[int, int, int, int, int]:
@@ -46,18 +49,16 @@ def _header(data: bytes, start: int, pixels: int, limit: float) -> tuple[int, in
     kind, width, height, maxval, *_ = [*(int(n) for n in header.groups() if n), 255] if header else [0] * 4
     if header is None or not 0 < maxval < 2**16:
         raise Refusal("the PGM or PPM header is not valid")
-    check_size(width * height and pixels + width * height, limit)
+    check_size((width * height and pixels + width * height, 1), limit)
     return kind, width, height, maxval, header.end()
 
 
-def encode(frames: Sequence[Picture]) -> bytes:
-    parts = []
-    for picture in frames:
+def write(file: BinaryIO, documents: Sequence[Document]) -> None:
+    for picture in (frame for document in documents for frame in document.parts("YXC")):
         height, width, channels = picture.pixels.shape
         maxval = picture.maxval or int(np.iinfo(picture.pixels.dtype).max)
-        parts.append(f"P{5 if channels == 1 else 6}\n{width} {height}\n{maxval}\n".encode())
-        parts.append(np.minimum(picture.pixels, maxval).astype(_dtype(maxval)).tobytes())
-    return b"".join(parts)
+        file.write(f"P{5 if channels == 1 else 6}\n{width} {height}\n{maxval}\n".encode())
+        file.write(np.minimum(picture.pixels, maxval).astype(_dtype(maxval)).tobytes())
 
 
 def _dtype(maxval: int) -> np.dtype:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float64
 
-from plejax.io.picture import warn
+from plejax.io.errors import warn
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = (

@@ -1,6 +1,5 @@
-"""TIFF of any sample type and compression; every full-size page is a frame."""
+"""Reading TIFF of any sample type and compression; every full-size page is a frame."""
 
-import io
 import itertools
 import os
 import struct
@@ -8,7 +7,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import imagecodecs
 import numpy as np
@@ -16,30 +14,22 @@ import tifffile
 from jaxtyping import Num
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from plejax.io.codecs import exif, tiff_tags
-from plejax.io.picture import (
-    Mask,
-    Picture,
-    Pixels,
-    Refusal,
-    Resolution,
-    TiffSource,
-    as_pixels,
-    cast,
-    check_size,
-    opaque,
-    with_white,
-)
+from plejax.io.document import Document, stacked
+from plejax.io.errors import Refusal, check_size
+from plejax.io.grid import Resolution
+from plejax.io.metadata import descriptions, geotiff
+from plejax.io.metadata.tiff import Page, Stack, read_tags
+from plejax.io.samples import Mask, Pixels, as_pixels, cast, opaque
 
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
 _PLAIN = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.CFA)
 _DISPLAYED = (PHOTOMETRIC.PALETTE, PHOTOMETRIC.MINISWHITE)
-# What GDAL and GIS programs keep beside a file.
-_SIDECARS = {".tfw": "world file", ".tifw": "world file", ".wld": "world file", ".prj": "projection file"}
-_BIGTIFF_BYTES = 2**31
+# The names of side-car files, whose suffix replaces the TIFF's own or is added to it.
+_REPLACING_SUFFIXES = {**dict.fromkeys((".tfw", ".tifw", ".wld"), "world file"), ".prj": "projection file"}
+_ADDED_SUFFIXES = {".aux.xml": "GDAL metadata", ".msk": "mask", ".MSK": "mask", ".ovr": "overviews"}
 
 
-def read(path: Path, limit: float) -> list[Picture]:
+def read(path: Path, limit: float, volume: bool) -> list[Document]:
     with tifffile.TiffFile(path) as file:
         every_page = [page.aspage() for page in file.pages]
         _check_complete(file, every_page)
@@ -49,83 +39,45 @@ def read(path: Path, limit: float) -> list[Picture]:
         if any(page.imagedepth > 1 for page in pages) or file.series[0].is_truncated:
             raise Refusal("holds a volume in one page; save it with one page for each frame")
         pixels = sum(page.imagelength * page.imagewidth for page in pages)
-        check_size(pixels, limit, max(page.samplesperpixel for page in pages))
+        check_size((pixels, max(page.samplesperpixel for page in pages)), limit)
         # A mask band follows the page that it belongs to.
         masks = {
             id(a): b for a, b in itertools.pairwise(p for p in every_page if not p.is_reduced) if b.is_mask
         }
-        frames = [_frame(page, masks.get(id(page)), file.is_imagej) for page in pages]
-    return [_with_sidecars(frames[0], path), *frames[1:]]
+        sidecars = sidecars_of(path)
+        # GDAL, ImageJ and Bio-Formats ignore the orientation tag, and their coordinates count stored pixels.
+        has_coordinates = (
+            file.is_imagej or file.is_ome or any(tag in pages[0].tags for tag in geotiff.PLACEMENT)
+        )
+        as_stored = has_coordinates or "world file" in sidecars.values()
+        frames = [_frame(page, masks.get(id(page)), file.is_imagej, as_stored) for page in pages]
+        frames[0] = replace(_with_sidecars(frames[0], sidecars), grid=descriptions.grid(file))
+        if not as_stored:
+            frames = [
+                frame.turned(page.tags.valueof("Orientation"))
+                for frame, page in zip(frames, pages, strict=True)
+            ]
+        if not volume or len(frames) == 1:
+            return frames
+        stack = Stack.read(file, tuple(frame.tiff for frame in frames))
+    return [replace(stacked(frames, stack.numbers), tiff=stack)]
 
 
-def _with_sidecars(picture: Picture, path: Path) -> Picture:
-    beside = {path.with_suffix(suffix): name for suffix, name in _SIDECARS.items()}
-    beside[path.with_name(path.name + ".aux.xml")] = "GDAL metadata"
-    lost = tuple(f"{name} {file.name}" for file, name in beside.items() if os.path.isfile(file))
-    if os.path.isfile(mask := path.with_name(path.name + ".msk")):
-        with tifffile.TiffFile(mask) as file:
-            band = _mask_band(file.pages.first, picture.pixels.shape)
-        picture = replace(picture, invalid=band | (False if picture.invalid is None else picture.invalid))
-    return replace(picture, lost=picture.lost + lost)
+def sidecars_of(path: Path) -> dict[Path, str]:
+    """The files that GDAL and GIS programs keep beside a TIFF, and what each is."""
+    beside = {path.with_suffix(suffix): name for suffix, name in _REPLACING_SUFFIXES.items()}
+    beside |= {path.with_name(path.name + suffix): name for suffix, name in _ADDED_SUFFIXES.items()}
+    return {file: name for file, name in beside.items() if os.path.isfile(file)}
 
 
-def encode(frames: Sequence[Picture]) -> bytes:
-    file, total = io.BytesIO(), sum(frame.samples().size for frame in frames)
-    big, order = (
-        total * frames[0].pixels.itemsize > _BIGTIFF_BYTES,
-        (frames[0].tiff or TiffSource()).byteorder,
-    )
-    with tifffile.TiffWriter(file, bigtiff=big, byteorder=order) as writer:
-        for frame in frames:
-            source, samples = frame.tiff or TiffSource(), frame.samples()
-            photometric = (
-                "separated"
-                if frame.cmyk
-                else source.photometric or ("rgb" if frame.channels == 3 else "minisblack")
-            )
-            if photometric == "rgb" and frame.channels < 3:
-                photometric = "minisblack"
-            colours = {"separated": 4, "rgb": 3}.get(photometric, 1)
-            extras = ["unspecified"] * (frame.channels - colours) + ["unassalpha"] * (frame.alpha is not None)
-            planar = source.planar and samples.ndim == 3
-            nodata = tiff_tags.nodata_tags(frame.nodata)
-            # tifffile packs 10 or 12 bits only without compression.
-            depth: dict[str, Any] = (
-                {"bitspersample": frame.maxval.bit_length()} if frame.maxval else {"compression": "zlib"}
-            )
-            samples = np.minimum(samples, frame.maxval) if frame.maxval else samples
-            writer.write(
-                np.moveaxis(samples, 2, 0) if planar else samples,
-                photometric=photometric,
-                planarconfig="separate" if planar else "contig" if samples.ndim == 3 else None,
-                extrasamples=extras or None,
-                colormap=source.colormap,
-                iccprofile=frame.icc,
-                description=tiff_tags.fitted_description(source.description, total),
-                extratags=[*source.tags, *nodata],
-                metadata=None,
-                software=False,
-                **depth,
-                **_resolution_tags(frame.resolution, source.centimetres),
-            )
-            if frame.invalid is not None:
-                writer.write(
-                    ~frame.invalid.any(axis=2),
-                    photometric="mask",
-                    subfiletype=4,
-                    compression="zlib",
-                    metadata=None,
-                    software=False,
-                )
-    return file.getvalue()
-
-
-def _resolution_tags(resolution: Resolution | None, centimetres: bool) -> dict[str, Any]:
-    """In the input's own unit, since ImageJ takes the number from here and the unit from its description."""
-    if resolution is None or max(resolution) >= 2**32:  # The tags are fractions of 32-bit integers.
-        return {"resolutionunit": "none"}
-    unit, per = ("centimeter", 2.54) if centimetres else ("inch" if resolution.absolute else "none", 1)
-    return {"resolution": (resolution.x / per, resolution.y / per), "resolutionunit": unit}
+def _with_sidecars(picture: Document, sidecars: dict[Path, str]) -> Document:
+    for path, name in sidecars.items():
+        if name == "mask":
+            with tifffile.TiffFile(path) as file:
+                picture = picture.with_missing(_mask_band(file.pages.first, picture.pixels.shape))
+        else:
+            picture = replace(picture, lost=(*picture.lost, f"{name} {path.name}"))
+    return picture
 
 
 def _check_complete(file: tifffile.TiffFile, pages: Sequence[tifffile.TiffPage]) -> None:
@@ -138,7 +90,10 @@ def _check_complete(file: tifffile.TiffFile, pages: Sequence[tifffile.TiffPage])
         raise EOFError
 
 
-def _frame(page: tifffile.TiffPage, mask: tifffile.TiffPage | None, imagej: bool) -> Picture:
+def _frame(
+    page: tifffile.TiffPage, mask: tifffile.TiffPage | None, imagej: bool, as_stored: bool
+) -> Document:
+    """The page, not yet turned upright. With `as_stored` it never will be, and keeps its orientation tag."""
     kind, planar = page.photometric, page.planarconfig == 2 and page.samplesperpixel > 1
     if planar and page.compression in _JPEG and kind == PHOTOMETRIC.RGB:
         page.photometric = (
@@ -162,12 +117,12 @@ def _frame(page: tifffile.TiffPage, mask: tifffile.TiffPage | None, imagej: bool
     stored, pixels, nodata = pixels, _colours(pixels, page, imagej), _nodata(page)
     if pixels is not stored and nodata is not None:  # It is a value of the stored samples.
         invalid, nodata = (stored == nodata) | (False if invalid is None else invalid), None
-    (tags, lost), (description, stale) = tiff_tags.read_tags(page), tiff_tags.read_description(page)
+    (tags, lost), (description, stale) = read_tags(page, as_stored), descriptions.read(page)
     # ImageJ's palettes only display measured values, and stay with them.
     kept = pixels is stored and (
         kind in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB) or (imagej and kind in _DISPLAYED)
     )
-    source = TiffSource(
+    source = Page(
         tags,
         description,
         page.parent.byteorder,
@@ -175,10 +130,11 @@ def _frame(page: tifffile.TiffPage, mask: tifffile.TiffPage | None, imagej: bool
         planar,
         page.colormap if kept and imagej else None,
         page.tags.valueof("ResolutionUnit") == 3,
+        samples.shape[:2],
     )
     if alpha is not None and alpha.dtype != pixels.dtype:
         alpha = cast(alpha * (opaque(pixels.dtype) / opaque(alpha.dtype)), pixels.dtype)
-    picture = Picture(
+    picture = Document(
         pixels,
         alpha,
         cmyk=page.photometric == PHOTOMETRIC.SEPARATED and pixels.shape[2] == 4,
@@ -192,8 +148,8 @@ def _frame(page: tifffile.TiffPage, mask: tifffile.TiffPage | None, imagej: bool
     )
     bits = page.bitspersample
     if isinstance(bits, int) and 1 < bits < 16 and pixels.dtype.kind == "u" and kind != PHOTOMETRIC.PALETTE:
-        picture = with_white(picture, 2**bits - 1)
-    return exif.upright(picture, page.tags.valueof("Orientation"))
+        return picture.with_white(2**bits - 1)
+    return picture
 
 
 def _colours(stored: Pixels, page: tifffile.TiffPage, imagej: bool) -> Num[np.ndarray, "height width _"]:
@@ -218,7 +174,7 @@ def _colours(stored: Pixels, page: tifffile.TiffPage, imagej: bool) -> Num[np.nd
 def _resolution(page: tifffile.TiffPage) -> Resolution | None:
     with suppress(KeyError, TypeError, ValueError, ZeroDivisionError):
         (x, per_x), (y, per_y) = page.tags["XResolution"].value, page.tags["YResolution"].value
-        resolution = exif.tagged_resolution(x / per_x, y / per_y, page.tags.valueof("ResolutionUnit", 2))
+        resolution = Resolution.from_tags(x / per_x, y / per_y, page.tags.valueof("ResolutionUnit", 2))
         # Writers fill the obligatory tags with this when they know nothing.
         if resolution != (1, 1, False) or page.parent.is_imagej:
             return resolution
@@ -234,7 +190,9 @@ def _nodata(page: tifffile.TiffPage) -> float | None:
 def _mask_band(mask: tifffile.TiffPage, shape: tuple[int, ...]) -> Mask:
     if (mask.imagelength, mask.imagewidth) != shape[:2]:
         raise Refusal("its mask band has another size than the image")
-    return np.moveaxis(mask.asarray(squeeze=False)[:, 0], 0, -1).reshape(*shape[:2], -1)[..., :1] == 0
+    bands = np.moveaxis(mask.asarray(squeeze=False)[:, 0], 0, -1).reshape(*shape[:2], -1)
+    # A side-car mask has one band for all of the image's, or one for each.
+    return bands[..., : shape[2] if bands.shape[2] >= shape[2] else 1] == 0
 
 
 def _unstored(page: tifffile.TiffPage) -> Mask | None:

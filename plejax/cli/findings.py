@@ -1,0 +1,91 @@
+"""Saying what a run finds, and saving its first mixture and kernel."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from io import BytesIO
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+import plejax
+from plejax.cli.jobs import Job
+from plejax.cli.options import Options
+from plejax.cli.report import progress_bar, save, say
+from plejax.cli.signals import abrupt_signals
+from plejax.io import FileError, atomic, formats
+from plejax.io.kernel import write_kernel
+from plejax.restore.documents import Observer
+from plejax.restore.progress import Progress
+
+_KEPT = "the pixels are kept as they are"
+
+
+def say_noise(subject: object, noise: plejax.Noise) -> None:
+    say(f"{subject}: found {noise}" + ("" if noise else ", so there is none to remove"))
+
+
+class Findings(Observer):
+    """Follows all the files of a run. Its own outputs are checked before any computing starts."""
+
+    def __init__(self, options: Options, jobs: Sequence[Job]) -> None:
+        def wanted(path: Path | None) -> Path | None:
+            return None if path and options.skip_existing and os.path.lexists(path) else path
+
+        self._mixture_file, self._kernel_file = wanted(options.save_mixture), wanted(options.save_psf)
+        self._overwrite, self._kernel = options.overwrite, np.ones((0, 0))
+        super().__init__(full_output=bool(self._mixture_file))
+        taken = {os.path.realpath(path) for job in jobs for path in (job.source, *job.targets())}
+        if path := self._mixture_file:
+            if os.path.realpath(path) in taken or formats.named_format(path):
+                raise FileError(path, "is named like a picture; call the mixture NAME.npz")
+            atomic.check_writable(path, self._overwrite)
+        if path := self._kernel_file:
+            taken |= {os.path.realpath(other) for other in (*options.aside, options.save_mixture) if other}
+            if os.path.realpath(path) in taken:
+                raise FileError(path, "the kernel needs a file of its own")
+            atomic.check_writable(path, self._overwrite)
+
+    def start_file(self, source: Path, label: str, frames: int, warnings: list[str]) -> None:
+        """`label` heads the progress bar, and `warnings` grows with those that are raised about the file."""
+        self._source, self._label, self._frames, self._warnings = source, label, frames, warnings
+        self._number = 0
+
+    @contextmanager
+    def image(self, index: int, count: int) -> Iterator[Progress]:
+        # A file has several frames, or one document with several volumes.
+        total, self._number, self._warned = max(self._frames, count), self._number + 1, len(self._warnings)
+        self._part = f", {'volume' if count > 1 else 'frame'} {self._number}" if total > 1 else ""
+        with (
+            abrupt_signals(),
+            progress_bar(self._label + (self._part and f"{self._part}/{total}")) as progress,
+        ):
+            yield progress
+
+    def found_noise(self, noise: plejax.Noise) -> None:
+        if self._number == 1:
+            say_noise(f"{self._source}{self._part}", noise)
+
+    def found_blur(self, kernel: Float[np.ndarray, "h w"], width: float | None) -> None:
+        self._kernel = self._kernel if self._kernel.size else kernel
+        if width is not None:
+            say(f"Found a blur of width {width:.2f}" if width else f"No blur found; {_KEPT}")
+        elif kernel.size > 1:
+            say(f"Found a shake {len(kernel)} pixels across")
+        else:
+            doubtful = len(self._warnings) > self._warned
+            say(f"{'No shake found' if doubtful else 'The picture is sharp'}; {_KEPT}")
+
+    def save(self) -> None:
+        """Write the kernel and the mixture, once."""
+        if self._kernel_file and self._kernel.size:
+            write_kernel(self._kernel_file, self._kernel, self._overwrite)
+            say(f"Wrote {self._kernel_file}")
+            self._kernel_file = None
+        if self._mixture_file and self.first and self.first.mixture:
+            plejax.save_mixture(buffer := BytesIO(), self.first.mixture)
+            save(self._mixture_file, buffer.getvalue(), self._overwrite)
+            self._mixture_file, self.first, self.full_output = None, None, False
+        elif self._mixture_file:
+            say(f"Warning: {self._mixture_file}: not written yet, since this picture needed no mixture")

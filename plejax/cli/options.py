@@ -1,0 +1,79 @@
+"""What the command line has asked for, and what that means for one file."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+import plejax
+from plejax.io.document import Document
+from plejax.io.marks import Marks
+
+# The most weights that --gaussian may ask for.
+_MAX_KERNEL_SIZE = 1e8
+
+
+@dataclass(frozen=True)
+class Options:
+    """A task by its name, with every option of its command."""
+
+    task: str
+    inputs: tuple[Path, ...]
+    output: str
+    extension: str | None
+    sigma: float | tuple[float, ...] | None
+    noise: plejax.Noise | Path | Literal["auto"] | None
+    strength: float
+    preset: str
+    mixture: Path | None
+    save_mixture: Path | None
+    uncertainty: Path | None
+    compare: bool
+    overwrite: bool
+    skip_existing: bool
+    max_megapixels: float
+    marks: Marks
+    keywords: dict[str, Any] = field(default_factory=dict)
+    """The task's own, as the command line gave them."""
+    kernel: Path | None = None
+    gaussian: float | tuple[float, ...] | None = None
+    save_psf: Path | None = None
+    keep_missing: bool = False
+    volume: bool = False
+    spacing: tuple[float, ...] | None = None
+
+    @property
+    def aside(self) -> list[Path]:
+        """The files that are read besides the inputs."""
+        named = self.marks.mask, self.kernel, self.noise, self.mixture
+        return [path for path in named if isinstance(path, Path)]
+
+    def per_axis(self, value: Any, neutral: float | None, document: Document, volumetric: bool) -> Any:
+        """An option of one number, or of three for z, y and x, for the axes of this document.
+
+        `neutral` is the value that leaves an axis alone. A flat image in a `volumetric` format takes three
+        numbers too, since it may have been stored with a depth of 1.
+        """
+        if np.ndim(value) == 0:
+            # Time is no direction in space, unless --volume says so.
+            is_film = document.image_axes[0] == "T" and not self.volume
+            return (neutral, value, value) if is_film and neutral is not None else value
+        if document.is_volume:
+            return value
+        if not volumetric:
+            raise ValueError("three factors, widths or spacings are for a volume; give --volume")
+        if neutral == 1 and value[0] != 1:
+            raise ValueError(
+                "has a single plane, so there is nothing to interpolate along z; its factor must be 1"
+            )
+        return value[1:]
+
+
+def gaussian_kernel(widths: Any, axes: int) -> np.ndarray:
+    """The kernel of --gaussian. It is flat if the first of three widths is 0."""
+    widths = tuple(np.broadcast_to(widths, axes).tolist())
+    if math.prod(6 * width + 1 for width in widths) > _MAX_KERNEL_SIZE:
+        raise ValueError("the kernel of --gaussian would be too large")
+    return plejax.gaussian_kernel(widths if widths[0] else widths[1:])

@@ -1,0 +1,57 @@
+"""The types of the command's options."""
+
+import math
+from collections.abc import Container
+from pathlib import Path
+from typing import Any
+
+import click
+
+import plejax
+
+_SENSOR_FIGURES = {"gain": "gain", "read": "read_noise", "offset": "offset"}
+
+
+class Finite(click.FloatRange):
+    name = "number"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        number = super().convert(value, param, ctx)
+        if not math.isfinite(number):
+            self.fail(f"{value} is not a finite number.", param, ctx)
+        return number
+
+
+class Several(click.ParamType):
+    """One value, or several with commas between them; `counts` says how many there may be."""
+
+    def __init__(self, kind: click.ParamType, counts: Container[int], *words: str) -> None:
+        self.name, self._kind, self._counts, self._words = kind.name, kind, counts, words
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if value in self._words:
+            return value
+        parts = tuple(self._kind.convert(part, param, ctx) for part in str(value).split(","))
+        if len(parts) not in self._counts:
+            self.fail(f"{value} is not three numbers, for z, y and x.", param, ctx)
+        return parts if len(parts) > 1 else parts[0]
+
+
+class NoiseOption(click.ParamType):
+    """The word auto, a sensor's figures, or a picture to measure."""
+
+    name = "noise"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if value == "auto":
+            return value
+        if "=" not in value or Path(value).exists():
+            return Path(value)
+        try:
+            pairs = (field.split("=") for field in value.split(","))
+            figures = {_SENSOR_FIGURES[name.strip()]: float(number) for name, number in pairs}
+            return plejax.Noise.from_gain(**{"gain": 0.0, **figures})
+        except (KeyError, ValueError):
+            self.fail(
+                f"{value} is not like gain=2,read=1.5,offset=100, with gain and read from 0.", param, ctx
+            )

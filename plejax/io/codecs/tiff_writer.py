@@ -1,0 +1,117 @@
+"""Writing TIFF: a page for each frame, in the input's layout or else as OME-TIFF."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, BinaryIO
+
+import numpy as np
+import tifffile
+
+from plejax.io.document import Document
+from plejax.io.grid import SYMBOLS, Resolution
+from plejax.io.metadata import descriptions
+from plejax.io.metadata.tiff import Page, Stack, nodata_tags
+from plejax.io.samples import rearranged
+
+_BIGTIFF_BYTES = 2**31
+# OME has no types for these.
+_OME_TYPES = {"float16": "f4", "int64": "f8", "uint64": "f8"}
+
+
+def write(file: BinaryIO, documents: Sequence[Document]) -> None:
+    frames = [frame for document in documents for frame in _frames(document)]
+    total = sum(frame.pixels.size + (0 if frame.alpha is None else frame.alpha.size) for frame in frames)
+    big = total * frames[0].pixels.itemsize > _BIGTIFF_BYTES
+    with tifffile.TiffWriter(file, bigtiff=big, byteorder=(frames[0].tiff or Page()).byteorder) as writer:
+        for frame in frames:
+            _write_page(writer, frame, total)
+
+
+def _frames(document: Document) -> Iterator[Document]:
+    """The pictures to write, in the order of their pages."""
+    if not isinstance(document.tiff, Stack):
+        if not (document.is_volume or (document.grid and not document.tiff)):
+            yield document
+            return
+        document = _as_ome(document)
+    pages, numbers, _ = document.tiff
+    planes, samples = list(document.parts("YXC")), document.channels // numbers.shape[2]
+    for page, place in zip(pages, np.argsort(numbers, axis=None), strict=True):
+        index, channel = divmod(int(place), numbers.shape[2])
+        plane, own = planes[index], np.s_[..., channel * samples : (channel + 1) * samples]
+        invalid = None if plane.invalid is None else np.broadcast_to(plane.invalid, plane.pixels.shape)[own]
+        yield replace(plane, pixels=plane.pixels[own], invalid=invalid, tiff=page)
+
+
+def _as_ome(document: Document) -> Document:
+    """With a new OME description, the one kind that can state any axes and the size of a voxel."""
+    pixels = document.pixels.astype(
+        _OME_TYPES.get(document.pixels.dtype.name, document.pixels.dtype), copy=False
+    )
+    times, channels, depth, height, width = rearranged(pixels, document.axes, "TCZYX").shape
+    # A colour picture keeps its samples together. Any other channel gets pages of its own.
+    is_colour = channels == 3 and pixels.dtype == np.uint8 and not document.is_volume
+    channels, samples = (1, channels) if is_colour or document.alpha is not None else (channels, 1)
+    samples += document.alpha is not None
+    sizes: dict[str, Any] = {}
+    if grid := document.grid:
+        for axis in grid.sides.keys() & set("ZYX"):
+            sizes[f"PhysicalSize{axis}"] = grid.sides[axis]
+            sizes[f"PhysicalSize{axis}Unit"] = SYMBOLS[grid.unit] if grid.unit else "pixel"
+    count, extra = times * channels * depth, (samples,) * (samples > 1)
+    (ome := tifffile.OmeXml()).addimage(
+        pixels.dtype,
+        (times, channels, depth, height, width, *extra),
+        (count, 1, 1, height, width, samples),
+        axes="TCZYX" + "S" * len(extra),
+        **sizes,
+    )
+    page = document.tiff or Page()
+    pages = (page._replace(description=ome.tostring(declaration=True).encode()), *[page] * (count - 1))
+    numbers = np.arange(count).reshape(times, channels, depth).swapaxes(1, 2)
+    alpha = None if document.alpha is None else document.alpha.astype(pixels.dtype, copy=False)
+    return replace(document, pixels=pixels, alpha=alpha, tiff=Stack(pages, numbers, "TCZ"))
+
+
+def _write_page(writer: tifffile.TiffWriter, frame: Document, total_samples: int) -> None:
+    page, samples = frame.tiff or Page(), frame.samples()
+    photometric = (
+        "separated" if frame.cmyk else page.photometric or ("rgb" if frame.channels == 3 else "minisblack")
+    )
+    if photometric == "rgb" and frame.channels < 3:
+        photometric = "minisblack"
+    colours = {"separated": 4, "rgb": 3}.get(photometric, 1)
+    extras = ["unspecified"] * (frame.channels - colours) + ["unassalpha"] * (frame.alpha is not None)
+    planar = page.planar and samples.ndim == 3
+    # tifffile packs 10 or 12 bits only without compression.
+    depth: dict[str, Any] = (
+        {"bitspersample": frame.maxval.bit_length()} if frame.maxval else {"compression": "zlib"}
+    )
+    samples = np.minimum(samples, frame.maxval) if frame.maxval else samples
+    writer.write(
+        np.moveaxis(samples, 2, 0) if planar else samples,
+        photometric=photometric,
+        planarconfig="separate" if planar else "contig" if samples.ndim == 3 else None,
+        extrasamples=extras or None,
+        colormap=page.colormap,
+        iccprofile=frame.icc,
+        description=descriptions.fitted(page.description, total_samples),
+        extratags=[*page.tags, *nodata_tags(frame.nodata)],
+        metadata=None,
+        software=False,
+        **depth,
+        **_resolution_tags(frame.resolution, page.centimetres),
+    )
+    if frame.invalid is not None and frame.invalid.any():
+        valid = ~frame.invalid.any(axis=2)
+        writer.write(
+            valid, photometric="mask", subfiletype=4, compression="zlib", metadata=None, software=False
+        )
+
+
+def _resolution_tags(resolution: Resolution | None, centimetres: bool) -> dict[str, Any]:
+    """In the input's own unit, since ImageJ takes the number from here and the unit from its description."""
+    if resolution is None or max(resolution) >= 2**32:  # The tags are fractions of 32-bit integers.
+        return {"resolutionunit": "none"}
+    unit, per = ("centimeter", 2.54) if centimetres else ("inch" if resolution.absolute else "none", 1)
+    return {"resolution": (resolution.x / per, resolution.y / per), "resolutionunit": unit}

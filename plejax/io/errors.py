@@ -1,0 +1,89 @@
+"""What can go wrong with a file, and how it is reported."""
+
+import logging
+import math
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from plejax.spec.checks import InputWarning
+
+FilePath = str | os.PathLike[str]
+
+# The largest camera sensors have 150 to 200 megapixels.
+MAX_MEGAPIXELS = 500.0
+# An image that stays on the disk may be this many times larger. Its Dask graph still has to fit in memory.
+STREAMING_ALLOWANCE = 1000
+
+
+class FileError(Exception):
+    """A problem with a file, as one line that names it."""
+
+    def __init__(self, path: FilePath, reason: str) -> None:
+        super().__init__(path, reason)
+
+    def __str__(self) -> str:
+        return f"{self.args[0]}: {' '.join(self.args[1].split())}"
+
+
+class Refusal(ValueError):
+    """A reader's own reason not to go on, as opposed to a decoder's failure."""
+
+
+class FileWarning(InputWarning):
+    """Something the user should know about a file that could be processed all the same."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, FileWarning, stacklevel=2)
+
+
+@contextmanager
+def blaming(path: FilePath) -> Iterator[None]:
+    """Turn the failures that bad data or a bad disk can cause into a `FileError` about `path`."""
+    try:
+        yield
+    except OSError as error:
+        raise FileError(path, error.strerror or str(error)) from error
+    except MemoryError as error:
+        raise FileError(path, "not enough memory") from error
+    except (ValueError, TypeError, ArithmeticError, RuntimeError) as error:
+        raise FileError(path, str(error)) from error
+
+
+@contextmanager
+def decoding(format_name: str) -> Iterator[None]:
+    """Run a decoder quietly, and take its failures to mean that the file is damaged."""
+    try:
+        with quiet_codecs():
+            yield
+    except (Refusal, MemoryError):
+        raise
+    except Exception as error:  # Decoders raise anything at all on damaged data.
+        detail = f" ({error})" if str(error) else ""
+        raise ValueError(f"truncated or damaged {format_name} file{detail}") from error
+
+
+@contextmanager
+def quiet_codecs() -> Iterator[None]:
+    """Silence the codecs' remarks on harmless oddities; what matters is raised."""
+    previous = logging.root.manager.disable
+    logging.disable(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.disable(previous)
+
+
+def check_size(shape: Sequence[int], limit: float, what: str = "the image") -> None:
+    """Refuse more than `limit` megapixels. `shape` has its channels last, and every four count as a pixel."""
+    megapixels = math.prod(map(int, shape[:-1])) * math.ceil(shape[-1] / 4) / 1e6
+    if megapixels <= 0:
+        raise Refusal(f"{what} has no pixels")
+    if megapixels > limit:
+        raise Refusal(
+            f"{what} has {megapixels:.6g} megapixels and the limit is {limit:g}; "
+            "raise it with max_megapixels="
+        )

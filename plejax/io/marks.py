@@ -1,0 +1,52 @@
+"""The ways in which a user marks missing pixels: a mask file, the alpha, and a no-data value."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from plejax.io.document import Document
+from plejax.io.mask import masks_for
+from plejax.io.samples import equals, opaque
+
+
+@dataclass(frozen=True)
+class Marks:
+    """They add to those that a file has itself, and to NaN and inf."""
+
+    mask: Path | None = None
+    invert: bool = False
+    alpha: bool = False
+    nodata: float | None = None
+    """In the file's own values. A pixel must hold it in all channels, so that 0 spares pure red."""
+
+    def __bool__(self) -> bool:
+        return bool(self.mask or self.alpha or self.nodata is not None)
+
+    def value_in(self, document: Document) -> float | None:
+        """`nodata` as the document's pixels hold it."""
+        return (
+            self.nodata
+            if self.nodata is None or document.unit == 1
+            else float(round(self.nodata * document.unit))
+        )
+
+    def apply(self, documents: Sequence[Document], limit: float) -> list[Document]:
+        """The documents with these marks."""
+        if self.mask:
+            documents = list(
+                map(Document.with_missing, documents, masks_for(documents, self.mask, self.invert, limit))
+            )
+        return list(map(self._by_value, documents))
+
+    def _by_value(self, document: Document) -> Document:
+        if (value := self.value_in(document)) is not None:
+            matches: Any = equals(document.pixels, value)
+            document = document.with_missing(matches.all(axis=-1, keepdims=True))
+        if not self.alpha:
+            return document
+        if document.alpha is None:
+            raise ValueError("has no alpha channel to take as the mask")
+        transparent = document.alpha < opaque(document.alpha.dtype) / 2
+        # Keeping the transparency would hide what is filled in.
+        return replace(document.with_missing(transparent[..., None]), alpha=None)

@@ -1,0 +1,77 @@
+"""A NIfTI header, which places voxels in the scanner's space."""
+
+from typing import Any, NamedTuple
+
+import nibabel
+import numpy as np
+from jaxtyping import Float, Shaped
+from nibabel import orientations
+
+from plejax.io.grid import METRES, Grid, Zoom, unit_named
+from plejax.io.samples import rearranged
+
+AXES = "XYZTC"
+# Two grids are the same if no voxel of one lies further than this, in voxels, from its twin in the other.
+_SAME_GRID = 0.25
+
+
+class Header(NamedTuple):
+    """A `Nifti1Header` or `Nifti2Header`, with its extensions."""
+
+    fields: Any
+
+    def names(self) -> list[str]:
+        return ["NIfTI header and orientation"]
+
+    def zoomed(self, zoom: Zoom) -> "Header":
+        new, shape = self.fields.copy(), self.fields.get_data_shape()
+        steps = 1 / np.array([zoom.factor(axis) for axis in "XYZ"])
+        new_to_old = nibabel.affines.from_matvec(np.diag(steps), -steps * [*map(zoom.from_centre, "XYZ")])
+        new.set_data_shape(zoom.shape(AXES, shape))
+        new.set_qform(self.fields.get_qform() @ new_to_old, int(self.fields["qform_code"]))
+        new.set_sform(self.fields.get_sform() @ new_to_old, int(self.fields["sform_code"]))
+        new["pixdim"][4] /= zoom.factor("T")
+        if (slices := self.fields.get_dim_info()[2]) is not None and zoom.factor(AXES[slices]) > 1:
+            for field in ("slice_code", "slice_start", "slice_end", "slice_duration"):
+                new[field] = 0  # The new slices were never acquired, so they have no timing.
+        return Header(new)
+
+    def placement(self) -> "Header":
+        new = self.fields.copy()
+        new["cal_min"] = new["cal_max"] = 0
+        new.set_intent("none")
+        return Header(new)
+
+    @property
+    def _unit(self) -> str | None:
+        return unit_named(nibabel.nifti1.unit_codes.label.get(int(self.fields["xyzt_units"]) % 8))
+
+    def grid(self) -> Grid | None:
+        """The origin is kept only if the voxels' axes are the scanner's, since a grid cannot turn."""
+        affine = self.fields.get_best_affine()
+        sides = nibabel.affines.voxel_sizes(affine)
+        origin = affine[:3, 3] * np.allclose(affine[:3, :3], np.diag(sides))
+        axes = "XYZ"[: len(self.fields.get_data_shape())]
+        own_sides, own_origin = (dict(zip(axes, field, strict=False)) for field in (sides, origin))
+        return Grid.stated(own_sides, dict.fromkeys(axes, self._unit), own_origin)
+
+    def _affine_in_metres(self) -> Float[np.ndarray, "4 4"]:
+        """Without a unit, millimetres are meant, as nibabel assumes."""
+        return np.diag([*[METRES[self._unit or "millimeter"]] * 3, 1]) @ self.fields.get_best_affine()
+
+    def reoriented(self, values: Shaped[np.ndarray, "T Z Y X C"], other: "Header") -> np.ndarray | None:
+        """This file's values, flipped and transposed onto another's voxels; None if they lie elsewhere."""
+        shape, wanted = (np.array((*own.fields.get_data_shape(), 1)[:3]) for own in (self, other))
+        try:
+            to_other = np.linalg.solve(other._affine_in_metres(), self._affine_in_metres())
+            turn = orientations.io_orientation(to_other)
+        except np.linalg.LinAlgError:
+            return None
+        if np.isnan(turn).any() or (wanted[turn[:, 0].astype(int)] != shape).any():
+            return None
+        error = np.abs(to_other @ orientations.inv_ornt_aff(turn, shape) - np.eye(4))
+        if (error @ [*wanted - 1, 1]).max() > _SAME_GRID:
+            return None
+        return rearranged(
+            orientations.apply_orientation(rearranged(values, "TZYXC", AXES), turn), AXES, "TZYXC"
+        )

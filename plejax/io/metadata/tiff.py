@@ -1,0 +1,187 @@
+"""The tags of a TIFF page that are carried to the output, and the order of a stack's pages."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import tifffile
+from jaxtyping import Int
+
+from plejax.io.errors import Refusal, warn
+from plejax.io.grid import Zoom
+from plejax.io.metadata import descriptions, exif, geotiff
+
+ORIENTATION = 274
+_XMP = 700
+_GDAL_METADATA = 42112
+_GDAL_NODATA = 42113
+_IMAGEJ_DATA = 50839
+_IMAGEJ = (50838, _IMAGEJ_DATA)
+_DOUBLE = 12
+# By what a warning calls them. None of these holds an offset into the file.
+_CARRIED = {
+    **dict.fromkeys(geotiff.TAGS, "georeferencing"),
+    _GDAL_METADATA: "scale, offset and band names",
+    **dict.fromkeys(_IMAGEJ, "ImageJ metadata"),
+    **dict.fromkeys((269, 271, 272, 285, 297, 306, 315, 316, _XMP, 33432, 33723, 51123), "text tags"),
+}
+# These say how the samples were stored or are written anew.
+_STRUCTURE = {
+    *range(254, 269),
+    270,
+    *range(273, 285),
+    *range(292, 297),
+    305,
+    *range(317, 348),
+    *range(512, 533),
+    *range(32995, 32999),
+    34675,
+    _GDAL_NODATA,
+    50674,
+}
+
+Tag = tuple[Any, ...]
+"""A code, a type, a count, a value and False, as tifffile writes it."""
+
+
+def read_tags(page: tifffile.TiffPage, with_orientation: bool) -> tuple[tuple[Tag, ...], tuple[str, ...]]:
+    """The tags to carry, and the names of those that are not."""
+    carried: list[Tag] = []
+    for tag in page.tags:
+        if tag.code in geotiff.PLACEMENT or tag.code == geotiff.GEO_KEYS:
+            values = tuple(np.ravel(tag.value).tolist())
+            carried.append((tag.code, tag.dtype, len(values), values, False))
+        elif tag.code in _CARRIED or (tag.code == ORIENTATION and with_orientation):
+            code, kind, count, data = tag.astuple()[:4]
+            if code == _GDAL_METADATA:  # A restored picture has other statistics.
+                data = re.sub(rb'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>', b"", data)
+            elif code == _XMP:
+                data = exif.without_geometry(data)
+            carried.append((code, kind, len(data) if code in (_GDAL_METADATA, _XMP) else count, data, False))
+    lost = (f"TIFF tag {tag.name}" for tag in page.tags if tag.code not in {*_CARRIED, *_STRUCTURE})
+    return tuple({tag[0]: tag for tag in carried}.values()), tuple(lost)
+
+
+def nodata_tags(nodata: float | None) -> list[Tag]:
+    """GDAL's tag for the value that marks missing samples, if there is one."""
+    return [] if nodata is None else [(_GDAL_NODATA, 2, 0, f"{nodata:.17g}", False)]
+
+
+class Page(NamedTuple):
+    """A page's tags, and how its samples were laid out."""
+
+    tags: tuple[Tag, ...] = ()
+    description: bytes | None = None
+    byteorder: Any = "<"
+    photometric: str | None = None
+    planar: bool = False
+    colormap: Any = None
+    centimetres: bool = False
+    shape: tuple[int, ...] = ()
+    """Its height and width as they were stored."""
+
+    def names(self) -> list[str]:
+        found = [
+            *(_CARRIED.get(tag[0]) for tag in self.tags),
+            self.description and descriptions.name(self.description),
+        ]
+        return list(dict.fromkeys(name for name in found if isinstance(name, str)))
+
+    def zoomed(self, zoom: Zoom) -> "Page":
+        values = {tag[0]: tag[3] for tag in self.tags}
+        placed = {
+            code: (code, _DOUBLE, len(new), new, False) for code, new in geotiff.zoomed(values, zoom).items()
+        }
+        # The header of ImageJ's data lists its kinds, in either byte order.
+        kinds = values.get(_IMAGEJ_DATA, b"")[:100]
+        if re.search(rb"roi | ior|over|revo", kinds):
+            warn("ImageJ's selections and overlays are not rescaled")
+        if re.search(rb"labl|lbal", kinds) and zoom.factor("T") * zoom.factor("Z") > 1:
+            warn("ImageJ's slice labels are not rescaled")
+        return self._replace(
+            tags=tuple(placed.get(tag[0], tag) for tag in self.tags),
+            description=self.description and descriptions.zoomed(self.description, zoom, self.shape),
+            shape=zoom.shape("YX", self.shape),
+        )
+
+    def placement(self) -> "Page":
+        tags = tuple(tag for tag in self.tags if tag[0] in (*geotiff.TAGS, ORIENTATION))
+        return Page(tags, byteorder=self.byteorder, centimetres=self.centimetres)
+
+    def in_colour(self) -> "Page":
+        """For a mosaic that has become three channels."""
+        stale = Page(
+            tuple(tag for tag in self.tags if tag[0] in (_GDAL_METADATA, *_IMAGEJ)), self.description
+        )
+        if stale.names():
+            warn(f"the input's {' and '.join(stale.names())} would not fit three channels, and is left out")
+        return Page(tuple(tag for tag in self.tags if tag not in stale.tags), None, self.byteorder)
+
+    def without_layout(self) -> "Page":
+        """For any page of a stack but the first."""
+        return self._replace(tags=tuple(tag for tag in self.tags if tag[0] not in _IMAGEJ), description=None)
+
+
+class Stack(NamedTuple):
+    """The pages of a volume."""
+
+    pages: tuple[Page, ...]
+    numbers: Int[np.ndarray, "T Z C"]
+    """The page that holds each time point, slice and channel."""
+    order: str
+    """T, Z and C in the order of dimensions that the description states, slowest first."""
+
+    @classmethod
+    def read(cls, file: tifffile.TiffFile, pages: tuple[Page, ...]) -> "Stack":
+        """As tifffile's first series arranges them. Pages that no description arranges are slices."""
+        series = file.series[0]
+        axes = [
+            (axis, length)
+            for axis, length in zip(series.axes, series.shape, strict=True)
+            if axis not in "YXS"
+        ]
+        numbers = np.arange(len(pages))
+        if series.kind == "ome":
+            # TiffData may put any plane on any page.
+            indices = [
+                page.index if page is not None and page.parent is file else -1 for page in series.pages
+            ]
+            if -1 in indices or not len(set(indices)) == len(indices) == len(pages):
+                raise Refusal("holds several OME images, or a part of one; save one whole image to a file")
+            numbers = np.argsort(np.argsort(indices))
+        elif np.prod([length for _, length in axes]) != len(pages):
+            axes = [("Z", len(pages))]
+        spare = [axis for axis in "ZT" if axis not in dict(axes)]
+        if sum(axis not in "TZC" for axis, _ in axes) > len(spare):
+            raise Refusal(f"has the axes {series.axes}, which are more than time, depth and channels")
+        # The fastest axis without a name is depth, and the next is time.
+        named = [(axis if axis in "TZC" else spare.pop(0), length) for axis, length in reversed(axes)]
+        lengths = {axis: 1 for axis in "TZC" if axis not in dict(named)} | dict(reversed(named))
+        return cls(pages, _by_axis(numbers, lengths), "".join(lengths))
+
+    def names(self) -> list[str]:
+        return self.pages[0].names()
+
+    def zoomed(self, zoom: Zoom) -> "Stack":
+        if zoom.factor("T") * zoom.factor("Z") == 1:
+            return self._replace(pages=tuple(page.zoomed(zoom) for page in self.pages))
+        nearest = self.numbers.repeat(zoom.factor("T"), 0).repeat(zoom.factor("Z"), 1)
+        lengths = {axis: nearest.shape["TZC".index(axis)] for axis in self.order}
+        numbers = _by_axis(np.arange(nearest.size), lengths)
+        later = [page.without_layout().zoomed(zoom) for page in self.pages]
+        pages = (
+            self.pages[0].zoomed(zoom),
+            *(later[old] for old in nearest.flat[np.argsort(numbers, None)[1:]]),
+        )
+        return Stack(pages, numbers, self.order)
+
+    def placement(self) -> Page:
+        return self.pages[0].placement()
+
+    def in_colour(self) -> Page:
+        return self.pages[0].in_colour()
+
+
+def _by_axis(numbers: Int[np.ndarray, " pages"], lengths: dict[str, int]) -> Int[np.ndarray, "T Z C"]:
+    """`numbers` run through the axes in the order of `lengths`."""
+    return numbers.reshape(tuple(lengths.values())).transpose([list(lengths).index(axis) for axis in "TZC"])

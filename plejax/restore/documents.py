@@ -1,0 +1,266 @@
+"""Running a task on a document. The command, the napari plug-in and Python all come through here.
+
+A file knows more than its array does: a JPEG's tables, a mosaic's pattern, which pixels are transparent and
+which planes are empty. This module turns that into calls of the public tasks on arrays.
+"""
+
+import dataclasses
+import functools
+import io
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+import plejax
+from plejax.io.document import Document, as_image
+from plejax.io.samples import Mask, Pixels
+from plejax.restore.progress import Progress, reporter, share
+from plejax.restore.requests import Request, blank_planes, plan
+from plejax.spec.axes import is_lazy, repeated
+from plejax.spec.checks import channels_last, choice, warn
+from plejax.spec.noise import Noise
+
+# Multiplies the noise that is estimated in a JPEG whose shake is estimated too. A camera's tone curve bends
+# the blur, so that no kernel fits exactly. Less is sharper, and rings.
+_SHAKEN_JPEG_NOISE_GAIN = 2.0
+
+
+class Observer:
+    """Follows a restoration. This one shows nothing; the command's prints what is found."""
+
+    def __init__(self, progress: Progress = False, full_output: bool = False) -> None:
+        self.progress, self.full_output = progress, full_output
+        self.first: plejax.Restoration | None = None
+        """With `full_output`, the result of the first image that learned a mixture, or else of the last."""
+
+    @contextmanager
+    def image(self, index: int, count: int) -> Iterator[Progress]:
+        """The block restores one of the document's images, and reports to what this gives."""
+        with reporter(self.progress) as report:
+            yield share(report, index, count) if self.progress else False
+
+    def found_noise(self, noise: Noise) -> None:
+        """It has been estimated."""
+
+    def found_blur(self, kernel: Float[np.ndarray, "h w"], width: float | None) -> None:
+        """A Gaussian of this `width` has been estimated, or else a shake. A single 1 is no blur."""
+        if kernel.size == 1:
+            warn("no blur was found, so the pixels are kept as they are")
+
+
+class Restored(NamedTuple):
+    document: Document
+    error_bars: Document | None
+
+
+def call(task: str, document: Document, keywords: dict[str, Any]) -> Any:
+    """What a public task does when its image is a document."""
+    if keywords.pop("channel_axis", "auto") != "auto":
+        raise ValueError("a document names its own axes; leave out channel_axis")
+    observer = Observer(keywords.pop("progress", False), keywords.pop("full_output", False))
+    keep_missing, uncertainty = (bool(keywords.pop(name, False)) for name in ("keep_missing", "uncertainty"))
+    if uncertainty and not observer.full_output:
+        raise ValueError("uncertainty needs full_output=True, and is then Restoration.uncertainty")
+    if (missing := keywords.pop("missing", None)) is not None:
+        document = document.with_missing(_as_mask(missing, document))
+    request = Request(task, keywords, keep_missing, uncertainty)
+    if request.needs_memory or observer.full_output:
+        document = document.in_memory()
+    restored = restore(request, document, plan(request, [document])[0], observer)
+    if not observer.full_output:
+        return restored.document
+    first = observer.first or plejax.Restoration(np.zeros(0), None, np.zeros(0, int), 0.0)
+    return dataclasses.replace(first, image=restored.document, uncertainty=restored.error_bars)
+
+
+def _as_mask(missing: Any, document: Document) -> Mask:
+    from plejax.restore.arguments import find_missing
+
+    mask, shape = missing if is_lazy(missing) else np.asarray(missing), document.pixels.shape
+    if mask.shape not in (shape, shape[:-1], (*shape[:-1], 1)):
+        raise ValueError(
+            f"the mask's shape {mask.shape} does not match the image's shape {document.image.shape}"
+        )
+    mask = channels_last(mask, -1 % len(shape), len(shape) - 1)
+    return mask != 0 if is_lazy(mask) else find_missing(np.zeros((1,) * len(shape)), mask)
+
+
+def restore(request: Request, document: Document, planned: Document, observer: Observer) -> Restored:
+    """Give the `planned` result its pixels, one picture or volume at a time."""
+    series, factors = document.pixels.shape[: -1 - len(document.image_axes)], request.zoom(document).factors
+    parts, staying = [], []
+    for index, image in enumerate(document.parts(document.image_axes + "C")):
+        with observer.image(index, math.prod(series)) as progress:
+            solve = functools.partial(_solve, request, image, observer, progress)
+            arrays, stays = _restore_image(request, image, solve)
+        nothing = np.zeros(0 if arrays else planned.pixels.shape[len(series) :], planned.pixels.dtype)
+        parts.append(arrays or [nothing, nothing.astype(np.float32)][: 1 + request.uncertainty])
+        staying.append(stays)
+
+    def joined(arrays: Any) -> Any:
+        return np.stack(arrays) if series else arrays[0]
+
+    missing = None
+    if any(stays is not None for stays in staying):
+        shape = document.pixels.shape[len(series) :]
+        masks = (np.zeros(shape, bool) if stays is None else stays for stays in staying)
+        masks = (repeated(mask, tuple(factors.values())) for mask in masks)
+        missing = np.broadcast_to(joined(list(masks)), planned.pixels.shape)
+    pixels, *deviations = map(joined, zip(*parts, strict=True))
+    error_bars = planned.for_error_bars().marked(deviations[0], missing) if deviations else None
+    return Restored(planned.marked(pixels, missing), error_bars)
+
+
+Solve = Callable[[Pixels, Mask | None], list[Pixels]]
+"""Takes pixels and those of them that are unknown. Gives the result, and its error bars if wanted."""
+
+
+def _restore_image(request: Request, image: Document, solve: Solve) -> tuple[list[Pixels], Mask | None]:
+    """What `solve` gives, or nothing if nothing is known; and the input's samples that stay missing."""
+    if is_lazy(image.pixels):
+        return solve(image.pixels, image.invalid), image.missing if request.keep_missing else None
+    pixels, missing = image.pixels, image.missing
+    blank = blank_planes(missing, image)
+    stays = (
+        missing if request.keep_missing else np.broadcast_to(blank, missing.shape) if blank.any() else None
+    )
+    if blank.all():
+        return [], stays
+    if request.task in ("zoom", "deblur") and image.alpha is not None:
+        # What a transparent pixel holds is arbitrary, and must not bleed into what is seen.
+        hidden = missing | (image.alpha == 0)[..., None]
+        missing = missing if (blank_planes(hidden, image) & ~blank).any() else hidden
+    if blank.any():
+        pixels, missing = np.where(blank, 0, pixels), missing & ~blank
+    if image.bayer and request.task in ("inpaint", "denoise") and min(pixels.shape[:2]) > 1:
+        planes = solve(_bayer_planes(pixels), _bayer_planes(missing) if missing.any() else None)
+        return [_mosaic(array, pixels.shape) for array in planes], stays
+    unknown = missing if missing.any() else None
+    del missing  # For a cube, even an empty mask is large.
+    return solve(pixels, unknown), stays
+
+
+def _bayer_planes(mosaic: np.ndarray) -> np.ndarray:
+    """A mosaic's four positions as the channels of a picture of half the size."""
+    height, width, _ = mosaic.shape
+    even = np.pad(mosaic[..., 0], ((0, height % 2), (0, width % 2)), "reflect")
+    return even.reshape(len(even) // 2, 2, -1, 2).swapaxes(1, 2).reshape(len(even) // 2, -1, 4)
+
+
+def _mosaic(planes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    rows = planes.reshape(len(planes), -1, 2, 2).swapaxes(1, 2)
+    return rows.reshape(2 * len(planes), -1, 1)[: shape[0], : shape[1]]
+
+
+def _solve(
+    request: Request,
+    source: Document,
+    observer: Observer,
+    progress: Progress,
+    pixels: Pixels,
+    missing: Mask | None,
+) -> list[Pixels]:
+    """One call of the task, after the estimates that it needs. `source` is where the pixels came from."""
+    image, axis = _array_and_axis(pixels, missing)
+    task, keywords, noise_gain = request.task, dict(request.keywords), 1.0
+    if task == "demosaic":
+        keywords["pattern"] = keywords.get("pattern") or source.bayer
+    if isinstance(kind := keywords.get("psf"), str):
+        keywords["psf"] = _estimated_kernel(kind, image, axis, observer)
+        noise_gain = _SHAKEN_JPEG_NOISE_GAIN if kind == "auto" else 1.0
+    if isinstance(kind, str) and keywords["psf"].size == 1:
+        # Inpainting keeps every known pixel.
+        task, keywords = "inpaint", {key: own for key, own in keywords.items() if key not in _DEBLURRING}
+    else:
+        keywords |= _noise_keywords(
+            replace(request, keywords=keywords), source, image, axis, observer, noise_gain
+        )
+    if source.is_volume and keywords.get("spacing") is None:
+        keywords["spacing"] = source.spacing
+    if is_lazy(pixels):
+        progress, keywords = False, keywords | ({"keep_missing": True} if request.keep_missing else {})
+
+    run = functools.partial(getattr(plejax, task), image, progress=progress, **axis, **keywords)
+    wants_mixture = observer.full_output and not (observer.first and observer.first.mixture)
+    if not (request.uncertainty or wants_mixture):
+        return [_as_pixels(run(), pixels.ndim)]
+    result = run(full_output=True, uncertainty=request.uncertainty)
+    if wants_mixture:
+        observer.first = dataclasses.replace(result, image=np.zeros(0), uncertainty=None)
+    return [
+        _as_pixels(array, pixels.ndim) for array in (result.image, result.uncertainty) if array is not None
+    ]
+
+
+_DEBLURRING = ("psf", "sigma", "noise", "strength")
+
+
+def _array_and_axis(pixels: Pixels, missing: Mask | None) -> tuple[Any, dict[str, Any]]:
+    """An image as the tasks take it, and the keyword that tells them where its channels are."""
+    image = as_image(pixels, missing)
+    return image, {"channel_axis": -1 if image.ndim == pixels.ndim else None} if image.ndim > 2 else {}
+
+
+def _as_pixels(array: Any, ndim: int) -> Pixels:
+    array = array.map_blocks(np.asarray, dtype=array.dtype) if is_lazy(array) else np.asarray(array)
+    return array if array.ndim == ndim else array[..., None]
+
+
+def _estimated_kernel(
+    kind: str, image: Any, axis: dict[str, Any], observer: Observer
+) -> Float[np.ndarray, "h w"]:
+    if choice("psf", kind, ("auto", "gaussian")) == "auto":
+        kernel, width = plejax.estimate_psf(image, **axis), None
+    else:
+        width = plejax.estimate_blur(image, **axis).width
+        kernel = plejax.gaussian_kernel(width) if width else np.ones((1, 1))
+    observer.found_blur(kernel, width)
+    return kernel
+
+
+def _noise_keywords(
+    request: Request, source: Document, image: Any, axis: dict[str, Any], observer: Observer, jpeg_gain: float
+) -> dict[str, Any]:
+    """The noise in the pixels' units: as it was stated, or estimated with a JPEG's tables."""
+    keywords, task = request.keywords, request.task
+    sigma, noise = keywords.get("sigma"), keywords.get("noise")
+    if source.unit != 1 and sigma is not None:
+        return {"sigma": np.multiply(sigma, source.unit).tolist()}
+    if source.unit != 1 and isinstance(noise, Noise):
+        return {"noise": _in_units(noise, source.unit)}
+    blurred_zoom = task == "zoom" and bool(
+        np.any(keywords.get("blur", 0)) or keywords.get("align") == "center"
+    )
+    jpeg = None if task == "demosaic" else source.jpeg
+    by_default = task in ("denoise", "deblur") or blurred_zoom or (task == "zoom" and jpeg is not None)
+    wanted = sigma is None and (by_default if noise is None else isinstance(noise, str) and noise == "auto")
+    # The paper's preset knows only white noise, which it estimates itself.
+    if not wanted or not keywords.get("strength", 1) or request.preset == "paper":
+        return {}
+    hints: dict[str, Any] = {
+        "psf": keywords.get("psf"),
+        "pattern": keywords.get("pattern"),
+        "zoom": blurred_zoom,
+    }
+    noise = plejax.estimate_noise(image, jpeg=None if jpeg is None else io.BytesIO(jpeg), **hints, **axis)
+    observer.found_noise(noise)
+    if jpeg is not None:
+        noise = replace(noise, curves=tuple(curve.scaled(jpeg_gain) for curve in noise.curves))
+    return {"noise": noise}
+
+
+def _in_units(noise: Noise, unit: float) -> Noise:
+    return replace(noise, curves=tuple(curve.converted(0, unit) for curve in noise.curves))
+
+
+def noise_of(document: Document, pattern: str | None = None) -> Noise:
+    """The noise of a document's first image, in the file's own values, to be stated for others like it."""
+    first = next(document.parts(document.image_axes + "C"))
+    image, axis = _array_and_axis(first.pixels, first.invalid if is_lazy(first.pixels) else first.missing)
+    noise = plejax.estimate_noise(image, pattern=pattern, **axis)
+    return noise if first.unit == 1 else _in_units(noise, 1 / first.unit)
