@@ -113,8 +113,8 @@ def folder_of_volumes(count: int, longest: int) -> Row:
             "restored": len(list(Path(folder).glob("out/*.npy"))),
         }
         row["programs compiled"] = len(list(Path(folder).glob("cache/*-trace")))
-    for half, (megabytes, maps) in zip(("first half", "second half"), peaks.tolist(), strict=True):
-        row |= {f"MB, {half}": megabytes, f"memory maps, {half}": maps}
+    for name, (megabytes, maps) in zip(("first half", "second half"), peaks.tolist(), strict=True):
+        row |= {f"MB, {name}": megabytes, f"memory maps, {name}": maps}
     return row
 
 

@@ -29,7 +29,9 @@ _VOLUME_HALO = 4
 # The shapes of a volume's tiles, as (depth, side of the square slices). All suit the FFT.
 _SMALL_TILES = ((24, 24), (24, 48), (32, 56), (36, 64), (48, 48), (56, 56))
 _LARGE_TILES = ((24, 144), (32, 120), (40, 112), (48, 96), (64, 64), (64, 84), (80, 80), (96, 96))
-_THIN_TILES = tuple(itertools.product(presets.THIN_DEPTHS, (24, 48, 96, 180)))
+_FLAT_TILES = ((16, 96), (16, 180))
+# A thin stack keeps its depth, and its tiles have one of these sides.
+_THIN_SIDES = (24, 48, 96, 180)
 # Where none of those can hold the halos, the sides are multiples of this.
 _SIDE_STEP = 24
 
@@ -101,10 +103,11 @@ def _volume_tiles(
 ) -> list[tuple[int, ...]]:
     """The tile shapes that can cover this volume, with at most `most` voxels if the halos allow it."""
     lengths, depth_axis = np.add(shape, 2 * np.array(margins)), stacking_axis((*shape, 1))
-    thin = [(depth, side) for depth, side in _THIN_TILES if depth >= lengths[depth_axis]]
+    own_depth = int(lengths[depth_axis])
+    thin = [(own_depth, side) for side in _THIN_SIDES if own_depth <= presets.THIN_DEPTH]
     shapes = [
         tuple(depth if axis == depth_axis else side for axis in range(3))
-        for depth, side in (*thin, *_SMALL_TILES, *_LARGE_TILES)
+        for depth, side in thin or (*_SMALL_TILES, *_LARGE_TILES, *_FLAT_TILES)
     ]
     # A tile either spans an axis, or keeps a core that is as wide as its halo.
     least = np.minimum(lengths, 3 * np.array(halos))

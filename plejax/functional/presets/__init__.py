@@ -82,16 +82,16 @@ PRINTED_NOISE_GAIN, PRINTED_BLUR_FLOOR = 4.0, 8.0
 LARGEST_PATCH, SMALLEST_TILE = 20, 48
 # The side of a volume's smallest tile.
 SMALLEST_VOLUME_TILE = 24
-# The depths of tiles for thinner stacks. Up to eight slices each has its own, since the patches and their
-# search are fitted to the depth: mirroring five slices to eight lost up to 1 dB on the reported volumes.
-THIN_DEPTHS = (*range(1, 9), 16)
+# A stack of up to this many slices keeps its depth, since the patches and their search are fitted to it.
+# Mirroring five slices to eight lost up to 1 dB on the reported volumes.
+THIN_DEPTH = 8
 
 
 def smallest_tile(shape: tuple[int, ...]) -> list[int]:
     """The sides to which a small image is mirrored. A volume may stay thin along one axis."""
     if len(shape) == 2:
         return [SMALLEST_TILE] * 2
-    depth = next((depth for depth in THIN_DEPTHS if depth >= min(shape)), SMALLEST_VOLUME_TILE)
+    depth = min(shape) if min(shape) <= THIN_DEPTH else SMALLEST_VOLUME_TILE
     return [depth if axis == np.argmin(shape) else SMALLEST_VOLUME_TILE for axis in range(len(shape))]
 
 
