@@ -61,5 +61,6 @@ def _succeeds(step: Callable[..., None], job: Job, *arguments: Any) -> bool:
 
 def _check_targets(job: Job, options: Options, needed: set[Path]) -> None:
     formats.format_of(job.source)  # A missing input is the cause, whatever its output's name.
+    own = job.source.resolve()
     for target in job.pending(options):
-        files.check_writable(target, options.overwrite, needed - {job.source.resolve()})
+        files.check_writable(target, options.overwrite, (path for path in needed if path != own))

@@ -51,11 +51,11 @@ class Processor:
             request, streams = self._request(job, inputs[0]), is_lazy(inputs[0].pixels)
             limit = options.max_megapixels * (STREAMING_ALLOWANCE if streams else 1)
             planned = requests.plan(request, inputs, limit)
-            with warnings_about(job.output):
-                files.check_holds(job.output, planned)
-            if job.uncertainty:
-                with warnings_about(job.uncertainty):
-                    files.check_holds(job.uncertainty, [result.for_error_bars() for result in planned])
+            error_bars = [result.for_error_bars() for result in planned if job.uncertainty]
+            for path, blanks in ((job.output, planned), (job.uncertainty, error_bars)):
+                if path in job.pending(options):
+                    with warnings_about(path):
+                        files.check_holds(path, blanks)
 
             self._findings.start_file(job.source, label, len(inputs), warnings)
             results = [

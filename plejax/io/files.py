@@ -2,7 +2,7 @@
 
 import gzip
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -44,7 +44,7 @@ def read_frames(path: FilePath, *, max_megapixels: float = MAX_MEGAPIXELS) -> li
     documents = load(Path(path), max_megapixels)
     if not documents[0].is_volume:
         return documents
-    return list(replace(documents[0], nifti=None, zarr=None).parts("YXC"))
+    return list(replace(documents[0], nifti=None, zarr=None, grid=None).parts("YXC"))
 
 
 def write(
@@ -113,7 +113,7 @@ def _by_name(path: Path) -> formats.Format:
     )
 
 
-def check_writable(path: Path, overwrite: bool, needed: Collection[Path] = ()) -> None:
+def check_writable(path: Path, overwrite: bool, needed: Iterable[Path] = ()) -> None:
     """Raise the `FileError` that writing would, whatever the document. `needed` files may not be deleted."""
     is_store = formats.format_for(path) is formats.ZARR
     atomic.check_writable(path, overwrite, is_store)
@@ -131,6 +131,8 @@ def check_holds(path: Path, documents: Sequence[Document]) -> None:
             warn(f"the input's {', '.join(node.members)} are not copied")
         if node and not node.is_image and first.grid and format is formats.ZARR:
             warn(f"a plain Zarr array cannot hold the {formats.GRID}")
+        if format is formats.ZARR and path.exists():
+            format.function("zarr.check_replaceable")(path, new=first)
         if format is formats.TIFF and path.exists():
             beside = formats.TIFF.function("tiff.sidecars_of")(path)
             if beside:

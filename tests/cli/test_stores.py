@@ -206,3 +206,14 @@ def test_a_huge_store_is_refused_before_its_graph_is_built(run, monkeypatch, sid
     zarr.create_array("in.zarr", shape=(side,) * 3, chunks=(16,) * 3, dtype="u2")
     monkeypatch.delattr("dask.array.from_zarr")
     assert "megapixels and the limit is" in run(f"denoise in.zarr -o {output}", 1)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_consolidated_metadata_and_the_arrays_attributes_stay_true(run, version):
+    zarr.create_group("all.zarr", zarr_format=version)
+    ome_zarr("all.zarr/cells", version=version)["0"].attrs["stain"] = "DAPI"
+    zarr.consolidate_metadata("all.zarr")
+    run("zoom all.zarr/cells -o all.zarr/cells --overwrite")
+    array = zarr.open_consolidated("all.zarr")["cells/0"]
+    assert (array.shape, dict(array.attrs)) == ((8, 12, 16), {"stain": "DAPI"})

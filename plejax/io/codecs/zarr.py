@@ -1,8 +1,10 @@
 """OME-Zarr images and plain Zarr arrays. Both are read and written block by block."""
 
+import itertools
+import json
 import re
 import threading
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +15,7 @@ import zarr
 
 from plejax.io import atomic
 from plejax.io.document import Document
-from plejax.io.errors import Refusal, check_size, decoding
+from plejax.io.errors import Refusal, check_size, decoding, quiet_codecs
 from plejax.io.metadata import zarr as ome
 from plejax.io.samples import AXES, as_pixels, placeholder, rearranged, significant_axes, unnamed_axes
 
@@ -99,7 +101,9 @@ def _read_image(group: Any, path: Path, limit: float) -> Document:
     axes, names = ome.axes_of(image), tuple(axis.name for axis in image.axes)
     members = tuple(entry.name for entry in _others(path))
     attributes = ome.with_one_dataset(attributes, first["datasets"][0])
-    node = ome.Node(attributes, axes, group.metadata.zarr_format, True, names, path, members)
+    node = ome.Node(
+        attributes, axes, group.metadata.zarr_format, True, names, dict(array.attrs), path, members
+    )
     document = _lazily(array, axes, limit)
     return replace(document, zarr=node, grid=ome.grid_of(image), lost=lost, label_map=is_labels)
 
@@ -128,9 +132,9 @@ def _others(path: Path) -> list[Path]:
     )
 
 
-def check_replaceable(path: Path, needed: Collection[Path] = (), new: Document | None = None) -> list[Path]:
+def check_replaceable(path: Path, needed: Iterable[Path] = (), new: Document | None = None) -> list[Path]:
     """The entries of an existing store that the `new` image replaces. All else in it has to stay usable."""
-    if not any((path / name).is_file() for name in _METADATA_FILES):
+    if not _is_node(path):
         raise ValueError("exists and is not a Zarr store")
     entries, others, old = _image_entries(path), _others(path), _open(path)
     if isinstance(old, zarr.Group) and not _is_image(old) and (others or old.attrs):
@@ -140,13 +144,12 @@ def check_replaceable(path: Path, needed: Collection[Path] = (), new: Document |
         raise ValueError("describes several images, and only one would be left; write a new store")
     inside = [inner for entry in entries if entry.is_dir() for inner in entry.iterdir()]
     strays = [e for e in inside if e.name not in _METADATA_FILES and not _CHUNK_NAME.fullmatch(e.name)]
-    strays = [stray for stray in strays if not stray.name.startswith(".")]
     strays += [file for file in needed if any(file.is_relative_to(entry.resolve()) for entry in entries)]
     if strays:
         raise ValueError(f"replacing its image would delete {strays[0]}; write a new store")
     if new is not None:
         node = _node(new)
-        members = [entry for entry in others if any((entry / name).is_file() for name in _METADATA_FILES)]
+        members = [entry for entry in others if _is_node(entry)]
         fits = node.is_image and node.zarr_format == old.metadata.zarr_format
         if clashing := [
             entry for entry in others if entry.name in ("0", "c") or (entry in members and not fits)
@@ -185,15 +188,39 @@ def write(path: Path, documents: Sequence[Document], overwrite: bool) -> None:
             key: value for key, value in old.attrs.items() if key not in ome.IMAGE_KEYS
         } | attributes
 
+    consolidated = _consolidated_groups(path)
+
     with atomic.new_folder(path, overwrite, lambda: check_replaceable(path, new=document)) as folder:
         store: dict[str, Any] = {"store": zarr.storage.LocalStore(folder), "zarr_format": node.zarr_format}
         if node.is_image:
-            array = zarr.create_group(**store, attributes=attributes).create_array("0", **layout)
+            array = zarr.create_group(**store, attributes=attributes).create_array(
+                "0", attributes=node.array_attributes, **layout
+            )
         else:
             array = zarr.create_array(**store, attributes=attributes, **layout)
         with _Closable(array) as target:
             da.store(values.rechunk(values.chunksize), target, lock=False)
         _open(folder)  # Had the folder been removed meanwhile, later chunks would have made a new one.
+    for group in consolidated:
+        if isinstance(_open(group), zarr.Group):
+            with quiet_codecs():
+                zarr.consolidate_metadata(zarr.storage.LocalStore(group))
+
+
+def _consolidated_groups(path: Path) -> list[Path]:
+    """The store and those around it that keep a copy of their members' metadata, which would go stale."""
+
+    def is_consolidated(folder: Path) -> bool:
+        if (folder / "zarr.json").is_file():
+            return bool(json.loads((folder / "zarr.json").read_bytes()).get("consolidated_metadata"))
+        return (folder / ".zmetadata").is_file()
+
+    around = itertools.takewhile(_is_node, path.resolve().parents)
+    return list(filter(is_consolidated, [path, *around]))
+
+
+def _is_node(folder: Path) -> bool:
+    return any((folder / name).is_file() for name in _METADATA_FILES)
 
 
 class _Closable:

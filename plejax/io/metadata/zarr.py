@@ -89,6 +89,8 @@ class Node(NamedTuple):
     zarr_format: int
     is_image: bool
     dimension_names: tuple[str | None, ...] | None = None
+    array_attributes: Attributes | None = None
+    """Those of an image's array, beside its group's."""
     path: Path | None = None
     members: tuple[str, ...] = ()
     """What else the group at `path` holds, such as labels and tables."""
