@@ -138,11 +138,12 @@ def _run(task: str, marks: Marks, **options: Any) -> None:
         raise click.UsageError("--sigma and --noise both describe the noise; give one or the other")
     if options["overwrite"] and options["skip_existing"]:
         raise click.UsageError("--overwrite and --skip-existing contradict each other; give one or the other")
-    # A mask or a kernel that does not exist is named once, and not for each input.
-    for path in (marks.mask, options.get("kernel")):
-        if path and not path.is_dir():
+    asked = Options(task, marks=marks, **options)
+    # A mask, a kernel or a sample of noise that does not exist is named once, and not for each input.
+    for path in asked.aside:
+        if not path.is_dir():
             formats.format_of(path)
-    if not batch.run(Options(task, marks=marks, **options)):
+    if not batch.run(asked):
         raise click.exceptions.Exit(1)
 
 

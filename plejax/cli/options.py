@@ -10,6 +10,7 @@ import numpy as np
 import plejax
 from plejax.io.document import Document
 from plejax.io.marks import Marks
+from plejax.restore.requests import along_space
 
 # The most weights that --gaussian may ask for.
 _MAX_KERNEL_SIZE = 1e8
@@ -57,9 +58,8 @@ class Options:
         numbers too, since it may have been stored with a depth of 1.
         """
         if np.ndim(value) == 0:
-            # Time is no direction in space, unless --volume says so.
-            is_film = document.image_axes[0] == "T" and not self.volume
-            return (neutral, value, value) if is_film and neutral is not None else value
+            # With --volume, time counts as a direction in space.
+            return value if self.volume or neutral is None else along_space(value, neutral, document)
         if document.is_volume:
             return value
         if not volumetric:

@@ -32,10 +32,10 @@ class Processor:
     def __init__(self, options: Options, findings: Findings) -> None:
         self._options, self._findings = options, findings
         self._kernels: dict[bool, Any] = {}
-        noise = self._measure(options.noise) if isinstance(options.noise, Path) else options.noise
+        self._noises: dict[bool, plejax.Noise] = {}
         self._keywords = options.keywords | {
             "sigma": options.sigma,
-            "noise": noise,
+            "noise": options.noise,
             "strength": options.strength,
             "preset": options.preset,
         }
@@ -52,10 +52,10 @@ class Processor:
             limit = options.max_megapixels * (STREAMING_ALLOWANCE if streams else 1)
             planned = requests.plan(request, inputs, limit)
             error_bars = [result.for_error_bars() for result in planned if job.uncertainty]
-            for path, blanks in ((job.output, planned), (job.uncertainty, error_bars)):
+            for path, expected in ((job.output, planned), (job.uncertainty, error_bars)):
                 if path in job.pending(options):
                     with warnings_about(path):
-                        files.check_holds(path, blanks)
+                        files.check_holds(path, expected)
 
             self._findings.start_file(job.source, label, len(inputs), warnings)
             results = [
@@ -81,14 +81,14 @@ class Processor:
         inputs = files.load(
             job.source, options.max_megapixels, options.volume or (None if to_volume else False), streams
         )
-        if formats.FRAMES not in output.holds or output.channels:
+        if formats.FRAMES not in output.holds or 3 in (output.channels or ()):
             inputs = as_colour(inputs)
         marks = replace(options.marks, mask=options.marks.mask and mask_for(job.source, options.marks.mask))
         inputs = marks.apply(inputs, options.max_megapixels)
         if options.spacing:
             inputs = [own.with_spacing(self._per_axis(options.spacing, None, job, own)) for own in inputs]
 
-        if (marks or options.task == "inpaint") and not is_lazy(inputs[0].pixels):
+        if marks or options.task == "inpaint":
             _check_marked(inputs, marks)
         return inputs
 
@@ -106,6 +106,8 @@ class Processor:
             keywords["psf"] = gaussian_kernel(widths, len(document.image_axes))
         elif options.kernel:
             keywords["psf"] = self._kernel(options.kernel, document.is_volume)
+        if isinstance(options.noise, Path):
+            keywords["noise"] = self._noise(options.noise, document.is_volume)
         nodata = options.marks.value_in(document)
         return Request(options.task, keywords, options.keep_missing, bool(job.uncertainty), nodata)
 
@@ -117,14 +119,17 @@ class Processor:
                 self._kernels[volume] = read_psf(kernel)
         return self._kernels[volume]
 
-    def _measure(self, path: Path) -> plejax.Noise:
-        options = self._options
-        with warnings_about(path), blaming(path):
-            found = files.load(path, options.max_megapixels, None if options.volume else False, lazy=True)
-            (first,) = Marks(nodata=options.marks.nodata).apply(found[:1], options.max_megapixels)
-            noise = documents.noise_of(first, options.keywords.get("pattern"))
-        say_noise(path, noise)
-        return noise
+    def _noise(self, path: Path, volume: bool) -> plejax.Noise:
+        """Like a kernel, the file is read as a volume for an input that is one."""
+        if volume not in self._noises:
+            limit, marks = self._options.max_megapixels, Marks(nodata=self._options.marks.nodata)
+            with warnings_about(path), blaming(path):
+                (first,) = marks.apply(
+                    files.load(path, limit, None if volume else False, lazy=True)[:1], limit
+                )
+                self._noises[volume] = documents.noise_of(first, self._options.keywords.get("pattern"))
+            say_noise(path, self._noises[volume])
+        return self._noises[volume]
 
     def _write(self, job: Job, results: list[documents.Restored], before: Any, stream: str | None) -> None:
         """`stream` labels the progress bar of a result that is computed as it is written."""
@@ -147,7 +152,7 @@ class Processor:
 
 def _check_marked(inputs: list[Document], marks: Marks) -> None:
     """Warn of marks that mark nothing, and refuse to inpaint without any."""
-    if any(document.missing.any() for document in inputs):
+    if any(document.may_be_missing and document.missing.any() for document in inputs):
         return
     noun = "voxel" if inputs[0].is_volume else "pixel"
     if not marks:

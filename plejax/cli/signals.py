@@ -1,4 +1,4 @@
-"""Stopping on Ctrl-C, SIGTERM and SIGHUP: at once while computing, and after cleaning up while writing."""
+"""Ctrl-C, SIGTERM and SIGHUP stop a run at once if nothing is being written, and else after cleaning up."""
 
 import signal
 import threading

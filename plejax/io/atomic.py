@@ -53,18 +53,16 @@ def new_file(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
 
 
 @contextmanager
-def new_folder(path: Path, overwrite: bool, replaced: Callable[[], list[Path]]) -> Iterator[Path]:
+def new_folder(path: Path, overwrite: bool, replaced: Callable[[Path], list[Path]]) -> Iterator[Path]:
     """A folder that becomes `path` once the block has filled it.
 
     If `path` exists, the new entries take the place of those that `replaced` lists, and all others stay.
     """
     with _scratch(target := _target(path, overwrite, True)) as scratch:
-        if target.exists():
-            replaced()  # It refuses now what it would refuse after the work.
         scratch.mkdir(0o700 if target.exists() else 0o777)
         yield scratch
         if _target(path, overwrite, True).exists():
-            _exchange(scratch, target, [entry.relative_to(path) for entry in replaced()])
+            _exchange(scratch, target, [entry.relative_to(path) for entry in replaced(path)])
         else:
             scratch.rename(target)
 

@@ -48,6 +48,8 @@ def check_holds(format: Format, documents: Sequence[Document]) -> None:
         warn(f"values are scaled from a white of {first.maxval} to that of {format.name}, 65535")
     if lost := _losses(format, documents):
         warn(f"{format.name} cannot hold the input's {' or '.join(lost)}")
+    if first.grid and not first.grid.in_header and format.metadata in first.metadata():
+        warn("the input's header is kept, and does not get the spacing that was given")
     if format is formats.WEBP and first.icc and first.channels == 1:
         warn("WebP stores gray as RGB and cannot hold the input's gray ICC profile")
 
@@ -101,9 +103,6 @@ def fitted(picture: Document, format: Format) -> Document:
         picture = _with_depth(picture, np.dtype(format.depths[-1]))
     elif _is_stretched(picture, format):
         picture = _with_depth(picture, picture.pixels.dtype)
-    if format.metadata == "fits" and picture.invalid is not None and picture.pixels.dtype.kind != "f":
-        blank = replace(picture, nodata=float(np.iinfo(picture.pixels.dtype).min))
-        picture = blank.marked(picture.pixels, picture.invalid)
     # Demosaicing and WebP turn gray into RGB, and viewers reject a profile of the wrong kind.
     if picture.icc and picture.icc[16:20] == b"GRAY" and (picture.channels > 1 or format is formats.WEBP):
         picture = replace(picture, icc=None)

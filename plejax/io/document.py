@@ -80,6 +80,9 @@ class Document:
             document = cls(*split_alpha(as_pixels(np.asarray(image))))
         else:
             raise ValueError(f"an image has shape (H, W) or (H, W, C), not {np.shape(image)}")
+        if np.ma.is_masked(image):
+            masked = np.ma.getmaskarray(image).reshape(*document.pixels.shape[:-1], -1)  # type: ignore[arg-type]
+            document = document.marked(document.pixels, masked[..., : document.channels])
         return document if spacing is None else document.with_spacing(spacing)
 
     @property
@@ -101,6 +104,11 @@ class Document:
         """The sides of a volume's voxels along z, y and x, in one unit, if the file states them all."""
         sides = self.grid.sides if self.grid and self.is_volume else {}
         return tuple(map(sides.__getitem__, self.image_axes)) if set(self.image_axes) <= set(sides) else None
+
+    @property
+    def may_be_missing(self) -> bool:
+        """False if the type and the metadata alone show that nothing is, which spares reading a store."""
+        return self.pixels.dtype.kind == "f" or self.nodata is not None or self.invalid is not None
 
     @property
     def missing(self) -> Mask:
@@ -130,7 +138,7 @@ class Document:
                 f"shape {array.shape} is neither the document's, {self.pixels.shape}, nor a zoom of it"
             )
         document = self.zoomed(zoom)
-        document = document.in_colour() if (self.channels, array.shape[-1]) == (1, 3) else document
+        document = document.with_channels(array.shape[-1])
         return document.marked(
             as_pixels(_masked_arrays(array).getdata(array)), _masked_arrays(array).getmaskarray(array)
         )
@@ -141,7 +149,7 @@ class Document:
         sides = {
             a: number("spacing", side, positive=True) for a, side in zip(self.image_axes, given, strict=True)
         }
-        return replace(self, grid=Grid(sides, dict.fromkeys(sides, 0.0)))
+        return replace(self, grid=Grid(sides, dict.fromkeys(sides, 0.0), in_header=False))
 
     def with_missing(self, missing: Mask) -> "Document":
         """With these samples missing too."""
@@ -166,6 +174,15 @@ class Document:
         # NaN marks floats, but a file that had a mask band keeps one.
         invalid = missing if nodata is None and self.invalid is not None else None
         return replace(self, pixels=pixels, invalid=invalid, jpeg=None)
+
+    def with_nodata(self) -> "Document":
+        """With a value in place of its mask: NaN, or if possible a whole number that no known pixel has."""
+        if self.invalid is None:
+            return self
+        nodata = self.nodata
+        if nodata is None and self.pixels.dtype.kind != "f":
+            nodata = _unused_value(self.pixels[~self.missing])
+        return replace(self, nodata=nodata, invalid=None).marked(self.pixels, self.missing)
 
     def in_memory(self, limit: float = math.inf) -> "Document":
         """With NumPy arrays, if that is at most `limit` megapixels."""
@@ -228,11 +245,18 @@ class Document:
             grid=self.grid and self.grid.zoomed(zoom),
         )
 
-    def in_colour(self) -> "Document":
-        """A mosaic with three channels, and placeholders for the pixels."""
-        pixels = placeholder((*self.pixels.shape[:-1], 3), self.pixels.dtype)
-        zarr = self.zarr and self.zarr.in_colour()
-        return replace(self, pixels=pixels, bayer=None, tiff=self.tiff and self.tiff.in_colour(), zarr=zarr)
+    def with_channels(self, count: int) -> "Document":
+        """With placeholders for this many channels, and without the metadata that describes the old ones."""
+        if count == self.channels:
+            return self
+        return replace(
+            self,
+            pixels=placeholder((*self.pixels.shape[:-1], count), self.pixels.dtype),
+            bayer=None,
+            cmyk=False,
+            tiff=self.tiff and self.tiff.with_other_channels(),
+            zarr=self.zarr and self.zarr.with_other_channels(),
+        )
 
     def for_error_bars(self) -> "Document":
         """Placeholder floats at the same places in space, on the sky or on the ground, with nothing else."""
@@ -242,7 +266,7 @@ class Document:
             history=f"{self.history}: standard deviations",
             axes=self.axes,
             grid=self.grid,
-            **{name: own.placement() for name, own in self.metadata().items()},  # type: ignore[arg-type]
+            **{name: own.place_only() for name, own in self.metadata().items()},  # type: ignore[arg-type]
         )
 
     def samples(self) -> Any:
@@ -318,6 +342,14 @@ def _can_hold(dtype: np.dtype, value: float | None) -> bool:
     if value is None or dtype.kind == "f":
         return True
     return value.is_integer() and np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
+
+
+def _unused_value(known: np.ndarray) -> float:
+    limits, used = np.iinfo(known.dtype), np.unique(known)
+    # Beyond 32 bits, the float that states the value could not tell it from its neighbours.
+    lowest = max(limits.min, np.iinfo(np.int32).min)
+    free = np.setdiff1d(np.arange(lowest, min(lowest + len(used), limits.max) + 1), used)
+    return float(free[0] if len(free) else lowest)
 
 
 def _next_value(mark: Any) -> Any:

@@ -62,7 +62,7 @@ def decoding(format_name: str) -> Iterator[None]:
         raise
     except Exception as error:  # Decoders raise anything at all on damaged data.
         detail = f" ({error})" if str(error) else ""
-        raise ValueError(f"truncated or damaged {format_name} file{detail}") from error
+        raise Refusal(f"truncated or damaged {format_name} file{detail}") from error
 
 
 @contextmanager

@@ -64,6 +64,7 @@ def write(
             else Document.of(own, volume=format.volumetric and np.ndim(own) > 2)
             for own in given
         ]
+    check_writable(Path(path), overwrite)
     check_holds(Path(path), documents)
     save(Path(path), documents, overwrite)
 
@@ -93,7 +94,7 @@ def load(
                 raise ValueError(reason) from None
             raise
         if volume and not (documents[0].is_volume or format.volumetric):
-            raise ValueError("holds one picture and no volume; leave out volume=True")
+            raise ValueError("has neither slices nor time points, so it is no volume; leave out volume=True")
     return documents
 
 
@@ -117,28 +118,20 @@ def check_writable(path: Path, overwrite: bool, needed: Iterable[Path] = ()) -> 
     """Raise the `FileError` that writing would, whatever the document. `needed` files may not be deleted."""
     is_store = formats.format_for(path) is formats.ZARR
     atomic.check_writable(path, overwrite, is_store)
-    if is_store and path.exists():
+    if is_store:
         with blaming(path):
-            formats.ZARR.function("zarr.check_replaceable")(path, needed)
+            formats.ZARR.function("zarr_writer.replaced_entries")(path, needed)
 
 
 def check_holds(path: Path, documents: Sequence[Document]) -> None:
     """Refuse what the output cannot hold, and warn of what it loses. Pixel values are not looked at."""
-    format, first = formats.format_for(path), documents[0]
+    format, node = formats.format_for(path), documents[0].zarr
     with blaming(path):
         convert.check_holds(format, documents)
-        if (node := first.zarr) and node.members and os.path.realpath(node.path) != os.path.realpath(path):
-            warn(f"the input's {', '.join(node.members)} are not copied")
-        if node and not node.is_image and first.grid and format is formats.ZARR:
-            warn(f"a plain Zarr array cannot hold the {formats.GRID}")
-        if format is formats.ZARR and path.exists():
-            format.function("zarr.check_replaceable")(path, new=first)
-        if format is formats.TIFF and path.exists():
-            beside = formats.TIFF.function("tiff.sidecars_of")(path)
-            if beside:
-                warn(
-                    f"{', '.join(file.name for file in beside)} will still describe the file that is replaced"
-                )
+        if format.checker:
+            format.function(format.checker)(path, documents)
+        if node and node.members and os.path.realpath(node.path) != os.path.realpath(path):
+            warn(f"only the image is written, without the input's {', '.join(node.members)}")
 
 
 def save(path: Path, documents: Sequence[Document], overwrite: bool) -> None:

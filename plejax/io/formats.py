@@ -34,6 +34,7 @@ class Format:
     max_side: int = 2**31 - 1
     metadata: str | None = None  # the field of a document that holds this format's own
     extra: tuple[str, str] | None = None  # the packages that it needs, and the extra that brings them
+    checker: str | None = None  # `checker(path, documents)` knows what the table does not
     gzipped: bool = False
     volumetric: bool = False  # several planes in it are always a volume, and never frames
 
@@ -82,6 +83,7 @@ TIFF = Format(
     channels=None,
     holds=frozenset({ALPHA, CMYK, FRAMES, GRID, ICC, MARKS, RESOLUTION, VOLUME}),
     metadata="tiff",
+    checker="tiff_writer.check",
 )
 JPEG = Format(
     "JPEG",
@@ -162,11 +164,12 @@ ZARR = Format(
     (".zarr",),
     None,
     "zarr.read",
-    "zarr.write",
+    "zarr_writer.write",
     depths=None,
     channels=None,
     holds=frozenset({GRID, VALUES, VOLUME}),
     metadata="zarr",
+    checker="zarr_writer.check",
     extra=("zarr, yaozarrs and Dask", "dask"),
     volumetric=True,
 )

@@ -62,6 +62,8 @@ class Grid(NamedTuple):
     origin: Mapping[str, float]
     unit: str | None = None
     """One of `METRES`, or None if only the proportions are known."""
+    in_header: bool = True
+    """Whether the file's own metadata says the same, as opposed to the user."""
 
     @classmethod
     def stated(
@@ -89,7 +91,7 @@ class Grid(NamedTuple):
     def zoomed(self, zoom: Zoom) -> "Grid":
         sides = {axis: side / zoom.factor(axis) for axis, side in self.sides.items()}
         origin = {axis: self.origin[axis] - side * zoom.from_centre(axis) for axis, side in sides.items()}
-        return Grid(sides, origin, self.unit)
+        return self._replace(sides=sides, origin=origin)
 
 
 class Resolution(NamedTuple):

@@ -64,13 +64,11 @@ def read_masks(
     A format for arrays marks whatever is not zero, in each channel. A picture is judged as a drawing.
     """
     documents, format = files.load(path, limit, volume, lazy), formats.format_of(path)
-    if is_lazy(documents[0].pixels):
-        return [replace(documents[0], pixels=(documents[0].pixels != 0) ^ invert)]
-    if any(np.isnan(document.pixels).any() for document in documents):
+    if any(document.pixels.dtype.kind == "f" and np.isnan(document.pixels).any() for document in documents):
         raise FileError(path, "the mask holds NaN; use 0 for known pixels and 1 for missing ones")
     is_array = format is not None and format.depths is None and format is not formats.TIFF
     masks = [(own.pixels != 0) ^ invert if is_array else _drawn(own, invert, path) for own in documents]
-    if (share := np.mean([mask.mean() for mask in masks])) > _NEARLY_ALL:
+    if (share := np.mean([float(mask.mean()) for mask in masks])) > _NEARLY_ALL:
         warn(f"{path} marks {100 * share:.4g} % as missing; if that is the wrong way round, invert it")
     return [replace(document, pixels=mask) for document, mask in zip(documents, masks, strict=True)]
 
@@ -123,7 +121,7 @@ def _on_the_grid_of(image: Document, mask: Document, path: Path) -> Document:
             axes = significant_axes(AXES, turned.shape)
             return replace(mask, pixels=rearranged(turned, AXES, axes), alpha=None, axes=axes)
     elif not (
-        image.tiff and mask.tiff and geotiff.differ(*(own.tiff.placement().tags for own in (image, mask)))
+        image.tiff and mask.tiff and geotiff.differ(*(own.tiff.place_only().tags for own in (image, mask)))
     ):
         return mask
     if mask.pixels.shape[-3:-1] == image.pixels.shape[-3:-1]:
@@ -133,7 +131,7 @@ def _on_the_grid_of(image: Document, mask: Document, path: Path) -> Document:
 
 def _drawn(document: Document, invert: bool, path: Path) -> Mask:
     """Each page is a drawing of its own, also where a stack has a page for each channel."""
-    pages = document.tiff.numbers.shape[2] if hasattr(document.tiff, "numbers") else 1
+    pages = document.tiff.channel_pages if document.tiff else 1
     marks = [
         np.dstack(
             [_marks(replace(plane, pixels=own), invert, path) for own in np.split(plane.pixels, pages, -1)]

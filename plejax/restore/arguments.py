@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Real
 
 from plejax.core.patterns import bayer_pattern, repeat_pattern
+from plejax.io.document import Document
 from plejax.spec.axes import repeated
 from plejax.spec.checks import ChannelAxis, channels_last, check_layout, choice
 
@@ -91,6 +92,8 @@ def with_gaps(
 
 
 def _array(value: Any, palette: str = "RGB") -> np.ndarray:
+    if isinstance(value, Document):
+        raise TypeError("only a task's own image can be a Document; pass its .image here")
     if getattr(value, "mode", None) in ("P", "PA") and hasattr(value, "getpalette"):
         # A Pillow image of indices, which mean nothing as numbers.
         value = value.convert(palette + "A" * (palette == "RGB" and value.has_transparency_data))

@@ -76,7 +76,7 @@ def by_principal_spectra(inner: Inner, call: Call) -> Work:
     basis, floor = principal_spectra(white.moments(), int((~cube.lost).sum()))
     basis = basis.astype(cube.dtype)
     solved, result = _restored_weights(inner, call, white, basis)
-    yield []
+    yield []  # Its jobs have been run already.
     if noise and not moves:
         # Clean weights tell the spectra better than noisy ones did.
         left, _, right = np.linalg.svd(white.moments(solved), full_matrices=False)

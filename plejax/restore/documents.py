@@ -18,9 +18,9 @@ from jaxtyping import Float
 
 import plejax
 from plejax.io.document import Document, as_image
-from plejax.io.samples import Mask, Pixels
+from plejax.io.samples import Mask, Pixels, placeholder
 from plejax.restore.progress import Progress, reporter, share
-from plejax.restore.requests import Request, blank_planes, plan
+from plejax.restore.requests import Request, along_space, blank_planes, plan
 from plejax.spec.axes import is_lazy, repeated
 from plejax.spec.checks import channels_last, choice, warn
 from plejax.spec.noise import Noise
@@ -68,6 +68,9 @@ def call(task: str, document: Document, keywords: dict[str, Any]) -> Any:
         raise ValueError("uncertainty needs full_output=True, and is then Restoration.uncertainty")
     if (missing := keywords.pop("missing", None)) is not None:
         document = document.with_missing(_as_mask(missing, document))
+    if task == "zoom":
+        keywords["factor"] = along_space(keywords.get("factor", 2), 1, document)
+        keywords["blur"] = along_space(keywords.get("blur", 0.0), 0, document)
     request = Request(task, keywords, keep_missing, uncertainty)
     if request.needs_memory or observer.full_output:
         document = document.in_memory()
@@ -98,8 +101,8 @@ def restore(request: Request, document: Document, planned: Document, observer: O
         with observer.image(index, math.prod(series)) as progress:
             solve = functools.partial(_solve, request, image, observer, progress)
             arrays, stays = _restore_image(request, image, solve)
-        nothing = np.zeros(0 if arrays else planned.pixels.shape[len(series) :], planned.pixels.dtype)
-        parts.append(arrays or [nothing, nothing.astype(np.float32)][: 1 + request.uncertainty])
+        nothing = _zeros_like(image.pixels, planned.pixels.shape[len(series) :])
+        parts.append(arrays or [nothing, placeholder(nothing.shape, np.float32)][: 1 + request.uncertainty])
         staying.append(stays)
 
     def joined(arrays: Any) -> Any:
@@ -107,13 +110,20 @@ def restore(request: Request, document: Document, planned: Document, observer: O
 
     missing = None
     if any(stays is not None for stays in staying):
-        shape = document.pixels.shape[len(series) :]
-        masks = (np.zeros(shape, bool) if stays is None else stays for stays in staying)
+        none = np.zeros_like(document.pixels, bool, shape=document.pixels.shape[len(series) :])
+        masks = (none if stays is None else stays for stays in staying)
         masks = (repeated(mask, tuple(factors.values())) for mask in masks)
         missing = np.broadcast_to(joined(list(masks)), planned.pixels.shape)
     pixels, *deviations = map(joined, zip(*parts, strict=True))
+    if missing is not None and request.nodata is not None and planned.nodata is None:
+        pixels = np.where(missing, np.array(request.nodata).astype(pixels.dtype), pixels)
     error_bars = planned.for_error_bars().marked(deviations[0], missing) if deviations else None
     return Restored(planned.marked(pixels, missing), error_bars)
+
+
+def _zeros_like(pixels: Pixels, shape: tuple[int, ...]) -> Pixels:
+    """Taking no memory, whether the pixels are NumPy's or Dask's."""
+    return np.zeros_like(pixels, shape=shape) if is_lazy(pixels) else placeholder(shape, pixels.dtype)
 
 
 Solve = Callable[[Pixels, Mask | None], list[Pixels]]
@@ -122,13 +132,11 @@ Solve = Callable[[Pixels, Mask | None], list[Pixels]]
 
 def _restore_image(request: Request, image: Document, solve: Solve) -> tuple[list[Pixels], Mask | None]:
     """What `solve` gives, or nothing if nothing is known; and the input's samples that stay missing."""
-    if is_lazy(image.pixels):
-        return solve(image.pixels, image.invalid), image.missing if request.keep_missing else None
+    if not image.may_be_missing and image.alpha is None and not image.bayer:
+        return solve(image.pixels, None), None
     pixels, missing = image.pixels, image.missing
     blank = blank_planes(missing, image)
-    stays = (
-        missing if request.keep_missing else np.broadcast_to(blank, missing.shape) if blank.any() else None
-    )
+    stays = missing if request.keep_missing else missing & blank if blank.any() else None
     if blank.all():
         return [], stays
     if request.task in ("zoom", "deblur") and image.alpha is not None:
@@ -261,6 +269,6 @@ def _in_units(noise: Noise, unit: float) -> Noise:
 def noise_of(document: Document, pattern: str | None = None) -> Noise:
     """The noise of a document's first image, in the file's own values, to be stated for others like it."""
     first = next(document.parts(document.image_axes + "C"))
-    image, axis = _array_and_axis(first.pixels, first.invalid if is_lazy(first.pixels) else first.missing)
+    image, axis = _array_and_axis(first.pixels, first.missing if first.may_be_missing else None)
     noise = plejax.estimate_noise(image, pattern=pattern, **axis)
     return noise if first.unit == 1 else _in_units(noise, 1 / first.unit)

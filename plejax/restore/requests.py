@@ -11,8 +11,7 @@ import plejax
 from plejax.io.document import Document
 from plejax.io.errors import check_size, warn
 from plejax.io.grid import Zoom
-from plejax.io.samples import Mask, placeholder
-from plejax.spec.axes import is_lazy
+from plejax.io.samples import Mask, equals, placeholder
 from plejax.spec.checks import integers
 
 
@@ -47,6 +46,11 @@ class Request:
         )
 
 
+def along_space(value: Any, neutral: float, document: Document) -> Any:
+    """One factor or width is meant for the axes of space. Along a film's time it is the `neutral` value."""
+    return (neutral, value, value) if np.ndim(value) == 0 and document.image_axes[0] == "T" else value
+
+
 def blank_planes(missing: Mask, document: Document) -> Mask:
     """Which channels of which images have no known value. It broadcasts to the pixels."""
     return np.asarray(missing.all(axis=tuple(range(-1 - len(document.image_axes), -1)), keepdims=True))
@@ -66,11 +70,7 @@ def plan(request: Request, documents: Sequence[Document], limit: float = math.in
     if first.is_volume and (request.task == "demosaic" or isinstance(request.keywords.get("psf"), str)):
         raise ValueError("is a volume; demosaicing and estimating a blur are for pictures")
     _check_mosaic(request, documents)
-    stays = (
-        [request.keep_missing] * len(documents)
-        if is_lazy(first.pixels)
-        else _check_missing(request, documents)
-    )
+    stays = _check_missing(request, documents)
     zoom = request.zoom(first)
     if request.task == "zoom":
         count = sum(math.prod(zoom.shape(own.axes, own.pixels.shape)[:-1]) for own in documents)
@@ -85,14 +85,21 @@ def plan(request: Request, documents: Sequence[Document], limit: float = math.in
         result = replace(
             document,
             pixels=placeholder(document.pixels.shape, document.pixels.dtype),
-            nodata=request.nodata if marked and document.nodata is None else document.nodata,
+            nodata=_nodata(request, document) if marked else document.nodata,
             invalid=placeholder(document.pixels.shape, bool)
             if marked and document.invalid is not None
             else None,
             history=history,
         )
-        results.append(result.in_colour() if request.task == "demosaic" else result.zoomed(zoom, memo))
+        results.append(result.with_channels(3) if request.task == "demosaic" else result.zoomed(zoom, memo))
     return results
+
+
+def _nodata(request: Request, document: Document) -> float | None:
+    """A file's no-data value marks each channel alone, so the user's serves if no known sample has it."""
+    if document.nodata is not None or request.nodata is None:
+        return document.nodata
+    return None if (equals(document.pixels, request.nodata) & ~document.missing).any() else request.nodata
 
 
 def _check_missing(request: Request, documents: Sequence[Document]) -> list[bool]:
@@ -101,7 +108,8 @@ def _check_missing(request: Request, documents: Sequence[Document]) -> list[bool
         return [True] * len(documents)
     blanks, filled = [], 0
     for document in documents:
-        blanks.append(blank := blank_planes(missing := document.missing, document))
+        missing = document.missing if document.may_be_missing else np.zeros((1,) * len(document.axes), bool)
+        blanks.append(blank := blank_planes(missing, document))
         if missing.any():
             filled += int((missing & ~blank).any(axis=-1).sum())
     if all(blank.all() for blank in blanks):

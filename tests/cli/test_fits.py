@@ -8,6 +8,8 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 
+from plejax import io
+
 pytestmark = pytest.mark.usefixtures("calls")
 
 
@@ -110,3 +112,13 @@ def test_without_astropy_the_extra_is_named(run, calls, monkeypatch):
     assert "plejax[fits]" in run("denoise in.fits -o out.npy", 1)
     assert "plejax[fits]" in run("denoise in.npy -o out.fits", 1)
     assert not calls
+
+
+def test_a_later_plane_of_integers_with_nothing_known_is_blank(run):
+    cube = np.arange(2 * 6 * 8, dtype=np.uint16).reshape(2, 6, 8)
+    fits.writeto("in.fits", cube)
+    fits.writeto("mask.fits", np.uint8(cube >= 48))
+    run("inpaint in.fits --mask mask.fits -o out.fits")
+    first, second = io.read_frames("out.fits")
+    assert_array_equal(first.image.filled(999), cube[0])
+    assert second.missing.all()

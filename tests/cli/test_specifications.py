@@ -256,3 +256,48 @@ def test_a_refusal_names_the_real_format_and_a_remedy(run, start, name, remedy, 
     (said,) = run(f"denoise {path} -o out.tif", 1).splitlines()
     assert name in said
     assert remedy in said
+
+
+@pytest.mark.parametrize("kind", [{"ome": True}, {"imagej": True}, {}])
+def test_a_blank_plane_of_integers_adds_no_page_to_a_described_stack(run, kind):
+    tifffile.imwrite("in.tif", VOLUME, metadata={"axes": "ZYX"}, **kind)
+    lost = np.broadcast_to(np.arange(5)[:, None, None] == 1, VOLUME.shape)
+    tifffile.imwrite("mask.tif", np.uint8(255) * lost)
+    run("inpaint in.tif --mask mask.tif -o out.tif")
+    assert_array_equal(tifffile.imread("out.tif")[~lost], VOLUME[~lost])
+    assert_array_equal(io.read("out.tif", volume=True).missing[..., 0], lost)
+
+
+def test_a_blank_band_leaves_the_others_valid(run):
+    with geotiff(count=3) as file:
+        file.write(VOLUME[:3])
+    np.save("mask.npy", np.broadcast_to([0, 1, 0], (6, 8, 3)))
+    run("inpaint in.tif --mask mask.npy -o out.tif")
+    with rasterio.open("out.tif") as file:
+        assert file.read_masks().mean(axis=(1, 2)).tolist() == [255, 0, 255]
+        assert_array_equal(file.read()[::2], VOLUME[:3:2])
+
+
+def test_a_kept_no_data_value_spares_pure_red(run):
+    io.write("in.png", pixels := np.array([[[0, 0, 0], [188, 0, 0]]], np.uint8))
+    run("denoise in.png --sigma 1 --nodata 0 --keep-missing -o out.tif")
+    assert_array_equal(io.read("out.tif").pixels, pixels)
+    assert io.read("out.tif").missing.tolist() == [[[True] * 3, [False] * 3]]
+
+
+def test_what_a_tiff_does_not_get_is_named(run):
+    with geotiff() as file:
+        file.write(VOLUME[:1])
+        file.build_overviews([2])
+    assert "smaller resolutions" in run("denoise in.tif --sigma 1 -o a.tif")
+    np.save("wide.npy", VOLUME.astype(np.int64))
+    assert "written as floats" in run("denoise wide.npy --volume --sigma 1 -o b.tif")
+    assert "does not get the spacing" in run("denoise b.tif --volume --spacing 3,1,1 --sigma 1 -o c.tif")
+
+
+def test_pages_with_a_shape_of_their_own_can_be_zoomed_in_depth(run):
+    with tifffile.TiffWriter("in.tif") as file:
+        for plane in VOLUME:
+            file.write(plane)
+    run("zoom in.tif --volume --factor 2,1,1 -o out.tif")
+    assert_array_equal(tifffile.imread("out.tif"), VOLUME.repeat(2, 0))

@@ -12,6 +12,7 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from plejax import io
+from plejax.restore import tasks
 
 pytestmark = pytest.mark.usefixtures("calls")
 VOLUME = np.arange(4 * 6 * 8, dtype=np.uint16).reshape(4, 6, 8)
@@ -104,10 +105,12 @@ def test_a_collection_names_its_images_and_each_can_be_restored(run):
 def test_a_plain_array_stays_one_with_its_attributes(run, calls, version):
     names = {"dimension_names": list("cyx")} if version == 3 else {}
     attributes = {"resolution": [4, 4]} | ({} if names else {"_ARRAY_DIMENSIONS": list("cyx")})
-    zarr.create_array("in.zarr", data=VOLUME, attributes=attributes, zarr_format=version, **names)
+    zarr.create_array(
+        "in.zarr", data=VOLUME, attributes=attributes, zarr_format=version, fill_value=9, **names
+    )
     assert run("denoise in.zarr --sigma 1 -o in.zarr --overwrite") == "Wrote in.zarr\n"
     assert calls[0].image.shape == (6, 8, 4)
-    assert dict(zarr.open_array("in.zarr").attrs) == attributes
+    assert (dict(zarr.open_array("in.zarr").attrs), zarr.open_array("in.zarr").fill_value) == (attributes, 9)
     assert_array_equal(zarr.open_array("in.zarr"), VOLUME)
     assert "(resolution) are copied, and not rescaled" in run("zoom in.zarr -o large.zarr")
     assert "Zarr attributes" in run("denoise in.zarr --sigma 1 -o out.tif")
@@ -122,8 +125,9 @@ def test_a_store_that_breaks_the_specification_is_read_by_its_axes_names(run, ca
 def test_a_label_image_is_a_mask_and_no_input(run, calls):
     ome_zarr("in.zarr").create_group("labels")
     ome_zarr("in.zarr/labels/dust", 5 * (VOLUME % 9 == 0), more={"image-label": {}})
-    assert "label map" in run("zoom in.zarr/labels/dust -o out.zarr", 1)
-    assert "labels are not copied" in run("inpaint in.zarr --mask in.zarr/labels/dust -o out.npy")
+    for name in ("dust", "dust/0"):
+        assert "label map" in run(f"zoom in.zarr/labels/{name} -o out.zarr", 1)
+    assert "without the input's labels" in run("inpaint in.zarr --mask in.zarr/labels/dust -o out.npy")
     assert_array_equal(calls[0].missing, VOLUME % 9 == 0)
 
 
@@ -139,8 +143,8 @@ def test_overwriting_replaces_the_image_alone(run, version, levels):
     assert "labels" not in run("zoom in.zarr -o in.zarr --overwrite")
     assert zarr.open("in.zarr")["0"].shape == (8, 12, 16)
     assert not Path("in.zarr", levels[-1]).exists()
-    # Another input gives Zarr 3, under which the labels of a Zarr 2 group could not be found.
-    run("denoise other.npy --sigma 1 -o in.zarr --overwrite", int(version == 2))
+    assert "labels" in run("denoise other.npy --sigma 1 -o in.zarr --overwrite")
+    assert_array_equal(zarr.open("in.zarr")["labels/nuclei"], VOLUME)
     assert (contents("in.zarr/labels"), Path("in.zarr/readme.txt").read_text()) == (kept, "precious")
     assert zarr.open("in.zarr").attrs["notes"] == "by hand"
     assert sorted(os.listdir()) == ["in.zarr", "other.npy"]
@@ -217,3 +221,33 @@ def test_consolidated_metadata_and_the_arrays_attributes_stay_true(run, version)
     run("zoom all.zarr/cells -o all.zarr/cells --overwrite")
     array = zarr.open_consolidated("all.zarr")["cells/0"]
     assert (array.shape, dict(array.attrs)) == ((8, 12, 16), {"stain": "DAPI"})
+
+
+def test_an_output_inside_a_store_fits_in_or_is_refused(run):
+    ome_zarr("in.zarr")
+    ome_zarr("new.zarr", version=3)
+    np.save("in.npy", VOLUME)
+    before = contents(".")
+    for source in ("in.npy", "in.zarr/0"):
+        assert "one resolution of the image" in run(f"zoom {source} -o in.zarr/0 --overwrite", 1)
+    assert "is in Zarr 3, unlike" in run("zoom new.zarr -o in.zarr/large", 1)
+    assert contents(".") == before
+    run("denoise in.npy --sigma 1 -o in.zarr/clean")
+    assert_array_equal(zarr.open("in.zarr")["clean/0"], VOLUME)
+
+
+def test_a_stream_treats_missing_voxels_as_any_other_run_does(run):
+    series = np.stack([np.where(VOLUME == 5, np.nan, VOLUME), np.nan * VOLUME])
+    ome_zarr("in.zarr", series, "tzyx")
+    ome_zarr("whole.zarr")
+    said = run("denoise in.zarr --sigma 1 -o out.zarr")
+    assert "nothing is known in 1 volume" in said
+    assert "1 missing voxel(s) are filled in" in said
+    assert np.isnan(zarr.open("out.zarr")["0"][1]).all()
+    assert "nothing is missing" in run("inpaint whole.zarr -o other.zarr", 1)
+    assert "mask holds NaN" in run("inpaint whole.zarr --mask in.zarr -o other.zarr", 1)
+
+
+def test_python_does_not_zoom_a_film_along_time_either():
+    ome_zarr("in.zarr", axes="tyx")
+    assert tasks.zoom(io.read("in.zarr")).image.shape == (4, 12, 16)

@@ -277,3 +277,11 @@ def test_each_task_really_restores_a_volume(run, rng, task, source, output):
     plejax.io.write(source, plejax.io.Document.of(damaged.astype("f4"), volume=True))
     run(f"{task} {source} --volume --preset fast -o {output}")
     assert np.std(np.asarray(plejax.io.read(output, volume=True).image) - RAMP) < most
+
+
+def test_the_noise_file_is_a_volume_whenever_the_input_is(run, calls, rng):
+    noisy = rng.normal(100, [2, 20], (6, 48, 48, 2))
+    for name in ("in.zarr", "noise.tif"):
+        plejax.io.write(name, plejax.io.Document.of(noisy, volume=True))
+    run("denoise in.zarr --noise noise.tif -o out.npy")
+    assert_allclose(calls[0].arguments["noise"].sigma(100), [2, 20], rtol=0.1)

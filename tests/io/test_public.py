@@ -90,3 +90,28 @@ def test_no_module_of_the_file_layer_imports_another_in_a_circle():
         graph[".".join(path.relative_to(root).with_suffix("").parts).removesuffix(".__init__")] = modules
     order = list(graphlib.TopologicalSorter(graph).static_order())
     assert order.index("plejax.io.document") < order.index("plejax.io.files") < order.index("plejax.io")
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.zarr", "a.nii"])
+@pytest.mark.parametrize(
+    "image", [VOLUME / 7, np.stack([VOLUME, VOLUME + 1], -1)], ids=["floats", "channels"]
+)
+@pytest.mark.filterwarnings("ignore::plejax.io.FileWarning")
+def test_another_type_or_other_channels_get_metadata_that_fits(name, image):
+    io.write(name, io.Document.of(VOLUME, volume=True, spacing=(3, 1, 1)))
+    io.write(name, io.read(name, volume=True).with_image(image), overwrite=True)
+    assert_array_equal(np.asarray(io.read(name, volume=True).image), image, strict=True)
+    assert io.read(name, volume=True).spacing == (3, 1, 1)
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.fits"])
+@pytest.mark.filterwarnings("ignore::plejax.io.FileWarning")
+def test_some_of_a_files_frames_can_be_written(name):
+    io.write(name, io.Document.of(VOLUME, volume=True))
+    io.write(name, io.read_frames(name)[:2], overwrite=True)
+    assert_array_equal(io.read(name, volume=True).image, VOLUME[:2])
+
+
+def test_a_masked_array_keeps_its_mask():
+    io.write("a.tif", np.ma.masked_greater(VOLUME[0], 20))
+    assert_array_equal(io.read("a.tif").missing[..., 0], VOLUME[0] > 20)

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -82,9 +83,18 @@ def write(file: BinaryIO, documents: Sequence[Document], tiled: bool = False) ->
     first = documents[0]
     *leading, height, width, channels = first.pixels.shape
     source = first.fits or Hdu(fits.Header(), (len(documents),) if len(documents) > 1 else tuple(leading))
+    if math.prod(source.leading_shape) != len(documents) * math.prod(
+        leading
+    ):  # Only some of a cube's planes.
+        source = source._replace(leading_shape=(len(documents),) if len(documents) > 1 else ())
     # Colour becomes the third axis, which is where astronomy software looks for it.
     shape = (*source.leading_shape, *([channels] if channels > 1 else []), height, width)
     data = np.stack([np.moveaxis(document.pixels, -1, -3) for document in documents]).reshape(shape)
+    nodata = first.nodata
+    if any(document.invalid is not None for document in documents):  # One BLANK has to serve all planes.
+        missing = np.stack([np.moveaxis(document.missing, -1, -3) for document in documents]).reshape(shape)
+        marked = Document(data, nodata=nodata, invalid=missing).with_nodata()
+        data, nodata = marked.pixels, marked.nodata
     if data.dtype == np.float16:
         data = data.astype(np.float32)
 
@@ -100,8 +110,8 @@ def write(file: BinaryIO, documents: Sequence[Document], tiled: bool = False) ->
     image = (fits.CompImageHDU if tiled else fits.ImageHDU if source.before else fits.PrimaryHDU)(
         data, header, **lossless
     )
-    if first.nodata is not None and data.dtype.kind != "f":
-        image.header["BLANK"] = int(first.nodata) - int(image.header.get("BZERO", 0))
+    if nodata is not None and data.dtype.kind != "f":
+        image.header["BLANK"] = int(nodata) - int(image.header.get("BZERO", 0))
 
     # Empty HDUs of one block stand in for the others. A card that breaks the standard is no reason to fail.
     lead, tail = [fits.PrimaryHDU()] * bool(source.before or tiled), [fits.ImageHDU()] * bool(source.after)

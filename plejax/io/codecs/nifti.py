@@ -89,7 +89,7 @@ def write(file: Any, documents: Sequence[Document]) -> None:
 
 def _affine(grid: Grid | None) -> np.ndarray:
     """In millimetres, which is what most programs assume whatever the header says."""
-    sides, origin, unit = grid or Grid({}, {})
+    sides, origin, unit, _ = grid or Grid({}, {})
     scale = METRES[unit] / METRES["millimeter"] if unit else 1.0
     steps = [scale * sides[axis] if axis in sides else 1.0 for axis in "XYZ"]
     return nibabel.affines.from_matvec(np.diag(steps), [scale * origin.get(axis, 0.0) for axis in "XYZ"])

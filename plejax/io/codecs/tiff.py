@@ -51,7 +51,11 @@ def read(path: Path, limit: float, volume: bool) -> list[Document]:
         )
         as_stored = has_coordinates or "world file" in sidecars.values()
         frames = [_frame(page, masks.get(id(page)), file.is_imagej, as_stored) for page in pages]
-        frames[0] = replace(_with_sidecars(frames[0], sidecars), grid=descriptions.grid(file))
+        frames = [replace(frame, tiff=frame.tiff._replace(page_count=len(pages))) for frame in frames]
+        first = _with_sidecars(frames[0], sidecars)
+        has_pyramid = any(page.is_reduced or page.subifds for page in every_page)
+        lost = first.lost + ("smaller resolutions",) * has_pyramid
+        frames[0] = replace(first, grid=descriptions.grid(file), lost=lost)
         if not as_stored:
             frames = [
                 frame.turned(page.tags.valueof("Orientation"))
@@ -131,6 +135,7 @@ def _frame(
         page.colormap if kept and imagej else None,
         page.tags.valueof("ResolutionUnit") == 3,
         samples.shape[:2],
+        pixels.dtype,
     )
     if alpha is not None and alpha.dtype != pixels.dtype:
         alpha = cast(alpha * (opaque(pixels.dtype) / opaque(alpha.dtype)), pixels.dtype)

@@ -2,23 +2,73 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
 
+from plejax.io.codecs.tiff import sidecars_of
 from plejax.io.document import Document
+from plejax.io.errors import warn
 from plejax.io.grid import SYMBOLS, Resolution
 from plejax.io.metadata import descriptions
 from plejax.io.metadata.tiff import Page, Stack, nodata_tags
-from plejax.io.samples import rearranged
+from plejax.io.samples import Mask, rearranged
 
 _BIGTIFF_BYTES = 2**31
 # OME has no types for these.
 _OME_TYPES = {"float16": "f4", "int64": "f8", "uint64": "f8"}
 
 
+def check(path: Path, documents: Sequence[Document]) -> None:
+    first = documents[0]
+    if (page := _stale_page(documents)) and (name := descriptions.name(page.description or b"")):
+        warn(f"the input's {name} describes other pages than these, and is left out")
+    if _needs_ome(_without_stale_description(documents)) and first.pixels.dtype.name in ("int64", "uint64"):
+        warn("OME-TIFF has no 64-bit integers, so they are written as floats")
+    if path.exists() and (beside := sidecars_of(path)):
+        warn(f"{', '.join(file.name for file in beside)} will still describe the file that is replaced")
+
+
+def _first_page(document: Document) -> Page | None:
+    return document.tiff.pages[0] if isinstance(document.tiff, Stack) else document.tiff
+
+
+def _stale_page(documents: Sequence[Document]) -> Page | None:
+    """The first page, if it describes another number of pages or another type than are to be written."""
+    first = documents[0]
+    if (page := _first_page(first)) is None or not page.describes_axes:
+        return None
+    same_count = isinstance(first.tiff, Stack) or page.page_count == len(documents)
+    same_type = page.dtype == first.pixels.dtype or not descriptions.is_ome(page.description or b"")
+    return None if same_count and same_type else page
+
+
+def _without_stale_description(documents: Sequence[Document]) -> Sequence[Document]:
+    if page := _stale_page(documents):
+        return [replace(documents[0], tiff=page.without_layout()), *documents[1:]]
+    return documents
+
+
+def _needs_ome(documents: Sequence[Document]) -> bool:
+    """Whether there are axes or a voxel size that the input's own description does not state."""
+    first = documents[0]
+    if len(documents) > 1 or isinstance(first.tiff, Stack):
+        return False
+    return first.is_volume or bool(first.grid and not (first.tiff and first.tiff.description))
+
+
 def write(file: BinaryIO, documents: Sequence[Document]) -> None:
+    documents = _without_stale_description(documents)
+    documents = [_as_ome(documents[0])] if _needs_ome(documents) else documents
+    # A mask band is a page, which a description of several pages would count as a plane. It also stands for
+    # all channels. Where it cannot serve, a no-data value does.
+    is_stack = len(documents) > 1 or isinstance(documents[0].tiff, Stack)
+    counted = is_stack and (_first_page(documents[0]) or Page()).describes_axes
+    documents = [
+        own.with_nodata() if counted or _differs_by_channel(own.invalid) else own for own in documents
+    ]
     frames = [frame for document in documents for frame in _frames(document)]
     total = sum(frame.pixels.size + (0 if frame.alpha is None else frame.alpha.size) for frame in frames)
     big = total * frames[0].pixels.itemsize > _BIGTIFF_BYTES
@@ -27,13 +77,15 @@ def write(file: BinaryIO, documents: Sequence[Document]) -> None:
             _write_page(writer, frame, total)
 
 
+def _differs_by_channel(mask: Mask | None) -> bool:
+    return mask is not None and bool((mask != mask[..., :1]).any())
+
+
 def _frames(document: Document) -> Iterator[Document]:
     """The pictures to write, in the order of their pages."""
     if not isinstance(document.tiff, Stack):
-        if not (document.is_volume or (document.grid and not document.tiff)):
-            yield document
-            return
-        document = _as_ome(document)
+        yield document
+        return
     pages, numbers, _ = document.tiff
     planes, samples = list(document.parts("YXC")), document.channels // numbers.shape[2]
     for page, place in zip(pages, np.argsort(numbers, axis=None), strict=True):

@@ -14,5 +14,5 @@ class Metadata(Protocol):
     def zoomed(self, zoom: Zoom) -> Self:
         """For the enlarged image, in which every point keeps its place."""
 
-    def placement(self) -> "Metadata":
+    def place_only(self) -> "Metadata":
         """For other values at the same places, such as error bars."""

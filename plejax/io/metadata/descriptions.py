@@ -142,8 +142,10 @@ def _zoomed_shape(found: dict[str, Any], zoom: Zoom, plane: tuple[int, ...]) -> 
         return None
     depth = max(
         (index for index in range(rows) if shape[index] > 1 and names[index : index + 1] not in ("C", "S")),
-        default=0,
+        default=-1,
     )
+    if depth < 0 and zoom.factor("T") * zoom.factor("Z") > 1:
+        return None  # It describes one page, and the new pages would have no description.
     for axis, factor in zoom.factors.items():
         shape[names.index(axis) if axis in names else {"Y": rows, "X": rows + 1}.get(axis, depth)] *= factor
     return json.dumps(found).encode()

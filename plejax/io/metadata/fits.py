@@ -49,7 +49,7 @@ class Hdu(NamedTuple):
         }
         return self._replace(header=_zoomed_header(self.header, moves), leading_shape=tuple(leading))
 
-    def placement(self) -> "Hdu":
+    def place_only(self) -> "Hdu":
         return self._replace(before=b"", after=b"")
 
     def grid(self) -> Grid | None:

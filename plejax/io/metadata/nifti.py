@@ -36,7 +36,7 @@ class Header(NamedTuple):
                 new[field] = 0  # The new slices were never acquired, so they have no timing.
         return Header(new)
 
-    def placement(self) -> "Header":
+    def place_only(self) -> "Header":
         new = self.fields.copy()
         new["cal_min"] = new["cal_max"] = 0
         new.set_intent("none")

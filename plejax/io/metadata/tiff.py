@@ -79,6 +79,18 @@ class Page(NamedTuple):
     centimetres: bool = False
     shape: tuple[int, ...] = ()
     """Its height and width as they were stored."""
+    dtype: np.dtype | None = None
+    page_count: int = 1
+    """Of its file, which is what a description of axes counts."""
+
+    @property
+    def channel_pages(self) -> int:
+        return 1
+
+    @property
+    def describes_axes(self) -> bool:
+        text = self.description or b""
+        return descriptions.is_ome(text) or descriptions.is_imagej(text) or bool(descriptions.shaped(text))
 
     def names(self) -> list[str]:
         found = [
@@ -104,17 +116,17 @@ class Page(NamedTuple):
             shape=zoom.shape("YX", self.shape),
         )
 
-    def placement(self) -> "Page":
+    def place_only(self) -> "Page":
         tags = tuple(tag for tag in self.tags if tag[0] in (*geotiff.TAGS, ORIENTATION))
         return Page(tags, byteorder=self.byteorder, centimetres=self.centimetres)
 
-    def in_colour(self) -> "Page":
-        """For a mosaic that has become three channels."""
+    def with_other_channels(self) -> "Page":
+        """As for a mosaic that has become three."""
         stale = Page(
             tuple(tag for tag in self.tags if tag[0] in (_GDAL_METADATA, *_IMAGEJ)), self.description
         )
         if stale.names():
-            warn(f"the input's {' and '.join(stale.names())} would not fit three channels, and is left out")
+            warn(f"the input's {' and '.join(stale.names())} would not fit other channels, and is left out")
         return Page(tuple(tag for tag in self.tags if tag not in stale.tags), None, self.byteorder)
 
     def without_layout(self) -> "Page":
@@ -159,6 +171,11 @@ class Stack(NamedTuple):
         lengths = {axis: 1 for axis in "TZC" if axis not in dict(named)} | dict(reversed(named))
         return cls(pages, _by_axis(numbers, lengths), "".join(lengths))
 
+    @property
+    def channel_pages(self) -> int:
+        """How many pages the channels of one plane are spread over."""
+        return self.numbers.shape[2]
+
     def names(self) -> list[str]:
         return self.pages[0].names()
 
@@ -175,11 +192,11 @@ class Stack(NamedTuple):
         )
         return Stack(pages, numbers, self.order)
 
-    def placement(self) -> Page:
-        return self.pages[0].placement()
+    def place_only(self) -> Page:
+        return self.pages[0].place_only()
 
-    def in_colour(self) -> Page:
-        return self.pages[0].in_colour()
+    def with_other_channels(self) -> Page:
+        return self.pages[0].with_other_channels()
 
 
 def _by_axis(numbers: Int[np.ndarray, " pages"], lengths: dict[str, int]) -> Int[np.ndarray, "T Z C"]:

@@ -23,8 +23,8 @@ def ome_part(attributes: Attributes) -> Attributes:
     return attributes.get("ome", attributes)
 
 
-def parse(attributes: Attributes) -> v04.Multiscale:
-    """The group's first image. Raises pydantic's `ValidationError`, a ValueError, if it is not valid.
+def parse(attributes: Attributes, axes: int) -> v04.Multiscale:
+    """The group's first image, whose array has this many axes. Raises ValueError if it is not valid.
 
     Its model is the same in 0.4 and 0.5. An axis need not state its type, and then its name tells.
     """
@@ -33,7 +33,9 @@ def parse(attributes: Attributes) -> v04.Multiscale:
     for axis in image.get("axes", ()):
         if isinstance(axis, dict):
             axis.setdefault("type", _AXIS_TYPES.get(str(axis.get("name")).upper()))
-    return v04.Multiscale.model_validate(image)
+    if (found := v04.Multiscale.model_validate(image)).ndim != axes:
+        raise ValueError("the metadata and the array differ in their number of axes")
+    return found
 
 
 def axes_of(image: v04.Multiscale) -> str:
@@ -89,6 +91,8 @@ class Node(NamedTuple):
     zarr_format: int
     is_image: bool
     dimension_names: tuple[str | None, ...] | None = None
+    fill: tuple[np.dtype, Any] | None = None
+    """The array's dtype, and the value of its absent chunks."""
     array_attributes: Attributes | None = None
     """Those of an image's array, beside its group's."""
     path: Path | None = None
@@ -96,9 +100,9 @@ class Node(NamedTuple):
     """What else the group at `path` holds, such as labels and tables."""
 
     @classmethod
-    def describing(cls, axes: str, grid: Grid | None) -> "Node":
-        """A new OME-Zarr 0.5 image."""
-        sides, origin, unit = grid or Grid({}, {})
+    def describing(cls, axes: str, grid: Grid | None, zarr_format: int) -> "Node":
+        """A new image: OME-Zarr 0.4 in Zarr 2, and 0.5 in Zarr 3."""
+        sides, origin, unit, _ = grid or Grid({}, {})
         described = [
             {
                 "name": axis.lower(),
@@ -108,10 +112,10 @@ class Node(NamedTuple):
             for axis in axes
         ]
         dataset = _dataset([sides.get(axis, 1.0) for axis in axes], [origin.get(axis, 0.0) for axis in axes])
-        image = v05.Image.model_validate({"multiscales": [{"axes": described, "datasets": [dataset]}]})
-        return cls(
-            {"ome": image.model_dump(mode="json", exclude_none=True)}, axes, 3, True, tuple(axes.lower())
-        )
+        model = v05.Image if zarr_format == 3 else v04.Image
+        image = model.model_validate({"multiscales": [{"axes": described, "datasets": [dataset]}]})
+        own = image.model_dump(mode="json", exclude_none=True)
+        return cls({"ome": own} if zarr_format == 3 else own, axes, zarr_format, True, tuple(axes.lower()))
 
     def names(self) -> list[str]:
         return ["OME-Zarr metadata"] if self.is_image else ["Zarr attributes"] * bool(self.attributes)
@@ -121,18 +125,18 @@ class Node(NamedTuple):
             if keys := self.attributes.keys() - {"_ARRAY_DIMENSIONS"}:
                 warn(f"the array's attributes ({', '.join(sorted(keys))}) are copied, and not rescaled")
             return self
-        steps = parse(self.attributes).datasets[0].coordinateTransformations
+        steps = parse(self.attributes, len(self.axes)).datasets[0].coordinateTransformations
         scale, shift = _scale_and_shift(steps, len(self.axes))
         scale = scale / [*map(zoom.factor, self.axes)]
         dataset = _dataset(scale, shift - scale * [*map(zoom.from_centre, self.axes)])
         return self._replace(attributes=with_one_dataset(self.attributes, dataset))
 
-    def placement(self) -> "Node":
+    def place_only(self) -> "Node":
         attributes = copy.deepcopy(self.attributes)
         ome_part(attributes).pop("omero", None)  # It says how the values are displayed.
         return self._replace(attributes=attributes, members=())
 
-    def in_colour(self) -> None:
-        """A mosaic's axes and channels do not describe its colours."""
+    def with_other_channels(self) -> None:
+        """Its axes and the names of its channels do not describe other channels."""
         if self.names():
-            warn(f"the input's {self.names()[0]} would not fit three channels, and is left out")
+            warn(f"the input's {self.names()[0]} would not fit the result's channels, and is left out")

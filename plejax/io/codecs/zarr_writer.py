@@ -1,0 +1,149 @@
+"""Writing a new Zarr store block by block, or replacing the image in one and leaving the rest as it is."""
+
+import os
+import threading
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import zarr
+
+from plejax.io import atomic
+from plejax.io.codecs import zarr_store as stores
+from plejax.io.document import Document
+from plejax.io.errors import quiet_codecs, warn
+from plejax.io.metadata.zarr import IMAGE_KEYS, Node
+from plejax.io.samples import rearranged
+
+# The side of a chunk, for a picture and for a volume that are held in memory.
+_CHUNK_SIDES = {2: 1024, 3: 128}
+# The names under which an image's array and an array's chunks are written.
+_NEW_NAMES = ("0", "c")
+
+
+def replaced_entries(path: Path, needed: Iterable[Path] = ()) -> list[Path]:
+    """What writing to `path` would replace. Raises ValueError if that would cost anything but its image."""
+    if image := stores.image_around(path):
+        raise ValueError(f"is one resolution of the image {image}; name that, or write a new store")
+    if not path.exists():
+        return []
+    if not stores.is_node(path):
+        raise ValueError("exists and is not a Zarr store")
+    old, entries, others = stores.open_node(path), stores.image_entries(path), stores.other_entries(path)
+    if isinstance(old, zarr.Group) and not stores.multiscales(old) and (others or old.attrs):
+        held = f" ({', '.join(entry.name for entry in others[:3])})" if others else ""
+        raise ValueError(f"is a collection{held}, not one image; name an image in it, or write a new store")
+    if len(stores.multiscales(old)) > 1:
+        raise ValueError("describes several images, and only one would be left; write a new store")
+    if any(entry.is_symlink() or path.resolve() not in entry.resolve().parents for entry in entries):
+        raise ValueError("keeps its image in another folder, which is not replaced; write a new store")
+    lost = [stray for entry in entries if entry.is_dir() for stray in stores.strays(entry)]
+    lost += [file for file in needed if any(file.is_relative_to(entry.resolve()) for entry in entries)]
+    if lost:
+        raise ValueError(f"replacing its image would delete {lost[0]}; write a new store")
+    return entries
+
+
+def check(path: Path, documents: Sequence[Document]) -> None:
+    """Refuse an image that does not fit in with what stays, and warn of what may no longer fit the image."""
+    (document,) = documents
+    node, versions = _node(path, document), _versions_in_place(path)
+    others = stores.other_entries(path) if stores.is_node(path) else []
+    members = [entry.name for entry in others if stores.is_node(entry)]
+    if clashing := [entry.name for entry in others if entry.name in _NEW_NAMES] + members * (
+        not node.is_image
+    ):
+        raise ValueError(f"holds {clashing[0]}, which would not fit the new image; write a new store")
+    if versions - {node.zarr_format}:
+        raise ValueError(
+            f"the image is in Zarr {node.zarr_format}, unlike what lies beside it; write a new store"
+        )
+    if members and not (node.path and os.path.realpath(node.path) == os.path.realpath(path)):
+        warn(f"it keeps what belonged to the image that is replaced: {', '.join(members)}")
+    if document.grid and not node.is_image:
+        warn("a plain Zarr array cannot hold the voxel size")
+
+
+def _versions_in_place(path: Path) -> set[int]:
+    """Those of the group around a store, and of its members. A group sees only its own Zarr version."""
+    members = filter(stores.is_node, stores.other_entries(path)) if stores.is_node(path) else ()
+    return {
+        stores.open_node(node).metadata.zarr_format for node in (*stores.groups_around(path)[:1], *members)
+    }
+
+
+def _node(path: Path, document: Document) -> Node:
+    axes = "".join(
+        axis for axis in "TCZYX" if axis in document.axes and (axis != "C" or document.channels > 1)
+    )
+    return document.zarr or Node.describing(axes, document.grid, min(_versions_in_place(path), default=3))
+
+
+def write(path: Path, documents: Sequence[Document], overwrite: bool) -> None:
+    (document,) = documents
+    replaced_entries(path)  # It refuses now what it would refuse after the work.
+    node, values = _node(path, document), document.pixels
+    if not isinstance(values, da.Array):
+        side = _CHUNK_SIDES[len(document.image_axes)]
+        chunks = [side if axis in document.image_axes else 1 for axis in document.axes]
+        values = da.from_array(values, chunks, name=False)
+    values = rearranged(values, document.axes, node.axes)
+    attributes = node.attributes
+    if path.exists() and node.is_image and stores.multiscales(old := stores.open_node(path)):
+        attributes = {key: value for key, value in old.attrs.items() if key not in IMAGE_KEYS} | attributes
+    consolidated = list(filter(stores.is_consolidated, [path, *stores.groups_around(path)]))
+
+    with atomic.new_folder(path, overwrite, replaced_entries) as folder:
+        with _Closable(_create(folder, node._replace(attributes=attributes), values)) as array:
+            da.store(values.rechunk(values.chunksize), array, lock=False)
+        stores.open_node(
+            folder
+        )  # Had the folder been removed meanwhile, later chunks would have made a new one.
+    for group in consolidated:
+        if isinstance(stores.open_node(group), zarr.Group):
+            with quiet_codecs():
+                zarr.consolidate_metadata(zarr.storage.LocalStore(group))
+
+
+def _create(folder: Path, node: Node, values: Any) -> Any:
+    """The empty array, inside its group if it is an image."""
+    layout: dict[str, Any] = {"shape": values.shape, "dtype": values.dtype, "chunks": values.chunksize}
+    # xarray takes Zarr 2's fill value to mark missing values, so it must not turn into a real value.
+    if node.fill is not None and node.fill[0] == values.dtype:
+        layout["fill_value"] = node.fill[1]
+    if node.zarr_format == 3:
+        layout["dimension_names"] = node.dimension_names
+    elif node.is_image:
+        layout["chunk_key_encoding"] = {"name": "v2", "separator": "/"}
+    store: dict[str, Any] = {"store": zarr.storage.LocalStore(folder), "zarr_format": node.zarr_format}
+    if not node.is_image:
+        return zarr.create_array(**store, attributes=node.attributes, **layout)
+    group = zarr.create_group(**store, attributes=node.attributes)
+    return group.create_array("0", attributes=node.array_attributes, **layout)
+
+
+class _Closable:
+    """An array that takes no more chunks once it is closed.
+
+    After an interrupt, Dask's threads finish their blocks. Writing those would bring the removed folder back.
+    """
+
+    def __init__(self, array: Any) -> None:
+        self._array, self._lock = array, threading.Lock()
+
+    def __enter__(self) -> Any:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._array = None
+
+    def __setitem__(self, index: Any, block: np.ndarray) -> None:
+        with self._lock:
+            if self._array is not None:
+                self._array[index] = block
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Closable, (self._array,)  # A scheduler with other processes cannot share the lock.
