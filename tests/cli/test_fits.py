@@ -120,5 +120,5 @@ def test_a_later_plane_of_integers_with_nothing_known_is_blank(run):
     fits.writeto("mask.fits", np.uint8(cube >= 48))
     run("inpaint in.fits --mask mask.fits -o out.fits")
     first, second = io.read_frames("out.fits")
-    assert_array_equal(first.image.filled(999), cube[0])
+    assert_array_equal(np.ma.filled(first.image, 999), cube[0])
     assert second.missing.all()
