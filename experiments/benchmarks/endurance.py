@@ -22,6 +22,8 @@ from experiments.harness.run import Run, timed
 from experiments.harness.store import Row
 
 _BUSY_PROCESSES = 4
+# A single pair of runs differs by up to a third between runs of this benchmark.
+_LAPS = 3
 _SETUP = "import jax, numpy, plejax, threadpoolctl; from plejax import functional; y = numpy.load('in.npy')\n"
 _TRACED = "jax.jit(lambda y: functional.denoise(y, sigma=10))"
 _REMEDY = "import scipy.linalg; threadpoolctl.threadpool_limits(1, 'blas')\n"
@@ -67,7 +69,8 @@ def cpu_time(program: list[str], side: int = 256) -> Row:
 
         seconds(plain)  # It fills the compilation cache, so that compiling does not dilute the ratio.
         with _busy_machine():
-            free, held = seconds(plain), seconds(plain | {"OPENBLAS_NUM_THREADS": "1"})
+            laps = [(seconds(plain), seconds(plain | {"OPENBLAS_NUM_THREADS": "1"})) for _ in range(_LAPS)]
+    free, held = np.median(laps, axis=0).tolist()
     return {"CPU seconds": free, "against one BLAS thread": free / held}
 
 
