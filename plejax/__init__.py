@@ -11,9 +11,9 @@ if TYPE_CHECKING:
     from plejax.core import Mixture
     from plejax.io.mixtures import load_mixture, save_mixture
     from plejax.measure.blur import Blur
-    from plejax.restore.estimates import estimate_blur, estimate_noise, estimate_psf
-    from plejax.restore.layers import Restoration
-    from plejax.restore.tasks import batch, deblur, demosaic, denoise, inpaint, zoom
+    from plejax.pipeline.estimates import estimate_blur, estimate_noise, estimate_psf
+    from plejax.pipeline.layers import Restoration
+    from plejax.pipeline.tasks import batch, deblur, demosaic, denoise, inpaint, zoom
     from plejax.spec.checks import InputWarning
     from plejax.spec.kernels import gaussian_kernel
     from plejax.spec.noise import Noise
@@ -46,9 +46,9 @@ _HOMES = {
     "core": ("Mixture",),
     "io.mixtures": ("load_mixture", "save_mixture"),
     "measure.blur": ("Blur",),
-    "restore.estimates": ("estimate_blur", "estimate_noise", "estimate_psf"),
-    "restore.layers": ("Restoration",),
-    "restore.tasks": ("batch", "deblur", "demosaic", "denoise", "inpaint", "zoom"),
+    "pipeline.estimates": ("estimate_blur", "estimate_noise", "estimate_psf"),
+    "pipeline.layers": ("Restoration",),
+    "pipeline.tasks": ("batch", "deblur", "demosaic", "denoise", "inpaint", "zoom"),
     "spec.checks": ("InputWarning",),
     "spec.kernels": ("gaussian_kernel",),
     "spec.noise": ("Noise",),

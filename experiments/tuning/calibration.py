@@ -16,9 +16,9 @@ from experiments.harness.run import Run
 from experiments.harness.store import Cell
 from experiments.tuning import problems
 from plejax.functional.observation import whole
-from plejax.restore.pipeline import settled
-from plejax.restore.tasks import describe
-from plejax.restore.uncertainty import gather
+from plejax.pipeline.run import settled
+from plejax.pipeline.tasks import describe
+from plejax.pipeline.uncertainty import gather
 
 _SAMPLES, _FREEDOM = 2000, 200
 # The share of errors that the fitted 90 % intervals are scaled to hold.

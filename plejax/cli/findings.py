@@ -16,8 +16,8 @@ from plejax.cli.report import progress_bar, save, say
 from plejax.cli.signals import abrupt_signals
 from plejax.io import FileError, atomic, formats
 from plejax.io.kernel import write_kernel
-from plejax.restore.documents import Observer
-from plejax.restore.progress import Progress
+from plejax.pipeline.documents import Observer
+from plejax.pipeline.progress import Progress
 
 _KEPT = "the pixels are kept as they are"
 

@@ -10,7 +10,7 @@ import numpy as np
 import plejax
 from plejax.io.document import Document
 from plejax.io.marks import Marks
-from plejax.restore.requests import along_space
+from plejax.pipeline.requests import along_space
 
 # The most weights that --gaussian may ask for.
 _MAX_KERNEL_SIZE = 1e8

@@ -17,8 +17,8 @@ from plejax.io import Document, files, formats, read_kernel
 from plejax.io.document import as_colour
 from plejax.io.errors import STREAMING_ALLOWANCE, blaming, warn
 from plejax.io.marks import Marks
-from plejax.restore import documents, requests
-from plejax.restore.requests import Request
+from plejax.pipeline import documents, requests
+from plejax.pipeline.requests import Request
 from plejax.spec.axes import is_lazy
 from plejax.spec.psf import read_psf
 

@@ -10,8 +10,8 @@ import numpy as np
 import plejax
 from plejax.io import Document, FileError
 from plejax.io.samples import as_pixels, split_alpha
-from plejax.restore import requests
-from plejax.restore.documents import Observer, restore
+from plejax.pipeline import requests
+from plejax.pipeline.documents import Observer, restore
 
 _FROM_THE_FILE = ("jpeg", "bayer", "nodata", "invalid", "label_map")
 

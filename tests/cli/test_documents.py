@@ -45,7 +45,7 @@ def test_a_jpegs_noise_is_doubled_only_under_an_estimated_shake(run, calls, monk
     monkeypatch.setattr(plejax, "estimate_noise", lambda *_, **__: plejax.Noise.from_gain(0, read_noise=2))
     run("deblur in.jpg --psf auto -o out.png")
     for psf in ("auto", np.eye(3) / 3):
-        plejax.restore.tasks.deblur(io.read("in.jpg"), psf)
+        plejax.pipeline.tasks.deblur(io.read("in.jpg"), psf)
     assert_allclose([call.arguments["noise"].sigma(9).item() for call in calls], [4, 4, 2])
 
 

@@ -12,7 +12,7 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from plejax import io
-from plejax.restore import tasks
+from plejax.pipeline import tasks
 
 pytestmark = pytest.mark.usefixtures("calls")
 VOLUME = np.arange(4 * 6 * 8, dtype=np.uint16).reshape(4, 6, 8)

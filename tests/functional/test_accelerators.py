@@ -10,8 +10,8 @@ from plejax import Preset, functional
 from plejax.functional.method import Wishes, choose
 from plejax.functional.observation import Degradation, observe
 from plejax.functional.tile import restore
-from plejax.restore.devices import tiles_per_device
-from plejax.restore.tiling import plan_tiles
+from plejax.pipeline.devices import tiles_per_device
+from plejax.pipeline.tiling import plan_tiles
 
 
 def turns(function, platform, *arguments):

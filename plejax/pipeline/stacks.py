@@ -3,10 +3,10 @@
 import numpy as np
 
 from plejax.measure.slices import are_related, stacking_axis
-from plejax.restore.arguments import Picture
-from plejax.restore.layers import Inner, Restoration, Work, each
-from plejax.restore.pooling import MixturePool
-from plejax.restore.problem import Call
+from plejax.pipeline.arguments import Picture
+from plejax.pipeline.layers import Inner, Restoration, Work, each
+from plejax.pipeline.pooling import MixturePool
+from plejax.pipeline.problem import Call
 
 
 def slices_apart(inner: Inner, call: Call) -> Work:

@@ -19,8 +19,8 @@ from jaxtyping import Float
 import plejax
 from plejax.io.document import Document, as_image
 from plejax.io.samples import Mask, Pixels, placeholder
-from plejax.restore.progress import Progress, reporter, share
-from plejax.restore.requests import Request, along_space, blank_planes, plan
+from plejax.pipeline.progress import Progress, reporter, share
+from plejax.pipeline.requests import Request, along_space, blank_planes, plan
 from plejax.spec.axes import is_lazy, repeated
 from plejax.spec.checks import channels_last, choice, warn
 from plejax.spec.noise import Noise
@@ -82,7 +82,7 @@ def call(task: str, document: Document, keywords: dict[str, Any]) -> Any:
 
 
 def _as_mask(missing: Any, document: Document) -> Mask:
-    from plejax.restore.arguments import find_missing
+    from plejax.pipeline.arguments import find_missing
 
     mask, shape = missing if is_lazy(missing) else np.asarray(missing), document.pixels.shape
     if mask.shape not in (shape, shape[:-1], (*shape[:-1], 1)):

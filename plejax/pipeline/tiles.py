@@ -13,9 +13,9 @@ from plejax.functional.method import Method, Wishes, choose, choose_printed
 from plejax.functional.observation import Box, Observation, observe, slices, whole
 from plejax.functional.steps import Restored
 from plejax.functional.whitening import are_unrelated
-from plejax.restore.pooling import MixturePool
-from plejax.restore.problem import Problem
-from plejax.restore.tiling import Tile
+from plejax.pipeline.pooling import MixturePool
+from plejax.pipeline.problem import Problem
+from plejax.pipeline.tiling import Tile
 
 Loader = Callable[[Box], tuple[Observation, Method]]
 

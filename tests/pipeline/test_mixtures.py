@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import plejax
-from plejax.restore.pooling import MixturePool
+from plejax.pipeline.pooling import MixturePool
 
 VERSION_1 = {
     "format": "plejax-mixture",

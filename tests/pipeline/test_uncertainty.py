@@ -8,7 +8,7 @@ from skimage import data
 
 import plejax
 from plejax.measure.errors.signs import Posterior
-from plejax.restore import uncertainty
+from plejax.pipeline import uncertainty
 
 WANTED = {"preset": "fast", "full_output": True, "uncertainty": True}
 

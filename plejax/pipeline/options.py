@@ -6,7 +6,7 @@ import numpy as np
 
 from plejax.core import Mixture
 from plejax.io.mixtures import read_mixture
-from plejax.restore.progress import Progress
+from plejax.pipeline.progress import Progress
 from plejax.spec.checks import number
 from plejax.spec.curve import Curve
 from plejax.spec.noise import Noise, per_channel, white_noise

@@ -13,15 +13,15 @@ from PIL.JpegImagePlugin import JpegImageFile
 
 from plejax.core import Mixture
 from plejax.io.document import Document
-from plejax.restore import documents
-from plejax.restore.arguments import read_mosaic, read_picture
-from plejax.restore.estimates import estimate_noise
-from plejax.restore.lazy import restore_lazily
-from plejax.restore.options import Options, read_noise
-from plejax.restore.pipeline import restore
-from plejax.restore.problem import Call
-from plejax.restore.progress import Progress
-from plejax.restore.sampling import LazyPicture
+from plejax.pipeline import documents
+from plejax.pipeline.arguments import read_mosaic, read_picture
+from plejax.pipeline.estimates import estimate_noise
+from plejax.pipeline.lazy import restore_lazily
+from plejax.pipeline.options import Options, read_noise
+from plejax.pipeline.problem import Call
+from plejax.pipeline.progress import Progress
+from plejax.pipeline.run import restore
+from plejax.pipeline.sampling import LazyPicture
 from plejax.spec.axes import is_lazy
 from plejax.spec.checks import ChannelAxis, check_volume, integers
 from plejax.spec.kernels import check_kernel, is_resized, zoom_kernel

@@ -18,8 +18,8 @@ from plejax.functional.observation import Box, Degradation, darkest, spread, who
 from plejax.measure.holes import Holes, fill_holes
 from plejax.measure.patterns import find_pattern
 from plejax.measure.units import Units, known_samples
-from plejax.restore.options import Options
-from plejax.restore.tiling import Tile
+from plejax.pipeline.options import Options
+from plejax.pipeline.tiling import Tile
 from plejax.spec.axes import zoomed
 from plejax.spec.kernels import blur_margins
 from plejax.spec.noise import Noise, select

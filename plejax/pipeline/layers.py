@@ -18,9 +18,9 @@ from plejax.measure.channels import compare_channels, take
 from plejax.measure.highlights import clipped_lights, separate, spill, spreads
 from plejax.measure.sensor import colour_gains, find_clipped
 from plejax.measure.units import Units, survey
-from plejax.restore.arguments import Picture
-from plejax.restore.devices import Job
-from plejax.restore.problem import Call
+from plejax.pipeline.arguments import Picture
+from plejax.pipeline.devices import Job
+from plejax.pipeline.problem import Call
 from plejax.spec.axes import as_picture, repeated, samples
 from plejax.spec.curve import Curve
 from plejax.spec.kernels import kernel_radius

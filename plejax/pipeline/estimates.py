@@ -9,8 +9,8 @@ from plejax.measure.blur import Blur, measure_blur
 from plejax.measure.noise.channels import measure_for_zoom, measure_noise
 from plejax.measure.noise.jpeg import JpegFile, read_quantisation, with_quantisation
 from plejax.measure.shake.choice import measure_shake
-from plejax.restore.arguments import read_mosaic, read_picture
-from plejax.restore.sampling import LazyPicture
+from plejax.pipeline.arguments import read_mosaic, read_picture
+from plejax.pipeline.sampling import LazyPicture
 from plejax.spec.axes import is_lazy
 from plejax.spec.checks import ChannelAxis, integer, number
 from plejax.spec.noise import Noise

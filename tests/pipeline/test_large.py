@@ -22,7 +22,7 @@ import plejax
 from experiments.harness import masks, protocol
 from plejax.core.fill import smooth_fill
 from plejax.measure.patterns import find_pattern
-from plejax.restore.tiling import plan_tiles
+from plejax.pipeline.tiling import plan_tiles
 
 
 @settings(max_examples=100)
@@ -101,7 +101,7 @@ LAZY = {
 @pytest.mark.parametrize("task", LAZY)
 @pytest.mark.slow
 def test_zarr_to_zarr_is_lazy_and_matches_memory(task, tmp_path, monkeypatch):
-    monkeypatch.setattr("plejax.restore.lazy._BLOCK", 192)
+    monkeypatch.setattr("plejax.pipeline.lazy._BLOCK", 192)
     clean = data.camera()[100:332, 150:230].astype(float)
     case = LAZY[task](clean)
     arguments = [array for array in (case.missing, case.psf) if array is not None]
@@ -145,7 +145,7 @@ def test_lazy_arrays_keep_dtype_and_channels_and_are_checked_at_once(colour):
 def test_four_devices_share_the_tiles_and_agree_with_one(tmp_path):
     program = """
 import numpy as np, plejax
-from plejax.restore import devices
+from plejax.pipeline import devices
 used, sharded = set(), devices.sharded
 def watched(mesh):
     return lambda *stack: (result := sharded(mesh)(*stack), used.update(result.image.devices()))[0]

@@ -75,7 +75,7 @@ def test_slabs_and_turns_do_not_show_in_the_result(rng, monkeypatch, task):
     )
     whole = restore()
     monkeypatch.setattr(spectra, "_SLAB_VALUES", 1)
-    monkeypatch.setattr("plejax.restore.bands._VALUES_AT_ONCE", 1)
+    monkeypatch.setattr("plejax.pipeline.bands._VALUES_AT_ONCE", 1)
     assert_allclose(restore(), whole, atol=0.05)
 
 

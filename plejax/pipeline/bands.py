@@ -12,11 +12,11 @@ from plejax.core.fill import SPLINE_REACH, cubic_zoom
 from plejax.functional.method import MOST_TOGETHER
 from plejax.measure.noise.channels import typical_variances
 from plejax.measure.spectra import Cube, RareSpectra, complete, principal_spectra
-from plejax.restore.arguments import Picture
-from plejax.restore.devices import run_jobs
-from plejax.restore.layers import Inner, Restoration, Work, each, finish, like_input
-from plejax.restore.problem import Call
-from plejax.restore.progress import reporter, share
+from plejax.pipeline.arguments import Picture
+from plejax.pipeline.devices import run_jobs
+from plejax.pipeline.layers import Inner, Restoration, Work, each, finish, like_input
+from plejax.pipeline.problem import Call
+from plejax.pipeline.progress import reporter, share
 from plejax.spec.axes import samples, zoomed
 from plejax.spec.curve import Curve
 from plejax.spec.noise import Noise, select

@@ -28,7 +28,7 @@ from plejax.measure.errors.signs import (
     noise_signs,
 )
 from plejax.measure.units import own_units
-from plejax.restore.problem import Call
+from plejax.pipeline.problem import Call
 from plejax.spec.axes import repeated, samples, spans, spatial, zoomed
 from plejax.spec.kernels import axis_profiles
 from plejax.spec.noise import Noise

@@ -10,10 +10,10 @@ from jaxtyping import Float
 
 from plejax.measure.highlights import spreads
 from plejax.measure.units import survey
-from plejax.restore.arguments import Picture, find_missing, read_picture
-from plejax.restore.pipeline import restore, settled
-from plejax.restore.problem import Call
-from plejax.restore.tiling import Tile, plan_tiles, volume_halos
+from plejax.pipeline.arguments import Picture, find_missing, read_picture
+from plejax.pipeline.problem import Call
+from plejax.pipeline.run import restore, settled
+from plejax.pipeline.tiling import Tile, plan_tiles, volume_halos
 from plejax.spec.axes import spans, spatial, zoomed
 from plejax.spec.checks import callers_layout
 from plejax.spec.kernels import blur_margins

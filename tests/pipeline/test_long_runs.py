@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import plejax
-from plejax.restore.tiling import plan_tiles
+from plejax.pipeline.tiling import plan_tiles
 
 
 def in_new_process(script):

@@ -18,10 +18,10 @@ from plejax.functional.voxels import Voxels
 from plejax.measure.channels import distinct_planes
 from plejax.measure.noise.channels import measure_for_zoom, measure_noise, typical_variances, white_sigma
 from plejax.measure.units import survey
-from plejax.restore.arguments import Picture, gaps_in_output, with_gaps
-from plejax.restore.bands import by_principal_spectra
-from plejax.restore.devices import Job, run_jobs
-from plejax.restore.layers import (
+from plejax.pipeline.arguments import Picture, gaps_in_output, with_gaps
+from plejax.pipeline.bands import by_principal_spectra
+from plejax.pipeline.devices import Job, run_jobs
+from plejax.pipeline.layers import (
     Inner,
     Restoration,
     Work,
@@ -31,11 +31,11 @@ from plejax.restore.layers import (
     finish,
     highlights_apart,
 )
-from plejax.restore.problem import Call, pose
-from plejax.restore.progress import Report, reporter, share
-from plejax.restore.stacks import slices_apart
-from plejax.restore.tiles import Canvas, loader
-from plejax.restore.tiling import plan_tiles
+from plejax.pipeline.problem import Call, pose
+from plejax.pipeline.progress import Report, reporter, share
+from plejax.pipeline.stacks import slices_apart
+from plejax.pipeline.tiles import Canvas, loader
+from plejax.pipeline.tiling import plan_tiles
 from plejax.spec.axes import samples, spatial, zoomed
 from plejax.spec.checks import callers_layout
 from plejax.spec.kernels import zoom_kernel
@@ -128,7 +128,7 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
         result = finish(work)
     image, spread = result.image, None
     if options.uncertainty:
-        from plejax.restore.uncertainty import deviations  # It needs SciPy, which is slow to import.
+        from plejax.pipeline.uncertainty import deviations  # It needs SciPy, which is slow to import.
 
         spread = deviations(asked, image)
     if options.keep_missing:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Real
 
-from plejax.restore.arguments import find_missing
+from plejax.pipeline.arguments import find_missing
 from plejax.spec.checks import ChannelAxis, channels_last, check_layout
 
 # Units and noise are measured on three windows along each axis, of this side in a picture and in a volume.

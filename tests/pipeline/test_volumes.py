@@ -14,8 +14,8 @@ import plejax
 from experiments.harness import phantoms
 from plejax import functional
 from plejax.functional.voxels import Voxels
-from plejax.restore import lazy
-from plejax.restore.tiling import plan_tiles
+from plejax.pipeline import lazy
+from plejax.pipeline.tiling import plan_tiles
 
 CLEAN = phantoms.tissue((12, 20, 20), np.random.default_rng(0))
 NOISY = CLEAN + np.random.default_rng(1).normal(0, 20, CLEAN.shape)
