@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from plejax.pipeline.layers import Restoration
     from plejax.pipeline.tasks import batch, deblur, demosaic, denoise, inpaint, zoom
     from plejax.spec.checks import InputWarning
+    from plejax.spec.damage import Damage
     from plejax.spec.kernels import gaussian_kernel
     from plejax.spec.noise import Noise
     from plejax.spec.preset import PRESETS, Preset
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 __all__ = [
     "PRESETS",
     "Blur",
+    "Damage",
     "InputWarning",
     "Mixture",
     "Noise",
@@ -50,6 +52,7 @@ _HOMES = {
     "pipeline.layers": ("Restoration",),
     "pipeline.tasks": ("batch", "deblur", "demosaic", "denoise", "inpaint", "zoom"),
     "spec.checks": ("InputWarning",),
+    "spec.damage": ("Damage",),
     "spec.kernels": ("gaussian_kernel",),
     "spec.noise": ("Noise",),
     "spec.preset": ("PRESETS", "Preset"),

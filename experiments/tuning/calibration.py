@@ -16,10 +16,13 @@ from experiments.harness.run import Run
 from experiments.harness.store import Cell
 from experiments.tuning import problems
 from plejax.functional.observation import whole
+from plejax.functional.presets.errors import HOLES
+from plejax.measure.errors.features import BASELINE
 from plejax.pipeline.run import settled
 from plejax.pipeline.tasks import describe
 from plejax.pipeline.uncertainty import gather
 
+_ERROR = "squared error"
 _SAMPLES, _FREEDOM = 2000, 200
 # The share of errors that the fitted 90 % intervals are scaled to hold.
 _HELD = 0.915
@@ -70,39 +73,52 @@ _DAMAGE: dict[str, Callable[[Image, int], Case]] = {
 
 
 def _sampled(clean: Image, case: Case) -> Cell:
-    """For each source of error, a table of some pixels: squared error, variance of holes, and signs."""
-    restored, clean, tables = np.atleast_3d(case.restore()), np.atleast_3d(clean), {}
+    """For each source of error, a table of some pixels, with the names of its columns among the measures."""
+    restored, clean = np.atleast_3d(case.restore()), np.atleast_3d(clean)
     call = settled(describe(getattr(plejax, case.task), case.arguments("balanced")))
-    evidence = gather(call, restored)
-    shared = [((restored - clean) / evidence.step) ** 2, 0 if evidence.holes is None else evidence.holes]
-    for kind, signs, applies in evidence.signs(whole(restored.shape)):
-        chosen = np.random.default_rng(0).choice(np.flatnonzero(applies), _SAMPLES)
-        tables[kind] = np.stack(
-            [np.broadcast_to(field, clean.shape).flat[chosen] for field in (*shared, *signs)], axis=1
+    evidence, names, tables = gather(call, restored), {}, {}
+    shared = {
+        _ERROR: ((restored - clean) / evidence.step) ** 2,
+        HOLES: 0 if evidence.holes is None else evidence.holes,
+    }
+    for kind, features, applies in evidence.features(whole(restored.shape)):
+        chosen, fields = (
+            np.random.default_rng(0).choice(np.flatnonzero(applies), _SAMPLES),
+            shared | dict(features),
         )
-    return Cell({}, tables)
+        names[kind] = list(fields)
+        tables[kind] = np.stack(
+            [np.broadcast_to(own, clean.shape).flat[chosen] for own in fields.values()], 1
+        )
+    return Cell(names, tables)
 
 
-def _fit(tables: list[np.ndarray]) -> tuple[float, tuple[float, ...]]:
+def _fit(tables: list[dict[str, np.ndarray]]) -> dict[str, float]:
     """The likeliest weights under a Student's t that is nearly Gaussian, scaled so that intervals hold."""
-    width = max(table.shape[1] for table in tables)
-    table = np.concatenate([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in tables]).astype(float)
-    squares, holes, base, signs = *table.T[:3], table[:, 3:]
+    # A feature that does not arise in a picture is 0 there.
+    columns = {
+        name: np.concatenate([table.get(name, np.zeros(_SAMPLES)) for table in tables]).astype(float)
+        for name in dict.fromkeys(name for table in tables for name in table)
+    }
+    squares, holes, base = (columns.pop(name) for name in (_ERROR, HOLES, BASELINE))
+    features = np.stack(list(columns.values()), axis=1)
 
     def parts(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.exp(weights[0]) * holes, np.exp(base + signs @ weights[1:])
+        return np.exp(weights[0]) * holes, np.exp(base + features @ weights[1:])
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
         coarse, fine = parts(weights)
         ratio = squares / (total := coarse + fine) / _FREEDOM
         pull = (1 - (_FREEDOM + 1) * ratio / (1 + ratio)) / total / len(total)
         return np.mean(np.log(total) + (_FREEDOM + 1) * np.log1p(ratio)), np.r_[
-            pull @ coarse, (pull * fine) @ signs
+            pull @ coarse, (pull * fine) @ features
         ]
 
-    weights = optimize.minimize(loss, np.r_[-3.0, np.zeros(signs.shape[1])], jac=True, method="L-BFGS-B").x
-    weights[:2] += np.log(np.quantile(squares / sum(parts(weights)), _HELD) / protocol.NINETY**2)
-    return round(float(np.exp(weights[0]) * holes.any()), 3), tuple(weights[1:].round(3).tolist())
+    weights = optimize.minimize(loss, np.r_[-3.0, np.zeros(features.shape[1])], jac=True, method="L-BFGS-B").x
+    scaled = [0, 1 + list(columns).index("constant")]
+    weights[scaled] += np.log(np.quantile(squares / sum(parts(weights)), _HELD) / protocol.NINETY**2)
+    in_holes = round(float(np.exp(weights[0]) * holes.any()), 3)
+    return {HOLES: in_holes} | dict(zip(columns, weights[1:].round(3).tolist(), strict=True))
 
 
 @click.command()
@@ -131,10 +147,10 @@ def calibrate(data: Path | None, out: Path | None, crops: int, side: int) -> Non
         )
         clean = clean + grain * np.random.default_rng([number, 2]).standard_normal(clean.shape)
         for name, degrade in _DAMAGE.items():
-            label = {"damage": name, "number": number}
+            label = {"damage": name, "number": number, "columns": "named"}
             cell = run.cell(label, [clean], functools.partial(_sampled, clean, degrade(clean, number)))
             for kind, table in cell.arrays.items():
-                tables[kind].append(table)
+                tables[kind].append(dict(zip(cell.measures[kind], table.T, strict=True)))
     for kind, own in tables.items():
         run.report(kind=kind, weights=_fit(own))
     run.finish()

@@ -16,9 +16,14 @@ from plejax.io.convert import to_rgb
 from plejax.io.samples import cast, opaque
 from plejax.spec.axes import is_lazy
 
-# In pixels of the sheet.
-_GAP, _LINE = 12, 24
-_SMALLEST, _LARGEST = 256, 1600
+# The pixels between two panels.
+_GAP = 12
+# The height of a line of text, in pixels.
+_LINE = 24
+# A smaller picture is enlarged to this side, so that it can be seen.
+_SMALLEST = 256
+# A larger picture is shrunk to this side.
+_LARGEST = 1600
 # A power of two keeps sizes in inches exact, and so the panels unresampled.
 _DPI = 64
 _INK = "#1f2328"

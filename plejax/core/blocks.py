@@ -11,7 +11,10 @@ from plejax.core.loops import scan_chunks
 Carry = TypeVar("Carry")
 
 BLOCK_SIZE = 64
-_CPU_BLOCKS, _ACCELERATOR_BLOCKS = 4, 1024
+# The blocks in one turn of a loop on a CPU, where they should fit the cache.
+_CPU_BLOCKS = 4
+# The same on an accelerator, where each turn is a launch.
+_ACCELERATOR_BLOCKS = 1024
 
 
 class Blocks(NamedTuple):

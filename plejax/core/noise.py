@@ -22,9 +22,12 @@ from plejax.spec.axes import spatial
 
 # A level is at least a channel's range over this: float32 cannot factor covariances with a lower floor.
 _MOST_CONTRAST = 4000.0
-# A median's sign function turns within a level over the first. It is taken in so many ranges of intensity,
-# and a range with fewer pixels than the last hardly moves.
-_MEDIAN_SHARPNESS, _MEDIAN_BINS, _MEDIAN_INERTIA = 4.0, 5, 100.0
+# The median is found with tanh(this * residual / sigma), a smooth stand-in for the sign.
+_MEDIAN_SHARPNESS = 4.0
+# The ranges of intensity that each get a correction of their own.
+_MEDIAN_BINS = 5
+# A range with fewer pixels than this is hardly corrected.
+_MEDIAN_INERTIA = 100.0
 
 
 class NoiseModel(NamedTuple):

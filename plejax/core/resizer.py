@@ -10,11 +10,20 @@ from jaxtyping import Bool, Float
 from plejax.core.linalg import AnyArray, namespace
 from plejax.spec.kernels import USUAL_BLOCKS
 
-_ROWS, _COLUMNS, _MOST_ACROSS = 8, 16, 64
-# Cycles in a window, and the weights of their log powers in the bend.
-_CYCLES, _BEND = (2, 5, 8), (0.6, -1.6, 1.0)
-# The bends of most antialiased pictures lie under the first, and of most block averages near the second.
-_SMOOTH, _BLOCKY = -0.5, -0.15
+# The height of the windows whose spectrum is taken.
+_ROWS = 8
+# Their width.
+_COLUMNS = 16
+# A large picture gets about this many windows along each axis.
+_MOST_ACROSS = 64
+# The frequencies that are compared, in cycles per window.
+_CYCLES = (2, 5, 8)
+# The weights of their log powers in the bend of the spectrum, which is a second difference.
+_BEND = (0.6, -1.6, 1.0)
+# The bends of most antialiased pictures lie under this.
+_SMOOTH = -0.5
+# Those of most block averages lie near this.
+_BLOCKY = -0.15
 # Some cubic stays in every kernel, so that all have one reach.
 _MOST = 0.9
 

@@ -17,8 +17,10 @@ from plejax.core.linalg import matmul
 # Each field's angle, and how far it is correlated along and across it.
 _FIELDS = np.array([(0, 6, 6), *((angle, 30, 6) for angle in np.linspace(0, np.pi, 6, endpoint=False))])
 _VARIANCES = (10.0, 100.0, 1000.0, 10000.0)
-# Extra blurs and their shares. The shares are fixed, or the soft fields could stand in for the blur itself.
-_DEFOCUS, _SHARES = (0.0, 1.5), (0.8, 0.2)
+# The widths of extra blurs, since parts of a sharp picture are out of focus.
+_DEFOCUS = (0.0, 1.5)
+# Their shares are fixed, or the soft fields could stand in for the blur that is to be found.
+_SHARES = (0.8, 0.2)
 # How far a blurred autocovariance is followed, in pixels: enough for widths up to 5.
 _REACH = 22
 

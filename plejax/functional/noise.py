@@ -14,8 +14,7 @@ from plejax.core.operators import static
 from plejax.functional import presets
 from plejax.spec.curve import Curve
 from plejax.spec.jpeg import BLOCK
-from plejax.spec.noise import Noise, covariance, fitted_to, scaled, stationary
-from plejax.spec.preset import Preset
+from plejax.spec.noise import Noise, covariance, stationary
 
 
 @jax.tree_util.register_dataclass
@@ -33,32 +32,6 @@ class SolverNoise:
         """For the part of the image that starts at this pixel."""
         cells = self.cells and self.cells._replace(origin=self.cells.origin + np.array(origin))
         return dataclasses.replace(self, cells=cells)
-
-
-def stated_noise(noise: Noise, preset: Preset, strength: float, channels: int) -> Noise | float:
-    """The noise to remove: a sigma if the preset knows no other, or if it is 0."""
-    noise = fitted_to(noise, channels)
-    if preset.name != "paper":
-        return scaled(noise, strength) if noise and strength else 0.0
-    if noise.jpeg or len(noise.power) > 1 or np.ptp(np.concatenate([c.variances for c in noise.curves])):
-        raise ValueError(
-            "the paper preset knows only white noise of one sigma; give that, or use another preset"
-        )
-    return strength * float(noise.sigma()[0])
-
-
-def in_two_passes(noise: Noise, factor: tuple[int, ...], blurred: bool) -> tuple[Noise, float | Noise] | None:
-    """The noise to remove first, and the noise that is left. Blocks and grain belong to the input's grid."""
-    if max(factor) > 1 and (not blurred or len(noise.power) > 1):
-        return noise, 0.0
-    if not blurred or noise.jpeg is None:
-        return None
-    return (
-        dataclasses.replace(scaled(noise, 0), strength=presets.EARLY_DEBLOCKING * noise.strength),
-        dataclasses.replace(
-            scaled(noise, presets.NOISE_LEFT), strength=presets.COMPRESSION_LEFT * noise.strength
-        ),
-    )
 
 
 def noise_per_channel(sigmas: Float[Array, " C"]) -> SolverNoise:

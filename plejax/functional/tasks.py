@@ -1,6 +1,7 @@
 """The public functions."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,15 +11,17 @@ from jaxtyping import Array, ArrayLike, Float
 
 from plejax.core import Mixture, Operator
 from plejax.core.resizer import block_share
-from plejax.functional import presets, steps
-from plejax.functional.method import Method, choose, choose_printed
+from plejax.functional import mixtures, presets, steps
+from plejax.functional.method import Method
 from plejax.functional.observation import Degradation, Observation
+from plejax.functional.options import Options
+from plejax.functional.plan import Coverage, Plan
 from plejax.functional.programs import program
 from plejax.functional.steps import Equation, Restored, in_colour
-from plejax.functional.voxels import Voxels
-from plejax.functional.whole import Keywords, as_result, read_unit, read_wishes, run
+from plejax.functional.whole import as_real, as_result, run, step_of
 from plejax.solvers import MapEM, map_em
 from plejax.spec.checks import ChannelAxis, channels_last, check_layout, check_volume, count_axes, integers
+from plejax.spec.damage import Damage
 from plejax.spec.kernels import is_resized, zoom_kernel
 from plejax.spec.noise import Noise
 from plejax.spec.preset import Preset, read_preset
@@ -59,10 +62,10 @@ def inpaint(
     Returns:
         A JAX array of the image's shape, in its dtype if that is a float. NaN marks a numerical failure.
     """
-    keywords = Keywords(
-        sigma, noise, strength, preset, data_range, channel_axis, directions, mixture, full_output, spacing
-    )
-    return run(image, keywords, jnp.zeros(jnp.shape(image), bool) if missing is None else missing, period)
+    options = _options(preset, directions, mixture, data_range, strength, spacing, full_output)
+    # Even without a mask, NaN may mark pixels as missing.
+    mask: Any = np.broadcast_to(False, jnp.shape(image)) if missing is None else missing
+    return run(image, channel_axis, replace(_noise(sigma, noise), missing=mask), options, period)
 
 
 def zoom(
@@ -83,16 +86,14 @@ def zoom(
     full_output: bool = False,
 ) -> Any:
     """Enlarge, as `plejax.zoom` does. `factor` and `blur` are static; the rest is as for `inpaint`."""
-    keywords = Keywords(
-        sigma, noise, strength, preset, data_range, channel_axis, directions, mixture, full_output, spacing
-    )
+    options = _options(preset, directions, mixture, data_range, strength, spacing, full_output)
     factors = integers("factor", factor, 1, count_axes(jnp.asarray(image).shape, channel_axis))
-    kernel, name = zoom_kernel(factors, blur, align), read_preset(preset, None, None)[0].name
-    if is_resized(factors, blur, align) and name != "paper":
-        values = jnp.asarray(image, float)
+    kernel = zoom_kernel(factors, blur, align)
+    if is_resized(factors, blur, align) and options.rules.fits_zoom:
+        values = as_real("image", image)
         values = jax.lax.stop_gradient(channels_last(values, check_layout(values, None, channel_axis)))
         kernel = zoom_kernel(factors, blur, align, block_share(values, jnp.isfinite(values)))
-    return run(image, keywords, factor=factors, kernel=kernel)
+    return run(image, channel_axis, replace(_noise(sigma, noise), factor=factors, psf=kernel), options)
 
 
 def deblur(
@@ -111,11 +112,13 @@ def deblur(
     full_output: bool = False,
 ) -> Any:
     """Undo a blur, as `plejax.deblur` does. It needs `sigma` or `noise`; the rest is as for `inpaint`."""
-    keywords = Keywords(
-        sigma, noise, strength, preset, data_range, channel_axis, directions, mixture, full_output, spacing
+    options = _options(preset, directions, mixture, data_range, strength, spacing, full_output)
+    if np.iscomplexobj(psf):
+        raise TypeError("psf must be an array of integers or floats, not of complex numbers")
+    kernel: Any = psf.astype(float) if isinstance(psf, jax.Array) else np.asarray(psf, float)
+    return run(
+        image, channel_axis, replace(_noise(sigma, noise, required=True), psf=kernel / kernel.sum()), options
     )
-    kernel = psf.astype(float) if isinstance(psf, jax.Array) else np.asarray(psf, float)
-    return run(image, _with_noise(keywords), kernel=kernel / kernel.sum())
 
 
 def denoise(
@@ -133,10 +136,8 @@ def denoise(
     full_output: bool = False,
 ) -> Any:
     """Remove noise, as `plejax.denoise` does. It needs `sigma` or `noise`; the rest is as for `inpaint`."""
-    keywords = Keywords(
-        sigma, noise, strength, preset, data_range, channel_axis, directions, mixture, full_output, spacing
-    )
-    return run(image, _with_noise(keywords))
+    options = _options(preset, directions, mixture, data_range, strength, spacing, full_output)
+    return run(image, channel_axis, _noise(sigma, noise, required=True), options)
 
 
 @with_serial_blas
@@ -163,32 +164,31 @@ def solve(
 
     The other keywords and the result are as for `inpaint`.
     """
-    unit, observed = read_unit(data_range), jnp.asarray(observed, float)
-    image = observed if start is None else jnp.asarray(start, float)
+    options = _options(preset, directions, mixture, data_range, 1.0, None, full_output)
+    step, observed = step_of(options), as_real("observed", observed)
+    image = observed if start is None else as_real("start", start)
     if image.ndim not in (3, 4):
         raise ValueError(
             f"start must be (H, W, C) or (D, H, W, C), not shape {image.shape}; add an axis with [..., None]"
         )
-    wishes = read_wishes(preset, directions, mixture, full_output, image.shape[-1], unit)
-    if image.ndim > 3:
-        wishes = wishes._replace(
-            voxels=Voxels(image.shape[:-1], check_volume(image, wishes.preset.name, None, (1,) * 3))
-        )
-    printed, level = wishes.preset.name == "paper", jnp.asarray(sigma, float) / unit
-    if printed:
-        method = choose_printed(wishes, Degradation(level), image.shape[2])
-    else:
-        # Fewer data than unknowns need the recipe of a blurred zoom.
-        like = Degradation(level, kernel=np.ones((1, 1)), factor=(1 + (observed.size < image.size),))
-        method = choose(wishes, like, image.shape[-1], False, False)
-    restored = _solve(observed / unit, operator, image / unit, level, method)
-    return as_result(unit * restored.image, restored, wishes, unit)
+    check_volume(image, options.rules.volumes, None)
+    *sides, channels = image.shape
+    level, as_in_paper = jnp.asarray(sigma, float) / step, options.rules.as_in_paper
+    # The operator gets the recipe of a blur; or of a blurred zoom, if there are fewer data than unknowns.
+    factor = (1 + (observed.size < image.size),) * len(sides)
+    like = Degradation(level, kernel=None if as_in_paper else np.ones((1, 1)), factor=factor)
+    initial = options.mixture and mixtures.to_solver(
+        options.mixture, np.zeros(channels), step, not as_in_paper
+    )
+    method = Plan(slice(0, channels), like, options, initial, noisy=True).method(tuple(sides), Coverage())
+    restored = _solve(observed / step, operator, image / step, level, method)
+    return as_result(step * restored.image, restored, options)
 
 
 @program
 def _solve(observed: Array, operator: Operator, start: Array, sigma: Array, method: Method) -> Restored:
     sigma = jnp.maximum(sigma, presets.LEAST_BLUR_SIGMA)
-    if step := method.printed:
+    if step := method.paper:
         assert isinstance(step.solver, MapEM)
         mixture = step.initial if step.given else in_colour(step.initial, start.shape[2])
         return Restored(*map_em(observed, operator, mixture, sigma, step.solver)[:3])
@@ -197,9 +197,34 @@ def _solve(observed: Array, operator: Operator, start: Array, sigma: Array, meth
     return steps.run(method.deblur, data, Equation(observed, operator, sigma, sigma, 0.0))
 
 
-def _with_noise(keywords: Keywords) -> Keywords:
-    if keywords.sigma is None and keywords.noise is None:
+def _options(
+    preset: Any,
+    directions: Any,
+    mixture: Any,
+    data_range: Any,
+    strength: Any,
+    spacing: Any,
+    full_output: bool,
+) -> Options:
+    preset, directions = read_preset(preset, directions, mixture)
+    return Options(
+        preset=preset,
+        directions=directions,
+        mixture=None if mixture is None else Mixture._make(jnp.asarray(field, float) for field in mixture),
+        data_range=data_range,
+        strength=strength.astype(float) if isinstance(strength, jax.Array) else strength,
+        spacing=spacing,
+        full_output=full_output,
+    )
+
+
+def _noise(sigma: Any, noise: Any, required: bool = False) -> Damage:
+    """The noise that the keywords state. One factor of 1 stands for every axis."""
+    if noise is not None and (sigma is not None or not isinstance(noise, Noise)):
+        raise TypeError("pass either sigma, or as noise a plejax.Noise such as plejax.estimate_noise returns")
+    if required and sigma is None and noise is None:
         raise TypeError(
             "a pure function does not measure noise; pass sigma, or noise=plejax.estimate_noise(image)"
         )
-    return keywords
+    terms: dict[str, Any] = {"sigma": 0.0 if sigma is None else as_real("sigma", sigma), "factor": 1}
+    return Damage(noise=noise, **terms)

@@ -22,8 +22,8 @@ def restore(data: Observation, method: Method) -> Restored:
     def fill(step: Step, data: Observation) -> Restored:
         return steps.fill(step, data) if white else whitening.fill(step, data, method)
 
-    if method.printed:
-        return _as_printed(data, method)
+    if method.paper:
+        return _as_in_paper(data, method)
     if method.deblur:
         return _deblur(method.deblur, data, method)
     if method.fill:
@@ -62,18 +62,18 @@ def _deblur(step: Step, data: Observation, method: Method) -> Restored:
 
 
 @program
-def _as_printed(data: Observation, method: Method) -> Restored:
+def _as_in_paper(data: Observation, method: Method) -> Restored:
     """The paper's algorithm on one of its regions."""
-    step, sigma, pattern = method.printed, data.degradation.sigma, data.degradation.pattern
+    step, sigma, pattern = method.paper, data.degradation.sigma, data.degradation.pattern
     assert step is not None
     assert isinstance(step.solver, MapEM)
     if method.positions is not None:
         assert data.degradation.kernel is not None
         blur, sigma = (
             Convolution(data.degradation.kernel),
-            jnp.where(sigma > 0, sigma, presets.PRINTED_BLUR_SIGMA),
+            jnp.where(sigma > 0, sigma, presets.PAPER_BLUR_SIGMA),
         )
-        floor = presets.PRINTED_BLUR_FLOOR * sigma**2
+        floor = presets.PAPER_BLUR_FLOOR * sigma**2
         first, second = (_widened(layer, floor=floor) for layer in (step.initial, method.positions))
         constants = {"iterations": step.solver.iterations, "epsilon": step.solver.epsilon}
         return Restored(*hierarchical_em(data.values, blur, first, second, sigma, **constants)[1][:3])
@@ -82,8 +82,8 @@ def _as_printed(data: Observation, method: Method) -> Restored:
         mask = Mask(repeat_pattern(pattern, whole(data.known.shape)), pattern.shape[:2])
     mixture = step.initial if step.given else in_colour(step.initial, data.values.shape[2])
     if not step.given and mask.period == (1, 1):
-        mixture = _widened(mixture, gain=presets.PRINTED_NOISE_GAIN)
-    sigma = jnp.where(sigma > 0, sigma, presets.PRINTED_SIGMA)
+        mixture = _widened(mixture, gain=presets.PAPER_NOISE_GAIN)
+    sigma = jnp.where(sigma > 0, sigma, presets.PAPER_SIGMA)
     return Restored(*map_em(data.values, mask, mixture, sigma, step.solver)[:3])
 
 

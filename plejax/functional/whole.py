@@ -1,27 +1,26 @@
-"""A whole image as one tile: from the keywords of a task to a method, and to the result."""
+"""Running a plan on a whole image as one tile, in pure JAX."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool
 
-from plejax.core import Mixture
 from plejax.core.fill import cubic_zoom
-from plejax.core.patterns import grid_pattern
+from plejax.core.linalg import AnyArray, namespace
 from plejax.functional import mixtures, presets
-from plejax.functional.method import Method, Wishes, channel_groups, choose, choose_printed, printed_kernel
-from plejax.functional.noise import in_two_passes, noise_per_channel, solver_noise, stated_noise
+from plejax.functional.method import Method, paper_kernel
 from plejax.functional.observation import Box, Degradation, darkest, observe, slices, spread, whole
+from plejax.functional.options import Options
+from plejax.functional.plan import Coverage, Plan, passes, plan, with_strength
 from plejax.functional.programs import program
 from plejax.functional.steps import Restored
 from plejax.functional.tile import restore
-from plejax.functional.voxels import Voxels
 from plejax.solvers import Solution
 from plejax.solvers.solution import solution
-from plejax.spec.axes import samples, zoomed
+from plejax.spec.axes import samples, spatial, zoomed
 from plejax.spec.checks import (
     ChannelAxis,
     callers_layout,
@@ -31,212 +30,183 @@ from plejax.spec.checks import (
     integers,
     number,
 )
+from plejax.spec.damage import Damage, is_subsampled
 from plejax.spec.kernels import check_kernel
-from plejax.spec.noise import Noise, select
-from plejax.spec.preset import Preset, read_preset
 from plejax.threads import with_serial_blas
 
-Scalar = Float[ArrayLike, ""]
+
+def as_real(name: str, array: ArrayLike) -> Array:
+    """A JAX array of the default float type. Converting would drop an imaginary part without a word."""
+    if jnp.iscomplexobj(array := jnp.asarray(array)):
+        raise TypeError(f"{name} must be an array of integers or floats, not dtype {array.dtype}")
+    return array.astype(float)
 
 
-class Keywords(NamedTuple):
-    """What all tasks take."""
-
-    sigma: Any
-    noise: Noise | None
-    strength: Scalar
-    preset: str | Preset
-    data_range: Scalar | None
-    channel_axis: ChannelAxis
-    directions: int | None
-    mixture: Mixture | None
-    full_output: bool
-    spacing: Any = None
+def step_of(options: Options) -> Any:
+    """The image's units in one step of the solvers' scale."""
+    if isinstance(options.data_range, jax.Array):
+        return options.data_range.astype(float) / 255
+    return (
+        1.0 if options.data_range is None else number("data_range", options.data_range, positive=True) / 255
+    )
 
 
-def read_unit(data_range: Scalar | None) -> Any:
-    """The image's units per step of the solvers' scale."""
-    if isinstance(data_range, jax.Array):
-        return data_range.astype(float) / 255
-    return 1.0 if data_range is None else number("data_range", data_range, positive=True) / 255
-
-
-def read_wishes(
-    preset: Any, directions: Any, mixture: Any, full_output: bool, channels: int, unit: Any
-) -> Wishes:
-    preset, directions = read_preset(preset, directions, mixture)
-    if mixture is not None:
-        mixture = Mixture._make(jnp.asarray(field, float) for field in mixture)
-        mixture = mixtures.to_solver(mixture, np.zeros(channels), unit, preset.name != "paper")
-    return Wishes(preset, directions, mixture, full_output)
-
-
-def as_result(image: Array, restored: Restored, wishes: Wishes, unit: Any) -> Array | Solution:
-    if not wishes.full_output:
+def as_result(image: Array, restored: Restored, options: Options) -> Array | Solution:
+    if not options.full_output:
         return image
-    mixture = mixtures.to_caller(restored.mixture, np.zeros(1), unit, centred=True)
+    mixture = mixtures.to_caller(restored.mixture, np.zeros(1), step_of(options), centred=True)
     return solution(restored.image, mixture, restored.labels)._replace(image=image)
 
 
 @with_serial_blas
 def run(
     image: ArrayLike,
-    keywords: Keywords,
-    missing: ArrayLike | None = None,
+    channel_axis: ChannelAxis,
+    damage: Damage,
+    options: Options,
     period: tuple[int, ...] | None = None,
-    factor: Any = 1,
-    kernel: Any = None,
 ) -> Any:
-    image, mask = jnp.asarray(image), None if missing is None else jnp.asarray(missing)
-    dtype, image = image.dtype if jnp.issubdtype(image.dtype, jnp.floating) else float, image.astype(float)
-    axis = check_layout(image, mask, keywords.channel_axis)
-    values, unit = channels_last(image, axis), read_unit(keywords.data_range)
-    known = (
-        None
-        if mask is None
-        else jnp.isfinite(values) & ~channels_last(mask, axis, values.ndim - 1).astype(bool)
+    """A task. The damage's mask, factor and kernel are as the caller gave them, and are checked here."""
+    image = jnp.asarray(image)
+    dtype, image = (
+        image.dtype if jnp.issubdtype(image.dtype, jnp.floating) else float,
+        as_real("image", image),
     )
-    preset = read_preset(keywords.preset, None, None)[0]
-    factor = integers("factor", factor, 1, values.ndim - 1)
-    spacing = check_volume(values, preset.name, keywords.spacing, factor)
-    kernel = None if kernel is None else check_kernel(kernel, values.ndim - 1)
-    groups = channel_groups(values.shape[-1], preset, kernel is not None)
-    wishes = read_wishes(
-        preset, keywords.directions, keywords.mixture, keywords.full_output, groups[0].stop, unit
-    )
-    if values.ndim > 3:
-        wishes = wishes._replace(
-            voxels=Voxels(tuple(map(len, _box(values.shape, factor, kernel, False)[1])), spacing)
+    mask = None if damage.missing is None else _on_host_if_possible(damage.missing)
+    axis = check_layout(image, mask, channel_axis)
+    values, axes = channels_last(image, axis), image.ndim - (axis is not None)
+    options = replace(options, spacing=check_volume(values, options.rules.volumes, options.spacing))
+    damage = replace(damage, factor=integers("factor", damage.factor, 1, axes))
+    if damage.psf is not None:
+        kernel = check_kernel(damage.psf, axes)
+        damage = replace(damage, psf=paper_kernel(kernel) if options.rules.as_in_paper else kernel)
+    if np.shape(damage.sigma) not in ([(), values.shape[-1:]] if options.rules.noise_models else [()]):
+        each = f"one for each of {values.shape[-1]} channel(s)"
+        raise ValueError(f"sigma must be a number or, but for the paper preset, {each}")
+    share = 1.0
+    if mask is not None:
+        mask = channels_last(mask, axis, axes).astype(bool)
+        missing = _on_host_if_possible(~jnp.isfinite(values) | mask)
+        pattern = None if period is None else _pattern(missing, mask, integers("period", period, 1, axes))
+        share = 1 - float(mask.mean()) if isinstance(mask, np.ndarray) else 1.0
+        damage = replace(damage, missing=missing, pattern=pattern)
+
+    first, damage = passes(with_strength(damage, options, values.shape[-1]))
+    if first is not None:
+        values, _ = _undo(values, first, replace(options, mixture=None, full_output=False), share)
+    result, restored = _undo(values, damage, options, share)
+    return as_result(callers_layout(result, axis).astype(dtype), restored, options)
+
+
+def _on_host_if_possible(array: Any) -> Any:
+    """A mask that is not traced can be planned for as the front door would."""
+    return array if isinstance(array, jax.core.Tracer) else np.asarray(array)
+
+
+def _pattern(
+    missing: Bool[AnyArray, "*S C"], mask: Bool[AnyArray, "*S _"], period: tuple[int, ...]
+) -> Bool[AnyArray, "*period _"]:
+    """The known values of one period. `missing` is the caller's `mask`, and any NaN in the image."""
+
+    def by_vote(missing: AnyArray) -> AnyArray:
+        # Damage on top of the pattern must not count as a part of it, wherever it lies.
+        sides = np.minimum(period, missing.shape[:-1]).tolist()
+        phases = (tuple(map(slice, phase, [None] * len(sides), sides)) for phase in np.ndindex(*sides))
+        xp = namespace(missing)
+        shares = xp.stack(
+            [(~missing[phase]).mean(axis=spatial(missing), dtype=np.float32) for phase in phases]
         )
-    if preset.name == "paper" and kernel is not None:
-        kernel = printed_kernel(kernel)
+        return (shares > shares.max(axis=0, keepdims=True) / 2).reshape(*sides, -1)
 
-    noise: Any = _noise(keywords, preset, values.shape[-1])
-    if isinstance(noise, Noise) and (passes := in_two_passes(noise, factor, kernel is not None)):
-        first = keywords._replace(
-            noise=passes[0], strength=1.0, channel_axis=-1, mixture=None, full_output=False
-        )
-        values, noise = run(values, first), passes[1] or None
-    parts = []
-    for channels in groups:
-        own, seen = values[..., channels], None if known is None else known[..., channels]
-        degradation = _degradation(noise, channels, unit, factor, kernel, own.shape[-1], seen, period)
-        if period is not None and mask is not None and mask.shape == image.shape and own.shape[-1] > 1:
-            degradation = dataclasses.replace(degradation, mosaic=True)
-        parts.append(_restore_group(own, seen, unit, degradation, wishes, noise is not None))
-    result = jnp.empty(zoomed(values.shape, factor))
-    for channels, part in zip(groups, parts, strict=True):
-        result = result.at[..., channels].set(part.image)
-    return as_result(callers_layout(result, axis).astype(dtype), parts[0], wishes, unit)
+    # Beside a traced image, a mask on the host that holds the pattern still tells it.
+    if (
+        isinstance(missing, jax.core.Tracer)
+        and isinstance(mask, np.ndarray)
+        and not (cell := by_vote(mask)).all()
+    ):
+        return cell
+    return by_vote(missing)
 
 
-def _noise(keywords: Keywords, preset: Preset, channels: int) -> Noise | Array | None:
-    sigma, noise, strength = keywords[:3]
-    if noise is not None:
-        if sigma is not None or not isinstance(noise, Noise):
-            raise TypeError(
-                "pass either sigma, or as noise a plejax.Noise such as plejax.estimate_noise returns"
-            )
-        sigma, strength = stated_noise(noise, preset, number("strength", strength), channels), 1.0
-        if isinstance(sigma, Noise):
-            return sigma
-    if sigma is None:
-        return None
-    sigma = jnp.asarray(sigma, float) * jnp.asarray(strength, float)
-    if sigma.shape not in ([()] if preset.name == "paper" else [(), (channels,)]):
-        raise ValueError(
-            f"sigma must be a number or, but for the paper preset, one for each of {channels} channel(s)"
-        )
-    return sigma
+def _undo(values: Array, damage: Damage, options: Options, share: float) -> tuple[Array, Restored]:
+    """The image, and the result of its first group of channels. At most `share` of the values are known."""
+    step, parts = step_of(options), []
+    result = jnp.empty(zoomed(values.shape, damage.factor))
+    for own in plan(damage, options, np.zeros(values.shape[-1]), step):
+        known = None if damage.missing is None else ~damage.missing[..., own.channels]
+        coverage = _coverage(known, own, damage, share)
+        box = _box(values.shape, damage.factor, damage.psf, options.rules.as_in_paper)[1]
+        method = own.method(tuple(map(len, box)), coverage)
+        run = _from_fill if own.starts_from_fill(coverage) else _from_data
+        parts.append(run(values[..., own.channels], known, step, own.degradation, method))
+        result = result.at[..., own.channels].set(parts[-1].image)
+    return result, parts[0]
 
 
-def _degradation(
-    noise: Noise | Array | None,
-    channels: slice,
-    unit: Any,
-    factor: tuple[int, ...],
-    kernel: Any,
-    count: int,
-    known: Bool[Array, "*S C"] | None,
-    period: tuple[int, ...] | None,
-) -> Degradation:
-    pattern: Any = grid_pattern(factor, count) if max(factor) > 1 and kernel is None else None
-    if period is not None and known is not None:
-        pattern = known[tuple(map(slice, integers("period", period, 1, len(factor))))]
-    model, sigma = None, jnp.zeros(()) if noise is None else noise
-    if isinstance(sigma, Noise):
-        own = select(sigma, list(range(channels.start, channels.stop)))
-        variances = np.array([curve.variances.mean() for curve in own.curves])
-        model, level = solver_noise(own, variances, np.zeros(count), number("data_range", unit))
-        return Degradation(jnp.asarray(level, float), model, kernel, pattern, factor)
-    if sigma.ndim:
-        model, sigma = noise_per_channel(sigma[channels] / unit), sigma[channels].max()
-    return Degradation(sigma / unit, model, kernel, pattern, factor)
-
-
-def _restore_group(
-    values: Array, known: Array | None, unit: Any, degradation: Degradation, wishes: Wishes, noisy: bool
-) -> Restored:
-    count, irregular = values.shape[-1], known is not None and degradation.pattern is None
-    if wishes.preset.name == "paper":
-        if known is None and degradation.pattern is None and degradation.kernel is None:
-            degradation = dataclasses.replace(degradation, pattern=grid_pattern((1, 1), count))
-        return _compiled(values, known, unit, degradation, choose_printed(wishes, degradation, count), None)
-    method = choose(wishes, degradation, count, irregular, not irregular)
-    then = choose(wishes, degradation, count, False, True) if irregular and noisy else None
-    return _compiled(values, known, unit, degradation, method, then)
+def _coverage(known: Bool[AnyArray, "*S C"] | None, plan: Plan, damage: Damage, share: float) -> Coverage:
+    if known is None:
+        # A blurred zoom has no pattern: the pixels between its samples are gaps.
+        return Coverage(gaps=is_subsampled(damage) and damage.psf is not None)
+    if isinstance(known, np.ndarray):
+        return Coverage.of(known, plan.degradation.pattern, whole(known.shape))
+    return Coverage(gaps=True, share=share, certain=False)
 
 
 def _box(
-    shape: tuple[int, ...], factor: tuple[int, ...], kernel: Any, printed: bool
+    shape: tuple[int, ...], factor: tuple[int, ...], kernel: Any, as_in_paper: bool
 ) -> tuple[Box, Box, tuple[int, ...]]:
     """The output's pixels, the tile around them, and the margin that a blur adds."""
     inside, radius = whole(zoomed(shape, factor)), (0,) * len(factor)
-    if kernel is not None and not printed:
-        radius = (
-            (max(jnp.shape(kernel)) // 2,) * 2
-            if len(factor) == 2
-            else tuple(s // 2 for s in jnp.shape(kernel))
-        )
-    least = [presets.LARGEST_PATCH] * 2 if printed else presets.smallest_tile(tuple(map(len, inside)))
-    sides = zip(inside, radius, least, strict=True)
-    return inside, tuple(range(-r, max(len(side) + r, low - r)) for side, r, low in sides), radius
+    if kernel is not None and not as_in_paper:
+        sides = jnp.shape(kernel)
+        radius = (max(sides) // 2,) * 2 if len(factor) == 2 else tuple(side // 2 for side in sides)
+    least = [presets.LARGEST_PATCH] * 2 if as_in_paper else presets.smallest_tile(tuple(map(len, inside)))
+    spans = zip(inside, radius, least, strict=True)
+    return inside, tuple(range(-r, max(len(side) + r, low - r)) for side, r, low in spans), radius
 
 
 @program
-def _compiled(
-    image: Array,
-    known: Array | None,
-    unit: Any,
-    degradation: Degradation,
-    method: Method,
-    then: Method | None,
+def _from_data(*arguments: Any) -> Restored:
+    return _as_one_tile(False, *arguments)
+
+
+@program
+def _from_fill(*arguments: Any) -> Restored:
+    return _as_one_tile(True, *arguments)
+
+
+def _as_one_tile(
+    fill: bool, image: Array, known: Array | None, step: Any, degradation: Degradation, method: Method
 ) -> Restored:
-    """`then` is the method that follows a fill, if most pixels turn out to be known."""
     factor, kernel, sigma = degradation.factor, degradation.kernel, degradation.sigma
-    inside, box, radius = _box(image.shape, factor, kernel, bool(method.printed))
+    inside, box, radius = _box(image.shape, factor, kernel, bool(method.paper))
     mask = jnp.ones(image.shape, bool) if known is None else known
     image = jnp.where(mask, image, 0)
-    values, seen = spread(image / unit, mask, factor, inside)
+    values, seen = spread(image / step, mask, factor, inside)
     if method.positions is not None and max(factor) > 1:
-        values = cubic_zoom(image / unit, factor)
+        values = cubic_zoom(image / step, factor)
     if kernel is not None and kernel.ndim > 2:
         voxels = jax.lax.stop_gradient(image).reshape(-1, image.shape[-1])
-        degradation = dataclasses.replace(degradation, least=darkest(voxels))
-    fill = bool(method.fill or degradation.noise or method.deblur) and (known is not None or max(factor) > 1)
+        degradation = replace(degradation, least=darkest(voxels))
     data = observe(values, seen, inside, box, degradation, radius, fill)
 
     # A recipe for noise cannot factor its covariances without any.
-    audible = dataclasses.replace(data.degradation, sigma=jnp.maximum(sigma, presets.NEGLIGIBLE_SIGMA))
-    result, mixture, labels = restore(data._replace(degradation=audible) if method.denoise else data, method)
+    floored = replace(data.degradation, sigma=jnp.maximum(sigma, presets.NEGLIGIBLE_SIGMA))
     noisy = sigma >= presets.NEGLIGIBLE_SIGMA
-    if then is not None:
+    if method.tentative:
+        filled, mixture, labels = restore(data, replace(method, denoise=None))
         result = jax.lax.cond(
             noisy & (mask.mean(dtype=float) > presets.MOSTLY_KNOWN),
-            lambda: restore(data.filled(result)._replace(degradation=audible), then).image,
-            lambda: result,
+            lambda: (
+                restore(data.filled(filled)._replace(degradation=floored), replace(method, fill=None)).image
+            ),
+            lambda: filled,
         )
-    result = unit * result[slices(inside, box)]
+    else:
+        result, mixture, labels = restore(
+            data._replace(degradation=floored) if method.denoise else data, method
+        )
+    result = step * result[slices(inside, box)]
     if kernel is None:
         result = result.at[samples(factor)].set(jnp.where(mask & ~noisy, image, result[samples(factor)]))
     return Restored(result, mixture, labels[slices(inside, box)])

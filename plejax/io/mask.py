@@ -22,8 +22,10 @@ _FAINTEST_MARK = 0.06
 # Faint marks are noise if this share of them are brighter than both of their neighbours in a row.
 _SPECKLED = 0.05
 _NEARLY_ALL = 0.85
-# A picture with this many tones, and this share of its pixels far from both extremes, is likely a photograph.
-_PHOTO_TONES, _PHOTO_MIDTONES = 32, 0.25
+# A photograph has more tones than this, which a drawn mask seldom has.
+_PHOTO_TONES = 32
+# More than this share of its pixels also lie far from both extremes.
+_PHOTO_MIDTONES = 0.25
 
 
 def read_mask(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Real
 
-from plejax.functional.method import MOST_TOGETHER
+from plejax.functional.plan import MAX_JOINT_CHANNELS
 from plejax.spec.axes import as_picture
 
 
@@ -44,7 +44,10 @@ def compare_channels(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray,
         )
 
     originals = [
-        next((first for first in range(channel) if count <= MOST_TOGETHER and same(first, channel)), channel)
+        next(
+            (first for first in range(channel) if count <= MAX_JOINT_CHANNELS and same(first, channel)),
+            channel,
+        )
         for channel in range(count)
     ]
     firsts = {}

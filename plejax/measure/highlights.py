@@ -18,10 +18,14 @@ Marks = Bool[np.ndarray, "H W"]
 
 # A channel has highlights if something is this many of its spreads (interquartile ranges) above its median.
 _CONTRAST = 60.0
-# A highlight stands this many spreads above its background. The second is for denoising alone.
-_HEIGHT, _DENOISED_HEIGHT = 4.0, 300.0
-# The background is what survives an opening by this many cells of this side.
-_CELLS, _CELL = 5, 8
+# A highlight stands this many spreads above its background.
+_HEIGHT = 4.0
+# When there is only noise to remove, the solvers are left all highlights lower than this.
+_DENOISED_HEIGHT = 300.0
+# The background is what survives a morphological opening that is this many cells wide.
+_CELLS = 5
+# The side of such a cell in pixels.
+_CELL = 8
 # Something is left to the solvers if its brighter half is wider than this many pixels each way.
 _WIDEST = 9
 # A clipped pixel gets a light if the restoration falls short of it by this share of the range.

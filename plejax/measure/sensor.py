@@ -3,8 +3,10 @@
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-# The greatest value is a clipping level if this many pixels have it, and this many times those just under it.
-_LEAST_CLIPPED, _PILE = 4, 3
+# The greatest value is a clipping level only if this many pixels have it.
+_LEAST_CLIPPED = 4
+# They must also be this many times as many as the pixels just under it.
+_PILE = 3
 # Colours whose gains differ by less than this factor count as balanced.
 _BALANCED = 1.25
 

@@ -17,13 +17,18 @@ Kernel = Float[np.ndarray, "_ _"]
 _STOPS = (4, 6, 9, 13, 19, 28, 40, 60, 90, 135, 200, 280, 400)
 # It stops once its misfit is within this much of its last, in units of that over the root of its area.
 _SLACK = 2.0
-# From this step on the background is fixed, and a source whose light stays under this share of the least
-# height is dropped: it would be noise, sharpened to a point.
-_SETTLED, _FAINTEST = 19, 0.4
-# The share of their difference that neighbours of like brightness exchange in a step: at first, and the step
-# by which that has faded to nothing.
-_DIFFUSION, _FADED = 0.02, 150
-_BLOCK, _BACKGROUND_WIDTH = 192, 8
+# From this step on the background is fixed, and faint sources are dropped.
+_SETTLED = 19
+# A source is faint under this share of the least height. It would be noise, sharpened to a point.
+_FAINTEST = 0.4
+# The share of their difference that neighbours of like brightness exchange in the first step.
+_DIFFUSION = 0.02
+# By this step the exchange has faded to nothing.
+_FADED = 150
+# The side of the blocks that are deconvolved one at a time.
+_BLOCK = 192
+# The width in pixels over which the background is smoothed.
+_BACKGROUND_WIDTH = 8
 
 
 def blocks(

@@ -9,8 +9,10 @@ from jaxtyping import Bool, Float, Int, Real
 
 from plejax.spec.axes import as_picture
 
-# The solvers' scale puts the middle 99 % of the known values in this interval.
-_LOW, _SPAN = 17.0, 220.0
+# On the solvers' scale, the middle 99 % of the known values start here.
+_LOW = 17.0
+# They span this much, as those of an ordinary 8-bit photograph do.
+_SPAN = 220.0
 # Values this many spans outside that interval are checked for being hot pixels.
 _EXTREME = 2
 # Real highlights may be this many spans away before the scale yields, to keep float32 factors sound.

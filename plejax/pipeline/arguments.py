@@ -14,7 +14,7 @@ from plejax.spec.checks import ChannelAxis, channels_last, check_layout, choice
 BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 
 
-class Picture(NamedTuple):
+class Image(NamedTuple):
     """A caller's image, viewed (not copied) with channels last."""
 
     values: Real[np.ndarray, "*S C"]
@@ -24,7 +24,7 @@ class Picture(NamedTuple):
     """Where the caller keeps channels; None if it has none."""
 
 
-def read_picture(image: Any, missing: Any, channel_axis: ChannelAxis, blanks: bool = False) -> Picture:
+def read_image(image: Any, missing: Any, channel_axis: ChannelAxis, blanks: bool = False) -> Image:
     """Check an image and its mask. With `blanks`, a channel may be missing altogether."""
     values, mask = _array(image), None if missing is None else _array(missing, "L")
     axis = check_layout(values, mask, channel_axis)
@@ -36,7 +36,7 @@ def read_picture(image: Any, missing: Any, channel_axis: ChannelAxis, blanks: bo
     if empty and not blanks:
         where = "the image" if len(empty) == union.shape[-1] else f"channel {empty[0]}"
         raise ValueError(f"nothing is known: every pixel of {where} is missing (is the mask inverted?)")
-    return Picture(np.asarray(values), np.broadcast_to(union, values.shape), axis)
+    return Image(np.asarray(values), np.broadcast_to(union, values.shape), axis)
 
 
 def find_missing(
@@ -57,24 +57,24 @@ def find_missing(
     return functools.reduce(np.logical_or, gaps) if gaps else np.zeros((1,) * values.ndim, bool)
 
 
-def read_mosaic(raw: Any, missing: Any, pattern: Any) -> tuple[Picture, Bool[np.ndarray, "2 2 3"]]:
+def read_mosaic(raw: Any, missing: Any, pattern: Any) -> tuple[Image, Bool[np.ndarray, "2 2 3"]]:
     """A Bayer mosaic as an RGB picture with two of three values missing, and its cell."""
     cell = bayer_pattern(
         choice("pattern", pattern.upper() if isinstance(pattern, str) else pattern, BAYER_PATTERNS)
     )
     if np.ndim(raw) != 2:
         raise ValueError(f"raw must be a mosaic of shape (H, W), not {np.shape(raw)}")
-    mosaic = read_picture(raw, missing, None)
+    mosaic = read_image(raw, missing, None)
     height, width, _ = mosaic.values.shape
     gaps = mosaic.missing | ~repeat_pattern(cell, (range(height), range(width)))
     if gaps.all(axis=(0, 1)).any():
         raise ValueError(
             f"a mosaic of shape {(height, width)} with these known pixels lacks one of the colours"
         )
-    return Picture(np.broadcast_to(mosaic.values, gaps.shape), gaps), cell
+    return Image(np.broadcast_to(mosaic.values, gaps.shape), gaps), cell
 
 
-def gaps_in_output(original: Picture, factor: tuple[int, ...], mosaic: bool) -> Bool[np.ndarray, "*S C"]:
+def gaps_in_output(original: Image, factor: tuple[int, ...], mosaic: bool) -> Bool[np.ndarray, "*S C"]:
     """The values of the result that stand for missing ones."""
     missing = original.missing
     return repeated(
@@ -83,7 +83,7 @@ def gaps_in_output(original: Picture, factor: tuple[int, ...], mosaic: bool) -> 
 
 
 def with_gaps(
-    image: Real[np.ndarray, "*S C"], original: Picture, factor: tuple[int, ...], mosaic: bool
+    image: Real[np.ndarray, "*S C"], original: Image, factor: tuple[int, ...], mosaic: bool
 ) -> Real[np.ndarray, "*S C"]:
     """The result, with what the input held wherever it was missing; masked there, unless that is all NaN."""
     values, missing = repeated(original.values, factor), gaps_in_output(original, factor, mosaic)

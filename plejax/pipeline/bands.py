@@ -1,6 +1,5 @@
 """The layer that restores many bands through their principal spectra."""
 
-import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,16 +8,16 @@ from jaxtyping import Float
 
 from plejax.core.bases import dct_matrix
 from plejax.core.fill import SPLINE_REACH, cubic_zoom
-from plejax.functional.method import MOST_TOGETHER
+from plejax.functional.plan import MAX_JOINT_CHANNELS
 from plejax.measure.noise.channels import typical_variances
 from plejax.measure.spectra import Cube, RareSpectra, complete, principal_spectra
-from plejax.pipeline.arguments import Picture
+from plejax.pipeline.call import Call
 from plejax.pipeline.devices import run_jobs
-from plejax.pipeline.layers import Inner, Restoration, Work, each, finish, like_input
-from plejax.pipeline.problem import Call
+from plejax.pipeline.layers import Inner, Restoration, Work, after, each, finish, like_input
 from plejax.pipeline.progress import reporter, share
 from plejax.spec.axes import samples, zoomed
 from plejax.spec.curve import Curve
+from plejax.spec.damage import Damage, is_noisy, is_subsampled
 from plejax.spec.noise import Noise, select
 
 # Weight images are solved side by side up to this many values, so that small ones fill the cores.
@@ -62,30 +61,28 @@ class _Whitened(NamedTuple):
 
 def by_principal_spectra(inner: Inner, call: Call) -> Work:
     """Restore many bands as the few images that weigh their principal spectra."""
-    (source, missing, _), options, noise = call.picture, call.options, call.noise
-    count, moves = source.shape[-1], call.zooms or call.kernel is not None
-    wanted = count > MOST_TOGETHER and not options.mixture and (noise or moves or missing.any())
+    source, missing, damage = call.values, call.missing, call.damage
+    count, noisy, moves = source.shape[-1], is_noisy(damage), is_subsampled(damage) or damage.psf is not None
+    wanted = count > MAX_JOINT_CHANNELS and not call.options.mixture and (noisy or moves or missing.any())
     if not wanted or (cube := complete(source, missing)) is None:
         return (yield from inner(call))
-    sigmas = (
-        np.sqrt(typical_variances(noise, source, missing))
-        if isinstance(noise, Noise)
-        else np.full(count, noise)
-    )
+    sigmas = np.full(count, damage.sigma)
+    if damage.noise is not None:
+        sigmas = np.sqrt(typical_variances(damage.noise, source, missing))
     white = _Whitened.of(cube, sigmas)
     basis, floor = principal_spectra(white.moments(), int((~cube.lost).sum()))
     basis = basis.astype(cube.dtype)
     solved, result = _restored_weights(inner, call, white, basis)
     yield []  # Its jobs have been run already.
-    if noise and not moves:
+    if noisy and not moves:
         # Clean weights tell the spectra better than noisy ones did.
         left, _, right = np.linalg.svd(white.moments(solved), full_matrices=False)
         basis = (left @ right).T.astype(cube.dtype)
-    image = np.empty(zoomed(source.shape, call.factor), source.dtype)
+    image = np.empty(zoomed(source.shape, call.damage.factor), source.dtype)
     for rows, slab in _recombined(call, white, basis, solved, floor):
-        own = call._replace(picture=Picture(source[rows], missing[rows]))
+        own = call.changed(values=source[rows], missing=missing[rows])
         image[_zoomed_rows(rows, call)] = like_input(slab * white.scales + white.mean, own)
-    return dataclasses.replace(result, image=image, sigma=float(np.sqrt(np.mean(sigmas**2))))
+    return after("take the principal spectra", result, image=image, sigma=float(np.sqrt(np.mean(sigmas**2))))
 
 
 def _restored_weights(
@@ -97,7 +94,7 @@ def _restored_weights(
     time, since a cube of high rank has more weights than values.
     """
     lost, (count, rank) = white.cube.lost, basis.shape
-    solved = np.zeros(zoomed((*lost.shape, rank), call.factor), basis.dtype)
+    solved = np.zeros(zoomed((*lost.shape, rank), call.damage.factor), basis.dtype)
     groups = [[0, *range(first, min(first + 2, rank))] for first in range(1, max(rank, 2), 2)]
     at_once = max(_VALUES_AT_ONCE // (3 * solved[..., 0].size), 1)
     turns = [groups[start : start + at_once] for start in range(0, len(groups), at_once)]
@@ -105,10 +102,14 @@ def _restored_weights(
     def group_call(ranks: list[int]) -> Call:
         # The DCT puts the first of the group where the solvers expect brightness.
         picture = white.weights(basis[:, ranks] @ dct_matrix(len(ranks)).astype(basis.dtype))
-        return call._replace(
-            picture=Picture(picture, np.broadcast_to(lost[..., None], picture.shape)),
-            options=call.options._replace(data_range=None, full_output=False, spectral=True),
-            noise=_component_noise(call.noise, len(ranks)),
+        return call.changed(
+            values=picture,
+            missing=np.broadcast_to(lost[..., None], picture.shape),
+            sigma=0.0,
+            noise=_component_noise(call.damage, len(ranks)),
+            data_range=None,
+            full_output=False,
+            spectral=True,
         )
 
     with reporter(call.options.progress) as report:
@@ -129,21 +130,21 @@ def _restored_weights(
 
 def _middle_bands(call: Call, count: int) -> Call:
     """A caller's mixture is over three bands, so it is learned on three."""
-    (source, missing, _), three = call.picture, list(range(count // 2 - 1, count // 2 + 2))
-    noise = select(call.noise, three) if isinstance(call.noise, Noise) else call.noise
-    return call._replace(picture=Picture(source[..., three], missing[..., three]), noise=noise)
+    three, noise = list(range(count // 2 - 1, count // 2 + 2)), call.damage.noise
+    noise = None if noise is None else select(noise, three)
+    return call.changed(values=call.values[..., three], missing=call.missing[..., three], noise=noise)
 
 
-def _component_noise(noise: object, count: int) -> Noise | float:
+def _component_noise(damage: Damage, count: int) -> Noise | None:
     """Of variance 1, with the bands' mean spectrum."""
-    if not noise:
-        return 0.0
-    power = noise.power.mean(axis=2, keepdims=True) if isinstance(noise, Noise) else np.ones((1, 1, 1))
+    if not is_noisy(damage):
+        return None
+    power = np.ones((1, 1, 1)) if damage.noise is None else damage.noise.power.mean(axis=2, keepdims=True)
     return Noise((Curve.constant(1),) * count, power.repeat(count, axis=2), np.eye(count)[None, None])
 
 
 def _zoomed_rows(rows: range, call: Call) -> slice:
-    return slice(call.factor[0] * rows.start, call.factor[0] * rows.stop)
+    return slice(call.damage.factor[0] * rows.start, call.damage.factor[0] * rows.stop)
 
 
 def _recombined(
@@ -169,7 +170,7 @@ def _recombined(
     def interpolated_rest(rows: range) -> np.ndarray:
         around = range(max(rows.start - SPLINE_REACH, 0), min(rows.stop + SPLINE_REACH, len(cube.values)))
         inside = range(rows.start - around.start, rows.stop - around.start)
-        return cubic_zoom(rest(around), call.factor)[_zoomed_rows(inside, call)]
+        return cubic_zoom(rest(around), call.damage.factor)[_zoomed_rows(inside, call)]
 
     def shrunk(rows: range) -> np.ndarray:
         return principal(rows) + (1 - 1 / floor) * rest(rows)
@@ -177,17 +178,17 @@ def _recombined(
     def errors(rows: range) -> np.ndarray:
         return np.where(cube.missing[rows], 0, white.read(rows) - shrunk(rows))
 
-    if call.kernel is not None:
+    if call.damage.psf is not None:
         yield from ((rows, principal(rows)) for rows in cube.slabs())
-    elif not call.noise:
-        kept = interpolated_rest if call.zooms else rest
+    elif not is_noisy(call.damage):
+        kept = interpolated_rest if is_subsampled(call.damage) else rest
         yield from ((rows, principal(rows) + kept(rows)) for rows in cube.slabs())
-    elif not call.zooms:
+    elif not is_subsampled(call.damage):
         rare = RareSpectra.of(errors, cube)
         yield from ((rows, shrunk(rows) + rare.part(errors(rows))) for rows in cube.slabs())
     else:
         rare = RareSpectra.of(rest, cube)
         for rows in cube.slabs():
             slab = principal(rows)
-            slab[samples(call.factor)] += rare.part(rest(rows))
+            slab[samples(call.damage.factor)] += rare.part(rest(rows))
             yield rows, slab

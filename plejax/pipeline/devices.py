@@ -18,11 +18,15 @@ from plejax.threads import in_threads
 
 Loaded = tuple[Observation, Method]
 
-# A stack holds at most so many tiles on each device, and takes at most this share of its memory.
-_MOST_TILES, _MEMORY_SHARE = 64, 0.5
+# A stack holds at most this many tiles on each device.
+_MOST_TILES = 64
+# It takes at most this share of the device's memory.
+_MEMORY_SHARE = 0.5
 _USUAL_MEMORY = 8 * 2**30
-# Working memory for each value of a tile, in its own size, under an accelerator's loops.
-_WORK, _PRINTED_WORK = 1500, 12000
+# A tile's working memory under an accelerator's loops, in multiples of the tile's own size.
+_WORK = 1500
+# The same for the paper's algorithm, which holds a patch for every pixel.
+_PAPER_WORK = 12000
 
 
 class Job(NamedTuple):
@@ -64,7 +68,7 @@ def tiles_per_device(device: Any, tile: Loaded) -> int:
     if device.platform == "cpu":
         return 1
     memory = (device.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
-    need = np.asarray(tile[0].values).nbytes * (_PRINTED_WORK if tile[1].printed else _WORK)
+    need = np.asarray(tile[0].values).nbytes * (_PAPER_WORK if tile[1].paper else _WORK)
     return int(np.clip(_MEMORY_SHARE * memory // need, 1, _MOST_TILES))
 
 

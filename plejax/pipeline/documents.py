@@ -22,12 +22,15 @@ from plejax.io.samples import Mask, Pixels, placeholder
 from plejax.pipeline.progress import Progress, reporter, share
 from plejax.pipeline.requests import Request, along_space, blank_planes, plan
 from plejax.spec.axes import is_lazy, repeated
-from plejax.spec.checks import channels_last, choice, warn
+from plejax.spec.checks import choice, warn
 from plejax.spec.noise import Noise
+from plejax.spec.preset import Preset, rules_of
 
 # Multiplies the noise that is estimated in a JPEG whose shake is estimated too. A camera's tone curve bends
 # the blur, so that no kernel fits exactly. Less is sharper, and rings.
 _SHAKEN_JPEG_NOISE_GAIN = 2.0
+# The keywords that are left out when no blur is found.
+_DEBLURRING = ("psf", "sigma", "noise", "strength")
 
 
 class Observer:
@@ -89,7 +92,7 @@ def _as_mask(missing: Any, document: Document) -> Mask:
         raise ValueError(
             f"the mask's shape {mask.shape} does not match the image's shape {document.image.shape}"
         )
-    mask = channels_last(mask, -1 % len(shape), len(shape) - 1)
+    mask = mask if mask.ndim == len(shape) else mask[..., None]
     return mask != 0 if is_lazy(mask) else find_missing(np.zeros((1,) * len(shape)), mask)
 
 
@@ -116,6 +119,7 @@ def restore(request: Request, document: Document, planned: Document, observer: O
         missing = np.broadcast_to(joined(list(masks)), planned.pixels.shape)
     pixels, *deviations = map(joined, zip(*parts, strict=True))
     if missing is not None and request.nodata is not None and planned.nodata is None:
+        # The output cannot declare the user's value, but its missing pixels still hold it.
         pixels = np.where(missing, np.array(request.nodata).astype(pixels.dtype), pixels)
     error_bars = planned.for_error_bars().marked(deviations[0], missing) if deviations else None
     return Restored(planned.marked(pixels, missing), error_bars)
@@ -205,9 +209,6 @@ def _solve(
     ]
 
 
-_DEBLURRING = ("psf", "sigma", "noise", "strength")
-
-
 def _array_and_axis(pixels: Pixels, missing: Mask | None) -> tuple[Any, dict[str, Any]]:
     """An image as the tasks take it, and the keyword that tells them where its channels are."""
     image = as_image(pixels, missing)
@@ -248,7 +249,7 @@ def _noise_keywords(
     by_default = task in ("denoise", "deblur") or blurred_zoom or (task == "zoom" and jpeg is not None)
     wanted = sigma is None and (by_default if noise is None else isinstance(noise, str) and noise == "auto")
     # The paper's preset knows only white noise, which it estimates itself.
-    if not wanted or not keywords.get("strength", 1) or request.preset == "paper":
+    if not wanted or not keywords.get("strength", 1) or not rules_of(Preset(request.preset)).noise_models:
         return {}
     hints: dict[str, Any] = {
         "psf": keywords.get("psf"),

@@ -9,8 +9,8 @@ from plejax.measure.blur import Blur, measure_blur
 from plejax.measure.noise.channels import measure_for_zoom, measure_noise
 from plejax.measure.noise.jpeg import JpegFile, read_quantisation, with_quantisation
 from plejax.measure.shake.choice import measure_shake
-from plejax.pipeline.arguments import read_mosaic, read_picture
-from plejax.pipeline.sampling import LazyPicture
+from plejax.pipeline.arguments import read_image, read_mosaic
+from plejax.pipeline.sampling import LazyImage
 from plejax.spec.axes import is_lazy
 from plejax.spec.checks import ChannelAxis, integer, number
 from plejax.spec.noise import Noise
@@ -50,10 +50,10 @@ def estimate_noise(
     if pattern is not None:
         picture = read_mosaic(image, missing, pattern)[0]
     elif is_lazy(image) and jpeg is None:
-        values, gaps = LazyPicture.read(image, missing, channel_axis).sample().compute()
-        picture = read_picture(values, gaps, -1)
+        values, gaps = LazyImage.read(image, missing, channel_axis).sample().compute()
+        picture = read_image(values, gaps, -1)
     else:
-        picture = read_picture(image, missing, channel_axis)
+        picture = read_image(image, missing, channel_axis)
     if jpeg is None and pattern is None and isinstance(image, JpegImageFile):
         jpeg = image
     tables = None if jpeg is None else read_quantisation(jpeg, picture.values, picture.missing)
@@ -71,7 +71,7 @@ def estimate_blur(
     The image is assumed to have had sharp edges somewhere, and one blur, up to 5 pixels wide, all over. The
     keywords are as for `inpaint`.
     """
-    values, missing, _ = read_picture(image, None, channel_axis)
+    values, missing, _ = read_image(image, None, channel_axis)
     if values.ndim > 3:
         raise ValueError(_NO_VOLUMES)
     return measure_blur(
@@ -98,7 +98,7 @@ def estimate_psf(
     Warns:
         InputWarning: No single kernel explains the picture. If one explains a part, that is returned.
     """
-    values, missing, _ = read_picture(image, None, channel_axis)
+    values, missing, _ = read_image(image, None, channel_axis)
     if values.ndim > 3:
         raise ValueError(_NO_VOLUMES)
     return measure_shake(values, missing, None if size is None else integer("size", size, 3))

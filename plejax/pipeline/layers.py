@@ -13,18 +13,18 @@ from jaxtyping import Int, Real
 from plejax.core import Mixture
 from plejax.core.patches import patch_shape
 from plejax.functional import mixtures
-from plejax.functional.method import MOST_TOGETHER
+from plejax.functional.plan import MAX_JOINT_CHANNELS
 from plejax.measure.channels import compare_channels, take
 from plejax.measure.highlights import clipped_lights, separate, spill, spreads
 from plejax.measure.sensor import colour_gains, find_clipped
 from plejax.measure.units import Units, survey
-from plejax.pipeline.arguments import Picture
+from plejax.pipeline.call import Call
 from plejax.pipeline.devices import Job
-from plejax.pipeline.problem import Call
 from plejax.spec.axes import as_picture, repeated, samples
 from plejax.spec.curve import Curve
+from plejax.spec.damage import Damage, is_subsampled, keeps_samples
 from plejax.spec.kernels import kernel_radius
-from plejax.spec.noise import Noise, select, white_noise
+from plejax.spec.noise import select, white_noise
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +41,15 @@ class Restoration:
     """The noise level, given or estimated, in the image's units: its root mean square, where it varies."""
     uncertainty: Any = None
     """If asked for, the standard deviation of each value's error, in the image's shape and units."""
+    damage: Damage = dataclasses.field(default_factory=Damage)
+    """What was undone: the terms that were stated, and those that were estimated."""
+    steps: tuple[str, ...] = ()
+    """What ran, in words that are meant for people and may change."""
+
+
+def after(step: str, result: Restoration, **changes: Any) -> Restoration:
+    """The result of a layer that has taken this step before the inner ones took theirs."""
+    return dataclasses.replace(result, steps=(step, *result.steps), **changes)
 
 
 Work = Generator[list[Job], None, Restoration]
@@ -69,34 +78,35 @@ def each(inner: Inner, calls: Iterable[Call]) -> Generator[list[Job], None, Iter
 
 def distinct_channels(inner: Inner, call: Call) -> Work:
     """Solve the channels that need it. Copies, constants and channels without noise come out exact."""
-    (values, missing, _), options, noise, factor, kernel, pattern = call[:6]
+    values, missing, damage, start = call.values, call.missing, call.damage, call.options.mixture
     count, channels, exact = values.shape[-1], compare_channels(values, missing), []
-    if isinstance(noise, Noise) and noise.jpeg is None and kernel is None:
+    noise, compressed = damage.noise, damage.noise is not None and damage.noise.jpeg is not None
+    if noise is not None and not compressed and damage.psf is None:
         exact = [channel for channel, curve in enumerate(noise.curves) if not curve.variances.any()]
-    wanted = [c for c in channels.distinct if c not in exact or call.zooms or missing[..., c].any()]
-    if not 0 < len(wanted) < count <= MOST_TOGETHER or (getattr(noise, "jpeg", None) and len(wanted) > 1):
+    wanted = [
+        c for c in channels.distinct if c not in exact or is_subsampled(damage) or missing[..., c].any()
+    ]
+    if not 0 < len(wanted) < count <= MAX_JOINT_CHANNELS or (compressed and len(wanted) > 1):
         result = yield from inner(call)
     else:
-        if options.mixture and values.ndim == 3:  # A refusal must count the caller's channels.
-            patch_shape(options.mixture.means.shape[1], count)
-        start = options.mixture and mixtures.recombined(options.mixture, np.eye(count)[wanted])
+        if start and values.ndim == 3:  # A refusal must count the caller's channels.
+            patch_shape(start.means.shape[1], count)
         result = yield from inner(
-            call._replace(
-                picture=Picture(take(values, wanted), take(missing, wanted)),
-                options=options._replace(mixture=start),
-                noise=select(noise, wanted) if isinstance(noise, Noise) else noise,
-                pattern=None if pattern is None else take(pattern, wanted),
+            call.changed(
+                values=take(values, wanted),
+                missing=take(missing, wanted),
+                mixture=start and mixtures.recombined(start, np.eye(count)[wanted]),
+                noise=None if noise is None else select(noise, wanted),
+                pattern=None if damage.pattern is None else take(damage.pattern, wanted),
             )
         )
         spread = np.equal.outer(channels.originals, wanted)
         mixture = result.mixture and mixtures.recombined(result.mixture, spread.astype(float))
-        result = dataclasses.replace(
-            result, image=result.image.take(spread.argmax(axis=1), -1), mixture=mixture
-        )
+        image = result.image.take(spread.argmax(axis=1), -1)
+        result = after("leave out copied and constant channels", result, image=image, mixture=mixture)
     for channel in exact:
-        np.copyto(
-            result.image[samples(factor)][..., channel], values[..., channel], where=~missing[..., channel]
-        )
+        kept = result.image[samples(damage.factor)][..., channel]
+        np.copyto(kept, values[..., channel], where=~missing[..., channel])
     for channel, value in channels.constants.items():
         result.image[..., channel] = value
     return result
@@ -104,74 +114,89 @@ def distinct_channels(inner: Inner, call: Call) -> Work:
 
 def balanced_colours(inner: Inner, call: Call) -> Work:
     """Solve a raw frame as if its white had been balanced."""
-    (values, missing, _), options, noise = call[:3]
-    if call.pattern is None or values.shape[-1] != 3 or (gains := colour_gains(values, missing)) is None:
+    values, damage, start = call.values, call.damage, call.options.mixture
+    if (
+        damage.pattern is None
+        or values.shape[-1] != 3
+        or (gains := colour_gains(values, call.missing)) is None
+    ):
         return (yield from inner(call))
-    if noise:
-        noise = noise if isinstance(noise, Noise) else white_noise(*[Curve.constant(float(noise) ** 2)] * 3)
+    noise = white_noise(*[Curve.constant(damage.sigma**2)] * 3) if damage.sigma else damage.noise
+    if noise is not None:
         noise = dataclasses.replace(noise, curves=tuple(map(Curve.converted, noise.curves, 0 * gains, gains)))
-    start = options.mixture and mixtures.recombined(options.mixture, np.diag(gains))
-    picture = Picture(values * gains.astype(np.result_type(values, np.float32)), missing)
     result = yield from inner(
-        call._replace(picture=picture, options=options._replace(mixture=start), noise=noise)
+        call.changed(
+            values=values * gains.astype(np.result_type(values, np.float32)),
+            mixture=start and mixtures.recombined(start, np.diag(gains)),
+            sigma=0.0,
+            noise=noise,
+        )
     )
-    mixture = result.mixture and mixtures.recombined(result.mixture, np.diag(1 / gains))
-    sigma = call.noise if isinstance(call.noise, float) else result.sigma / float(np.sqrt(np.mean(gains**2)))
-    image = like_input(result.image / gains.astype(result.image.dtype), call)
-    return Restoration(image, mixture, result.labels, sigma)
+    return after(
+        "balance the colours",
+        result,
+        image=like_input(result.image / gains.astype(result.image.dtype), call),
+        mixture=result.mixture and mixtures.recombined(result.mixture, np.diag(1 / gains)),
+        sigma=damage.sigma if damage.noise is None else result.sigma / float(np.sqrt(np.mean(gains**2))),
+    )
 
 
 def highlights_apart(inner: Inner, call: Call) -> Work:
     """Restore stars, beads and lamps as a layer of their own."""
-    (source, missing, _), options, _, _, kernel = call[:5]
-    factor, only_noise = call.factor[0], kernel is None and not call.zooms and not missing.any()
-    if (source.ndim > 3 and not only_noise) or len(set(call.factor)) > 1:
+    source, missing, kernel, factor = call.values, call.missing, call.damage.psf, call.damage.factor
+    only_noise = kernel is None and not is_subsampled(call.damage) and not missing.any()
+    if (source.ndim > 3 and not only_noise) or len(set(factor)) > 1:
         return (yield from inner(call))
     if (spread := spreads(source, missing)).any():
-        _, values, hot = survey(source, missing, options.data_range)
+        _, values, hot = survey(source, missing, call.options.data_range)
         spread = spreads(values, missing)
     # A mosaic's colours tell more of each other than a highlight's own samples do.
-    if not spread.any() or call.pattern is not None:
+    if not spread.any() or call.damage.pattern is not None:
         return (yield from inner(call))
-    rest, layer, floor = separate(as_picture(values), as_picture(missing), spread, factor, kernel, only_noise)
-    result = yield from inner(call._replace(picture=Picture(rest.reshape(values.shape), missing)))
-    image = result.image if only_noise else np.maximum(result.image, repeated(floor, call.factor))
+    rest, layer, floor = separate(
+        as_picture(values), as_picture(missing), spread, factor[0], kernel, only_noise
+    )
+    result = yield from inner(call._replace(values=rest.reshape(values.shape)))
+    image = result.image if only_noise else np.maximum(result.image, repeated(floor, factor))
     image = image + layer.reshape(image.shape)
     # A star that is sharpened to a point may no longer fit the dtype.
     if source.dtype.kind != "f" and image.max() > (top := float(np.iinfo(source.dtype).max)):
         for channel in np.flatnonzero(spread):
-            spill(image[..., channel], top, repeated(source[..., channel] == top, call.factor))
+            spill(image[..., channel], top, repeated(source[..., channel] == top, factor))
     image = like_input(image, call)
-    image[samples(call.factor)][hot] = source[hot]
-    return dataclasses.replace(result, image=image)
+    image[samples(factor)][hot] = source[hot]
+    return after("restore highlights apart", result, image=image)
 
 
 def clipped_apart(inner: Inner, call: Call) -> Work:
     """Deblur without the clipped pixels, and then add the least light that would have clipped them."""
-    (values, missing, _), kernel = call.picture, call.kernel
-    if values.ndim > 3 or len(set(call.factor)) > 1:
+    values, missing, kernel, factor = call.values, call.missing, call.damage.psf, call.damage.factor
+    if values.ndim > 3 or len(set(factor)) > 1:
         return (yield from inner(call))
     if kernel is None or not (clipped := find_clipped(values, missing)).any():
         return (yield from inner(call))
     from scipy import ndimage
 
     # Far inside a clipped area no blur brings in anything darker, and the pixels can stand for themselves.
-    side = 2 * -(-kernel_radius(kernel) // call.factor[0]) + 1
+    side = 2 * -(-kernel_radius(kernel) // factor[0]) + 1
     unknown = missing | (clipped & ~ndimage.minimum_filter(clipped, (side, side, 1)))
     if (unknown.mean(axis=(0, 1)) > _MOST_CLIPPED).any():
         return (yield from inner(call))
-    result = yield from inner(call._replace(picture=Picture(values, unknown)))
+    result = yield from inner(call.changed(missing=unknown))
     for where, light in list(clipped_lights(values, missing, clipped, result.image, kernel)):
         lit = (result.image[where] + light)[..., None]
         result.image[where] = _PLAIN.to_caller(lit, values.dtype)[..., 0]
-    return result
+    return after("leave out clipped pixels", result)
+
+
+def holds_counts(damage: Damage) -> bool:
+    """Whether the values may be photon counts, whose mean has to survive rounding."""
+    return damage.noise is not None and not damage.noise.median and damage.noise.jpeg is None
 
 
 def like_input(image: Real[np.ndarray, "*S C"], call: Call) -> Real[np.ndarray, "*S C"]:
     """In the input's dtype, and with its very values where they were to be kept."""
-    (values, missing, _), noise = call.picture, call.noise
-    counts = isinstance(noise, Noise) and not noise.median and noise.jpeg is None
-    image = _PLAIN.to_caller(image, values.dtype, counts)
-    if not noise and call.kernel is None:
-        np.copyto(image[samples(call.factor)], values, where=~missing)
+    image = _PLAIN.to_caller(image, call.values.dtype, holds_counts(call.damage))
+    if keeps_samples(call.damage):
+        np.copyto(image[samples(call.damage.factor)], call.values, where=~call.missing)
     return image

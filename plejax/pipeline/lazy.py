@@ -10,14 +10,13 @@ from jaxtyping import Float
 
 from plejax.measure.highlights import spreads
 from plejax.measure.units import survey
-from plejax.pipeline.arguments import Picture, find_missing, read_picture
-from plejax.pipeline.problem import Call
+from plejax.pipeline.arguments import find_missing, read_image
+from plejax.pipeline.call import Call
 from plejax.pipeline.run import restore, settled
 from plejax.pipeline.tiling import Tile, plan_tiles, volume_halos
 from plejax.spec.axes import spans, spatial, zoomed
 from plejax.spec.checks import callers_layout
 from plejax.spec.kernels import blur_margins
-from plejax.spec.noise import Noise
 from plejax.threads import serial_blas
 
 # Blocks overlap by at least this many pixels, so that both see across a hole of that width.
@@ -43,10 +42,10 @@ def restore_lazily(call: Call) -> Any:
         raise ValueError(
             "full_output and progress do not work on a Dask array; compute it first, or leave them out"
         )
-    (values, read_values, read_gaps, axis), factor = call.picture, call.factor
+    (values, read_values, read_gaps, axis), factor = call.values, call.damage.factor
     # Pure tasks are named after their arguments, so that Dask computes equal calls once.
     delayed = functools.partial(dask.delayed, pure=True)
-    shared = delayed(_measure)(delayed(call._replace(picture=None), traverse=False), call.picture.sample())
+    shared = delayed(_measure)(delayed(call._replace(values=None), traverse=False), call.values.sample())
     cut = _cut_picture if values.ndim == 3 else _cut_volume
     pieces, part_for = cut(call)
 
@@ -90,8 +89,8 @@ _Cut = tuple[list[list[range]], Callable[[tuple[range, ...]], tuple[tuple[slice,
 
 def _cut_picture(call: Call) -> _Cut:
     """Blocks are whole chunks. With the tiles of the image in memory, they come out as it would."""
-    values, factor = call.picture.values, call.factor
-    plan = plan_tiles(zoomed(values.shape[:2], factor), factor, call.kernel, call.printed)
+    values, factor = call.values.array, call.damage.factor
+    plan = plan_tiles(zoomed(values.shape[:2], factor), factor, call.damage.psf, call.options.rules.region)
     strips = [list(dict.fromkeys((tile.box[axis], tile.core[axis]) for tile in plan)) for axis in (0, 1)]
 
     def part_for(core: tuple[range, ...]) -> tuple[tuple[slice, ...], _Part]:
@@ -105,8 +104,8 @@ def _cut_picture(call: Call) -> _Cut:
 
 def _cut_volume(call: Call) -> _Cut:
     """Blocks are near cubes with tiles of their own, since chunks are often whole slices."""
-    shape, factor = call.picture.values.shape, call.factor
-    halos = volume_halos(factor, (0, 0, 0) if call.kernel is None else blur_margins(call.kernel))
+    shape, factor = call.values.array.shape, call.damage.factor
+    halos = volume_halos(factor, (0, 0, 0) if call.damage.psf is None else blur_margins(call.damage.psf))
     halos = [-(-halo // step) for halo, step in zip(halos, factor, strict=True)]
     most = round(_VOLUME_BLOCK / shape[-1] ** (1 / 3))
 
@@ -149,11 +148,10 @@ def _measure(call: Call, sample: tuple[np.ndarray, np.ndarray]) -> _Shared:
     (values, missing), options = sample, call.options
     levels = np.ma.median(np.ma.masked_array(values, missing).astype(float), spatial(values)).filled(np.nan)
     if not np.isnan(levels).any() and (step := survey(values, missing, options.data_range).units.step):
-        call = settled(call._replace(picture=Picture(values, missing)))
+        call = settled(call.changed(values=values, missing=missing))
         # With highlights, the scale that matters is that of what each block has left without them.
         scale = None if spreads(values, missing).any() else 255 * step
-        options = options._replace(data_range=options.data_range or scale, strength=1.0)
-        call = call._replace(picture=None, options=options)
+        call = call.changed(values=None, missing=None, data_range=options.data_range or scale)
     return _Shared(call, levels)
 
 
@@ -163,15 +161,9 @@ def _restore_block(values: np.ndarray, gaps: np.ndarray, shared: _Shared, part: 
     if empty.any() and not call.options.keep_missing:
         values, gaps = values.copy(), np.where(empty, 0, gaps)
         values[..., empty] = levels[empty]
-    if isinstance(noise := call.noise, Noise) and noise.jpeg is not None:
+    if (noise := call.damage.noise) is not None and noise.jpeg is not None:
         noise = dataclasses.replace(noise, jpeg=noise.jpeg.moved(*part.origin))
-    (image,) = restore(
-        [
-            call._replace(
-                picture=read_picture(values, gaps, -1, call.options.keep_missing),
-                noise=noise,
-                tiles=part.tiles,
-            )
-        ]
-    )
+    values, missing, _ = read_image(values, gaps, -1, call.options.keep_missing)
+    block = call.changed(values=values, missing=missing, noise=noise, channel_axis=-1, tiles=part.tiles)
+    (image,) = restore([block])
     return image[part.kept]

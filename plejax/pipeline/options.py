@@ -1,80 +1,55 @@
-"""The keywords that all tasks share."""
+"""Checking the keywords that all tasks share."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from plejax.core import Mixture
+from plejax.functional.options import Options
 from plejax.io.mixtures import read_mixture
-from plejax.pipeline.progress import Progress
 from plejax.spec.checks import number
 from plejax.spec.curve import Curve
+from plejax.spec.damage import Damage
 from plejax.spec.noise import Noise, per_channel, white_noise
-from plejax.spec.preset import Preset, read_preset
+from plejax.spec.preset import read_preset
 
 
-class Options(NamedTuple):
-    """The shared keywords, checked."""
-
-    preset: Preset
-    data_range: float | None
-    directions: int | None
-    mixture: Mixture | None
-    progress: Progress
-    full_output: bool
-    uncertainty: bool
-    strength: float
-    keep_missing: bool = False
-    room: int = 0
-    """The most directions among the calls that share a batch."""
-    spectral: bool = False
-
-    @classmethod
-    def read(
-        cls,
-        preset: Any,
-        data_range: Any,
-        directions: Any,
-        mixture: Any,
-        progress: Any,
-        full_output: Any,
-        uncertainty: Any,
-        strength: Any,
-        keep_missing: Any = False,
-    ) -> "Options":
-        if not (progress is None or isinstance(progress, bool) or callable(progress)):
-            raise TypeError(f"progress must be True, False or a function of (done, total), not {progress!r}")
-        if uncertainty and not full_output:
-            raise ValueError("uncertainty needs full_output=True, and is then Restoration.uncertainty")
-        preset, directions = read_preset(preset, directions, mixture)
-        return cls(
-            preset,
-            None if data_range is None else number("data_range", data_range, positive=True),
-            directions,
-            None if mixture is None else read_mixture(mixture),
-            progress,
-            bool(full_output),
-            bool(uncertainty),
-            number("strength", strength),
-            bool(keep_missing),
-        )
+def read_options(keywords: dict[str, Any]) -> Options:
+    """From a task's keywords. Its spacing is checked later, against the image."""
+    progress, data_range, mixture = keywords["progress"], keywords["data_range"], keywords["mixture"]
+    if not (progress is None or isinstance(progress, bool) or callable(progress)):
+        raise TypeError(f"progress must be True, False or a function of (done, total), not {progress!r}")
+    if keywords["uncertainty"] and not keywords["full_output"]:
+        raise ValueError("uncertainty needs full_output=True, and is then Restoration.uncertainty")
+    preset, directions = read_preset(keywords["preset"], keywords["directions"], mixture)
+    return Options(
+        preset=preset,
+        data_range=None if data_range is None else number("data_range", data_range, positive=True),
+        directions=directions,
+        mixture=None if mixture is None else read_mixture(mixture),
+        strength=number("strength", keywords["strength"]),
+        spacing=keywords.get("spacing"),
+        full_output=bool(keywords["full_output"]),
+        progress=progress,
+        uncertainty=bool(keywords["uncertainty"]),
+        keep_missing=bool(keywords.get("keep_missing")),
+    )
 
 
-def read_noise(sigma: Any, noise: Any, default: float | Literal["auto"]) -> float | Noise | Literal["auto"]:
-    """What the keywords `sigma` and `noise` say together."""
+def read_noise(sigma: Any, noise: Any, estimate_by_default: bool) -> Damage | None:
+    """The noise that the keywords `sigma` and `noise` state together; None if it is to be estimated."""
     if sigma is None and noise is None:
-        return default
+        return None if estimate_by_default else Damage()
     if sigma is not None and noise is not None:
         raise ValueError("sigma and noise both describe the noise; pass one or the other")
     if isinstance(sigma, Noise):
         raise TypeError("sigma must be a number; pass a Noise as noise=")
+    if sigma is not None and np.ndim(sigma):
+        return Damage(noise=white_noise(*map(Curve.constant, per_channel("sigma", sigma) ** 2)))
     if sigma is not None:
-        if np.ndim(sigma):
-            return white_noise(*map(Curve.constant, per_channel("sigma", sigma) ** 2))
-        return number("sigma", sigma)
+        return Damage(sigma=number("sigma", sigma))
     if isinstance(noise, Noise):
-        return noise
+        return Damage(noise=noise)
     if isinstance(noise, str) and noise == "auto":
-        return "auto"
+        return None
     error = ValueError if isinstance(noise, str) else TypeError
     raise error(f'noise must be "auto" or a plejax.Noise, not {noise!r:.40}; a standard deviation is sigma=')

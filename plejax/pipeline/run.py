@@ -1,25 +1,27 @@
 """From a call to a restored picture: measure, cut into jobs, and put the result together."""
 
-import dataclasses
 import functools
 import math
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from plejax.core.resizer import block_share
-from plejax.functional import mixtures, presets
-from plejax.functional.method import Wishes, printed_kernel
-from plejax.functional.noise import in_two_passes, stated_noise, total_variances
+from plejax.functional import presets
+from plejax.functional.method import paper_kernel
+from plejax.functional.noise import total_variances
 from plejax.functional.observation import slices
-from plejax.functional.voxels import Voxels
+from plejax.functional.plan import passes, with_strength
 from plejax.measure.channels import distinct_planes
 from plejax.measure.noise.channels import measure_for_zoom, measure_noise, typical_variances, white_sigma
+from plejax.measure.patterns import find_pattern
 from plejax.measure.units import survey
-from plejax.pipeline.arguments import Picture, gaps_in_output, with_gaps
+from plejax.pipeline.arguments import Image, gaps_in_output, with_gaps
 from plejax.pipeline.bands import by_principal_spectra
+from plejax.pipeline.call import Call
 from plejax.pipeline.devices import Job, run_jobs
 from plejax.pipeline.layers import (
     Inner,
@@ -30,16 +32,17 @@ from plejax.pipeline.layers import (
     distinct_channels,
     finish,
     highlights_apart,
+    holds_counts,
 )
-from plejax.pipeline.problem import Call, pose
+from plejax.pipeline.problem import pose
 from plejax.pipeline.progress import Report, reporter, share
 from plejax.pipeline.stacks import slices_apart
-from plejax.pipeline.tiles import Canvas, loader
+from plejax.pipeline.tiles import Canvas, Loader
 from plejax.pipeline.tiling import plan_tiles
 from plejax.spec.axes import samples, spatial, zoomed
 from plejax.spec.checks import callers_layout
+from plejax.spec.damage import Damage, is_subsampled, keeps_samples
 from plejax.spec.kernels import zoom_kernel
-from plejax.spec.noise import Noise
 from plejax.threads import serial_blas
 
 # From the innermost out.
@@ -72,94 +75,99 @@ def restore(calls: Iterable[Call]) -> Iterator[Any]:
 
 
 def settled(call: Call) -> Call:
-    """The call with what it leaves to be measured: its noise, and its resizer."""
-    if call.resized:
-        blocks = block_share(call.picture.values, ~call.picture.missing)
-        call = call._replace(kernel=zoom_kernel(call.factor, 0.0, "center", blocks), resized=False)
-    return call._replace(noise=_settle_noise(call))
-
-
-def _settle_noise(call: Call) -> float | Noise:
-    """The noise to remove: a sigma if it was given as one, if the preset knows no other, or if it is 0."""
-    noise, strength, (values, missing, _) = call.noise, call.options.strength, call.picture
-    if isinstance(noise, str):
-        if call.printed or not strength:
-            return strength and strength * white_sigma(values, missing)
-        shrunk = call.kernel is not None and call.zooms
-        noise = measure_for_zoom(values, missing) if shrunk else measure_noise(values, missing, call.kernel)
-    if isinstance(noise, Noise):
-        return stated_noise(noise, call.options.preset, strength, values.shape[-1])
-    return strength * noise
+    """The call with the unknown terms of its damage estimated, and with its strength applied to the noise."""
+    values, missing, options, damage = call.values, call.missing, call.options, call.damage
+    if "resizer" in call.unknown:
+        damage = replace(damage, psf=zoom_kernel(damage.factor, 0.0, "center", block_share(values, ~missing)))
+    if "noise" in call.unknown and options.strength:
+        if not options.rules.noise_models:
+            damage = replace(damage, sigma=white_sigma(values, missing))
+        elif damage.psf is not None and is_subsampled(damage):
+            damage = replace(damage, noise=measure_for_zoom(values, missing))
+        else:
+            damage = replace(damage, noise=measure_noise(values, missing, damage.psf))
+    damage = with_strength(damage, options, values.shape[-1])
+    return call._replace(damage=damage, unknown=frozenset()).changed(strength=1.0)
 
 
 def _restore(call: Call) -> Generator[list[Job], None, Any]:
-    options, original, axis, removed = call.options, call.picture, call.picture.channel_axis, 0.0
-    if options.keep_missing and (blank := original.missing.all(axis=spatial(original.missing))).any():
-        call = call._replace(picture=Picture(np.where(blank, 0, original.values), original.missing & ~blank))
-    if call.printed and call.kernel is not None:
-        call = call._replace(kernel=printed_kernel(call.kernel))
+    options, original = call.options, Image(call.values, call.missing, call.channel_axis)
+    if options.keep_missing and (blank := call.missing.all(axis=spatial(call.missing))).any():
+        call = call.changed(values=np.where(blank, 0, call.values), missing=call.missing & ~blank)
+    if options.rules.as_in_paper and call.damage.psf is not None:
+        call = call.changed(psf=paper_kernel(call.damage.psf))
+    steps = tuple(f"estimate the {term}" for term in sorted(call.unknown, reverse=True))
     asked = call = settled(call)
+    (first, damage), sigma = passes(call.damage), 0.0
     with reporter(options.progress) as report:
-        if isinstance(call.noise, Noise) and (
-            passes := in_two_passes(call.noise, call.factor, call.kernel is not None)
-        ):
-            first = options._replace(
-                progress=share(report, 0, 2),
-                mixture=None,
-                full_output=True,
-                uncertainty=False,
-                strength=1.0,
-                keep_missing=False,
+        if first is not None:
+            early = Call(
+                call.values, first, replace(call.options, mixture=None, uncertainty=False, keep_missing=False)
             )
-            spacing = call.spacing and tuple(np.multiply(call.spacing, call.factor).tolist())
-            picture, same = call.picture._replace(channel_axis=-1), (1,) * len(call.factor)
-            (clean,) = restore([Call(picture, first, passes[0], same, spacing=spacing)])
-            picture = Picture(clean.image, np.broadcast_to(False, clean.image.shape))
-            call, report, removed = (
-                call._replace(picture=picture, noise=passes[1]),
-                share(report, 1, 2),
-                clean.sigma,
-            )
+            (clean,) = restore([early.changed(progress=share(report, 0, 2), full_output=True)])
+            call, report = call._replace(values=clean.image, damage=damage), share(report, 1, 2)
+            steps, sigma = steps + clean.steps, clean.sigma
         solve: Inner = _solve
-        for layer in () if call.printed else _LAYERS:
+        for layer in _LAYERS if options.rules.layers else ():
             solve = functools.partial(layer, solve)
-        work = solve(call._replace(options=options._replace(progress=report)))
+        work = solve(call.changed(progress=report))
         yield _reporting(next(work), report)
         result = finish(work)
-    image, spread = result.image, None
+    result = replace(result, sigma=math.hypot(sigma, result.sigma), steps=steps + result.steps)
+    return _for_caller(result, asked, original)
+
+
+def _for_caller(result: Restoration, call: Call, original: Image) -> Any:
+    """With error bars and gaps if they are wanted, and in the caller's layout."""
+    options, image, spread = call.options, result.image, None
+    factor, mosaic = call.damage.factor, call.damage.pattern is not None
     if options.uncertainty:
         from plejax.pipeline.uncertainty import deviations  # It needs SciPy, which is slow to import.
 
-        spread = deviations(asked, image)
+        spread = deviations(call, image)
     if options.keep_missing:
-        image = with_gaps(image, original, call.factor, call.pattern is not None)
+        image = with_gaps(image, original, factor, mosaic)
         if spread is not None:
-            spread[gaps_in_output(original, call.factor, call.pattern is not None)] = np.nan
-    image = callers_layout(image, axis)
+            spread[gaps_in_output(original, factor, mosaic)] = np.nan
+    image = callers_layout(image, call.channel_axis)
     if not options.full_output:
         return image
-    return dataclasses.replace(
+    missing = (
+        callers_layout(np.array(original.missing), call.channel_axis) if original.missing.any() else None
+    )
+    return replace(
         result,
         image=image,
-        sigma=math.hypot(removed, result.sigma),
-        uncertainty=None if spread is None else callers_layout(spread, axis),
+        uncertainty=None if spread is None else callers_layout(spread, call.channel_axis),
+        damage=replace(_with_pattern(call.damage), missing=missing),
     )
+
+
+def _with_pattern(damage: Damage) -> Damage:
+    """A periodic mask goes to another solver, so it is looked for if the mask is the only operator."""
+    if (
+        damage.missing is None
+        or damage.pattern is not None
+        or damage.psf is not None
+        or is_subsampled(damage)
+    ):
+        return damage
+    return replace(damage, pattern=find_pattern(damage.missing))
 
 
 def _solve(call: Call) -> Work:
     """The innermost layer. Without noise or blur, known pixels come back exactly."""
-    (source, missing, _), options, noise, factor, kernel, _, tiles, spacing, _ = call
-    output = np.empty(zoomed(source.shape, factor), source.dtype)
+    source, missing, damage, options, tiles = call.values, call.missing, call.damage, call.options, call.tiles
+    output = np.empty(zoomed(source.shape, damage.factor), source.dtype)
     units, values, hot = survey(source, missing, options.data_range)
-    if isinstance(noise, Noise):
-        variances = typical_variances(noise, values, missing)
-        sigma = float(np.sqrt(total_variances(noise, variances).mean()))
-    else:
-        variances, sigma = np.zeros(0), float(noise)
-    noisy = bool(units.step) and sigma / units.step >= presets.NEGLIGIBLE_SIGMA
-    only_gaps = not noisy and kernel is None and not call.zooms
-    counts = noisy and isinstance(noise, Noise) and not noise.median and noise.jpeg is None
-    canvas, jobs = Canvas(output, call.printed, counts, options.full_output), []
+    variances, sigma = None, damage.sigma
+    if damage.noise is not None:
+        variances = typical_variances(damage.noise, values, missing)
+        sigma = float(np.sqrt(total_variances(damage.noise, variances).mean()))
+    if not units.step or sigma / units.step < presets.NEGLIGIBLE_SIGMA:
+        damage = replace(damage, sigma=0.0, noise=None)
+    only_gaps = keeps_samples(damage) and not is_subsampled(damage)
+    canvas, jobs, loaders = Canvas(output, options, holds_counts(damage)), [], []
 
     if not units.step:
         output[...] = units.offset
@@ -167,35 +175,26 @@ def _solve(call: Call) -> Work:
         wanted = np.asarray(distinct_planes(missing).any(axis=-1)) if only_gaps else None
         if tiles is not None and wanted is not None:
             tiles = [tile for tile in tiles if wanted[slices(tile.core)].any()]
-        call = call._replace(picture=Picture(values, missing), noise=noise if noisy else 0.0)
-        for channels, problem in pose(call, units, variances):
+        for problem in pose(call._replace(values=values, damage=_with_pattern(damage)), units, variances):
             if tiles is None:
-                cell, count = problem.degradation.pattern, problem.values.shape[-1]
+                cell, count = problem.plan.degradation.pattern, problem.values.shape[-1]
                 period = None if cell is None else cell.shape[:-1]
-                tiles = plan_tiles(output.shape[:-1], factor, kernel, call.printed, wanted, period, count)
-            voxels = Voxels(tuple(map(len, tiles[0].box)), spacing) if source.ndim > 3 else None
-            start = options.mixture and mixtures.to_solver(
-                options.mixture, *problem.units, centred=not call.printed
-            )
-            wishes = Wishes(
-                options.preset,
-                options.directions,
-                start,
-                options.full_output,
-                options.room,
-                voxels,
-                options.spectral,
-            )
-            load = loader(problem, wishes, tiles)
-            store = functools.partial(canvas.add, problem, channels)
-            jobs += [Job(functools.partial(load, tile.box), functools.partial(store, tile)) for tile in tiles]
+                geometry = output.shape[:-1], damage.factor, damage.psf, options.rules.region
+                tiles = plan_tiles(*geometry, wanted, period, count)
+            loaders.append(loader := Loader(problem, tiles))
+            store = functools.partial(canvas.add, problem)
+            jobs += [
+                Job(functools.partial(loader.load, tile.box), functools.partial(store, tile))
+                for tile in tiles
+            ]
     yield jobs
 
-    kept = output[samples(factor)]
-    if not noisy and kernel is None:
+    kept = output[samples(damage.factor)]
+    if keeps_samples(damage):
         np.copyto(kept, source, where=~missing)
     kept[hot] = source[hot]
-    return Restoration(output, canvas.pool.mixture(), canvas.labels, sigma)
+    steps = ["set hot pixels aside"] * bool(len(hot[0])) + [name for own in loaders for name in own.steps()]
+    return Restoration(output, canvas.pool.mixture(), canvas.labels, sigma, steps=tuple(dict.fromkeys(steps)))
 
 
 def _reporting(jobs: list[Job], report: Report) -> list[Job]:

@@ -18,16 +18,16 @@ _WINDOWS = {2: 256, 3: 48}
 Reader = Callable[[tuple[slice, ...]], Any]
 
 
-class LazyPicture(NamedTuple):
+class LazyImage(NamedTuple):
     """A Dask array with channels last, and functions from a box to a lazy copy of it and of its mask."""
 
-    values: Any
+    array: Any
     read_values: Reader
     read_gaps: Reader
     channel_axis: int | None
 
     @classmethod
-    def read(cls, image: Any, missing: Any, channel_axis: ChannelAxis) -> "LazyPicture":
+    def read(cls, image: Any, missing: Any, channel_axis: ChannelAxis) -> "LazyImage":
         import dask.array as da
 
         mask = None if missing is None else da.asarray(missing)
@@ -46,7 +46,7 @@ class LazyPicture(NamedTuple):
         """Lazily, the windows as one image, and its mask."""
         import dask
 
-        sides = self.values.shape[:-1]
+        sides = self.array.shape[:-1]
         boxes = list(itertools.product(*(_windows(side, _WINDOWS[len(sides)]) for side in sides)))
         windows, masks = [*map(self.read_values, boxes)], [*map(self.read_gaps, boxes)]
         return dask.delayed(_stack, pure=True)(windows, masks)

@@ -5,6 +5,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal, ParamSpec
 
 import numpy as np
@@ -12,18 +13,20 @@ from numpy.typing import ArrayLike
 from PIL.JpegImagePlugin import JpegImageFile
 
 from plejax.core import Mixture
+from plejax.functional.options import Options
 from plejax.io.document import Document
 from plejax.pipeline import documents
-from plejax.pipeline.arguments import read_mosaic, read_picture
+from plejax.pipeline.arguments import read_image, read_mosaic
+from plejax.pipeline.call import Call
 from plejax.pipeline.estimates import estimate_noise
 from plejax.pipeline.lazy import restore_lazily
-from plejax.pipeline.options import Options, read_noise
-from plejax.pipeline.problem import Call
+from plejax.pipeline.options import read_noise, read_options
 from plejax.pipeline.progress import Progress
 from plejax.pipeline.run import restore
-from plejax.pipeline.sampling import LazyPicture
+from plejax.pipeline.sampling import LazyImage
 from plejax.spec.axes import is_lazy
 from plejax.spec.checks import ChannelAxis, check_volume, integers
+from plejax.spec.damage import Damage, is_subsampled
 from plejax.spec.kernels import check_kernel, is_resized, zoom_kernel
 from plejax.spec.noise import Noise
 from plejax.spec.preset import Preset
@@ -45,7 +48,7 @@ def _task(read: Callable[Arguments, Call]) -> Callable[Arguments, Any]:
         if isinstance(given[first := next(iter(given))], Document):
             return documents.call(read.__name__, given.pop(first), given)
         call = read(*arguments, **keywords)
-        if isinstance(call.picture, LazyPicture):
+        if isinstance(call.values, LazyImage):
             return restore_lazily(call)
         (result,) = restore([call])
         return result
@@ -76,54 +79,53 @@ def batch(task: Callable[..., Any], calls: Iterable[Mapping[str, Any]]) -> Itera
 
     def read(arguments: Mapping[str, Any]) -> Call:
         call = describe(task, arguments)
-        if isinstance(call.picture, LazyPicture):
+        if isinstance(call.values, LazyImage):
             raise ValueError("a batch takes no Dask arrays; call the task on each")
         return call
 
     if isinstance(calls, list | tuple):
         listed = list(map(read, calls))
         most = max((call.options.directions or 0 for call in listed), default=0)
-        return restore(_padded(call, most) for call in listed)
-    copies = (_copied(read(arguments)) for arguments in calls)
-    step = _STREAM_DIRECTIONS
-    return restore(_padded(call, step * math.ceil((call.options.directions or 0) / step)) for call in copies)
+        return restore(call.changed(padded_directions=most) for call in listed)
+    return restore(_for_stream(read(arguments)) for arguments in calls)
 
 
-def _padded(call: Call, directions: int) -> Call:
-    """With an initial mixture that is padded to the size that this many directions would give."""
-    return call._replace(options=call.options._replace(room=directions))
-
-
-def _copied(call: Call) -> Call:
-    """Sharing no array with the caller."""
-    picture = call.picture._replace(values=call.picture.values.copy(), missing=call.picture.missing.copy())
-    options = call.options._replace(mixture=copy.deepcopy(call.options.mixture))
-    return call._replace(picture=picture, options=options, kernel=copy.copy(call.kernel))
+def _for_stream(call: Call) -> Call:
+    """Sharing no array with the caller, and with a mixture of a size that later calls are likely to share."""
+    return call.changed(
+        values=call.values.copy(),
+        missing=call.missing.copy(),
+        psf=copy.copy(call.damage.psf),
+        mixture=copy.deepcopy(call.options.mixture),
+        padded_directions=_STREAM_DIRECTIONS * math.ceil((call.options.directions or 0) / _STREAM_DIRECTIONS),
+    )
 
 
 def _call(
-    image: Any,
-    missing: Any,
-    channel_axis: ChannelAxis,
-    spacing: Any,
-    options: Options,
-    noise: Any,
-    factor: Any = 1,
-    kernel: Callable[[tuple[int, ...]], Any] = lambda factor: None,
-) -> Any:
-    """`kernel` gives the blur, if any, from the factor along each axis."""
-    picture: Any = (
-        LazyPicture.read(image, missing, channel_axis)
-        if is_lazy(image)
-        else read_picture(image, missing, channel_axis, options.keep_missing)
-    )
-    factor = integers("factor", factor, 1, picture.values.ndim - 1)
-    spacing = check_volume(picture.values, options.preset.name, spacing, factor)
-    call = Call(picture, options, noise, factor, kernel(factor), spacing=spacing)
-    if isinstance(image, JpegImageFile) and noise == "auto" and not call.printed and len(factor) == 2:
-        hints: dict[str, Any] = {"zoom": call.kernel is not None} if call.zooms else {"psf": call.kernel}
-        return call._replace(noise=estimate_noise(image, missing, channel_axis=channel_axis, **hints))
-    return call
+    image: Any, missing: Any, channel_axis: ChannelAxis, options: Options, noise: Damage | None
+) -> Call:
+    """The call for an image, its mask and its noise. `noise` is None if it is to be estimated."""
+    values: Any
+    if is_lazy(image):
+        values = LazyImage.read(image, missing, channel_axis)
+        array, gaps, axis = values.array, None, values.channel_axis
+    else:
+        values, gaps, axis = read_image(image, missing, channel_axis, options.keep_missing)
+        array = values
+    damage = replace(noise or Damage(), missing=gaps, factor=(1,) * (array.ndim - 1))
+    options = replace(options, spacing=check_volume(array, options.rules.volumes, options.spacing))
+    return Call(values, damage, options, axis, frozenset(() if noise else ["noise"]))
+
+
+def _with_jpeg_tables(call: Call, image: Any, missing: Any = None) -> Call:
+    """A JPEG that Pillow has opened brings its quantisation tables to the estimate of its noise."""
+    damage = call.damage
+    wanted = "noise" in call.unknown and call.options.rules.noise_models and len(damage.factor) == 2
+    if not (wanted and isinstance(image, JpegImageFile)):
+        return call
+    hints: dict[str, Any] = {"zoom": damage.psf is not None} if is_subsampled(damage) else {"psf": damage.psf}
+    noise = estimate_noise(image, missing, channel_axis=call.channel_axis, **hints)
+    return call.changed(noise=noise, unknown=call.unknown - {"noise"})
 
 
 @_task
@@ -158,7 +160,7 @@ def inpaint(
             or one for each channel. Without it or `noise`, known pixels are kept exactly.
         noise: In place of `sigma`, a `Noise`, or "auto" to estimate one from the image.
         strength: Scales the noise that is removed: below 1 leaves grain, and 0 leaves all of it.
-        preset: "fast", "balanced", "best", or "paper" for the algorithm as printed; or a `Preset`.
+        preset: "fast", "balanced", "best", or "paper" for the paper's own algorithm; or a `Preset`.
         data_range: White minus black, such as 255 or 1. Left out, the scale comes from the data.
         channel_axis: The axis that holds channels: by default the last of three, if it is at most 16 long.
             A 3-D array with None is a volume, and a 4-D array with an axis is a volume with channels.
@@ -185,10 +187,9 @@ def inpaint(
     >>> round(inpaint(damaged, preset="fast")[16, 10])
     26
     """
-    options = Options.read(
-        preset, data_range, directions, mixture, progress, full_output, uncertainty, strength
-    )
-    return _call(image, missing, channel_axis, spacing, options, read_noise(sigma, noise, 0.0))
+    options = read_options(locals())
+    call = _call(image, missing, channel_axis, options, read_noise(sigma, noise, False))
+    return _with_jpeg_tables(call, image, missing)
 
 
 @_task
@@ -232,15 +233,15 @@ def zoom(
     >>> np.array_equal(zoom(small, preset="fast")[::2, ::2], small)
     True
     """
-    options = Options.read(
-        preset, data_range, directions, mixture, progress, full_output, uncertainty, strength, keep_missing
-    )
+    options = read_options(locals())
     blurred = np.any(blur) or (align == "center" and np.any(np.not_equal(factor, 1)))
-    # The paper preset has its own fixed sigma for a zoom, which it uses in place of 0.
-    stated = read_noise(sigma, noise, "auto" if blurred and options.preset.name != "paper" else 0.0)
-    kernel = functools.partial(zoom_kernel, blur=blur, align=align)
-    call = _call(image, None, channel_axis, spacing, options, stated, factor, kernel)
-    return call._replace(resized=is_resized(call.factor, blur, align) and not call.printed)
+    stated = read_noise(sigma, noise, bool(blurred) and options.rules.fits_zoom)
+    call = _call(image, None, channel_axis, options, stated)
+    factors = integers("factor", factor, 1, len(call.damage.factor))
+    call = call.changed(factor=factors, psf=zoom_kernel(factors, blur, align))
+    if is_resized(factors, blur, align) and options.rules.fits_zoom:
+        call = call._replace(unknown=call.unknown | {"resizer"})
+    return _with_jpeg_tables(call, image)
 
 
 @_task
@@ -275,15 +276,12 @@ def deblur(
 
     The other keywords and the result are as for `inpaint`.
     """
-    options = Options.read(
-        preset, data_range, directions, mixture, progress, full_output, uncertainty, strength, keep_missing
-    )
+    options = read_options(locals())
     if isinstance(psf, str):
         raise TypeError("only a Document's blur is found by name; pass estimate_psf(image) for an array")
-    stated, kernel = read_noise(sigma, noise, "auto"), read_psf(psf)
-    return _call(
-        image, None, channel_axis, spacing, options, stated, 1, lambda axes: check_kernel(kernel, len(axes))
-    )
+    stated, kernel = read_noise(sigma, noise, True), read_psf(psf)
+    call = _call(image, None, channel_axis, options, stated)
+    return _with_jpeg_tables(call.changed(psf=check_kernel(kernel, len(call.damage.factor))), image)
 
 
 @_task
@@ -313,10 +311,8 @@ def denoise(
 
     The other keywords and the result are as for `inpaint`.
     """
-    options = Options.read(
-        preset, data_range, directions, mixture, progress, full_output, uncertainty, strength, keep_missing
-    )
-    return _call(image, None, channel_axis, spacing, options, read_noise(sigma, noise, "auto"))
+    options = read_options(locals())
+    return _with_jpeg_tables(_call(image, None, channel_axis, options, read_noise(sigma, noise, True)), image)
 
 
 @_task
@@ -347,8 +343,7 @@ def demosaic(
 
     The other keywords and the result are as for `inpaint`.
     """
-    options = Options.read(
-        preset, data_range, directions, mixture, progress, full_output, uncertainty, strength, keep_missing
-    )
-    picture, cell = read_mosaic(raw, None, pattern)
-    return Call(picture, options, read_noise(sigma, noise, 0.0), (1, 1), pattern=cell)
+    options = read_options(locals())
+    (values, missing, _), cell = read_mosaic(raw, None, pattern)
+    call = _call(values, missing, -1, options, read_noise(sigma, noise, False))
+    return call.changed(pattern=cell)

@@ -1,86 +1,94 @@
 """From a problem to one job for each tile, and from their results to the output."""
 
 import functools
-from collections.abc import Callable
 
 import jax
 import numpy as np
 from jaxtyping import Real
 
-from plejax.core.patterns import repeat_pattern
-from plejax.functional import mixtures, presets
-from plejax.functional.method import Method, Wishes, choose, choose_printed
-from plejax.functional.observation import Box, Observation, observe, slices, whole
+from plejax.functional import mixtures
+from plejax.functional.method import Method
+from plejax.functional.observation import Box, Observation, observe, slices
+from plejax.functional.options import Options
+from plejax.functional.plan import Coverage
 from plejax.functional.steps import Restored
 from plejax.functional.whitening import are_unrelated
 from plejax.pipeline.pooling import MixturePool
 from plejax.pipeline.problem import Problem
 from plejax.pipeline.tiling import Tile
 
-Loader = Callable[[Box], tuple[Observation, Method]]
-
-# How many tiles tell whether the channels show different things.
-_TELLING_TILES = 5
+# The tiles that are sampled to decide whether the channels show different things.
+_SAMPLED_TILES = 5
 
 
-def loader(problem: Problem, wishes: Wishes, tiles: list[Tile]) -> Loader:
-    """A function from a tile's box to its data and the method that suits them."""
-    degradation, channels = problem.degradation, problem.values.shape[-1]
-    pattern, noise = degradation.pattern, degradation.noise
-    method = functools.cache(functools.partial(choose, wishes, degradation, channels))
-    printed = None
-    if wishes.preset.name == "paper":
-        irregular = pattern is None and degradation.kernel is None
-        known = problem.read(whole(problem.values.shape))[1].mean() if irregular else 1.0
-        printed = choose_printed(wishes, degradation, channels, known)
+class Loader:
+    """Gives each tile of a problem its data, and the method that suits them."""
 
-    def read(box: Box) -> tuple[Observation, bool, float]:
-        inside = problem.clip(box)
-        values, known = problem.read(inside)
-        gaps = not (known if pattern is None else known | ~repeat_pattern(pattern, inside)).all()
-        fill = gaps and pattern is not None if printed else gaps or noise is not None
-        return (
-            observe(values, known, inside, box, degradation, problem.radius, fill),
-            gaps,
-            known.mean() if gaps else 1,
+    def __init__(self, problem: Problem, tiles: list[Tile]) -> None:
+        self._problem, self._tiles = problem, tiles
+        self._methods: dict[tuple[bool, bool], Method] = {}
+        self._shared: Method | None = None
+        if problem.plan.options.rules.region:
+            # Regions whose results are averaged share one method, chosen for the whole image.
+            known = problem.read(problem.output)[1]
+            coverage = Coverage.of(known, problem.plan.degradation.pattern, problem.output)
+            self._shared = problem.plan.method(known.shape[:-1], coverage)
+
+    def load(self, box: Box) -> tuple[Observation, Method]:
+        data, coverage = self._read(box)
+        if self._shared:
+            return data, self._shared
+        plan = self._problem.plan
+        kind = coverage.gaps, (denoises := plan.denoises(coverage))
+        if kind not in self._methods:
+            self._methods[kind] = plan.method(tuple(map(len, box)), coverage, denoises and self._unrelated)
+        return data, self._methods[kind]
+
+    def steps(self) -> list[str]:
+        """What the methods of the tiles so far consist of. Those of tiles with gaps come first."""
+        methods = (
+            [self._shared] if self._shared else [self._methods[kind] for kind in sorted(self._methods)[::-1]]
         )
+        return [name for method in methods for name in method.names()]
 
-    @functools.cache
-    def apart() -> bool:
-        if noise is None or noise.compressed or channels == 1:
+    def _read(self, box: Box) -> tuple[Observation, Coverage]:
+        problem, inside = self._problem, self._problem.clip(box)
+        (values, known), degradation = problem.read(inside), problem.plan.degradation
+        coverage = Coverage.of(known, degradation.pattern, inside)
+        fill = problem.plan.starts_from_fill(coverage)
+        return observe(values, known, inside, box, degradation, problem.radius, fill), coverage
+
+    @functools.cached_property
+    def _unrelated(self) -> bool:
+        noise = self._problem.plan.degradation.noise
+        if noise is None or noise.compressed or self._problem.values.shape[-1] == 1:
             return False
-        return are_unrelated([read(tile.box)[0] for tile in tiles[:: -(-len(tiles) // _TELLING_TILES)]])
-
-    def load(box: Box) -> tuple[Observation, Method]:
-        data, gaps, share = read(box)
-        if printed or degradation.kernel is not None or pattern is not None:
-            return data, printed or method(gaps, False)
-        denoise = bool(degradation.sigma) and share > presets.MOSTLY_KNOWN
-        return data, method(gaps or not denoise, denoise, denoise and apart())
-
-    return load
+        sample = self._tiles[:: -(-len(self._tiles) // _SAMPLED_TILES)]
+        return are_unrelated([self._read(tile.box)[0] for tile in sample])
 
 
 class Canvas:
     """Puts tiles into the output. If their cores overlap, as the paper's regions do, it averages them."""
 
-    def __init__(self, output: Real[np.ndarray, "*S C"], printed: bool, counts: bool, full: bool) -> None:
-        self._output, self._printed, self._counts, self._full = output, printed, counts, full
-        self._total = np.zeros(output.shape if printed else 0)
+    def __init__(self, output: Real[np.ndarray, "*S C"], options: Options, counts: bool) -> None:
+        self._output, self._options, self._counts = output, options, counts
+        self._averages = options.rules.region is not None
+        self._total = np.zeros(output.shape if self._averages else 0)
         self._times = np.zeros(self._total.shape, np.uint8)
-        self.labels = np.full(output.shape[:-1] if full else 0, -1, np.int32)
+        self.labels = np.full(output.shape[:-1] if options.full_output else 0, -1, np.int32)
         self.pool = MixturePool()
 
-    def add(self, problem: Problem, channels: slice, tile: Tile, restored: Restored) -> None:
+    def add(self, problem: Problem, tile: Tile, restored: Restored) -> None:
         """Take in one tile's result."""
-        units, kept, core = problem.units, slices(tile.core, tile.box), (*slices(tile.core), channels)
-        if self._printed:
+        units, channels = problem.units, problem.plan.channels
+        kept, core = slices(tile.core, tile.box), (*slices(tile.core), channels)
+        if self._averages:
             self._total[core] += restored.image[kept]
             self._times[core] += 1
-        image = self._total[core] / self._times[core] if self._printed else np.asarray(restored.image[kept])
+        image = self._total[core] / self._times[core] if self._averages else np.asarray(restored.image[kept])
         self._output[core] = units.to_caller(image, self._output.dtype, self._counts)
-        if self._full:
+        if self._options.full_output:
             mixture = jax.tree.map(np.float64, restored.mixture)
-            self.pool.add(mixtures.to_caller(mixture, *units, centred=not self._printed))
+            self.pool.add(mixtures.to_caller(mixture, *units, centred=not self._options.rules.as_in_paper))
             if channels.start == 0:
                 self.labels[core[:-1]] = restored.labels[kept]

@@ -20,9 +20,12 @@ from plejax.spec.kernels import blur_margins
 _SIZES = (presets.SMALLEST_TILE, 96, 180, 240, 270)
 # A tile's fixed cost (its Gaussians' factors) and the worth of learning from more patches, in pixels.
 _OVERHEAD = 10_000
-_REGION = 128
-# The voxels in a volume's tile. The exact solver holds every patch at once, and a blur has wide margins.
-_VOXELS, _PERIODIC_VOXELS, _BLURRED_VOXELS = 80**3, 56**3, 96**3
+# The most voxels in a volume's tile.
+_VOXELS = 80**3
+# Fewer under a periodic mask, whose exact solver holds every patch at once.
+_PERIODIC_VOXELS = 56**3
+# More under a blur, whose wide margins would leave little of a tile.
+_BLURRED_VOXELS = 96**3
 # A larger volume than this gets two tiles at least, and so a second core.
 _ONE_TILE = 50**3
 _VOLUME_HALO = 4
@@ -55,18 +58,18 @@ def plan_tiles(
     shape: tuple[int, ...],
     factor: tuple[int, ...] = (1, 1),
     kernel: Float[np.ndarray, "*k"] | None = None,
-    printed: bool = False,
+    region: int | None = None,
     wanted: Bool[np.ndarray, "*S"] | None = None,
     period: tuple[int, ...] | None = None,
     channels: int = 1,
 ) -> list[Tile]:
-    """The cheapest cover of the output by equal tiles; or, if `printed`, the paper's half-overlapped regions.
+    """The cheapest cover of the output by equal tiles; or half-overlapped ones whose side is `region`.
 
     Tiles whose cores hold none of the `wanted` pixels cost nothing. A volume's tiles are smaller if its known
     voxels have a `period`, and the more `channels` it has.
     """
-    if printed:
-        return _product(map(_regions, shape))
+    if region:
+        return _product(_regions(length, region) for length in shape)
     # Pixels that are needed beyond the image's border, and around a core elsewhere.
     margins = (0,) * len(shape) if kernel is None else blur_margins(kernel)
     if len(shape) == 2:
@@ -121,11 +124,11 @@ def _product(strips: Iterable[list[tuple[range, range]]]) -> list[Tile]:
     return [Tile(*zip(*pairs, strict=True)) for pairs in itertools.product(*strips)]
 
 
-def _regions(length: int) -> list[tuple[range, range]]:
-    last, side = max(length - _REGION, 0), min(length, _REGION)
+def _regions(length: int, region: int) -> list[tuple[range, range]]:
+    last, side = max(length - region, 0), min(length, region)
     return [
         (range(start, start + max(side, presets.LARGEST_PATCH)), range(start, start + side))
-        for start in (*range(0, last, _REGION // 2), last)
+        for start in (*range(0, last, region // 2), last)
     ]
 
 

@@ -89,18 +89,17 @@ def count_axes(shape: tuple[int, ...], channel_axis: ChannelAxis) -> int:
     return len(shape) - (_channel_axis(shape, channel_axis) is not None)
 
 
-def check_volume(values: Any, preset: str, spacing: Any, factor: tuple[int, ...]) -> tuple[float, ...] | None:
-    """The sides of an output voxel, given those of the input's. A picture has none."""
+def check_volume(values: Any, allowed: bool, spacing: Any) -> tuple[float, ...] | None:
+    """The sides of a volume's voxels, if they are given. `allowed` says that the preset takes volumes."""
     if values.ndim == 3:
         if spacing is not None:
             raise ValueError("spacing is for volumes; mark one with channel_axis=None")
         return None
-    if preset == "paper":
+    if not allowed:
         raise ValueError("the paper's bases are two-dimensional; use another preset for a volume")
     if spacing is None:
         return None
-    sides = zip(each_axis("spacing", spacing, len(factor)), factor, strict=True)
-    return tuple(number("spacing", side, positive=True) / step for side, step in sides)
+    return tuple(number("spacing", side, positive=True) for side in each_axis("spacing", spacing, 3))
 
 
 def channels_last(array: Any, axis: int | None, axes: int | None = None) -> Any:

@@ -9,8 +9,10 @@ from jaxtyping import Float
 
 from plejax.spec.checks import choice, each_axis, integer, number
 
-# A volume's margin holds this share of a kernel's weight along its axis, and is at most so wide.
-_MARGIN_SHARE, _WIDEST_MARGIN = 0.98, 12
+# A volume's margin holds this share of a kernel's weight along its axis.
+_MARGIN_SHARE = 0.98
+# It is at most this many voxels wide, since a microscope's kernel can be as large as the stack.
+_WIDEST_MARGIN = 12
 # The block average's share in a resizer of which nothing is known.
 USUAL_BLOCKS = 0.5
 

@@ -1,7 +1,7 @@
 """The names of the presets, and the constants that a caller may replace."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 from plejax.spec.checks import choice, integer, number
 
@@ -34,6 +34,33 @@ class Preset:
             raise ValueError(f"patch_size must be at most 16, not {self.patch_size}")
         if self.epsilon is not None:
             object.__setattr__(self, "epsilon", number("epsilon", self.epsilon))
+
+
+class Rules(NamedTuple):
+    """What a preset does besides running its recipes."""
+
+    as_in_paper: bool = False
+    """Exact MAP-EM on patches with their means, and a blur undone patch by patch in each channel alone."""
+    region: int | None = None
+    """The side of half-overlapped regions whose results are averaged. None means ordinary tiles."""
+    layers: bool = True
+    """Whether highlights, clipped pixels, copied channels and the like are taken out of the solver's way."""
+    noise_models: bool = True
+    """Whether it knows any other noise than white noise of one sigma."""
+    fits_zoom: bool = True
+    """Whether a zoom estimates its noise and its resizer, and does not take fixed ones."""
+    volumes: bool = True
+
+
+_RULES = {
+    "paper": Rules(
+        as_in_paper=True, region=128, layers=False, noise_models=False, fits_zoom=False, volumes=False
+    )
+}
+
+
+def rules_of(preset: Preset) -> Rules:
+    return _RULES.get(preset.name, Rules())
 
 
 def read_preset(preset: Any, directions: Any, mixture: Any) -> tuple[Preset, int | None]:

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 import pytest
 
-from plejax import Preset, functional
-from plejax.functional.method import Wishes, choose
-from plejax.functional.observation import Degradation, observe
+from plejax import Damage, Preset, functional
+from plejax.functional.observation import observe
+from plejax.functional.options import Options
+from plejax.functional.plan import Coverage, plan
 from plejax.functional.tile import restore
 from plejax.pipeline.devices import tiles_per_device
 from plejax.pipeline.tiling import plan_tiles
@@ -47,11 +48,11 @@ def test_turns_are_counted():
 @pytest.mark.parametrize("channels", [1, 3])
 def test_a_stack_of_tiles_takes_under_500_turns_a_megapixel(platform, channels):
     tiles = plan_tiles((1000, 1000))
-    box, degradation = tiles[0].box, Degradation(np.float32(25))
+    box, (own,) = tiles[0].box, plan(Damage(sigma=25.0), Options(preset=Preset()), np.zeros(channels), 1.0)
     values = np.zeros((*map(len, box), channels), np.float32)
     tile = (
-        observe(values, values == 0, box, box, degradation, 0, False),
-        choose(Wishes(Preset()), degradation, channels, False, True),
+        observe(values, values == 0, box, box, own.degradation, 0, False),
+        own.method(values.shape[:-1], Coverage()),
     )
     device = SimpleNamespace(platform=platform, memory_stats=lambda: {"bytes_limit": 8 * 2**30})
     height = tiles_per_device(device, tile)

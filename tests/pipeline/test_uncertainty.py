@@ -7,7 +7,7 @@ from scipy import ndimage
 from skimage import data
 
 import plejax
-from plejax.measure.errors.signs import Posterior
+from plejax.measure.errors.features import Posterior
 from plejax.pipeline import uncertainty
 
 WANTED = {"preset": "fast", "full_output": True, "uncertainty": True}
@@ -102,7 +102,7 @@ def test_the_table_is_a_dense_gaussian_posterior():
         prior = contrast * vectors * values**-1.2 @ vectors.T
         left = np.linalg.inv(np.linalg.inv(prior) + blur.T @ blur)
         expected = np.trace(slope @ (prior - left) @ slope.T) / side, np.trace(left) / side
-        assert_allclose(np.exp([table.slopes[row], table.errors[row]]), expected, rtol=1e-6)
+        assert_allclose(np.exp([table.gradients[row], table.errors[row]]), expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("sigma", [None, 1e-10])

@@ -1,8 +1,6 @@
 """Every tuned constant on the solvers' scale of 0 to 255.
 
-They were chosen on crops of BSDS and McMaster images, scikit-image's samples, one synthetic cloth, and noisy
-crops of SIDD and CC60, and simulated volumes; none of those is among the images that results are
-reported on.
+docs/performance.md says how they were chosen, and where reported pictures played a part.
 `Splitting`, `Refinement` and `MapEM` say what each field trades.
 """
 
@@ -31,34 +29,47 @@ MASK_NOISE = 0.8
 FILL_ERROR = 3.0
 # With this share of a noisy tile known, the denoising recipe beats the one for masks.
 MOSTLY_KNOWN = 0.7
-# Effort on the smooth start where this share is known, and elsewhere: patches forget it except in gaps.
-DENSE, DENSE_FILL, SPARSE_FILL = 0.25, 2, 10
+# With this share of the pixels known, the patches soon forget their smooth start.
+DENSE = 0.25
+# The conjugate-gradient iterations that are then spent on that start.
+DENSE_FILL = 2
+# Those that are spent on it where fewer pixels are known.
+SPARSE_FILL = 10
 # A spectrum counts as at least this share of its mean: lower trusts the frequencies that noise spares.
 LEAST_POWER = 0.15
 # The level is read off the image blurred to this width: wider is surer, narrower follows edges.
 PILOT_WIDTH = 2.5
 # The width over which the mean of the data is kept.
 FLUX_WIDTH = 16.0
-# The share of the lowest frequencies that is taken from a smaller copy, and how far up its own that reaches.
-COARSE_SHARE, COARSE_REACH = 0.8, 0.65
-# Channels are solved apart if those with this many times the noise's detail have no correlation whose least
-# eigenvalue is under the second.
-CLEAR_DETAIL, UNRELATED = 4.0, 0.55
-# A JPEG's coefficient may move by this share of its step and, in quadrature, this many times other noise.
-JPEG_REACH, JPEG_NOISE_REACH = 0.36, 4.0
+# The share of the lowest frequencies that is taken from the result for a shrunk copy of the tile.
+COARSE_SHARE = 0.8
+# How far up that copy's own frequencies this reaches.
+COARSE_REACH = 0.65
+# A channel is compared with the others only if its detail has this many times the noise's variance.
+CLEAR_DETAIL = 4.0
+# Channels are solved apart if the least eigenvalue of their correlation matrix is above this.
+UNRELATED = 0.55
+# A JPEG's coefficient may move by this share of its quantisation step.
+JPEG_REACH = 0.36
+# It may also move by this many times the sigma of any other noise, in quadrature.
+JPEG_NOISE_REACH = 4.0
 # Ringing is measured as noise of up to this share of `jpeg_sigma`, which is taken off what was found.
 RINGING = 0.35
 # Where compression has this share of that reach, the recipe for it beats the one for noise.
 MOSTLY_COMPRESSION = 0.2
 # Before a blur is undone, blocks are removed at this strength: more is cleaner, less leaves more to sharpen.
 EARLY_DEBLOCKING = 0.6
-# What that pass leaves of the compression's sigma, and of other noise's, whose estimate held some of it.
-COMPRESSION_LEFT, NOISE_LEFT = 0.22, 0.8
+# The share of the compression's sigma that is left after that pass.
+COMPRESSION_LEFT = 0.22
+# The share of any other noise's sigma that is left, since its estimate held some of the compression.
+NOISE_LEFT = 0.8
 # Correlated noise of less than this sigma is left to a picture that is zoomed under a blur: the texture of
 # clean shrunk pictures measures up to 9.8.
 FAINT_GRAIN = 10.0
-# The initial mixture's colour differences: when they cannot be measured, and at least.
-USUAL_CHROMA, LEAST_CHROMA = 0.1, 0.02
+# The variance of the initial mixture's colour differences, over the brightness's, if it cannot be measured.
+USUAL_CHROMA = 0.1
+# A measured one counts as at least this.
+LEAST_CHROMA = 0.02
 # The noise that a blurred zoom assumes at least, as its blur and aliasing are never known exactly.
 LEAST_ZOOM_SIGMA = 1.0
 # The data step of a volume's blur treats no frequency as weaker than this: lower reaches finer detail
@@ -74,12 +85,20 @@ SHARP_WIDTH = 0.5
 BLUR_CAUTION = 0.95
 # Below this fitted width a picture counts as sharp: lower finds milder blurs, and sharpens soft pictures.
 LEAST_BLUR_WIDTH = 0.7
-# The paper's own: its sigma where there is no noise, the same for deblurring, and its kernels' radius.
-PRINTED_SIGMA, PRINTED_BLUR_SIGMA, PRINTED_RADIUS = 3.0, 1.0, 2
-# Its initial covariances are multiplied by the first to denoise, and gain the second times sigma^2 to deblur.
-PRINTED_NOISE_GAIN, PRINTED_BLUR_FLOOR = 4.0, 8.0
-# The sides of the largest patch, and of the smallest tile, whose half still holds one.
-LARGEST_PATCH, SMALLEST_TILE = 20, 48
+# The paper's sigma for data without noise.
+PAPER_SIGMA = 3.0
+# The same for its deblurring.
+PAPER_BLUR_SIGMA = 1.0
+# The paper's kernels are 5x5.
+PAPER_KERNEL_RADIUS = 2
+# Its M-step can only narrow a Gaussian that noise hides, so to denoise, its covariances start larger.
+PAPER_NOISE_GAIN = 4.0
+# For the same reason, to deblur, this many times sigma^2 is added to their diagonal.
+PAPER_BLUR_FLOOR = 8.0
+# The side of the largest patch.
+LARGEST_PATCH = 20
+# The side of the smallest tile, whose half still holds such a patch.
+SMALLEST_TILE = 48
 # The side of a volume's smallest tile.
 SMALLEST_VOLUME_TILE = 24
 # A stack of up to this many slices keeps its depth, since the patches and their search are fitted to it.
@@ -95,7 +114,7 @@ def smallest_tile(shape: tuple[int, ...]) -> list[int]:
     return [depth if axis == np.argmin(shape) else SMALLEST_VOLUME_TILE for axis in range(len(shape))]
 
 
-def printed(colour: bool, known: float) -> Recipe:
+def paper(colour: bool, known: float) -> Recipe:
     """The paper's recipe. It has small patches with 30 % of the pixels known, and large ones with 20 %."""
     return Recipe(6 if colour else 12 if known < 0.25 else 8, 18, MapEM())
 

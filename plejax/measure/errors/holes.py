@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from plejax.core.fill import cell_sums, enlarge
-from plejax.measure.errors.signs import Field, cell_counts, curvature, known_mean, local
+from plejax.measure.errors.features import Field, cell_counts, curvature, known_mean, local
 
 # What is usual at a scale counts as this share of known cells.
 _DOUBT = 0.02

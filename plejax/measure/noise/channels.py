@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Real
 
 from plejax.functional import presets
-from plejax.functional.method import MOST_TOGETHER
+from plejax.functional.plan import MAX_JOINT_CHANNELS
 from plejax.measure.channels import compare_channels
 from plejax.measure.highlights import spreads
 from plejax.measure.noise.blocks import Source
@@ -67,7 +67,7 @@ def measure_noise(
         missing = missing | (values > np.where(spread > 0, medians + _BRIGHTEST * spread, np.inf))
     source, found = Source(values, missing, *own_units(values, missing)), compare_channels(values, missing)
     count, varied = values.shape[2], found.distinct
-    groups = [varied] if 0 < len(varied) <= MOST_TOGETHER else [[channel] for channel in varied]
+    groups = [varied] if 0 < len(varied) <= MAX_JOINT_CHANNELS else [[channel] for channel in varied]
     parts = [(channels, fit_noise(source.select(channels), kernel, white)) for channels in groups]
 
     # Rounding comes back with an integer result, so removing it only matters before a blur is undone.

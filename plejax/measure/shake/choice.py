@@ -24,17 +24,28 @@ from plejax.spec.checks import warn
 from plejax.spec.kernels import gaussian_kernel
 from plejax.threads import in_threads
 
-# Each fit's greatest radius, price of slopes, and handicap in twice the log-likelihood of a pixel.
+# Each fit has a greatest radius, a scale for the gradients' L0 weight, and a handicap. Costs here are in
+# -2 log-likelihood per pixel.
 # Only strong edges lead the second. The third is short, since repeating texture can pass for a long shake.
 _STARTS = (None, 1.0, 0.0), (None, 2.0, 0.015), (8, 1.0, 0.07)
-# A kernel must beat a Gaussian of the first width. If it fails, the picture counts as sharp where a
-# Gaussian of the second width loses the third.
-_LENS_WIDTH, _SOFT_WIDTH, _SOFT_LOSS = 0.8, 2.0, 3.0
+# A kernel must explain the picture better than a Gaussian of this width, which any lens has.
+_LENS_WIDTH = 0.8
+# If none does, a Gaussian of this width is tried, to tell a blurred picture from a sharp one.
+_SOFT_WIDTH = 2.0
+# The picture looks blurred unless that Gaussian raises the cost of a pixel by this much.
+_MAX_SOFT_COST = 3.0
 # A kernel whose standard deviation along its longer axis is under this is an ordinary lens's.
 _SHARP_WIDTH = 1.3
-_SCORING_ROUNDS, _FINISHING_ROUNDS = 5, 20
-# A kernel is fitted to each of so many parts, at the second price. The blur varies if one gains the third.
-_PARTS, _LOCAL_PRICE, _LOCAL_GAIN = 4, 1.5, 0.03
+# The rounds in which the picture is restored under a kernel that is only scored.
+_SCORING_ROUNDS = 5
+# The rounds in which the chosen kernel is refitted.
+_FINISHING_ROUNDS = 20
+# The regions that get a kernel of their own.
+_N_REGIONS = 4
+# The weight of the gradients' L0 penalty there; a small region needs a stronger prior.
+_REGION_L0_WEIGHT = 1.5
+# If a region's own kernel lowers the cost of a pixel by more, the blur counts as space-variant.
+_MIN_REGION_GAIN = 0.03
 _LEAST_SIDE = 64
 _NONE = np.ones((1, 1))
 
@@ -59,12 +70,12 @@ def _varies(gray: Gray, kernel: Kernel) -> bool:
     span = max(min(max(gray.values.shape), span_for(radius)) // 2, 3 * _LEAST_SIDE // 2)
 
     def gain(part: Gray) -> float:
-        own, scale = from_edges(part, None, _LOCAL_PRICE)
+        own, scale = from_edges(part, None, _REGION_L0_WEIGHT)
         own = moved(own, 1 / scale)
         scene = scene_for(part, max(radius, len(own) // 2))
         return _cost(scene, kernel) - min(_cost(scene, own), _cost(scene, _NONE))
 
-    return max(in_threads(gain, itertools.islice(gray.parts(span), _PARTS))) > _LOCAL_GAIN
+    return max(in_threads(gain, itertools.islice(gray.parts(span), _N_REGIONS))) > _MIN_REGION_GAIN
 
 
 def _width(kernel: Kernel) -> float:
@@ -84,7 +95,7 @@ def measure_shake(
     if not units.step:
         return _NONE.copy()
     gray, most = Gray.of(values, missing, units), size and (size - 1) // 2
-    starts = [(min(filter(None, (most, radius)), default=None), price) for radius, price, _ in _STARTS]
+    starts = [(min(filter(None, (most, radius)), default=None), penalty) for radius, penalty, _ in _STARTS]
     levels = list(in_threads(lambda start: from_edges(gray, *start), starts))
     scale = levels[0].scale
     gray, fits = gray.shrunk(scale), [moved(level.kernel, scale / level.scale) for level in levels]
@@ -96,7 +107,7 @@ def measure_shake(
     if _width(kernel) < _SHARP_WIDTH:
         return _NONE.copy()
     if not (costs[best] < as_it_is or cost(kernel) < as_it_is):
-        if cost(gaussian_kernel(_SOFT_WIDTH)) < as_it_is + _SOFT_LOSS:
+        if cost(gaussian_kernel(_SOFT_WIDTH)) < as_it_is + _MAX_SOFT_COST:
             warn("the picture looks blurred, but no single kernel explains it; it counts as having none")
         return _NONE.copy()
     if _varies(gray, kernel):

@@ -16,14 +16,20 @@ Kernel = Float[np.ndarray, "_ _"]
 
 # The sides for which the solvers are compiled, and how far a kernel may reach in each.
 _REACH = {80: 8, 144: 15, 208: 21, 288: 27, 416: 37, 576: 51, 768: 67}
-# A part has at least this side, and at least the second times the kernel's reach.
-_SPAN, _SPAN_PER_REACH = 480, 18
-# The coarsest copy has this shorter side, unless that is under this share of the picture's.
-_COARSEST, _LEAST_SCALE = 45, 1 / 16
+# The part of the picture that a kernel is fitted to has at least this side.
+_SPAN = 480
+# It is also at least this many times the kernel's radius.
+_SPAN_PER_REACH = 18
+# The shorter side of the coarsest copy.
+_COARSEST = 45
+# That copy is never shrunk by more than this.
+_LEAST_SCALE = 1 / 16
 # At each scale a kernel may grow by this many pixels each way.
 _GROWTH = 3
-# Weights over these shares of a typical one tie a kernel's parts together, and set how far it reaches.
-_FAINT, _SOLID = 0.06, 0.1
+# Weights over this share of a typical one tie a kernel's parts together.
+_FAINT = 0.06
+# Those over this share set how far it reaches.
+_SOLID = 0.1
 # A part with less of the whole weight is dropped.
 _SPECK = 0.02
 
@@ -72,17 +78,17 @@ def padded(kernel: Kernel, scene: Scene) -> Kernel:
     return kernel / kernel.sum()
 
 
-def from_edges(gray: Gray, most: int | None, dearness: float = 1.0) -> _Level:
+def from_edges(gray: Gray, most: int | None, penalty_scale: float = 1.0) -> _Level:
     """Of radius `most` at most. A kernel that outgrows every part stays at the last scale that holds it.
 
-    `dearness` multiplies the price of slopes, except at the finest scales: few edges lead best, and many
-    measure best.
+    `penalty_scale` multiplies the gradients' L0 weight, except at the finest scales. A few strong edges find
+    a kernel best, and many edges measure it best.
     """
     coarsest = max(_COARSEST / min(gray.values.shape), _LEAST_SCALE if most is None else 2 / most)
     count = max(round(-2 * math.log2(coarsest)), 0)
     level = _Level(gaussian_kernel(0.75, 3), 2 ** (-count / 2))
     for step in range(count, -1, -1):
-        scale, price = 2 ** (-step / 2), dearness ** min(step / 2, 1)
+        scale, own_penalty = 2 ** (-step / 2), penalty_scale ** min(step / 2, 1)
         kernel = moved(level.kernel, scale / level.scale)
         places = np.argwhere(kernel > _SOLID * (kernel**2).sum()) - len(kernel) // 2
         limit = math.ceil(scale * (most or min(gray.values.shape) // 6))
@@ -93,5 +99,7 @@ def from_edges(gray: Gray, most: int | None, dearness: float = 1.0) -> _Level:
         kernel = padded(kernel, scene)
         support, middle = np.zeros(kernel.shape, bool), len(kernel) // 2
         support[tuple(map(slice, middle + low, middle + high + 1))] = True
-        level = _Level(without_specks(np.asarray(fit_to_edges(scene, kernel, support, price), float)), scale)
+        level = _Level(
+            without_specks(np.asarray(fit_to_edges(scene, kernel, support, own_penalty), float)), scale
+        )
     return level

@@ -12,7 +12,10 @@ from plejax.core.operators import transfer
 Plane = Float[Array, "S S"]
 Kernel = Float[Array, "k k"]
 
-_STEPS, _RELAXATION = 40, 1.6
+# The ADMM iterations that solve for one Newton step.
+_STEPS = 40
+# ADMM's over-relaxation, within the usual 1.5 to 1.8.
+_RELAXATION = 1.6
 
 
 class Scene(NamedTuple):
@@ -24,13 +27,13 @@ class Scene(NamedTuple):
     sigma: Float[Array, ""]
 
 
-def slopes(image: Plane) -> Float[Array, "2 S S"]:
+def gradients(image: Plane) -> Float[Array, "2 S S"]:
     """The differences to the next pixel down and across."""
     return jnp.stack([jnp.roll(image, -1, axis) - image for axis in (0, 1)])
 
 
-def slope_gain(side: int) -> Float[Array, "S _"]:
-    """The summed squares of what `slopes` multiplies each frequency by."""
+def gradient_gain(side: int) -> Float[Array, "S _"]:
+    """The summed squares of what `gradients` multiplies each frequency by."""
     down, across = (4 * jnp.sin(jnp.pi * f(side)) ** 2 for f in (jnp.fft.fftfreq, jnp.fft.rfftfreq))
     return down[:, None] + across[None]
 

@@ -24,17 +24,24 @@ from plejax.solvers.shake.kernel import (
     Plane,
     Scene,
     curvature_of,
+    gradient_gain,
+    gradients,
     near_lags,
     newton_step,
-    slope_gain,
-    slopes,
 )
 from plejax.solvers.splitting import grid_offset
 
-_PATCH, _STRIDE, _STEPS = (6, 6), 3, 3
+# The sides of the mixture's patches.
+_PATCH = (6, 6)
+# The pixels between two patches.
+_STRIDE = 3
+# The denoising and data steps in each round.
+_STEPS = 3
 _FILTERING = Filtering(_PATCH, window=2.0, trust=0.5)
-# What the model leaves unexplained besides noise: when a kernel is fitted, and when kernels are compared.
-_FITTING_MISFIT, _SCORING_MISFIT = 0.7, 2.0
+# The sigma that is allowed for the model's own error while a kernel is fitted.
+_FITTING_MISFIT = 0.7
+# The same while kernels are compared.
+_SCORING_MISFIT = 2.0
 # The blur of a sharp photograph.
 _WIDTH = 0.6
 # Rounds before the kernel moves.
@@ -115,8 +122,8 @@ def fit_to_mixture(
         def move() -> Kernel:
             spread = rfft2(jnp.where(known, variance * fitted[1], 0)).conj() * rfft2(probe)
             pull = near_lags(rfft2(fitted[0]).conj() * rfft2(residual(fitted[0], response)) - spread, radius)
-            edges = (jnp.abs(rfft2(jnp.where(known[None], slopes(fitted[0]), 0))) ** 2).sum(axis=0)
-            curvature = curvature_of(edges / (slope_gain(side) + _BOLDNESS * power / variance), kernel)
+            edges = (jnp.abs(rfft2(jnp.where(known[None], gradients(fitted[0]), 0))) ** 2).sum(axis=0)
+            curvature = curvature_of(edges / (gradient_gain(side) + _BOLDNESS * power / variance), kernel)
             return newton_step(kernel, pull, curvature + curvature.mean(), support)
 
         moved = (

@@ -1,4 +1,4 @@
-"""Local signs of a restoration's error. A weighted sum of them is the logarithm of its variance.
+"""Local features that predict a restoration's error. A weighted sum of them is the logarithm of its variance.
 
 Arrays have their channels last and are on the solvers' scale.
 """
@@ -17,12 +17,16 @@ from plejax.core.fill import cell_sums
 from plejax.spec.axes import spatial
 
 Field = Float[np.ndarray, "*S C"]
+Features = Iterator[tuple[str, Field]]
+"""Each with its name, under which its weight is kept. They are computed one at a time, to save memory."""
 
-# No sign looks further than this.
+# The feature whose weight is 1: a first guess at the logarithm of the variance, which the others correct.
+BASELINE = "baseline"
+# No feature looks further than this.
 REACH = 22
 # Detail of less than this variance is too faint to tell anything.
 _FAINT = 0.3
-# The power of a picture's slopes falls with this power of their squared gain.
+# The power of a picture's gradients falls with this power of their squared gain.
 _FALL = 0.2
 
 
@@ -52,14 +56,14 @@ def finest_energy(bends: Field) -> Field:
     return curvature(bends) ** 2 / 20
 
 
-def bands(bends: Field) -> Iterator[Field]:
+def bands(bends: Field) -> Features:
     """The curvature at three scales, from fine to coarse."""
-    yield bends
-    yield 9 * local(bends, 1.2)
-    yield 36 * local(bends, 2.5)
+    yield "fine band", bends
+    yield "middle band", 9 * local(bends, 1.2)
+    yield "coarse band", 36 * local(bends, 2.5)
 
 
-def _slopes(image: Field) -> list[Field]:
+def _gradients(image: Field) -> list[Field]:
     return [ndimage.correlate1d(image, [-0.5, 0, 0.5], axis) for axis in spatial(image)]
 
 
@@ -67,17 +71,17 @@ def _total(fields: Iterable[Field]) -> Field:
     return functools.reduce(np.add, fields)
 
 
-def _crookedness(slopes: list[Field]) -> Field:
-    """The slopes' energy along their least steep direction, roughly: a straight edge is easy to restore."""
-    squares = [local(slope**2, 1.5) for slope in slopes]
+def _cornerness(gradients: list[Field]) -> Field:
+    """The gradients' energy along their weakest direction, roughly. A straight edge is easy to restore."""
+    squares = [local(gradient**2, 1.5) for gradient in gradients]
     minors = (
-        np.maximum(squares[a] * squares[b] - local(slopes[a] * slopes[b], 1.5) ** 2, 0)
-        for a, b in itertools.combinations(range(len(slopes)), 2)
+        np.maximum(squares[a] * squares[b] - local(gradients[a] * gradients[b], 1.5) ** 2, 0)
+        for a, b in itertools.combinations(range(len(gradients)), 2)
     )
     return _total(minors) / (sum(squares) + _FAINT)
 
 
-def _straightness(image: Field, weights: Field) -> Field:
+def _least_roughness(image: Field, weights: Field) -> Field:
     """The weighted energy of fourth differences, along whichever of four directions in a slice has least."""
     padded, (height, width) = (
         np.pad(image, [*[(0, 0)] * (image.ndim - 3), (2, 2), (2, 2), (0, 0)], "reflect"),
@@ -93,43 +97,53 @@ def _straightness(image: Field, weights: Field) -> Field:
     return functools.reduce(np.minimum, itertools.starmap(along, ((0, 1), (1, 0), (1, 1), (1, -1)))) / 4
 
 
-def gap_signs(
+def gap_features(
     image: Field, known: Bool[np.ndarray, "*S C"], usual: Float[np.ndarray, " C"], noise: Field | None
-) -> Iterator[Field]:
+) -> Features:
     """For values that were not measured. `usual` is the mean squared curvature of those that were."""
-    seen, bends, slopes = known.astype(image.dtype), curvature(image), _slopes(image)
+    seen, bends, gradients = known.astype(image.dtype), curvature(image), _gradients(image)
     # Only the known pixels hold the detail that cannot be predicted.
     share, surprise = local(seen, 5.0), seen * bends**2
     wide = (local(surprise, 5.0) + 1e-3 * usual) / (share + 1e-3) + _FAINT
-    nearby, closest = local(seen, 1.5), local(seen, 0.7)
-    yield np.log(wide)
-    yield np.ones_like(wide)
+    nearby = local(seen, 1.5)
+
+    def relative(energy: Field) -> Field:
+        return np.log((energy + _FAINT) / wide + 0.02)
+
+    yield BASELINE, np.log(wide)
+    yield "constant", np.ones_like(wide)
     if noise is not None:
-        yield from (np.log(noise / wide + 0.02), np.log(noise / wide + 1))
-    for energy in (
-        (local(surprise, 1.5) + 0.01 * wide) / (nearby + 0.01),
-        local(bends**2, 0.7),
-        local(_total(slope**2 for slope in slopes), 0.5),
-        _crookedness(slopes),
-        (_straightness(image, seen) + 0.01 * wide) / (local(seen, 2.0) + 0.01),
-        local(finest_energy(bends), 1.5),
-    ):
-        yield np.log((energy + _FAINT) / wide + 0.02)
-    yield from (closest, np.log(nearby + 0.02), np.log(share + 0.02))
+        yield "faint noise", np.log(noise / wide + 0.02)
+        yield "strong noise", np.log(noise / wide + 1)
+    yield "known curvature", relative((local(surprise, 1.5) + 0.01 * wide) / (nearby + 0.01))
+    yield "curvature", relative(local(bends**2, 0.7))
+    yield "gradient", relative(local(_total(gradient**2 for gradient in gradients), 0.5))
+    yield "cornerness", relative(_cornerness(gradients))
+    yield (
+        "least roughness",
+        relative((_least_roughness(image, seen) + 0.01 * wide) / (local(seen, 2.0) + 0.01)),
+    )
+    yield "finest detail", relative(local(finest_energy(bends), 1.5))
+    yield "known adjacent", local(seen, 0.7)
+    yield "known nearby", np.log(nearby + 0.02)
+    yield "known widely", np.log(share + 0.02)
     if noise is None and (known != known[..., :1]).any():
         # A value is surer where the channels beside it are known, as far as their detail is alike.
         others, told = (np.roll(field, 1, -1) + np.roll(field, -1, -1) for field in (bends, seen))
         own, shared, theirs = (local(product, 3.0) for product in (bends**2, bends * others, others**2))
         unlike = np.log(1.001 - np.minimum(shared**2 / ((own + _FAINT) * (theirs + _FAINT)), 1))
         here, around = np.minimum(told, 1), local(np.minimum(told, 1) * (1 - seen), 1.0)
-        yield from (here, around, here * unlike, around * unlike)
+        yield "other channel known", here
+        yield "other channel known nearby", around
+        yield "unlike channel known", here * unlike
+        yield "unlike channel known nearby", around * unlike
 
 
 class Posterior(NamedTuple):
     """What a Wiener filter makes of Gaussian fields of rising contrast, in units of the noise's variance."""
 
-    slopes: Float[np.ndarray, " T"]
-    """The logarithm of the estimate's mean squared slope."""
+    gradients: Float[np.ndarray, " T"]
+    """The logarithm of the estimate's mean squared gradient."""
     errors: Float[np.ndarray, " T"]
     """That of the variance that it leaves."""
 
@@ -140,38 +154,41 @@ class Posterior(NamedTuple):
             *(2 * np.pi * np.fft.fftfreq(side) for side in gains.shape), sparse=True, indexing="ij"
         )
         steps = functools.reduce(np.add, (2 - 2 * np.cos(angle) for angle in angles)) + 0.02
-        slopes = functools.reduce(np.add, (np.sin(angle) ** 2 for angle in angles))
+        gradients = functools.reduce(np.add, (np.sin(angle) ** 2 for angle in angles))
         fields = np.geomspace(1e-4, 1e7, 34).reshape(-1, *[1] * gains.ndim) * steps ** (-1 - _FALL)
         left, axes = fields / (1 + gains * fields), tuple(range(1, fields.ndim))
-        return cls(np.log((slopes * (fields - left)).mean(axes) + 1e-30), np.log(left.mean(axes)))
+        return cls(np.log((gradients * (fields - left)).mean(axes) + 1e-30), np.log(left.mean(axes)))
 
 
-def noise_signs(
+def noise_features(
     image: Field, variance: Field, removed: Field, finest: Field, posterior: Posterior
-) -> Iterator[Field]:
+) -> Features:
     """For noise of this variance, perhaps after a blur.
 
     `removed` is the data's local squared misfit, and `finest` the square of the finest detail kept.
     """
-    slopes, bends = _slopes(image), curvature(image)
-    steep, floor = _total(slope**2 for slope in slopes), 1e-3 * variance
+    gradients, bends = _gradients(image), curvature(image)
+    steep, floor = _total(gradient**2 for gradient in gradients), 1e-3 * variance
     near, middle, wide = (
         np.interp(np.log((local(steep, width) + floor) / variance), *posterior).astype(image.dtype)
         for width in (0.7, 2.0, 6.0)
     )
     expected = variance * np.exp(middle)
-    yield np.log(expected)
-    yield np.ones_like(expected)
-    yield from (middle, near - middle, wide - middle)
-    for energy in (
-        local(bends**2, 0.8),
-        *(local(band**2, 6.0) for band in bands(bends)),
-        local(finest, 1.5),
-        local(finest, 5.0),
-        _crookedness(slopes),
-        _straightness(image, np.ones_like(image)),
-    ):
-        yield np.log(energy / expected + 0.01)
-    yield np.log(removed / variance + 0.3)
-    yield np.log(variance)
-    yield np.full_like(expected, image.shape[-1] > 1)
+
+    def relative(energy: Field) -> Field:
+        return np.log(energy / expected + 0.01)
+
+    yield BASELINE, np.log(expected)
+    yield "constant", np.ones_like(expected)
+    yield "Wiener variance", middle
+    yield "Wiener variance adjacent", near - middle
+    yield "Wiener variance widely", wide - middle
+    yield "curvature", relative(local(bends**2, 0.8))
+    yield from ((name, relative(local(band**2, 6.0))) for name, band in bands(bends))
+    yield "finest detail", relative(local(finest, 1.5))
+    yield "finest detail widely", relative(local(finest, 5.0))
+    yield "cornerness", relative(_cornerness(gradients))
+    yield "least roughness", relative(_least_roughness(image, np.ones_like(image)))
+    yield "misfit", np.log(removed / variance + 0.3)
+    yield "noise variance", np.log(variance)
+    yield "colour", np.full_like(expected, image.shape[-1] > 1)

@@ -1,0 +1,244 @@
+"""The planner: from a `Damage` and the options to what the solvers run on a tile.
+
+The tasks on NumPy and Dask arrays, the sweeps and `plejax.functional` all plan here, in four steps:
+
+1. `with_strength` gives the noise that is to be removed.
+2. `passes` splits off noise that has to be removed first.
+3. `plan` puts each group of channels on the solvers' scale.
+4. `Plan.method` chooses the recipes for a tile, from its `Coverage`.
+
+What differs between them is only what they can know. The front door measures the image on the host and cuts
+it into tiles. A pure function may have traced values, which tell nothing until it runs.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from plejax.core import Mixture
+from plejax.core.linalg import AnyArray, namespace
+from plejax.core.patterns import grid_pattern, repeat_pattern
+from plejax.functional import mixtures, presets
+from plejax.functional.method import Method, Source, Step, bind, edges, positions, stationary
+from plejax.functional.noise import SolverNoise, noise_per_channel, solver_noise
+from plejax.functional.observation import Box, Degradation
+from plejax.functional.options import Options
+from plejax.functional.recipes import Recipe
+from plejax.functional.voxels import Voxels
+from plejax.spec.checks import number
+from plejax.spec.damage import Damage, is_noisy, is_subsampled
+from plejax.spec.noise import fitted_to, scaled, select
+
+# The cost of a patch grows with the square of its channels. More than this many are taken three at a time.
+MAX_JOINT_CHANNELS = 4
+
+
+def with_strength(damage: Damage, options: Options, channels: int) -> Damage:
+    """The damage with the share of its noise that is to be removed, in a form that the preset knows."""
+    if damage.noise is None:
+        return replace(damage, sigma=options.strength * damage.sigma) if is_noisy(damage) else damage
+    noise, strength = fitted_to(damage.noise, channels), number("strength", options.strength)
+    if options.rules.noise_models:
+        return replace(damage, noise=scaled(noise, strength) if noise and strength else None)
+    if noise.jpeg or len(noise.power) > 1 or np.ptp(np.concatenate([c.variances for c in noise.curves])):
+        raise ValueError(
+            f"the {options.preset.name} preset knows only white noise of one sigma; "
+            "give that, or use another preset"
+        )
+    return replace(damage, noise=None, sigma=strength * float(noise.sigma()[0]))
+
+
+def passes(damage: Damage) -> tuple[Damage | None, Damage]:
+    """What to undo first, if anything, and what is left after that.
+
+    A JPEG's blocks and correlated grain belong to the input's own grid, so they are removed there, before a
+    zoom or a blur is undone. The first pass also fills what is missing.
+    """
+    if (noise := damage.noise) is None:
+        return None, damage
+    blurred = damage.psf is not None
+    if is_subsampled(damage) and (not blurred or len(noise.power) > 1):
+        early, left = noise, None
+    elif blurred and noise.jpeg is not None:
+        early = replace(scaled(noise, 0), strength=presets.EARLY_DEBLOCKING * noise.strength)
+        left = replace(scaled(noise, presets.NOISE_LEFT), strength=presets.COMPRESSION_LEFT * noise.strength)
+    else:
+        return None, damage
+    nothing = None if damage.missing is None else np.broadcast_to(False, damage.missing.shape)
+    first = Damage(missing=damage.missing, factor=(1,) * len(damage.factor), noise=early)
+    return first, replace(damage, missing=nothing, noise=left)
+
+
+class Coverage(NamedTuple):
+    """How much of a tile is known."""
+
+    gaps: bool = False
+    """Whether pixels are unknown besides those that a pattern leaves out."""
+    share: float = 1.0
+    certain: bool = True
+    """False for a traced mask, which may have gaps, and of which `share` is only an upper bound."""
+
+    @classmethod
+    def of(
+        cls, known: Bool[np.ndarray, "*S C"], pattern: Bool[np.ndarray, "*_ C"] | None, box: Box
+    ) -> "Coverage":
+        """Of the pixels in this box of the image."""
+        gaps = not (known if pattern is None else known | ~repeat_pattern(pattern, box)).all()
+        return cls(gaps, float(known.mean()) if gaps else 1.0)
+
+
+class Plan(NamedTuple):
+    """What is undone in a group of channels that are solved together, on the solvers' scale."""
+
+    channels: slice
+    degradation: Degradation
+    options: Options
+    initial: Mixture | None
+    """The caller's mixture."""
+    noisy: bool
+
+    def starts_from_fill(self, coverage: Coverage) -> bool:
+        """Whether the solver needs a smooth guess at the pixels that are not known."""
+        periodic = self.degradation.pattern is not None
+        if self.options.rules.as_in_paper:  # Under any other mask it estimates each patch from its own data.
+            return coverage.gaps and periodic
+        return coverage.gaps or (periodic and self.degradation.noise is not None)
+
+    def method(self, tile: tuple[int, ...], coverage: Coverage, unrelated: bool = False) -> Method:
+        """For a tile of this shape. With `unrelated`, its channels show different things."""
+        if self.options.rules.as_in_paper:
+            return self._method_of_paper(coverage)
+        degradation, volume = self.degradation, len(tile) > 2
+        recipes = presets.recipes(self.options.preset, self._count > 1, volume)
+        voxels = Voxels(tile, self._output_spacing) if volume else None
+
+        def step(recipe: Recipe) -> Step:
+            return self._step(recipe, stationary, voxels)
+
+        method = Method(full_output=self.options.full_output)
+        if degradation.kernel is not None:
+            return replace(
+                method, deblur=step(recipes.blur if max(degradation.factor) == 1 else recipes.blurred_zoom)
+            )
+        if degradation.pattern is not None:
+            interpolate = step(recipes.mosaic if degradation.mosaic else recipes.periodic)
+            return replace(
+                method, fill=step(recipes.mask) if coverage.gaps else None, interpolate=interpolate
+            )
+        if not self.denoises(coverage):
+            return replace(method, fill=step(recipes.mask))
+        method = replace(
+            method, fill=step(recipes.mask) if coverage.gaps else None, tentative=not coverage.certain
+        )
+        if degradation.noise is None:
+            return replace(method, denoise=step(recipes.noise))
+        if self.options.spectral:
+            return replace(method, denoise=step(recipes.spectra))
+        if degradation.noise.compressed:
+            return replace(method, denoise=step(recipes.compressed), route="compressed")
+        if unrelated:
+            gray = presets.recipes(self.options.preset, False, volume)
+            return replace(method, denoise=step(gray.whitened), route="apart")
+        return replace(method, denoise=step(recipes.whitened))
+
+    def denoises(self, coverage: Coverage) -> bool:
+        """Whether a recipe for noise has the last word. Otherwise the one for the operator deals with it."""
+        plain = self.degradation.kernel is None and self.degradation.pattern is None
+        return self.noisy and plain and coverage.share > presets.MOSTLY_KNOWN
+
+    def _method_of_paper(self, coverage: Coverage) -> Method:
+        preset, degradation = self.options.preset, self.degradation
+        irregular = degradation.kernel is None and degradation.pattern is None
+        recipe = presets.paper(self._count > 1, coverage.share if irregular else 1.0)
+        recipe = recipe.adjusted(preset.patch_size, preset.epsilon, preset.iterations)
+        if degradation.kernel is None:
+            return Method(paper=self._step(recipe, edges))
+        if self.initial is not None:
+            raise ValueError(
+                "the paper's deblurring starts from two layers of bases, not a mixture; use another preset"
+            )
+        # A patch includes the rim that the kernel blurs into its observed centre.
+        recipe = replace(recipe, patch_size=recipe.patch_size + 2 * presets.PAPER_KERNEL_RADIUS)
+        return Method(paper=self._step(recipe, edges), positions=self._step(recipe, positions).initial)
+
+    def _step(self, recipe: Recipe, source: Source, voxels: Voxels | None = None) -> Step:
+        return bind(
+            recipe, self.initial or source, self.options, voxels, self._count, self.degradation.pattern
+        )
+
+    @property
+    def _count(self) -> int:
+        return self.channels.stop - self.channels.start
+
+    @property
+    def _output_spacing(self) -> tuple[float, ...] | None:
+        spacing = self.options.spacing
+        return spacing and tuple(
+            side / step for side, step in zip(spacing, self.degradation.factor, strict=True)
+        )
+
+
+def plan(
+    damage: Damage,
+    options: Options,
+    offsets: Float[np.ndarray, " C"],
+    step: Any,
+    variances: Float[np.ndarray, " C"] | None = None,
+) -> Iterator[Plan]:
+    """A plan for each group of channels. A value of the image is `offsets` + `step` * the solvers' value.
+
+    `variances` are the typical values of a `Noise`'s curves in the image, if they could be measured.
+    """
+    count, pattern = len(offsets), damage.pattern
+    # The paper shares its filters between all patches when nothing is missing, as under a pattern.
+    whole = options.rules.as_in_paper and damage.missing is None
+    if damage.psf is None and pattern is None and (is_subsampled(damage) or whole):
+        pattern = grid_pattern(damage.factor, 1)
+    for channels in _channel_groups(count, damage.psf is not None and options.rules.as_in_paper):
+        model, sigma = _solver_noise(damage, channels, offsets, step, variances)
+        cell, mosaic = (None, False) if pattern is None else _cell(pattern, channels)
+        degradation = Degradation(sigma, model, damage.psf, cell, damage.factor, mosaic=mosaic)
+        initial = options.mixture and mixtures.to_solver(
+            options.mixture, offsets[channels], step, centred=not options.rules.as_in_paper
+        )
+        yield Plan(channels, degradation, options, initial, is_noisy(damage))
+
+
+def _channel_groups(count: int, one_by_one: bool) -> list[slice]:
+    if one_by_one:
+        return [slice(channel, channel + 1) for channel in range(count)]
+    if count <= MAX_JOINT_CHANNELS:
+        return [slice(0, count)]
+    return [slice(min(first, count - 3), min(first + 3, count)) for first in range(0, count, 3)]
+
+
+def _cell(pattern: Bool[AnyArray, "*period _"], channels: slice) -> tuple[Bool[AnyArray, "*period C"], bool]:
+    """One period of these channels, and whether they differ in it. Traced channels are taken to differ."""
+    if pattern.shape[-1] == 1:
+        return namespace(pattern).repeat(pattern, channels.stop - channels.start, axis=-1), False
+    cell = pattern[..., channels]
+    return cell, bool((cell != cell[..., :1]).any()) if isinstance(cell, np.ndarray) else cell.shape[-1] > 1
+
+
+def _solver_noise(
+    damage: Damage,
+    channels: slice,
+    offsets: Float[np.ndarray, " C"],
+    step: Any,
+    variances: Float[np.ndarray, " C"] | None,
+) -> tuple[SolverNoise | None, Float[AnyArray, ""]]:
+    """The model of these channels' noise, if it is more than a sigma, and its typical level."""
+    model, sigma = None, damage.sigma / step
+    if damage.noise is not None:
+        noise = select(damage.noise, list(range(channels.start, channels.stop)))
+        typical = (
+            np.array([c.variances.mean() for c in noise.curves]) if variances is None else variances[channels]
+        )
+        model, sigma = solver_noise(noise, typical, offsets[channels], number("data_range", step))
+    elif np.ndim(sigma):  # A traced sigma for each channel.
+        model, sigma = noise_per_channel(sigma[channels]), sigma[channels].max()
+    return model, namespace(sigma).asarray(sigma, jnp.result_type(float))

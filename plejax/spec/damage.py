@@ -1,0 +1,65 @@
+"""The whole degradation of an image, as one value."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from plejax.spec.noise import Noise
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Damage:
+    """The model y = mask * (psf * f)[::factor] + noise, in the image's own units.
+
+    A task states part of it and estimates the rest. `Restoration.damage` is what was undone.
+
+    >>> print(Damage(factor=(2, 2), psf=np.ones((3, 3)) / 9, sigma=1.5))
+    blurred by a 3x3 kernel; subsampled by 2x2; white noise of sigma 1.5
+    """
+
+    missing: Bool[np.ndarray, "*s C"] | None = None
+    """True for the values of y that were not measured; None if all were."""
+    pattern: Bool[np.ndarray, "*period C"] | None = None
+    """If the mask repeats, as a mosaic's does, True for the measured values of one period."""
+    psf: Float[np.ndarray, "*k"] | None = None
+    """The blur kernel, on the grid of f. It sums to 1."""
+    factor: tuple[int, ...] = (1, 1)
+    """Along each axis, y has one sample for this many of f."""
+    sigma: float = 0.0
+    """The standard deviation of white noise. It is 0 if `noise` describes the noise."""
+    noise: Noise | None = None
+    """Noise that follows the signal, is correlated, or differs between channels."""
+
+    def __str__(self) -> str:
+        def sides(lengths: tuple[int, ...]) -> str:
+            return "x".join(map(str, lengths))
+
+        terms = []
+        if self.psf is not None:
+            terms.append(f"blurred by a {sides(self.psf.shape)} kernel")
+        if max(self.factor) > 1:
+            terms.append(f"subsampled by {sides(self.factor)}")
+        if self.missing is not None and self.missing.any():
+            period = "" if self.pattern is None else f", with a period of {sides(self.pattern.shape[:-1])}"
+            terms.append(f"{100 * self.missing.mean():.3g} % of the values missing{period}")
+        if self.noise or self.sigma:
+            terms.append(str(self.noise) if self.noise else f"white noise of sigma {self.sigma:.3g}")
+        return "; ".join(terms) or "no damage"
+
+    def __repr__(self) -> str:
+        return f"<Damage: {self}>"
+
+
+def is_noisy(damage: Damage) -> bool:
+    """Whether there may be noise to remove. A JAX array may be traced, so any such sigma counts."""
+    return damage.noise is not None or not isinstance(damage.sigma, float) or damage.sigma > 0
+
+
+def is_subsampled(damage: Damage) -> bool:
+    return max(damage.factor) > 1
+
+
+def keeps_samples(damage: Damage) -> bool:
+    """Whether the measured values are values of f itself, which a restoration then returns exactly."""
+    return damage.psf is None and not is_noisy(damage)
