@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 from numpy.linalg import inv, slogdet
-from scipy import signal, stats
+from scipy import ndimage, signal, stats
 
 from plejax import Mixture
 
@@ -105,6 +105,45 @@ def map_em(
             )
         mixture = m_step(patches, labels, mixture, epsilon)
     return average(patches, corners, values.shape, size, 0 if kernel is None else len(kernel) // 2), mixture
+
+
+def selection(values, known, mixture, size, sigma, kernel=None, rule="paper", families=None):
+    """Each patch's least energy and its Gaussian. With `families`, one of those is selected first."""
+    scores = []
+    for _, y, matrix in patch_problems(values, known, size, kernel):
+        scores.append(row := np.array(energies(y, mixture, matrix, sigma, rule)))
+        if families is not None:
+            family = np.argmin(energies(y, families, matrix, sigma))
+            row[np.arange(len(row)) // (len(row) // len(families.means)) != family] = np.inf
+    return np.min(scores, axis=1), np.argmin(scores, axis=1)
+
+
+def misfit(image, values, known, kernel=None):
+    """The root mean square of U f - y over the known values, with the image reflected at its border."""
+    image = np.asarray(image, float)
+    if kernel is not None:
+        image = ndimage.convolve(image, kernel[..., None])
+    return np.sqrt(np.mean((image - values)[known] ** 2))
+
+
+def admm(y, matrix, denoise, sigma, start, levels, steps, penalty):
+    """Plain ADMM on flat images. Yields each round's denoised image and its energy without the prior.
+
+    A round's last data step, and its energy, take the next round's level.
+    """
+
+    def fit(anchor, level):
+        weight = penalty * sigma**2 / level**2
+        return inv(matrix.T @ matrix + weight * np.eye(len(start))) @ (matrix.T @ y + weight * anchor)
+
+    z, u = fit(start, levels[0]), 0
+    for level, following in zip(levels, [*levels[1:], levels[-1]], strict=True):
+        for step in range(steps):
+            x = denoise(z + u, level)
+            z = fit(x - u, following if step == steps - 1 else level)
+            u = u + z - x
+        total = np.sum((matrix @ z - y) ** 2) / sigma**2 + penalty * np.sum((z - x) ** 2) / following**2
+        yield x, total / len(x)
 
 
 def on_device(tree):

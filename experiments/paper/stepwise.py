@@ -1,6 +1,7 @@
 """The paper's algorithm on one region, an iteration at a time, from any start."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,25 +39,25 @@ def most_observed(case: Case, size: int = 8) -> int | None:
     return (-(-size // case.keywords["factor"])) ** 2 if case.task == "zoom" else None
 
 
+def _results(solver: Callable[..., Any], case: Case, *arguments: Any, **keywords: Any) -> Iterator[Any]:
+    """What the solver would return if it stopped after each of its iterations."""
+    loop = solvers.steps(solver, as_array(case.observed), operator_of(case), *arguments, **keywords)
+    state = loop.init()
+    for _ in range(loop.iterations):
+        state, _ = loop.step(state)
+        yield loop.result(state)
+
+
 def iterate(case: Case, mixture: core.Mixture, count: int) -> Iterator[solvers.Solution]:
     """The solution after each iteration of MAP-EM."""
-    settings = solvers.MapEM(iterations=1, max_observed=most_observed(case))
-    for _ in range(count):
-        sigma = case.keywords.get("sigma", SIGMA)
-        solution = solvers.map_em(as_array(case.observed), operator_of(case), mixture, sigma, settings)
-        mixture = solution.mixture
-        yield solution
+    settings = solvers.MapEM(iterations=count, max_observed=most_observed(case))
+    return _results(solvers.map_em, case, mixture, case.keywords.get("sigma", SIGMA), settings)
 
 
 def iterate_layers(case: Case, count: int) -> Iterator[tuple[solvers.Solution, solvers.Solution]]:
     """The direction and position layers after each iteration of hierarchical MAP-EM."""
-    first, second = core.edge_mixture(12), core.position_mixture(12, positions=POSITIONS)
-    for _ in range(count):
-        layers = solvers.hierarchical_em(
-            as_array(case.observed), operator_of(case), first, second, case.keywords["sigma"], iterations=1
-        )
-        first, second = (layer.mixture for layer in layers)
-        yield layers
+    layers = core.edge_mixture(12), core.position_mixture(12, positions=POSITIONS)
+    return _results(solvers.hierarchical_em, case, *layers, case.keywords["sigma"], iterations=count)
 
 
 def score(case: Case, clean: Image, image: Float[ArrayLike, "H W 1"]) -> float:

@@ -1,15 +1,13 @@
 """Model selection: which Gaussian explains each observed patch best.
 
-With r = y - U mu, a Gaussian's energy is r^T C^-1 r plus a penalty that depends on the rule:
-
-- "paper": log |Sigma|. This is the paper's energy at its minimiser, divided by sigma^2.
-- "marginal": log |C| - 2 log weight. This is -2 log p(y, k), up to a constant.
-
-Under either, a Gaussian of weight 0 has infinite energy.
+With r = y - U mu, a Gaussian's energy is r^T C^-1 r plus a penalty. A selection rule is the function that
+gives the penalties, from the mixture and from log |C| of each Gaussian.
 """
 
+from collections.abc import Callable
 from typing import Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -21,10 +19,13 @@ from plejax.core.loops import map_each, scan_chunks
 from plejax.core.mixture import Mixture
 from plejax.core.wiener import WienerFilter
 
-Rule = Literal["paper", "marginal"]
+Penalty = Callable[[Mixture, Float[Array, " K"]], Float[Array, " K"]]
+Rule = Penalty | Literal["paper", "marginal"]
 
-# Patches scored in one product.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 128, 16384
+# Patches scored in one product on a CPU, where their pairwise products must fit the cache.
+_CPU_CHUNK = 128
+# The same on an accelerator, where each product costs a launch.
+_ACCELERATOR_CHUNK = 16384
 # A product runs a quarter faster when its columns fill whole vector registers.
 _LANES = 16
 
@@ -37,14 +38,53 @@ def _log_volume(covariance: Float[Array, "N N"]) -> Float[Array, ""]:
     return log_det(factor) + jnp.log1p(flat * cho_solve((factor, True), ones).sum())
 
 
+def _paper_penalty(mixture: Mixture, log_dets: Float[Array, " K"]) -> Float[Array, " K"]:
+    return map_each(_log_volume, mixture.covariances)
+
+
+def _marginal_penalty(mixture: Mixture, log_dets: Float[Array, " K"]) -> Float[Array, " K"]:
+    return log_dets - 2 * jnp.log(mixture.weights)
+
+
+_NAMED_RULES: dict[str, Penalty] = {"paper": _paper_penalty, "marginal": _marginal_penalty}
+
+
+def _as_function(rule: Rule) -> Penalty:
+    if callable(rule):
+        return rule
+    if rule not in _NAMED_RULES:
+        raise ValueError(f"rule must be 'paper' or 'marginal', or a function, not {rule!r}")
+    return _NAMED_RULES[rule]
+
+
 def penalties(mixture: Mixture, log_dets: Float[Array, "*batch K"], rule: Rule) -> Float[Array, "*batch K"]:
-    """The part of each energy that does not depend on the observed values, given log |C|."""
-    if rule == "marginal":
-        return log_dets - jnp.broadcast_to(2 * jnp.log(mixture.weights), log_dets.shape)
-    if rule == "paper":
-        volumes = map_each(_log_volume, mixture.covariances)
-        return jnp.broadcast_to(jnp.where(mixture.weights > 0, volumes, jnp.inf), log_dets.shape)
-    raise ValueError(f"rule must be 'paper' or 'marginal', not {rule!r}")
+    """The part of each energy that does not depend on the observed values.
+
+    Under every rule, a Gaussian of weight 0 has an infinite penalty.
+
+    Args:
+        mixture: The K Gaussians.
+        log_dets: log |C| of each. The solvers give it up to a constant that all K share.
+        rule: A JAX function `(mixture, log_dets) -> penalties` from K numbers to K numbers, or the name
+            of one. "paper" is log |Sigma|, which makes the energy the paper's at its minimiser, divided
+            by sigma^2. "marginal" is log |C| - 2 log weight, which makes it -2 log p(y, k) up to a constant.
+    """
+    if log_dets.ndim > 1:
+        return jax.vmap(lambda row: penalties(mixture, row, rule))(log_dets)
+    penalty = _as_function(rule)(mixture, log_dets)
+    if jnp.shape(penalty) != log_dets.shape:
+        raise ValueError(
+            f"a rule must return one penalty for each of {len(log_dets)} Gaussians, "
+            f"not shape {jnp.shape(penalty)}"
+        )
+    return jnp.where(mixture.weights > 0, penalty, jnp.inf)
+
+
+def reads_log_dets(rule: Rule, mixture: Mixture) -> bool:
+    """Whether the rule uses log |C|. If it does not, patches with different masks share their penalties."""
+    program = jax.make_jaxpr(_as_function(rule))(mixture, mixture.weights).jaxpr
+    used = [*program.outvars, *(operand for equation in program.eqns for operand in equation.invars)]
+    return any(variable is program.invars[-1] for variable in used)
 
 
 def energies(

@@ -3,12 +3,17 @@
 from plejax.solvers.estimators import ESTIMATORS, estimate
 from plejax.solvers.exact import MapEM, map_em
 from plejax.solvers.hierarchical import hierarchical_em
+from plejax.solvers.iteration import Info
+from plejax.solvers.priors import plug_and_play
 from plejax.solvers.pursuit import lasso, omp, proximal_gradient
+from plejax.solvers.refinement import Refinement, refine
 from plejax.solvers.solution import Solution
-from plejax.solvers.splitting import Refinement, Splitting, refine, split
+from plejax.solvers.splitting import Splitting, split
+from plejax.solvers.tracing import steps, trace
 
 __all__ = [
     "ESTIMATORS",
+    "Info",
     "MapEM",
     "Refinement",
     "Solution",
@@ -18,7 +23,10 @@ __all__ = [
     "lasso",
     "map_em",
     "omp",
+    "plug_and_play",
     "proximal_gradient",
     "refine",
     "split",
+    "steps",
+    "trace",
 ]

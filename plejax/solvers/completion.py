@@ -17,14 +17,17 @@ from plejax.core.blocks import Blocks, fold_blocks, sort_into_blocks
 from plejax.core.linalg import inverses, matmul, row_sums
 from plejax.core.loops import fold_selected, map_each
 from plejax.core.mixture import Mixture
-from plejax.core.selection import penalties, select
+from plejax.core.selection import Rule, penalties, select
 from plejax.core.wiener import observation_factor
 
 # The preconditioner is (Q + this share of Q's mean diagonal)^-1, as known values pin the widest modes down.
 _DAMPING = 0.12
-# An energy falls by less than the preconditioned residual's square times the first, plus the second for each
-# step taken. That is observed, not proven, and holds less where a smaller share than the third is known.
-_REACH, _REACH_PER_STEP, _SPARSE = 3.0, 1.5, 0.25
+# An energy falls by less than this times the preconditioned residual's square. That is observed, not proven.
+_REACH = 3.0
+# The factor grows by this with each step, since what is left lies in the modes that converge slowly.
+_REACH_PER_STEP = 1.5
+# Where less than this share of a patch is known, that bound holds less well and is widened.
+_SPARSE = 0.25
 # A patch is complete when that square is below so many roundings: 1e-5 in float32.
 _SETTLED = 84
 # The steps that every Gaussian gets before the most promising one sets the bar.
@@ -53,13 +56,20 @@ class _Best(NamedTuple):
 
 
 def complete(
-    mixture: Mixture, guesses: Float[Array, "P N"], missing: Bool[Array, "P N"], sigma: Float[ArrayLike, ""]
-) -> tuple[Float[Array, "P N"], Int[Array, " P"]]:
-    """Each patch's estimate and its Gaussian. Better `guesses` of the missing values only save time."""
+    mixture: Mixture,
+    guesses: Float[Array, "P N"],
+    missing: Bool[Array, "P N"],
+    sigma: Float[ArrayLike, ""],
+    rule: Rule = "paper",
+) -> tuple[Float[Array, "P N"], Int[Array, " P"], Float[Array, " P"]]:
+    """Each patch's estimate, its Gaussian and its energy, under a rule that does not read log |C|.
+
+    Better `guesses` of the missing values only save time.
+    """
     gaussians = _prepared(mixture, sigma)
-    penalty = penalties(mixture, jnp.zeros_like(mixture.weights), "paper")
+    penalty = penalties(mixture, jnp.zeros_like(mixture.weights), rule)
     free = missing.astype(guesses.dtype)
-    _, found, labels = _search(*lax.stop_gradient((gaussians, penalty, guesses)), free)
+    energies, found, labels = _search(*lax.stop_gradient((gaussians, penalty, guesses)), free)
     completed = jnp.where(missing, found, guesses)
 
     def estimate(estimates: Float[Array, "P N"], blocks: Blocks) -> Float[Array, "P N"]:
@@ -67,7 +77,8 @@ def complete(
         patches = _estimate(gaussian, completed[blocks.members], free[blocks.members], sigma)
         return estimates.at[jnp.where(blocks.filled, blocks.members, len(labels))].set(patches, mode="drop")
 
-    return fold_blocks(estimate, jnp.zeros_like(guesses), sort_into_blocks(labels, len(penalty))), labels
+    estimates = fold_blocks(estimate, jnp.zeros_like(guesses), sort_into_blocks(labels, len(penalty)))
+    return estimates, labels, energies
 
 
 def _prepared(mixture: Mixture, sigma: Float[ArrayLike, ""]) -> _Gaussian:

@@ -3,11 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from plejax.core.fill import smooth_fill
 from plejax.core.linalg import matmul
@@ -16,6 +17,7 @@ from plejax.core.operators import Operator, static
 from plejax.core.patches import extract_patches
 from plejax.core.selection import Rule
 from plejax.solvers.expectation import Estimates, e_step
+from plejax.solvers.iteration import Info, Steps, misfit, run, share_changed
 from plejax.solvers.layout import Layout
 from plejax.solvers.sampling import Sampling, as_sampling
 from plejax.solvers.solution import Solution
@@ -24,6 +26,7 @@ from plejax.solvers.solution import Solution
 _MEAN_VARIANCE = 2.0
 # No variance counts as less than this share of the noise's: smaller ones are lost to rounding.
 _SUREST = 0.25
+# The smooth fill only starts the first E-step's search, so a rough one will do.
 _FILL_STEPS = 10
 
 
@@ -34,7 +37,7 @@ class MapEM:
 
     iterations: int = static(5)
     rule: Rule = static("paper")
-    """The selection energy: "paper" or "marginal"."""
+    """The selection rule: "paper", "marginal" or a function, as for `core.penalties`."""
     centred: bool = static(False)
     """Remove each patch's mean and keep the Gaussians at zero mean."""
     learn_from_average: bool = static(False)
@@ -50,7 +53,19 @@ class MapEM:
     window: float = math.inf
     """The width in pixels of the Gaussian window under which patches are averaged."""
     trust: float | None = None
-    """Under a periodic mask, each value is weighted by its posterior variance to the power `-trust`."""
+    """The aggregation weight exponent: under a periodic mask, each value is weighted by its posterior
+    variance to the power `-trust`."""
+
+
+class MapEMState(NamedTuple):
+    """What one iteration of MAP-EM hands to the next."""
+
+    iteration: Int[Array, ""]
+    """How many are done."""
+    mixture: Mixture
+    image: Float[Array, "*S C"]
+    """The average of the patches, with the margin that a convolution adds."""
+    labels: Int[Array, " P"]
 
 
 @jax.jit
@@ -64,8 +79,8 @@ def map_em(
     """Restore an image by the paper's MAP-EM.
 
     Patches share their filters under a subsampling, a convolution or a `Mask` with a period. Any other
-    mask is ten times slower; and a hundred times with a convolution, the marginal rule or centred patches,
-    which need a Cholesky factor per patch and Gaussian.
+    mask is ten times slower; and a hundred times with a convolution, centred patches or a rule that reads
+    log |C| as the marginal one does, which need a Cholesky factor per patch and Gaussian.
 
     Under a convolution only the centre of a patch is observed and kept, so a mixture over 12x12 patches
     and a 5x5 kernel restore 8x8 pixels at a time. Pixels beyond the border are unknowns.
@@ -77,24 +92,45 @@ def map_em(
         sigma: The noise level, above zero.
         settings: The defaults are the paper's, for an image scaled 0 to 255.
     """
+    return run(map_em_steps(observed, operator, mixture, sigma, settings))
+
+
+def map_em_steps(
+    observed: Float[Array, "*s C"],
+    operator: Operator,
+    mixture: Mixture,
+    sigma: Float[ArrayLike, ""],
+    settings: MapEM,
+) -> Steps:
+    """`map_em`, with an E-step and an M-step to a step."""
     sampling = as_sampling(observed, operator)._replace(patch=settings.patch)
     layout = Layout.of(sampling, mixture)
     expect, maximise = _e_step(sampling, layout, mixture, sigma, settings), _m_step(layout, mixture, settings)
 
-    def iterate(carry: tuple[Mixture, Array, Array], _: None) -> tuple[tuple[Mixture, Array, Array], None]:
-        patches, labels, variances = expect(*carry[:2])
+    def init() -> MapEMState:
+        guess = jnp.zeros(layout.shape, observed.dtype)
+        if sampling.period is None and sampling.kernel is None:
+            guess = smooth_fill(lax.stop_gradient(sampling.values), sampling.known, _FILL_STEPS)
+        return MapEMState(jnp.zeros((), int), mixture, guess, jnp.zeros(len(layout.corners), int))
+
+    def step(state: MapEMState) -> tuple[MapEMState, Info]:
+        patches, labels, energies, variances = expect(state.mixture, state.image)
         weights = None
         if settings.trust is not None and variances is not None:
             weights = jnp.maximum(variances / sigma**2, _SUREST) ** -settings.trust
         image = layout.average(patches, settings.window, weights)
-        return (maximise(patches, labels, image, carry[0]), image, labels), None
+        learned = maximise(patches, labels, image, state.mixture)
+        info = Info(
+            energies.mean(),
+            misfit(observed, operator, layout.crop(image)),
+            share_changed(state.labels, labels, state.iteration),
+        )
+        return MapEMState(state.iteration + 1, learned, image, labels), info
 
-    guess = jnp.zeros(layout.shape, observed.dtype)
-    if sampling.period is None and sampling.kernel is None:
-        guess = smooth_fill(lax.stop_gradient(sampling.values), sampling.known, _FILL_STEPS)
-    start = (mixture, guess, jnp.zeros(len(layout.corners), int))
-    (learned, image, labels), _ = lax.scan(iterate, start, length=settings.iterations)
-    return layout.solution(image, learned, labels)
+    def result(state: MapEMState) -> Solution:
+        return layout.solution(state.image, state.mixture, state.labels)
+
+    return Steps(init, step, result, settings.iterations)
 
 
 def _e_step(

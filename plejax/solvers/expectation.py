@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from plejax.core.linalg import log_det, matmul
 from plejax.core.loops import map_each
 from plejax.core.mixture import Mixture
 from plejax.core.patches import extract_patches
-from plejax.core.selection import Rule, energies, penalties, select
+from plejax.core.selection import Rule, energies, penalties, reads_log_dets, select
 from plejax.core.wiener import apply_filters, observation_factor, wiener_filters
 from plejax.solvers.completion import complete
 from plejax.solvers.layout import Layout
@@ -26,6 +26,8 @@ class Estimates(NamedTuple):
     """f_i."""
     labels: Int[Array, "*P"]
     """k_i."""
+    energies: Float[Array, "*P"]
+    """r^T C^-1 r plus the rule's penalty, under the Gaussian k_i."""
     variances: Float[Array, "*P N"] | None = None
     """The diagonal of each estimate's posterior covariance, where patches share their filters."""
 
@@ -43,31 +45,42 @@ def e_step(
     layout = Layout.of(sampling, mixture)
     blur = sampling.blur_matrix(layout.size)
 
+    def unpadded(log_dets: Float[Array, " K"], used: Bool[Array, " M"]) -> Float[Array, " K"]:
+        """Each unused slot adds log sigma^2 to every log |C|, which shifts energies but not their order."""
+        return log_dets - (~used).sum(dtype=log_dets.dtype) * jnp.log(jnp.asarray(sigma, log_dets.dtype) ** 2)
+
     def share_filters(corners: Int[Array, "P A"]) -> Estimates:
         seen = sampling.observe(corners, layout.inner, max_observed, centred)
         filters = wiener_filters(mixture, matrix := seen.matrix(blur), sigma)
-        labels = select(energies(filters, penalties(mixture, filters.log_det, rule), seen.values))
+        penalty = penalties(mixture, filters.log_det, rule)
+        labels = select(energy := energies(filters, penalty, seen.values))
+        shift = penalties(mixture, unpadded(filters.log_det, seen.used), rule) - penalty
         explained = (filters.gain * matmul(mixture.covariances, matrix.T)).sum(axis=2)
         variances = jnp.diagonal(mixture.covariances, axis1=1, axis2=2) - explained
-        return Estimates(apply_filters(filters, seen.values, labels) + seen.levels, labels, variances[labels])
+        patches = apply_filters(filters, seen.values, labels) + seen.levels
+        return Estimates(patches, labels, energy.min(axis=1) + shift[labels], variances[labels])
 
     if sampling.period is not None:
         return layout.by_phase(share_filters, sampling.period)
 
-    if sampling.kernel is None and rule == "paper" and not centred:
+    needs_log_dets = reads_log_dets(rule, mixture)
+    if sampling.kernel is None and not needs_log_dets and not centred:
         known = extract_patches(sampling.known, layout.corners, layout.size)
         if max_observed is not None:
             known &= known.cumsum(axis=1) <= max_observed
         start = jnp.where(sampling.known, sampling.values, 0 if guess is None else guess)
         return Estimates(
-            *complete(mixture, extract_patches(start, layout.corners, layout.size), ~known, sigma)
+            *complete(mixture, extract_patches(start, layout.corners, layout.size), ~known, sigma, rule)
         )
 
     # What is left needs each patch's own C. Solving for one vector costs a third of forming a filter.
     crosses = matmul(blur, mixture.covariances)
     blurred = matmul(crosses, blur.T)
     blurred_means = matmul(mixture.means, blur.T)
-    fixed_penalty = penalties(mixture, jnp.zeros_like(mixture.weights), rule)
+    shared_penalty = penalties(mixture, jnp.zeros_like(mixture.weights), rule)
+
+    def penalty_at(log_dets: Float[Array, " K"]) -> Float[Array, " K"]:
+        return penalties(mixture, log_dets, rule) if needs_log_dets else shared_penalty
 
     def whiten(covariance: Float[Array, "M M"], residual: Float[Array, " M"]) -> tuple[Array, Array]:
         factor = observation_factor(covariance, sigma)
@@ -79,16 +92,15 @@ def e_step(
         factors, white = map_each(
             whiten, covariances, jnp.where(used[None], values - blurred_means[:, rows], 0)
         )
-        energy = (white**2).sum(axis=1) + fixed_penalty
-        label = select(energy + jax.vmap(log_det)(factors) if rule == "marginal" else energy)
+        distances, log_dets = (white**2).sum(axis=1), jax.vmap(log_det)(factors)
+        label = select(distances + penalty_at(log_dets))
         solved = solve_triangular(factors[label], white[label], lower=True, trans="T")
-        return Estimates(
-            mixture.means[label] + matmul(jnp.where(used, solved, 0), crosses[label][rows]) + levels[0], label
-        )
+        patch = mixture.means[label] + matmul(jnp.where(used, solved, 0), crosses[label][rows]) + levels[0]
+        return Estimates(patch, label, (distances + penalty_at(unpadded(log_dets, used)))[label])
 
     # A row of patches at a time bounds the memory that an accelerator's batch of factors takes.
     grid = layout.grid
-    patches, labels, _ = lax.map(
+    patches, labels, least, _ = lax.map(
         lambda corners: map_each(factor_patch, corners), grid.reshape(-1, *grid.shape[-2:])
     )
-    return Estimates(patches.reshape(labels.size, -1), labels.ravel())
+    return Estimates(patches.reshape(labels.size, -1), labels.ravel(), least.ravel())

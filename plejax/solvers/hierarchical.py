@@ -2,10 +2,10 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from plejax.core.blocks import Blocks, fold_blocks, sort_into_blocks
@@ -14,6 +14,7 @@ from plejax.core.operators import Operator
 from plejax.core.patches import extract_patches
 from plejax.core.selection import energies, penalties, select
 from plejax.core.wiener import WienerFilter, apply_filters, wiener_filters
+from plejax.solvers.iteration import Info, Steps, misfit, run, share_changed
 from plejax.solvers.layout import Layout
 from plejax.solvers.sampling import as_sampling
 from plejax.solvers.solution import Solution
@@ -22,24 +23,42 @@ from plejax.solvers.solution import Solution
 _BLOCK_SIZE = 256
 
 
+class HierarchicalState(NamedTuple):
+    """What one iteration of hierarchical MAP-EM hands to the next."""
+
+    iteration: Int[Array, ""]
+    """How many are done."""
+    directions: Mixture
+    positions: Mixture
+    image: Float[Array, "H W C"]
+    """The average of the patches, with the margin that the convolution adds."""
+    labels: Int[Array, " I"]
+    """Each patch's Gaussian in `positions`."""
+
+
 def _select_in_family(
     filters: WienerFilter,
     penalty: Float[Array, " KP"],
     observations: Float[Array, "I M"],
     families: Int[Array, " I"],
     count: int,
-) -> Int[Array, " I"]:
-    """The best of the P Gaussians in each observation's family, as an index into all K * P."""
+) -> tuple[Int[Array, " I"], Float[Array, " I"]]:
+    """The best of the P Gaussians in each observation's family, as an index into all K * P; its energy."""
     size = len(penalty) // count
     by_family = jax.tree.map(lambda field: field.reshape(count, size, *field.shape[1:]), (filters, penalty))
 
-    def choose(labels: Int[Array, " I"], blocks: Blocks) -> Int[Array, " I"]:
+    def choose(chosen: tuple[Array, Array], blocks: Blocks) -> tuple[Array, Array]:
+        labels, least = chosen
         family, family_penalty = jax.tree.map(lambda field: field[blocks.labels], by_family)
-        best = select(jax.vmap(energies)(family, family_penalty, observations[blocks.members]))
+        energy = jax.vmap(energies)(family, family_penalty, observations[blocks.members])
         slots = jnp.where(blocks.filled, blocks.members, len(labels))
-        return labels.at[slots].set(blocks.labels[:, None] * size + best, mode="drop")
+        return (
+            labels.at[slots].set(blocks.labels[:, None] * size + select(energy), mode="drop"),
+            least.at[slots].set(energy.min(axis=-1), mode="drop"),
+        )
 
-    return fold_blocks(choose, jnp.zeros_like(families), sort_into_blocks(families, count, _BLOCK_SIZE))
+    blank = jnp.zeros_like(families), jnp.zeros(len(families), penalty.dtype)
+    return fold_blocks(choose, blank, sort_into_blocks(families, count, _BLOCK_SIZE))
 
 
 @functools.partial(jax.jit, static_argnames="iterations")
@@ -69,6 +88,19 @@ def hierarchical_em(
     Returns:
         The solution of each layer. They hold the same image.
     """
+    return run(hierarchical_em_steps(observed, operator, directions, positions, sigma, iterations, epsilon))
+
+
+def hierarchical_em_steps(
+    observed: Float[Array, "H W C"],
+    operator: Operator,
+    directions: Mixture,
+    positions: Mixture,
+    sigma: Float[ArrayLike, ""],
+    iterations: int,
+    epsilon: Float[ArrayLike, ""],
+) -> Steps:
+    """`hierarchical_em`, with an E-step and an M-step of both layers to a step."""
     sampling, count = as_sampling(observed, operator), len(directions.weights)
     if sampling.period != (1, 1):
         raise TypeError(
@@ -84,19 +116,30 @@ def hierarchical_em(
         filters = wiener_filters(mixture, blur, sigma)
         return filters, penalties(mixture, filters.log_det, "paper")
 
-    def iterate(
-        carry: tuple[Mixture, Mixture, Array, Array], _: None
-    ) -> tuple[tuple[Mixture, Mixture, Array, Array], None]:
-        first, second = carry[:2]
-        families = select(energies(*layer(first), seen))
-        filters, penalty = layer(second)
-        labels = _select_in_family(filters, penalty, seen, families, count)
-        patches = apply_filters(filters, seen, labels)
-        first = m_step(patches, families, first, epsilon=epsilon)
-        second = m_step(patches, labels, second, epsilon=epsilon)
-        return (first, second, layout.average(patches, math.inf), labels), None
+    def init() -> HierarchicalState:
+        image, labels = jnp.zeros(layout.shape, observed.dtype), jnp.zeros(len(seen), int)
+        return HierarchicalState(jnp.zeros((), int), directions, positions, image, labels)
 
-    start = (directions, positions, jnp.zeros(layout.shape, observed.dtype), jnp.zeros(len(seen), int))
-    (first, second, image, labels), _ = lax.scan(iterate, start, length=iterations)
-    families = labels // (len(positions.weights) // count)
-    return layout.solution(image, first, families), layout.solution(image, second, labels)
+    def step(state: HierarchicalState) -> tuple[HierarchicalState, Info]:
+        families = select(energies(*layer(state.directions), seen))
+        filters, penalty = layer(state.positions)
+        labels, least = _select_in_family(filters, penalty, seen, families, count)
+        patches = apply_filters(filters, seen, labels)
+        first = m_step(patches, families, state.directions, epsilon=epsilon)
+        second = m_step(patches, labels, state.positions, epsilon=epsilon)
+        image = layout.average(patches, math.inf)
+        info = Info(
+            least.mean(),
+            misfit(observed, operator, layout.crop(image)),
+            share_changed(state.labels, labels, state.iteration),
+        )
+        return HierarchicalState(state.iteration + 1, first, second, image, labels), info
+
+    def result(state: HierarchicalState) -> tuple[Solution, Solution]:
+        families = state.labels // (len(positions.weights) // count)
+        return (
+            layout.solution(state.image, state.directions, families),
+            layout.solution(state.image, state.positions, state.labels),
+        )
+
+    return Steps(init, step, result, iterations)

@@ -36,7 +36,7 @@ def test_it_picks_the_same_gaussians_on_a_photograph(channels, size, kept, rng):
         sliding_window_view(array, (size, size, channels)).reshape(-1, size * size * channels)
         for array in (image * known, known)
     )
-    estimates, labels = jax.jit(complete)(mixture, jnp.asarray(patches), jnp.asarray(~seen), 3.0)
+    estimates, labels, _ = jax.jit(complete)(mixture, jnp.asarray(patches), jnp.asarray(~seen), 3.0)
     expected, choices = map(np.array, zip(*_exact(mixture, patches, seen, 3.0), strict=True))
     assert len(set(choices)) > 5
     assert np.mean(labels == choices) >= 0.999

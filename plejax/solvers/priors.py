@@ -1,0 +1,82 @@
+"""Splitting with a prior of the caller's own, given as a denoiser."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from plejax.core.operators import Operator
+from plejax.solvers.admm import Iterates, admm_steps
+from plejax.solvers.denoisers import Denoiser
+from plejax.solvers.iteration import Steps, run
+from plejax.solvers.splitting import Splitting
+
+Prior = Callable[[Float[Array, "*S C"], Float[Array, ""]], Float[ArrayLike, "*S C"]]
+
+# The momentum and the long dual step of `split` are tuned to its mixture, and another prior may diverge.
+_PLAIN_ADMM = Splitting(momentum=0.0, feedback=1.0)
+
+
+def plug_and_play(
+    observed: Float[ArrayLike, "..."],
+    operator: Operator,
+    denoiser: Prior,
+    sigma: Float[ArrayLike, ""],
+    start: Float[ArrayLike, "*S C"],
+    settings: Splitting = _PLAIN_ADMM,
+) -> Float[Array, "*S C"]:
+    """Restore an image by the loop of `split`, with any denoiser in place of the mixture.
+
+    If the denoiser is the proximal map of s^2 R, plain ADMM at a fixed level s minimises
+    |U f - y|^2 / (2 sigma^2) + coupling R(f).
+
+    Args:
+        observed: y = U f + noise.
+        operator: U.
+        denoiser: A JAX function `(noisy, s) -> image` that removes white noise of standard deviation s.
+            Each new function compiles anew, but the arrays of a pytree such as `jax.tree_util.Partial` are
+            traced. Call a denoiser that is not written in JAX through `jax.pure_callback`.
+        sigma: The noise level of `observed`. It may be 0 for a mask.
+        start: A rough estimate of f, such as a smooth fill or the blurred image.
+        settings: Only `rounds`, `steps`, `data_iterations`, `first_noise`, `last_noise`, `coupling`,
+            `momentum`, `feedback`, `memory` and `least` act. The default is plain ADMM,
+            `Splitting(momentum=0.0, feedback=1.0)`.
+    """
+    return _compiled(observed, operator, as_argument(denoiser), sigma, start, settings)
+
+
+@jax.jit
+def _compiled(*arguments: Any) -> Float[Array, "*S C"]:
+    return run(plug_and_play_steps(*arguments))
+
+
+def as_argument(tree: Any) -> Any:
+    """The pytree as `jit` can take it: the functions among its leaves become part of its structure."""
+    return jax.tree.map(lambda leaf: Partial(leaf) if callable(leaf) else leaf, tree)
+
+
+def plug_and_play_steps(
+    observed: Float[Array, "..."],
+    operator: Operator,
+    denoiser: Prior,
+    sigma: Float[ArrayLike, ""],
+    start: Float[Array, "*S C"],
+    settings: Splitting,
+) -> Steps:
+    """`plug_and_play`, with a round to a step."""
+
+    def learn(
+        _: None, iterates: Iterates, index: Int[Array, ""], noise: Float[Array, ""]
+    ) -> tuple[None, Denoiser]:
+        def denoise(noisy: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
+            image = jnp.asarray(denoiser(noisy, noise), noisy.dtype)
+            if image.shape != noisy.shape:
+                raise ValueError(f"the denoiser must keep the shape {noisy.shape}, not return {image.shape}")
+            return image
+
+        return None, denoise
+
+    return admm_steps(observed, operator, sigma, start, settings, learn)
