@@ -19,7 +19,7 @@ from experiments.benchmarks.resolution import resolution
 from experiments.benchmarks.shake import shake
 from experiments.benchmarks.uncertainty import uncertainty
 from experiments.benchmarks.volumes import volumes
-from experiments.harness.run import Run
+from experiments.harness.run import Run, recompute_option
 from experiments.paper import tables
 from experiments.paper.bases import bases
 from experiments.paper.directions import directions
@@ -91,6 +91,7 @@ def _add(name: str, summary: str | None, parts: dict[str, Callable[[Run], None]]
     @click.option(
         "--full", is_flag=True, help="Run the paper preset on every inpainting cell (an hour on two cores)."
     )
+    @recompute_option
     def command(out: Path | None, **options: Any) -> None:
         for part, experiment in parts.items():
             folder = Path("results", part) if out is None else out if part == name else out / part

@@ -16,9 +16,20 @@ import click
 import jax
 import numpy as np
 
+import experiments
+import plejax
 from experiments.harness import data
 from experiments.harness.protocol import Image
-from experiments.harness.store import Cell, Row, cell_key, load_cell, save_cell, write_file, write_table
+from experiments.harness.store import (
+    Cell,
+    Row,
+    cell_key,
+    load_cell,
+    save_cell,
+    source_digest,
+    write_file,
+    write_table,
+)
 
 Result = TypeVar("Result")
 
@@ -32,6 +43,12 @@ _PACKAGES = (
     "opencv-contrib-python-headless",
     "bm3d",
 )
+# Read once, on import: a file that is edited during a long run is not the code that is running.
+SOURCE = {package.__name__: source_digest(package) for package in (plejax, experiments)}
+
+RECOMPUTE_FLAG = "--recompute-stale"
+RECOMPUTE_HELP = "Compute stored cells again if other or unknown source code made them."
+recompute_option = click.option(RECOMPUTE_FLAG, is_flag=True, help=RECOMPUTE_HELP)
 
 
 @functools.cache
@@ -70,6 +87,9 @@ class Run:
     baselines: bool = True
     full: bool = False
     rows: list[Row] = dataclasses.field(default_factory=list)
+    recompute_stale: bool = False
+    stale: dict[Path, Row | None] = dataclasses.field(default_factory=dict)
+    """The source of each reused cell that was not made by this code; None where it is unknown."""
 
     def image(self, name: str) -> Image:
         """A test image, such as "gray/lena"; a small packaged sample in its place on a quick run."""
@@ -94,10 +114,24 @@ class Run:
         """The stored result for these settings and inputs, computed first if there is none."""
         settings = {**settings, "seed": self.seed, "quick": self.quick}
         path = self.cell_path(settings, inputs)
-        if (cell := load_cell(path)) is None:
+        if (cell := self.reuse(path)) is None:
             cell = compute()
-            save_cell(path, settings, cell, provenance())
+            self.store(path, settings, cell)
         return cell
+
+    def reuse(self, path: Path) -> Cell | None:
+        """The stored cell, or None if it has to be computed. A stale one is noted for `finish`."""
+        if (stored := load_cell(path)) is None:
+            return None
+        if stored.source != SOURCE:
+            if self.recompute_stale:
+                return None
+            self.stale[path] = stored.source
+        return Cell(stored.measures, stored.arrays)
+
+    def store(self, path: Path, settings: Row, cell: Cell, source: Row | None = None) -> None:
+        """Save a cell with its provenance. Give `source` if another process computed it."""
+        save_cell(path, settings, cell, {**provenance(), "source": source or SOURCE})
 
     def cell_path(self, settings: Row, inputs: Iterable[np.ndarray]) -> Path:
         return self.out / "cells" / f"{cell_key(settings, inputs)}.npz"
@@ -115,7 +149,21 @@ class Run:
         click.echo("  ".join(shown))
 
     def finish(self) -> None:
-        """Write `results.csv` and `run.json`."""
+        """Write `results.csv` and `run.json`, and say if they rest on stale cells."""
         write_table(self.out / "results.csv", self.rows)
-        record = {"seed": self.seed, "quick": self.quick, **provenance()}
+        unknown = sum(source is None for source in self.stale.values())
+        other = len(self.stale) - unknown
+        record = {
+            "seed": self.seed,
+            "quick": self.quick,
+            **provenance(),
+            "source": SOURCE,
+            "stale_cells": {"other_source": other, "unknown_source": unknown},
+        }
         write_file(self.out / "run.json", json.dumps(record, indent=2).encode())
+        if self.stale:
+            click.echo(
+                f"Warning: stale cells were reused in {self.out}: {other} from other source code and "
+                f"{unknown} from unknown source code. Add {RECOMPUTE_FLAG} to compute them again.",
+                err=True,
+            )

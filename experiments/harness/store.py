@@ -2,6 +2,7 @@
 
 A cell is an `.npz` archive without pickles. Its entry `record` is JSON with the keys `version` (of this
 format), `settings`, `measures` and `provenance`; every other entry is an array kept for a figure.
+The provenance may hold `source`, the digests of the code that computed the cell.
 """
 
 import csv
@@ -11,6 +12,7 @@ import json
 import zipfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +28,26 @@ class Cell(NamedTuple):
 
     measures: Row
     arrays: Mapping[str, np.ndarray] = {}
+
+
+class StoredCell(NamedTuple):
+    """A cell as it is found on disk."""
+
+    measures: Row
+    arrays: Mapping[str, np.ndarray]
+    source: Row | None
+    """The `source_digest` of each package that computed it, if that was recorded."""
+
+
+def source_digest(package: ModuleType) -> str:
+    """A name that changes with any Python file of the package, but not with its place or its line endings."""
+    root, digest = Path(package.__path__[0]), hashlib.sha256()
+    # Editors leave files such as `.#run.py`, which are no modules.
+    modules = (path for path in root.rglob("*.py") if path.stem.isidentifier())
+    for name in sorted(path.relative_to(root).as_posix() for path in modules):
+        content = (root / name).read_bytes().replace(b"\r\n", b"\n")
+        digest.update(f"{name}:{len(content)}:".encode() + content)
+    return digest.hexdigest()[:16]
 
 
 def cell_key(settings: Row, inputs: Iterable[np.ndarray]) -> str:
@@ -56,7 +78,7 @@ def save_cell(path: Path, settings: Row, cell: Cell, provenance: Row) -> None:
     write_file(path, buffer.getvalue())
 
 
-def load_cell(path: Path) -> Cell | None:
+def load_cell(path: Path) -> StoredCell | None:
     """A stored cell; None if it is absent or damaged, and so has to be computed."""
     try:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
@@ -67,7 +89,7 @@ def load_cell(path: Path) -> Cell | None:
         return None
     if version != FORMAT_VERSION:
         raise ValueError(f"{path} has format version {version}; upgrade plejax or use another output folder")
-    return Cell(measures, arrays)
+    return StoredCell(measures, arrays, record.get("provenance", {}).get("source"))
 
 
 def write_table(path: Path, rows: list[Row]) -> None:

@@ -10,8 +10,8 @@ import numpy as np
 
 import plejax
 from experiments.harness import data, figures
-from experiments.harness.run import Run, provenance
-from experiments.harness.store import Cell, Row, load_cell, save_cell
+from experiments.harness.run import RECOMPUTE_FLAG, RECOMPUTE_HELP, SOURCE, Run
+from experiments.harness.store import Cell, Row
 from experiments.sweep.cells import DEFAULT_ESTIMATOR, measure
 from experiments.sweep.cluster import run_on_cluster
 from plejax import solvers
@@ -48,6 +48,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--scheduler", metavar="ADDRESS", help="a Dask scheduler; without it, this machine's devices"
     )
+    parser.add_argument(RECOMPUTE_FLAG, action="store_true", help=RECOMPUTE_HELP)
     parser.add_argument("--preset", nargs="+", choices=plejax.PRESETS, default=["balanced"])
     parser.add_argument("--estimator", nargs="+", choices=solvers.ESTIMATORS, default=[DEFAULT_ESTIMATOR])
     parser.add_argument("--directions", nargs="+", type=int, help="the paper's K")
@@ -79,7 +80,7 @@ def sweep(arguments: Sequence[str]) -> None:
     paths = list(dict.fromkeys(options["images"]))
     clash = len({path.name for path in paths}) < len(paths)
     images = {str(path) if clash else path.name: data.read(path) for path in paths}
-    run = Run(options["out"], seed=axes["seed"][0])
+    run = Run(options["out"], seed=axes["seed"][0], recompute_stale=options["recompute_stale"])
     table, cells = [], {}
     for values, name in itertools.product(itertools.product(*axes.values()), images):
         settings = {"task": options["task"], **dict(zip(axes, values, strict=True))}
@@ -87,16 +88,18 @@ def sweep(arguments: Sequence[str]) -> None:
         table.append(({"image": name, **settings}, key))
         cells[key] = images[name], settings
 
-    done = {key: cell.measures for key in cells if (cell := load_cell(Path(key)))}
+    done = {key: cell.measures for key in cells if (cell := run.reuse(Path(key)))}
     pending = {key: cell for key, cell in cells.items() if key not in done}
     click.echo(f"{len(cells)} cells, {len(done)} already stored")
     if pending:
-        for key, measures in (
-            run_on_cluster(pending, options["scheduler"]) if options["scheduler"] else measure(pending)
-        ):
+        if options["scheduler"]:
+            results = run_on_cluster(pending, options["scheduler"])
+        else:
+            results = ((key, measures, SOURCE) for key, measures in measure(pending))
+        for key, measures, source in results:
             done[key] = measures
             if "error" not in measures:  # A failed cell is tried again by the next run.
-                save_cell(Path(key), cells[key][1], Cell(measures), provenance())
+                run.store(Path(key), cells[key][1], Cell(measures), source)
             click.echo(f"{len(done)}/{len(cells)} {measures.get('error', '')}".rstrip())
 
     for settings, key in table:

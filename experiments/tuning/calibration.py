@@ -12,7 +12,7 @@ from scipy import ndimage, optimize
 import plejax
 from experiments.harness import masks, protocol
 from experiments.harness.protocol import Case, Image
-from experiments.harness.run import Run
+from experiments.harness.run import Run, recompute_option
 from experiments.harness.store import Cell
 from experiments.tuning import problems
 from plejax.functional.observation import whole
@@ -130,9 +130,10 @@ def _fit(tables: list[dict[str, np.ndarray]]) -> dict[str, float]:
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="Default: results/calibrate.")
 @click.option("--crops", type=click.IntRange(min=1), default=77, show_default=True, help="Of each damage.")
 @click.option("--side", type=click.IntRange(48, 180), default=180, show_default=True, help="Of the crops.")
-def calibrate(data: Path | None, out: Path | None, crops: int, side: int) -> None:
+@recompute_option
+def calibrate(data: Path | None, out: Path | None, crops: int, side: int, recompute_stale: bool) -> None:
     """Fit the weights of the error bars on the tuning pictures. A second run resumes."""
-    run, tables = Run(out or Path("results/calibrate")), defaultdict(list)
+    run, tables = Run(out or Path("results/calibrate"), recompute_stale=recompute_stale), defaultdict(list)
     gray, colour = (problems.pictures(data, colour) for colour in (False, True))
     for number in range(crops):
         # Seven shares no factor with the lengths of the lists that are taken in turn.

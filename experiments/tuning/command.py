@@ -7,7 +7,7 @@ import click
 import numpy as np
 
 import plejax
-from experiments.harness.run import Run, timed
+from experiments.harness.run import Run, recompute_option, timed
 from experiments.harness.store import Cell
 from experiments.tuning import problems
 from experiments.tuning.constants import Constants, changed, constants, field, off
@@ -57,6 +57,7 @@ def _read(recipe: Recipe, assignments: str) -> Constants:
     help="Score and time the fit with these; repeatable.",
 )
 @click.option("--ablate", is_flag=True, help="Score the fit with each constant switched off.")
+@recompute_option
 def tune(
     name: str,
     preset: str,
@@ -69,6 +70,7 @@ def tune(
     start: str,
     trials: tuple[str, ...],
     ablate: bool,
+    recompute_stale: bool,
 ) -> None:
     """Fit a recipe's constants on the tuning pictures, and score them on some that are held out.
 
@@ -76,7 +78,7 @@ def tune(
     """
     problem, run, colour = (
         problems.PROBLEMS[name],
-        Run(out or Path("results/tune")),
+        Run(out or Path("results/tune"), recompute_stale=recompute_stale),
         colour or name == "mosaic",
     )
     shipped = getattr(presets.recipes(plejax.Preset(preset), colour), problem.recipe)
