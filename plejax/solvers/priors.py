@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, Real
 
 from plejax.core.operators import Operator
 from plejax.solvers.admm import Iterates, admm_steps
@@ -21,11 +21,11 @@ _PLAIN_ADMM = Splitting(momentum=0.0, feedback=1.0)
 
 
 def plug_and_play(
-    observed: Float[ArrayLike, "..."],
+    observed: Real[ArrayLike, "..."],
     operator: Operator,
     denoiser: Prior,
     sigma: Float[ArrayLike, ""],
-    start: Float[ArrayLike, "*S C"],
+    start: Real[ArrayLike, "*S C"],
     settings: Splitting = _PLAIN_ADMM,
 ) -> Float[Array, "*S C"]:
     """Restore an image by the loop of `split`, with any denoiser in place of the mixture.
@@ -59,11 +59,11 @@ def as_argument(tree: Any) -> Any:
 
 
 def plug_and_play_steps(
-    observed: Float[Array, "..."],
+    observed: Real[Array, "..."],
     operator: Operator,
     denoiser: Prior,
     sigma: Float[ArrayLike, ""],
-    start: Float[Array, "*S C"],
+    start: Real[Array, "*S C"],
     settings: Splitting,
 ) -> Steps:
     """`plug_and_play`, with a round to a step."""
@@ -79,4 +79,4 @@ def plug_and_play_steps(
 
         return None, denoise
 
-    return admm_steps(observed, operator, sigma, start, settings, learn)
+    return admm_steps(observed.astype(float), operator, sigma, start.astype(float), settings, learn)

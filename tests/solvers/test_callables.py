@@ -42,6 +42,15 @@ def test_a_proximal_denoiser_gives_the_minimiser_and_its_weights_are_traced(comp
     assert_allclose(slope, -0.5 * VALUES[RANDOM].sum() / 1.5**2, rtol=1e-3)
 
 
+def test_an_image_of_integers_is_restored_in_floats():
+    counts = np.arange(64, dtype=np.uint8).reshape(8, 8, 1)
+    first, second = (
+        plug_and_play(image, Identity(), Partial(_ridge, 0.01), 5.0, image)
+        for image in (counts, 1.0 * counts)
+    )
+    assert_allclose(first, second)
+
+
 def test_a_numpy_denoiser_runs_through_a_callback():
     def on_host(noisy, level):
         return jax.pure_callback(
