@@ -10,14 +10,14 @@ import plejax
 from plejax.cli.cache import compilation_cache
 from plejax.cli.findings import Findings
 from plejax.cli.jobs import Job, plan
-from plejax.cli.options import Options
+from plejax.cli.options import CommandLine
 from plejax.cli.process import Processor
 from plejax.cli.report import say
 from plejax.io import FileError, atomic, files, formats
 from plejax.io.errors import blaming
 
 
-def run(options: Options) -> bool:
+def run(options: CommandLine) -> bool:
     """Restore every input that can be restored; True if that was all of them."""
     jobs, problems = plan(options)
     for folder in {target.resolve().parent for job in jobs for target in job.targets()}:
@@ -36,7 +36,7 @@ def run(options: Options) -> bool:
         if finished:
             say(f"Skipped {len(finished)} file(s) whose output exists")
         # Every output is checked first, so that a long run does not end in a refusal known from the start.
-        needed = {path.resolve() for path in (*options.aside, *(job.source for job in jobs))}
+        needed = {path.resolve() for path in (*options.side_inputs, *(job.source for job in jobs))}
         ready = [
             job for job in jobs if job not in finished and _succeeds(_check_targets, job, options, needed)
         ]
@@ -59,7 +59,7 @@ def _succeeds(step: Callable[..., None], job: Job, *arguments: Any) -> bool:
     return True
 
 
-def _check_targets(job: Job, options: Options, needed: set[Path]) -> None:
+def _check_targets(job: Job, options: CommandLine, needed: set[Path]) -> None:
     formats.format_of(job.source)  # A missing input is the cause, whatever its output's name.
     own = job.source.resolve()
     for target in job.pending(options):

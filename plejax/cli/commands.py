@@ -10,7 +10,7 @@ import plejax
 from plejax import io
 from plejax.cli import batch
 from plejax.cli.cache import compilation_cache
-from plejax.cli.options import Options
+from plejax.cli.options import CommandLine
 from plejax.cli.parameters import Finite, NoiseOption, Several
 from plejax.cli.report import save, say
 from plejax.cli.signals import orderly_termination
@@ -138,9 +138,9 @@ def _run(task: str, marks: Marks, **options: Any) -> None:
         raise click.UsageError("--sigma and --noise both describe the noise; give one or the other")
     if options["overwrite"] and options["skip_existing"]:
         raise click.UsageError("--overwrite and --skip-existing contradict each other; give one or the other")
-    asked = Options(task, marks=marks, **options)
+    asked = CommandLine(task, marks=marks, **options)
     # A mask, a kernel or a sample of noise that does not exist is named once, and not for each input.
-    for path in asked.aside:
+    for path in asked.side_inputs:
         if not path.is_dir():
             formats.format_of(path)
     if not batch.run(asked):

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 import plejax
 from plejax.cli.jobs import Job
-from plejax.cli.options import Options
+from plejax.cli.options import CommandLine
 from plejax.cli.report import progress_bar, save, say
 from plejax.cli.signals import abrupt_signals
 from plejax.io import FileError, atomic, formats
@@ -29,7 +29,7 @@ def say_noise(subject: object, noise: plejax.Noise) -> None:
 class Findings(Observer):
     """Follows all the files of a run. Its own outputs are checked before any computing starts."""
 
-    def __init__(self, options: Options, jobs: Sequence[Job]) -> None:
+    def __init__(self, options: CommandLine, jobs: Sequence[Job]) -> None:
         def wanted(path: Path | None) -> Path | None:
             return None if path and options.skip_existing and os.path.lexists(path) else path
 
@@ -42,7 +42,9 @@ class Findings(Observer):
                 raise FileError(path, "is named like a picture; call the mixture NAME.npz")
             atomic.check_writable(path, self._overwrite)
         if path := self._kernel_file:
-            taken |= {os.path.realpath(other) for other in (*options.aside, options.save_mixture) if other}
+            taken |= {
+                os.path.realpath(other) for other in (*options.side_inputs, options.save_mixture) if other
+            }
             if os.path.realpath(path) in taken:
                 raise FileError(path, "the kernel needs a file of its own")
             atomic.check_writable(path, self._overwrite)

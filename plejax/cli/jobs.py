@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import click
 
-from plejax.cli.options import Options
+from plejax.cli.options import CommandLine
 from plejax.io import FileError
 from plejax.io.errors import blaming
 from plejax.io.formats import EXTENSIONS, extension_of, is_store, named_format
@@ -24,7 +24,7 @@ class Job(NamedTuple):
     def targets(self) -> list[Path]:
         return [path for path in self[1:] if path]
 
-    def pending(self, options: Options) -> list[Path]:
+    def pending(self, options: CommandLine) -> list[Path]:
         """The targets to write. A run that was stopped between two of them has left one to be skipped."""
         return [path for path in self.targets() if not (options.skip_existing and os.path.lexists(path))]
 
@@ -45,7 +45,7 @@ def _own_name(source: Path) -> Path:
 
 def _holds_floats(path: Path) -> bool:
     """Whether the name is that of a format which does."""
-    return (format := named_format(path)) is not None and format.depths is None
+    return (format := named_format(path)) is not None and format.holds_floats
 
 
 def _is_plain_folder(path: Path) -> bool:
@@ -75,7 +75,7 @@ def mask_for(source: Path, mask: Path) -> Path:
     return found[0]
 
 
-def plan(options: Options) -> tuple[list[Job], list[FileError]]:
+def plan(options: CommandLine) -> tuple[list[Job], list[FileError]]:
     """The jobs to do, and the reasons why others cannot be done. The output folder is created."""
     sources, problems = _sources(options)
     uncertainty = options.uncertainty
@@ -96,7 +96,7 @@ def plan(options: Options) -> tuple[list[Job], list[FileError]]:
     ]
     # Even --overwrite is no leave to destroy one result with another, or a file before it is read.
     writers = Counter(os.path.realpath(target) for job in jobs for target in job.targets())
-    needed = {os.path.realpath(path) for path in (*sources, *options.aside)}
+    needed = {os.path.realpath(path) for path in (*sources, *options.side_inputs)}
     safe = []
     for job in jobs:
         own = os.path.realpath(job.source)
@@ -114,7 +114,7 @@ def plan(options: Options) -> tuple[list[Job], list[FileError]]:
     return safe, problems
 
 
-def _sources(options: Options) -> tuple[list[Path], list[FileError]]:
+def _sources(options: CommandLine) -> tuple[list[Path], list[FileError]]:
     sources: list[Path] = []
     problems = []
     # The mask or the kernel may lie in an input folder without being an input.
@@ -132,7 +132,7 @@ def _sources(options: Options) -> tuple[list[Path], list[FileError]]:
     return list(dict.fromkeys(sources)), problems
 
 
-def _outputs(options: Options, sources: list[Path]) -> list[Path]:
+def _outputs(options: CommandLine, sources: list[Path]) -> list[Path]:
     output, extension, destination = options.output, options.extension, Path(options.output)
     is_folder = (os.path.isdir(output) or output.endswith(("/", os.sep))) and not is_store(destination)
     if not (is_folder or len(options.inputs) > 1 or _is_plain_folder(options.inputs[0])):

@@ -17,7 +17,7 @@ _MAX_KERNEL_SIZE = 1e8
 
 
 @dataclass(frozen=True)
-class Options:
+class CommandLine:
     """A task by its name, with every option of its command."""
 
     task: str
@@ -46,7 +46,7 @@ class Options:
     spacing: tuple[float, ...] | None = None
 
     @property
-    def aside(self) -> list[Path]:
+    def side_inputs(self) -> list[Path]:
         """The files that are read besides the inputs."""
         named = self.marks.mask, self.kernel, self.noise, self.mixture
         return [path for path in named if isinstance(path, Path)]

@@ -11,7 +11,7 @@ from typing import Any
 import plejax
 from plejax.cli.findings import Findings, say_noise
 from plejax.cli.jobs import Job, mask_for
-from plejax.cli.options import Options, gaussian_kernel
+from plejax.cli.options import CommandLine, gaussian_kernel
 from plejax.cli.report import BAR, save, say, warnings_about
 from plejax.io import Document, files, formats, read_kernel
 from plejax.io.document import as_colour
@@ -29,7 +29,7 @@ _CORES_PER_BLOCK = 8
 class Processor:
     """Holds what the files of a run share: the options, and the noise, mixture and kernel that they name."""
 
-    def __init__(self, options: Options, findings: Findings) -> None:
+    def __init__(self, options: CommandLine, findings: Findings) -> None:
         self._options, self._findings = options, findings
         self._kernels: dict[bool, Any] = {}
         self._noises: dict[bool, plejax.Noise] = {}
@@ -50,7 +50,7 @@ class Processor:
             inputs = self._read(job)
             request, streams = self._request(job, inputs[0]), is_lazy(inputs[0].pixels)
             limit = options.max_megapixels * (STREAMING_ALLOWANCE if streams else 1)
-            planned = requests.plan(request, inputs, limit)
+            planned = requests.outline(request, inputs, limit)
             error_bars = [result.for_error_bars() for result in planned if job.uncertainty]
             for path, expected in ((job.output, planned), (job.uncertainty, error_bars)):
                 if path in job.pending(options):

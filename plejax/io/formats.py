@@ -38,6 +38,10 @@ class Format:
     gzipped: bool = False
     volumetric: bool = False  # several planes in it are always a volume, and never frames
 
+    @property
+    def holds_floats(self) -> bool:
+        return self.depths is None
+
     def function(self, name: str) -> Callable[..., Any]:
         module, function = name.split(".")
         try:

@@ -68,7 +68,7 @@ def read_masks(
     documents, format = files.load(path, limit, volume, lazy), formats.format_of(path)
     if any(document.pixels.dtype.kind == "f" and np.isnan(document.pixels).any() for document in documents):
         raise FileError(path, "the mask holds NaN; use 0 for known pixels and 1 for missing ones")
-    is_array = format is not None and format.depths is None and format is not formats.TIFF
+    is_array = format is not None and format.holds_floats and format is not formats.TIFF
     masks = [(own.pixels != 0) ^ invert if is_array else _drawn(own, invert, path) for own in documents]
     if (share := np.mean([float(mask.mean()) for mask in masks])) > _NEARLY_ALL:
         warn(f"{path} marks {100 * share:.4g} % as missing; if that is the wrong way round, invert it")

@@ -136,7 +136,7 @@ def run(request: Request, progress: Callable[[float], None]) -> list[LayerData]:
     asked = requests.Request(request.task, request.keywords, uncertainty=request.uncertainty)
     images, errors = [], []
     for number, (document, planned) in enumerate(
-        zip(documents, requests.plan(asked, documents), strict=True)
+        zip(documents, requests.outline(asked, documents), strict=True)
     ):
 
         def advance(done: int, total: int, number: int = number) -> None:

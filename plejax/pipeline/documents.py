@@ -20,7 +20,7 @@ import plejax
 from plejax.io.document import Document, as_image
 from plejax.io.samples import Mask, Pixels, placeholder
 from plejax.pipeline.progress import Progress, reporter, share
-from plejax.pipeline.requests import Request, along_space, blank_planes, plan
+from plejax.pipeline.requests import Request, along_space, blank_planes, outline
 from plejax.spec.axes import is_lazy, repeated
 from plejax.spec.checks import choice, warn
 from plejax.spec.noise import Noise
@@ -77,7 +77,7 @@ def call(task: str, document: Document, keywords: dict[str, Any]) -> Any:
     request = Request(task, keywords, keep_missing, uncertainty)
     if request.needs_memory or observer.full_output:
         document = document.in_memory()
-    restored = restore(request, document, plan(request, [document])[0], observer)
+    restored = restore(request, document, outline(request, [document])[0], observer)
     if not observer.full_output:
         return restored.document
     first = observer.first or plejax.Restoration(np.zeros(0), None, np.zeros(0, int), 0.0)

@@ -56,7 +56,7 @@ def blank_planes(missing: Mask, document: Document) -> Mask:
     return np.asarray(missing.all(axis=tuple(range(-1 - len(document.image_axes), -1)), keepdims=True))
 
 
-def plan(request: Request, documents: Sequence[Document], limit: float = math.inf) -> list[Document]:
+def outline(request: Request, documents: Sequence[Document], limit: float = math.inf) -> list[Document]:
     """The results in all but their pixel values, which is enough to tell whether an output can hold them.
 
     What cannot be done is refused, and whatever will happen to the pixels unasked is said now.
@@ -76,19 +76,16 @@ def plan(request: Request, documents: Sequence[Document], limit: float = math.in
         count = sum(math.prod(zoom.shape(own.axes, own.pixels.shape)[:-1]) for own in documents)
         check_size((count, first.channels), limit, "the zoomed image")
 
-    history, results, memo = (
-        f"plejax {plejax.__version__} {request.task}, preset {request.preset}",
-        [],
-        dict[int, Any](),
-    )
+    history = f"plejax {plejax.__version__} {request.task}, preset {request.preset}"
+    memo: dict[int, Any] = {}
+    results = []
     for document, marked in zip(documents, stays, strict=True):
+        shape, keeps_mask = document.pixels.shape, marked and document.invalid is not None
         result = replace(
             document,
-            pixels=placeholder(document.pixels.shape, document.pixels.dtype),
+            pixels=placeholder(shape, document.pixels.dtype),
             nodata=_nodata(request, document) if marked else document.nodata,
-            invalid=placeholder(document.pixels.shape, bool)
-            if marked and document.invalid is not None
-            else None,
+            invalid=placeholder(shape, bool) if keeps_mask else None,
             history=history,
         )
         results.append(result.with_channels(3) if request.task == "demosaic" else result.zoomed(zoom, memo))
