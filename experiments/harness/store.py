@@ -40,10 +40,12 @@ class StoredCell(NamedTuple):
 
 
 def source_digest(package: ModuleType) -> str:
-    """A name that changes with any Python file of the package, but not with its place or its line endings."""
+    """A name that changes with any module or TOML table of the package, wherever that lies."""
     root, digest = Path(package.__path__[0]), hashlib.sha256()
     # Editors leave files such as `.#run.py`, which are no modules.
-    modules = (path for path in root.rglob("*.py") if path.stem.isidentifier())
+    modules = (
+        path for path in root.rglob("*") if path.suffix in (".py", ".toml") and path.stem.isidentifier()
+    )
     for name in sorted(path.relative_to(root).as_posix() for path in modules):
         content = (root / name).read_bytes().replace(b"\r\n", b"\n")
         digest.update(f"{name}:{len(content)}:".encode() + content)

@@ -14,7 +14,7 @@ from experiments.harness import masks, protocol
 from experiments.harness.protocol import Case, Image
 from experiments.harness.run import Run, recompute_option
 from experiments.harness.store import Cell
-from experiments.tuning import problems
+from experiments.tuning import pictures, problems
 from plejax.functional.observation import whole
 from plejax.functional.presets.errors import HOLES
 from plejax.measure.errors.features import BASELINE
@@ -53,7 +53,7 @@ def _noisy_scan(clean: Image, number: int) -> Case:
 
 
 _DAMAGE: dict[str, Callable[[Image, int], Case]] = {
-    "random": problems.PROBLEMS["mask"].degrade,
+    "random": lambda clean, n: protocol.randomly_masked(clean, problems.in_turn((0.8, 0.3, 0.5, 0.2), n), n),
     "pixels": _masked(*map(_scattered, (0.3, 0.6, 0.85))),
     "noisy scan": _noisy_scan,
     "thin": _masked(*masks.THIN[:5]),
@@ -134,7 +134,7 @@ def _fit(tables: list[dict[str, np.ndarray]]) -> dict[str, float]:
 def calibrate(data: Path | None, out: Path | None, crops: int, side: int, recompute_stale: bool) -> None:
     """Fit the weights of the error bars on the tuning pictures. A second run resumes."""
     run, tables = Run(out or Path("results/calibrate"), recompute_stale=recompute_stale), defaultdict(list)
-    gray, colour = (problems.pictures(data, colour) for colour in (False, True))
+    gray, colour = (pictures.pictures(data, colour) for colour in (False, True))
     for number in range(crops):
         # Seven shares no factor with the lengths of the lists that are taken in turn.
         picture = (
@@ -144,7 +144,7 @@ def calibrate(data: Path | None, out: Path | None, crops: int, side: int, recomp
         softness = problems.in_turn((0, 0, 0.6, 0, 1.0, 0, 1.5, 0.4, 0, 0, 0.8), number)
         grain = problems.in_turn((0.3, 0.7, 0), number // 11) * bool(softness)
         clean = ndimage.gaussian_filter(
-            problems.crop(picture, side // 12 * 12, number), softness, axes=(0, 1)
+            pictures.crop(picture, side // 12 * 12, number), softness, axes=(0, 1)
         )
         clean = clean + grain * np.random.default_rng([number, 2]).standard_normal(clean.shape)
         for name, degrade in _DAMAGE.items():

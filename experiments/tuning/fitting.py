@@ -11,60 +11,53 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from experiments.harness.protocol import Case, Image
+from experiments.harness.protocol import Image
 from experiments.harness.run import Run
 from experiments.harness.store import Cell, Row
 from experiments.tuning.constants import Constants, changed, continuous, moved, no_moves
+from experiments.tuning.problems import Example
 from plejax import functional
 from plejax.functional.recipes import Recipe, Trial
-
-Example = tuple[Image, Case]
 
 BATCH = 2
 # Steps between stored states.
 _STRETCH = 10
 # Added to a squared error, so that nearly perfect crops do not rule the mean of the logarithms.
-_FLOOR = 1.0
-_TRACED = "image", "missing", "psf", "sigma", "data_range"
+_ERROR_FLOOR = 0.25
 
 
 class Scorer:
-    """One recipe, compiled once for any values of its continuous constants."""
+    """One recipe. Its continuous constants are data to the solvers, so new values compile nothing."""
 
     def __init__(self, recipe: Recipe) -> None:
-        self.start = continuous(recipe)
+        self.recipe, self.start = recipe, continuous(recipe)
 
-        def psnr(values: Constants, clean: Any, arrays: Row, task: str, border: int, fixed: tuple) -> Any:
-            trial = Trial(recipe=changed(recipe, values))
-            estimate = getattr(functional, task)(**arrays, **dict(fixed), preset=trial)
-            errors = (estimate - clean)[border : len(clean) - border, border : len(clean) - border]
-            return 10 * jnp.log10(255**2 / ((errors**2).mean() + _FLOOR))
-
-        def loss(moves: Constants, *arguments: Any) -> Any:
-            return -psnr(moved(self.start, moves), *arguments)
-
-        self._psnr, self._slope = (jax.jit(f, static_argnums=(3, 4, 5)) for f in (psnr, jax.grad(loss)))
+    def _psnr(self, values: Constants, example: Example) -> Any:
+        clean, case = example
+        estimate = getattr(functional, case.task)(
+            **case.arguments(Trial(recipe=changed(self.recipe, values)))
+        )
+        inside = tuple(slice(case.border, side - case.border) for side in clean.shape[:2])
+        return 10 * jnp.log10(255**2 / (((estimate - clean)[inside] ** 2).mean() + _ERROR_FLOOR))
 
     def score(self, values: Constants, examples: list[Example]) -> float:
         """The mean PSNR."""
         values = {name: np.float32(value) for name, value in values.items()}
         return float(np.mean(_on_each(functools.partial(self._psnr, values), examples)))
 
-    def slope(self, moves: Constants, examples: list[Example]) -> Constants:
-        """The gradient of the loss. A crop on which the solvers fail counts for nothing."""
-        slopes = _on_each(functools.partial(self._slope, moves), examples)
-        return jax.tree.map(lambda *parts: np.nan_to_num(parts, posinf=0, neginf=0).mean(), *slopes)
+    def gradient(self, moves: Constants, examples: list[Example]) -> Constants:
+        """Of minus the mean PSNR. A crop on which the solvers fail counts for nothing."""
+
+        def loss(moves: Constants, example: Example) -> Any:
+            return -self._psnr(moved(self.start, moves), example)
+
+        gradients = _on_each(functools.partial(jax.grad(loss), moves), examples)
+        return jax.tree.map(lambda *parts: np.nan_to_num(parts, posinf=0, neginf=0).mean(), *gradients)
 
 
-def _on_each(function: Callable[..., Any], examples: list[Example]) -> list[Any]:
-    def call(example: Example) -> Any:
-        clean, case = example
-        keywords = {name: value for name, value in case.arguments("").items() if name != "preset"}
-        arrays = {name: keywords.pop(name) for name in _TRACED if name in keywords}
-        return jax.device_get(function(clean, arrays, case.task, case.border, tuple(keywords.items())))
-
+def _on_each(function: Callable[[Example], Any], examples: list[Example]) -> list[Any]:
     with ThreadPoolExecutor(BATCH) as pool:
-        return list(pool.map(call, examples))
+        return list(pool.map(lambda example: jax.device_get(function(example)), examples))
 
 
 def fit(
@@ -82,15 +75,15 @@ def fit(
     leaves, structure = jax.tree.flatten((moves, optimiser.init(moves)))
 
     @jax.jit
-    def update(moves: Any, state: Any, slope: Any) -> tuple[Any, Any]:
-        changes, state = optimiser.update(slope, state)
+    def update(moves: Any, state: Any, gradient: Any) -> tuple[Any, Any]:
+        changes, state = optimiser.update(gradient, state)
         return optax.apply_updates(moves, changes), state
 
     def advance(leaves: list[Any], first: int, last: int) -> Cell:
         moves, state = jax.tree.unflatten(structure, leaves)
         for step in range(first, last):
             batch = [examples(BATCH * step + index) for index in range(BATCH)]
-            moves, state = update(moves, state, scorer.slope(moves, batch))
+            moves, state = update(moves, state, scorer.gradient(moves, batch))
         return Cell({}, {str(i): np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves((moves, state)))})
 
     for first, last in itertools.pairwise([*range(0, steps, _STRETCH), steps]):

@@ -1,6 +1,7 @@
-"""The pictures that constants are chosen on, and the damage that each recipe is fitted to."""
+"""The damage that each recipe is fitted to. A crop's number picks its difficulty, and seeds the rest."""
 
 import dataclasses
+import io
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,25 +9,36 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image as Pillow
 from scipy import ndimage
-from skimage import data as samples
 
 import plejax
-from experiments.harness import data, peers, protocol
+from experiments.harness import masks, peers, phantoms, protocol
 from experiments.harness.protocol import Case, Image
+from experiments.tuning import pictures
+from experiments.tuning.pictures import Scene
+from plejax.functional.recipes import Layout
 from plejax.measure.units import survey
+from plejax.spec.checks import channels_last
+
+Degrade = Callable[[Image, int], Case]
+Example = tuple[Image, Case]
 
 _RESIZERS = [Pillow.Resampling[name] for name in ("BICUBIC", "LANCZOS", "BICUBIC", "BOX", "BILINEAR")]
-
-
-class Problem(NamedTuple):
-    recipe: str
-    """The field of `Recipes` that solves it."""
-    degrade: Callable[[Image, int], Case]
-    """From a clean crop and a number, which picks the difficulty in turn and seeds the rest."""
+_VOLUME = {"channel_axis": None}
+# A cube is this much narrower than a picture's crop, which gives it about twice as many values.
+_VOLUME_NARROWING = 4
 
 
 def in_turn(options: Sequence, number: int) -> Any:
     return options[number % len(options)]
+
+
+def _noise(clean: Image, number: int) -> Case:
+    return protocol.noisy(clean, in_turn((15.0, 25.0, 50.0, 80.0, 8.0), number), number)
+
+
+def _mask(clean: Image, number: int) -> Case:
+    kept = in_turn((0.8, 0.3, 0.5, 0.2, 0.07), number)
+    return protocol.randomly_masked(clean, kept, number)
 
 
 def _mosaic(clean: Image, _: int) -> Case:
@@ -43,69 +55,104 @@ def _resized(clean: Image, number: int) -> Case:
     return Case("zoom", np.rint(small), 4, keywords={"factor": factor, "align": "center"})
 
 
+def _blur(clean: Image, number: int) -> Case:
+    shake = masks.shake(15, np.random.default_rng(number))
+    kernel = in_turn((*(plejax.gaussian_kernel(width, 15) for width in (1, 2)), shake / shake.sum()), number)
+    return protocol.blurred(clean, kernel, in_turn((1.0, 2.5, 5.0, 5.0, 20.0), number), number)
+
+
+def _measured(noisy: Image, _: int = 0) -> Case:
+    """With the noise that plejax finds in it."""
+    return Case("denoise", noisy, keywords={"noise": plejax.estimate_noise(noisy)})
+
+
+def _photons(clean: Image, number: int) -> Case:
+    """Counts. In every third crop their noise is smoothed, as by a scanner's or a camera's filter."""
+    photon = 255 / in_turn((10, 100, 30, 3), number)
+    noise = photon * np.random.default_rng(number).poisson(clean.clip(0) / photon) - clean
+    if number % 3 == 2:
+        noise = ndimage.gaussian_filter(noise, 0.6, axes=(0, 1))
+    return _measured(clean + noise)
+
+
+def _spectra(clean: Image, number: int) -> Case:
+    """Colours under faint noise stand in for the weights of a cube's principal spectra."""
+    case = protocol.noisy(clean, sigma := in_turn((1.5, 3.0, 6.0), number), number)
+    return dataclasses.replace(case, keywords={"noise": plejax.Noise.from_gain(0, read_noise=sigma)})
+
+
+def _jpeg(clean: Image, number: int) -> Case:
+    picture, file = Pillow.fromarray(np.rint(clean).clip(0, 255).astype(np.uint8)), io.BytesIO()
+    picture.save(file, "JPEG", quality=in_turn((10, 20, 40, 70), number))
+    decoded = Pillow.open(file)
+    return Case("denoise", np.asarray(decoded, float), keywords={"noise": plejax.estimate_noise(decoded)})
+
+
+def _of_volume(degrade: Degrade) -> Degrade:
+    def degrade_volume(clean: Image, number: int) -> Case:
+        case = degrade(clean, number)
+        return dataclasses.replace(case, border=0, keywords=case.keywords | _VOLUME)
+
+    return degrade_volume
+
+
+def _slices(clean: Image, _: int) -> Case:
+    return Case("zoom", clean[::2], keywords={"factor": (2, 1, 1)})
+
+
+def _volume_blur(clean: Image, number: int) -> Case:
+    kernels = plejax.gaussian_kernel((2.5, 1, 1), 11), phantoms.widefield_psf((11, 11, 11))
+    kernel, sigma = in_turn(kernels, number), in_turn((1.0, 2.5, 5.0), number)
+    blurred = protocol.noisy(ndimage.convolve(clean, kernel), sigma, number)
+    return Case("deblur", blurred.observed, psf=kernel, keywords=blurred.keywords)
+
+
+class Problem(NamedTuple):
+    recipe: str
+    """The field of `Recipes` that solves it."""
+    degrade: Degrade
+    degrade_volume: Degrade | None = None
+    """None if volumes have no recipe of their own for it."""
+    only_colour: bool = False
+
+
 PROBLEMS = {
-    "noise": Problem(
-        "noise", lambda clean, n: protocol.noisy(clean, in_turn((15.0, 25.0, 50.0, 80.0), n), n)
-    ),
-    "mask": Problem(
-        "mask", lambda clean, n: protocol.randomly_masked(clean, in_turn((0.8, 0.3, 0.5, 0.2), n), n)
-    ),
-    "zoom": Problem("periodic", lambda clean, _: protocol.subsampled(clean)),
-    "mosaic": Problem("mosaic", _mosaic),
+    "noise": Problem("noise", _noise, _of_volume(_noise)),
+    "mask": Problem("mask", _mask, _of_volume(_mask)),
+    "zoom": Problem("periodic", lambda clean, _: protocol.subsampled(clean), _of_volume(_slices)),
+    "mosaic": Problem("mosaic", _mosaic, only_colour=True),
     "resized": Problem("blurred_zoom", _resized),
-    "blur": Problem(
-        "blur",
-        lambda clean, n: protocol.blurred(
-            clean, plejax.gaussian_kernel(in_turn((1, 2), n), 9), in_turn((1.0, 2.5, 5.0), n), n
-        ),
-    ),
+    "blur": Problem("blur", _blur, _of_volume(_volume_blur)),
+    "photons": Problem("whitened", _photons),
+    "camera": Problem("whitened", _measured, only_colour=True),
+    "spectra": Problem("spectra", _spectra, only_colour=True),
+    "jpeg": Problem("compressed", _jpeg),
 }
 
 
-def _cloth(ground: Image, seed: int) -> Image:
-    """Panels of stripes that bend as folds do, over a photograph's shading."""
-    rng, (rows, columns) = np.random.default_rng(seed), np.indices(ground.shape[:2])
-    fields = ndimage.gaussian_filter(rng.standard_normal((6, *rows.shape)), (0, 22, 22))
-    fields /= fields.std()
-    waves = [
-        np.cos(
-            2 * np.pi * rng.uniform(0.12, 0.36) * (rows * np.cos(angle) + columns * np.sin(angle) + 4 * fold)
-        )
-        for angle, fold in zip(rng.uniform(0, np.pi, 3), fields[3:], strict=True)
-    ]
-    weave = np.choose(fields[:3].argmax(axis=0), [*waves[:2], 0 * waves[2]])
-    return 0.75 * ground * (1 + 0.3 * weave[..., None]) + rng.normal(0, 2, ground.shape)
+def scenes(name: str, layout: Layout, folder: Path | None) -> list[Scene]:
+    """All that the problem is posed on."""
+    if name == "camera":
+        return pictures.camera_scenes(folder)
+    clean = pictures.volumes() if layout == "volume" else pictures.pictures(folder, layout == "colour")
+    return list(map(Scene, clean, clean))
 
 
-def pictures(folder: Path | None, colour: bool) -> list[Image]:
-    """Those in `folder`/tune, scikit-image's samples and synthetic cloth. Results are reported on none."""
-    photographs = [sample().astype(float) for sample in (samples.astronaut, samples.chelsea, samples.coffee)]
-    found = [*photographs, samples.stereo_motorcycle()[0].astype(float), samples.rocket().astype(float)]
-    found += [_cloth(ground[:200, 100:300], seed) for seed, ground in enumerate(photographs)]
-    for kind in ("color",) if colour else ("color", "gray"):
-        found += [data.read(path) for path in sorted(folder.glob(f"tune/{kind}/*.png"))] if folder else []
-    if colour:
-        return found
-    grays = [samples.camera(), samples.brick(), samples.coins()]
-    return [np.rint(protocol.to_gray(picture.astype(float))) for picture in (*found, *grays)]
-
-
-def crop(picture: Image, side: int, number: int) -> Image:
-    """Somewhere, and turned at random; fixed by `number`."""
-    rng = np.random.default_rng(number)
-    top, left = (rng.integers(length - side + 1) for length in picture.shape[:2])
-    return np.rot90(picture[top : top + side, left : left + side], int(rng.integers(4)))
-
-
-def example(problem: Problem, picture: Image, side: int, number: int) -> tuple[Image, Case]:
+def example(problem: Problem, layout: Layout, scene: Scene, side: int, number: int) -> Example:
     """A crop and its damage, both fixed by `number`."""
-    clean = crop(picture, side, number)
-    case = problem.degrade(clean, number)
-    return clean, dataclasses.replace(case, keywords=case.keywords | {"data_range": _data_range(case)})
+    if layout == "volume":
+        assert problem.degrade_volume
+        clean = pictures.crop_volume(scene.clean, side // _VOLUME_NARROWING // 2 * 2, number)
+        case = problem.degrade_volume(clean, number)
+    else:
+        clean, seen = (pictures.crop(picture, side, number) for picture in scene)
+        case = problem.degrade(seen, number)
+    data_range = _data_range(case, 2 if layout == "colour" else None)
+    return clean, dataclasses.replace(case, keywords=case.keywords | {"data_range": data_range})
 
 
-def _data_range(case: Case) -> np.float32:
+def _data_range(case: Case, channel_axis: int | None) -> np.float32:
     """The one that the front door reads from the data, so that constants are fitted on its scale."""
-    values = np.atleast_3d(case.observed)
-    missing = np.broadcast_to(False if case.missing is None else np.atleast_3d(case.missing), values.shape)
+    missing = np.zeros(case.observed.shape, bool) if case.missing is None else case.missing
+    values, missing = (channels_last(array, channel_axis) for array in (case.observed, missing))
     return np.float32(255 * survey(values, missing, None).units.step)

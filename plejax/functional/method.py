@@ -6,15 +6,13 @@ Numbers and initial mixtures are leaves, so tiles that differ only in those shar
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from plejax.core import Mixture
-from plejax.core.initial import edge_covariances, position_covariances, stationary_covariances
 from plejax.core.linalg import AnyArray, namespace
 from plejax.core.operators import square_kernel, static
 from plejax.core.patches import patch_shape
@@ -22,6 +20,7 @@ from plejax.core.patterns import most_observed, repeat_pattern
 from plejax.functional import presets
 from plejax.functional.options import Options
 from plejax.functional.recipes import Recipe, Stage
+from plejax.functional.starts import Sides, Spacing, Start
 from plejax.functional.voxels import Voxels
 from plejax.solvers import MapEM, Refinement, Splitting
 from plejax.spec.axes import per_axis
@@ -51,6 +50,8 @@ class Method:
     """The paper's algorithm, which is then the only step."""
     positions: Mixture | None = None
     """The second layer of the paper's deblurring."""
+    floor: float = 0.0
+    """Both its layers start with this many times sigma^2 on their diagonal."""
     deblur: Step | None = None
     fill: Step | None = None
     interpolate: Step | None = None
@@ -85,25 +86,9 @@ def paper_kernel(kernel: Float[AnyArray, "*k"]) -> Float[AnyArray, "5 5"]:
     return cut / namespace(cut).where(fits, cut.sum(), np.nan)
 
 
-Sides = tuple[int, ...]
-Source = Callable[[Sides, int, tuple[float, ...], tuple[float, ...] | None], Float[np.ndarray, "K n n"]]
-"""Synthetic covariances, from a patch's sides, the directions, the stripes and the voxels' spacing."""
-
-
-def edges(patch: Sides, directions: int, *_: object) -> Float[np.ndarray, "K n n"]:
-    return edge_covariances(patch[0], directions)
-
-
-def positions(patch: Sides, directions: int, *_: object) -> Float[np.ndarray, "K n n"]:
-    return position_covariances(patch[0], directions)
-
-
-stationary: Source = stationary_covariances
-
-
 def bind(
     recipe: Recipe,
-    start: Mixture | Source,
+    given: Mixture | None,
     options: Options,
     voxels: Voxels | None,
     channels: int,
@@ -116,19 +101,19 @@ def bind(
         period = (1, 1, 1) if pattern is None else pattern.shape[:-1]
         patch = voxels.patch(recipe.patch_size, period)
         refinements = tuple(_groups_in(voxels, stage, period) for stage in refinements)
-    if isinstance(start, Mixture):
-        initial = start
+    if given is not None:
+        initial = given
         if (values := initial.means.shape[1]) != channels * math.prod(patch):
             patch = patch_shape(values, channels, len(patch))
     else:
         directions = recipe.directions if options.directions is None else options.directions
         padded, spacing = max(options.padded_directions, directions), voxels.steps if voxels else None
-        initial = _initial(start, patch, directions, padded, recipe.stripes, spacing)
+        initial = _initial(recipe.start, patch, directions, padded, spacing)
     if isinstance(solver, Stage):
         solver = solver.changed(patch=patch, stride=min(solver.settings.stride, max(patch) // 2 + 1))
     else:
         solver = dataclasses.replace(solver, patch=patch, max_observed=_most_observed(patch, pattern))
-    return Step(initial, solver, refinements, initial is start)
+    return Step(initial, solver, refinements, given is not None)
 
 
 def _most_observed(patch: Sides, pattern: Bool[AnyArray, "*_ C"] | None) -> int | None:
@@ -147,12 +132,10 @@ def _groups_in(voxels: Voxels, stage: Stage[Refinement], period: Sides) -> Stage
 
 
 @functools.lru_cache(32)
-def _initial(
-    source: Source, patch: Sides, directions: int, padded: int, stripes: tuple[float, ...], steps: Any
-) -> Mixture:
+def _initial(start: Start, patch: Sides, directions: int, padded: int, spacing: Spacing) -> Mixture:
     """Equally likely Gaussians of zero mean, padded with copies of weight 0 as for `padded` directions."""
-    covariances = source(patch, directions, stripes, steps)
-    index = np.arange(len(source(patch, padded, stripes, steps) if padded > directions else covariances))
+    covariances = start.covariances(patch, directions, spacing)
+    index = np.arange(len(start.covariances(patch, padded, spacing) if padded > directions else covariances))
     weights = (index < len(covariances)) / len(covariances)
     return Mixture._make(
         (np.zeros((len(index), math.prod(patch))), covariances[index % len(covariances)], weights)

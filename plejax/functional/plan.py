@@ -23,11 +23,12 @@ from plejax.core import Mixture
 from plejax.core.linalg import AnyArray, namespace
 from plejax.core.patterns import grid_pattern, repeat_pattern
 from plejax.functional import mixtures, presets
-from plejax.functional.method import Method, Source, Step, bind, edges, positions, stationary
+from plejax.functional.method import Method, Step, bind
 from plejax.functional.noise import SolverNoise, noise_per_channel, solver_noise
 from plejax.functional.observation import Box, Degradation
 from plejax.functional.options import Options
-from plejax.functional.recipes import Recipe
+from plejax.functional.recipes import Recipe, Recipes
+from plejax.functional.starts import Edges, Positions
 from plejax.functional.voxels import Voxels
 from plejax.spec.checks import number
 from plejax.spec.damage import Damage, is_noisy, is_subsampled
@@ -110,14 +111,16 @@ class Plan(NamedTuple):
 
     def method(self, tile: tuple[int, ...], coverage: Coverage, unrelated: bool = False) -> Method:
         """For a tile of this shape. With `unrelated`, its channels show different things."""
-        if self.options.rules.as_in_paper:
-            return self._method_of_paper(coverage)
         degradation, volume = self.degradation, len(tile) > 2
-        recipes = presets.recipes(self.options.preset, self._count > 1, volume)
+        recipes = presets.recipes(
+            self.options.preset, "volume" if volume else "colour" if self._count > 1 else "gray"
+        )
+        if self.options.rules.as_in_paper:
+            return self._method_of_paper(recipes, coverage)
         voxels = Voxels(tile, self._output_spacing) if volume else None
 
         def step(recipe: Recipe) -> Step:
-            return self._step(recipe, stationary, voxels)
+            return self._step(recipe, voxels)
 
         method = Method(full_output=self.options.full_output)
         if degradation.kernel is not None:
@@ -141,7 +144,7 @@ class Plan(NamedTuple):
         if degradation.noise.compressed:
             return replace(method, denoise=step(recipes.compressed), route="compressed")
         if unrelated:
-            gray = presets.recipes(self.options.preset, False, volume)
+            gray = presets.recipes(self.options.preset, "volume" if volume else "gray")
             return replace(method, denoise=step(gray.whitened), route="apart")
         return replace(method, denoise=step(recipes.whitened))
 
@@ -150,25 +153,31 @@ class Plan(NamedTuple):
         plain = self.degradation.kernel is None and self.degradation.pattern is None
         return self.noisy and plain and coverage.share > presets.MOSTLY_KNOWN
 
-    def _method_of_paper(self, coverage: Coverage) -> Method:
-        preset, degradation = self.options.preset, self.degradation
-        irregular = degradation.kernel is None and degradation.pattern is None
-        recipe = presets.paper(self._count > 1, coverage.share if irregular else 1.0)
-        recipe = recipe.adjusted(preset.patch_size, preset.epsilon, preset.iterations)
-        if degradation.kernel is None:
-            return Method(paper=self._step(recipe, edges))
+    def _method_of_paper(self, recipes: Recipes, coverage: Coverage) -> Method:
+        kernel, pattern = self.degradation.kernel, self.degradation.pattern
+        if kernel is None and pattern is None:
+            return Method(paper=self._step(self._for_mask(recipes.mask, coverage)))
+        if kernel is None:
+            nothing_missing = pattern.shape[:-1] == (1, 1)
+            return Method(paper=self._step(recipes.noise if nothing_missing else recipes.periodic))
         if self.initial is not None:
             raise ValueError(
                 "the paper's deblurring starts from two layers of bases, not a mixture; use another preset"
             )
+        recipe = recipes.blur if max(self.degradation.factor) == 1 else recipes.blurred_zoom
+        assert isinstance(recipe.start, Edges)
         # A patch includes the rim that the kernel blurs into its observed centre.
-        recipe = replace(recipe, patch_size=recipe.patch_size + 2 * presets.PAPER_KERNEL_RADIUS)
-        return Method(paper=self._step(recipe, edges), positions=self._step(recipe, positions).initial)
+        first = replace(recipe, patch_size=recipe.patch_size + 2 * presets.PAPER_KERNEL_RADIUS)
+        second = replace(first, start=Positions(recipe.start))
+        return Method(paper=self._step(first), positions=self._step(second).initial, floor=recipe.start.floor)
 
-    def _step(self, recipe: Recipe, source: Source, voxels: Voxels | None = None) -> Step:
-        return bind(
-            recipe, self.initial or source, self.options, voxels, self._count, self.degradation.pattern
-        )
+    def _for_mask(self, recipe: Recipe, coverage: Coverage) -> Recipe:
+        if recipe.sparse_patch_size and coverage.share < presets.DENSE:
+            return replace(recipe, patch_size=recipe.sparse_patch_size)
+        return recipe
+
+    def _step(self, recipe: Recipe, voxels: Voxels | None = None) -> Step:
+        return bind(recipe, self.initial, self.options, voxels, self._count, self.degradation.pattern)
 
     @property
     def _count(self) -> int:

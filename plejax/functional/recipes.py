@@ -1,42 +1,44 @@
 """What a preset says about one kind of problem."""
 
 import dataclasses
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from plejax.functional.starts import Start, Stationary
 from plejax.solvers import MapEM, Refinement, Splitting
 from plejax.spec.preset import Preset
 
+Layout = Literal["gray", "colour", "volume"]
 Loop = TypeVar("Loop", Splitting, Refinement)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Stage(Generic[Loop]):
-    """A splitting loop whose noise levels follow how hard the problem is."""
+    """A splitting loop whose noise levels rise linearly with how hard the problem is.
+
+    The difficulty is the noise's sigma, or log(1 / density) of a mask's known pixels.
+    """
 
     settings: Loop
-    levels: dict[float, tuple[float, float]]
-    """First and last noise level at a few difficulties: sigma, or the density of known pixels for a mask."""
+    """With the first and last noise levels for a difficulty of 0."""
+    first_slope: float = 0.0
+    """What the first level gains for each unit of difficulty."""
+    last_slope: float = 0.0
 
     def changed(self, **changes: Any) -> "Stage[Loop]":
         """The stage with some settings replaced."""
-        return Stage(dataclasses.replace(self.settings, **changes), self.levels)
+        return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **changes))
 
     def at(self, difficulty: Float[ArrayLike, ""], raised: Float[ArrayLike, ""]) -> Loop:
-        """The settings, with levels interpolated between the table's and `raised` in quadrature."""
-        keys = sorted(self.levels)
-        knots = np.array(keys, jnp.result_type(float))
-        shares = jnp.clip((difficulty - knots[:-1]) / np.diff(knots), 0, 1)
-        first, last = (
-            jnp.sqrt((row[0] + (shares * jnp.diff(row)).sum()) ** 2 + raised**2)
-            for row in jnp.array([self.levels[key] for key in keys], float).T
-        )
-        levels: dict[str, Any] = {"first_noise": first, "last_noise": last}
+        """The settings for this difficulty, with `raised` added to both levels in quadrature."""
+        levels: dict[str, Any] = {
+            "first_noise": jnp.hypot(self.settings.first_noise + self.first_slope * difficulty, raised),
+            "last_noise": jnp.hypot(self.settings.last_noise + self.last_slope * difficulty, raised),
+        }
         return dataclasses.replace(self.settings, **levels)
 
 
@@ -48,7 +50,9 @@ class Recipe:
     directions: int
     solver: Stage[Splitting] | MapEM
     refinements: tuple[Stage[Refinement], ...] = ()
-    stripes: tuple[float, ...] = ()
+    start: Start = dataclasses.field(default_factory=Stationary)
+    sparse_patch_size: int | None = None
+    """Takes the place of `patch_size` where few pixels are known."""
 
     def adjusted(self, patch_size: int | None, epsilon: float | None, iterations: int | None) -> "Recipe":
         """The recipe with those of its mixture's constants replaced that are not None."""
@@ -61,7 +65,10 @@ class Recipe:
             solver = solver.changed(**changes)
         else:
             solver = dataclasses.replace(solver, **changes)
-        return dataclasses.replace(self, patch_size=patch_size or self.patch_size, solver=solver)
+        recipe = dataclasses.replace(self, solver=solver)
+        if patch_size is None:
+            return recipe
+        return dataclasses.replace(recipe, patch_size=patch_size, sparse_patch_size=None)
 
 
 class Recipes(NamedTuple):

@@ -32,7 +32,7 @@ class Restored(NamedTuple):
 
 
 class Equation(NamedTuple):
-    """y = U f + white noise, and where in its tables a recipe reads its noise levels."""
+    """y = U f + white noise, and the arguments of `Stage.at`, which set a recipe's noise levels."""
 
     observed: Float[ArrayLike, "..."]
     operator: Operator
@@ -76,7 +76,8 @@ def noisy(data: Observation) -> Equation:
 def fill(step: Step, data: Observation) -> Restored:
     """Run a recipe made for noiseless masks, and trust the known pixels as far as sigma allows."""
     sigma = data.degradation.sigma
-    equation = Equation(data.values, Mask(data.known), sigma, data.density, presets.MASK_NOISE * sigma)
+    difficulty = -jnp.log(jnp.maximum(data.density, presets.LEAST_DENSITY))
+    equation = Equation(data.values, Mask(data.known), sigma, difficulty, presets.MASK_NOISE * sigma)
     restored = run(step, data, equation)
     return restored._replace(image=_trusting(restored.image, data.values, data.known, sigma))
 

@@ -73,21 +73,19 @@ def _as_in_paper(data: Observation, method: Method) -> Restored:
             Convolution(data.degradation.kernel),
             jnp.where(sigma > 0, sigma, presets.PAPER_BLUR_SIGMA),
         )
-        floor = presets.PAPER_BLUR_FLOOR * sigma**2
-        first, second = (_widened(layer, floor=floor) for layer in (step.initial, method.positions))
+        floor = method.floor * sigma**2
+        first, second = (_widened(layer, floor) for layer in (step.initial, method.positions))
         constants = {"iterations": step.solver.iterations, "epsilon": step.solver.epsilon}
         return Restored(*hierarchical_em(data.values, blur, first, second, sigma, **constants)[1][:3])
     mask = Mask(data.known)
     if pattern is not None:
         mask = Mask(repeat_pattern(pattern, whole(data.known.shape)), pattern.shape[:2])
     mixture = step.initial if step.given else in_colour(step.initial, data.values.shape[2])
-    if not step.given and mask.period == (1, 1):
-        mixture = _widened(mixture, gain=presets.PAPER_NOISE_GAIN)
     sigma = jnp.where(sigma > 0, sigma, presets.PAPER_SIGMA)
     return Restored(*map_em(data.values, mask, mixture, sigma, step.solver)[:3])
 
 
-def _widened(mixture: Mixture, gain: float = 1.0, floor: Float[ArrayLike, ""] = 0.0) -> Mixture:
+def _widened(mixture: Mixture, floor: Float[ArrayLike, ""]) -> Mixture:
     """The paper's M-step can only narrow a Gaussian that noise hides, so under noise they start wider."""
     unit = jnp.eye(mixture.means.shape[1])[None]
-    return mixture._replace(covariances=gain * mixture.covariances + floor * unit)
+    return mixture._replace(covariances=mixture.covariances + floor * unit)

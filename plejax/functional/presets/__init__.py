@@ -10,9 +10,8 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from plejax.functional.presets import pictures, volumes
-from plejax.functional.recipes import Recipe, Recipes, Trial
-from plejax.solvers import MapEM
+from plejax.functional.presets import table
+from plejax.functional.recipes import Layout, Recipes, Trial
 from plejax.spec.preset import Preset
 
 # Less noise than this counts as none: float32 cannot factor covariances whose floor is so low.
@@ -29,6 +28,8 @@ MASK_NOISE = 0.8
 FILL_ERROR = 3.0
 # With this share of a noisy tile known, the denoising recipe beats the one for masks.
 MOSTLY_KNOWN = 0.7
+# A mask's noise levels stop rising at this density of known pixels.
+LEAST_DENSITY = 0.03
 # With this share of the pixels known, the patches soon forget their smooth start.
 DENSE = 0.25
 # The conjugate-gradient iterations that are then spent on that start.
@@ -91,10 +92,6 @@ PAPER_SIGMA = 3.0
 PAPER_BLUR_SIGMA = 1.0
 # The paper's kernels are 5x5.
 PAPER_KERNEL_RADIUS = 2
-# Its M-step can only narrow a Gaussian that noise hides, so to denoise, its covariances start larger.
-PAPER_NOISE_GAIN = 4.0
-# For the same reason, to deblur, this many times sigma^2 is added to their diagonal.
-PAPER_BLUR_FLOOR = 8.0
 # The side of the largest patch.
 LARGEST_PATCH = 20
 # The side of the smallest tile, whose half still holds such a patch.
@@ -112,11 +109,6 @@ def smallest_tile(shape: tuple[int, ...]) -> list[int]:
         return [SMALLEST_TILE] * 2
     depth = min(shape) if min(shape) <= THIN_DEPTH else SMALLEST_VOLUME_TILE
     return [depth if axis == np.argmin(shape) else SMALLEST_VOLUME_TILE for axis in range(len(shape))]
-
-
-def paper(colour: bool, known: float) -> Recipe:
-    """The paper's recipe. It has small patches with 30 % of the pixels known, and large ones with 20 %."""
-    return Recipe(6 if colour else 12 if known < 0.25 else 8, 18, MapEM())
 
 
 def coarse_side(side: int) -> int:
@@ -137,17 +129,16 @@ def zoom_noise(factor: int) -> float:
     return 9.0 * math.sqrt(max(factor - 2, 0)) * factor / 3
 
 
-def recipes(preset: Preset, colour: bool, volume: bool = False) -> Recipes:
-    """The recipes of any preset but the paper's."""
+def recipes(preset: Preset, layout: Layout) -> Recipes:
+    """A preset's recipe for each kind of problem."""
     if isinstance(preset, Trial):
         return Recipes._make([preset.recipe] * len(Recipes._fields))
-    return _named(preset, colour, volume)
+    return _named(preset, layout)
 
 
 @functools.lru_cache(64)
-def _named(preset: Preset, colour: bool, volume: bool) -> Recipes:
-    for_pictures = {"fast": pictures.fast, "balanced": pictures.balanced, "best": pictures.best}[preset.name]
-    named = volumes.recipes(preset.name) if volume else for_pictures(colour)
+def _named(preset: Preset, layout: Layout) -> Recipes:
     return Recipes._make(
-        recipe.adjusted(preset.patch_size, preset.epsilon, preset.iterations) for recipe in named
+        recipe.adjusted(preset.patch_size, preset.epsilon, preset.iterations)
+        for recipe in table.recipes(table.shipped(), preset.name, layout)
     )
