@@ -12,17 +12,21 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from plejax.spec.axes import Size, per_axis
 
-# An edge spans few dimensions. This share of a smooth isotropic spectrum orders the other atoms by
-# frequency; without it they are set by rounding, and the paper's zoom loses a decibel as it iterates.
-_COMPLETION = 5e-5
-# Blurs of one edge span fewer still, so the direction's own covariance completes a position basis.
-_POSITION_COMPLETION = 1.0
-SOFTNESS = 2.0
+# An edge's covariance has a low rank, so a smooth isotropic covariance is added to it, with this weight
+# relative to its trace. That orders the remaining atoms by frequency. Without it they are set by rounding
+# errors, and the paper's zoom loses a decibel as it iterates.
+_ISOTROPIC_WEIGHT = 5e-5
+# The few blurred copies of one edge span too few dimensions to define a position basis, so the covariance of
+# all edges in the same direction is added to theirs, with this weight.
+_DIRECTION_WEIGHT = 1.0
+# The default width in pixels of a synthetic edge, whose profile is tanh(distance / softness).
+EDGE_SOFTNESS = 2.0
+# The widths in pixels of the blurred copies of an edge whose PCA gives a position basis.
 _POSITION_BLURS = (0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0)
 
 
 def frozen(array: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-    """`array`, made safe to hand out from a cache."""
+    """Make `array` read-only and return it, so that a cache can share it safely."""
     array.flags.writeable = False
     return array
 
@@ -64,19 +68,23 @@ def _direction_covariance(size: int, angle: float, softness: float) -> Float[np.
 
 
 def _pca(covariance: Float[np.ndarray, "N N"]) -> tuple[Float[np.ndarray, "N N"], Float[np.ndarray, " N"]]:
-    """The principal atoms, with the first replaced by DC and the rest re-orthogonalised, and eigenvalues."""
+    """The eigenvectors of a patch covariance, as columns, and its eigenvalues, from the largest down.
+
+    As in the paper, the first eigenvector is replaced by the constant (DC) atom, and the others are
+    orthogonalised against it.
+    """
     size = math.isqrt(len(covariance))
-    smooth = dct_basis(size) / np.arange(1, size * size + 1) @ dct_basis(size).T
-    eigenvalues, atoms = np.linalg.eigh(covariance + _COMPLETION * np.trace(covariance) * smooth)
+    isotropic = dct_basis(size) / np.arange(1, size * size + 1) @ dct_basis(size).T
+    eigenvalues, atoms = np.linalg.eigh(covariance + _ISOTROPIC_WEIGHT * np.trace(covariance) * isotropic)
     atoms = atoms[:, ::-1].copy()
     atoms[:, 0] = 1 / size
-    atoms, triangle = np.linalg.qr(atoms)
-    return atoms * np.where(np.diag(triangle) < 0, -1, 1), eigenvalues[::-1]
+    atoms, upper = np.linalg.qr(atoms)
+    return atoms * np.where(np.diag(upper) < 0, -1, 1), eigenvalues[::-1]
 
 
 @functools.cache
 def directional_bases(
-    size: int, directions: int, softness: float = SOFTNESS
+    size: int, directions: int, softness: float = EDGE_SOFTNESS
 ) -> tuple[Float[np.ndarray, "directions N N"], Float[np.ndarray, "directions N"]]:
     """The PCA basis B_k and its eigenvalues for each of `directions` angles from 0 to pi.
 
@@ -98,10 +106,11 @@ def position_bases(
     for index in range(directions):
         angle = np.pi * index / directions
         distance = _distance(size, angle).ravel()
-        completion = _POSITION_COMPLETION * _direction_covariance(size, angle, 1.0)
+        direction_term = _DIRECTION_WEIGHT * _direction_covariance(size, angle, 1.0)
         for place, shift in enumerate(size * ((np.arange(positions) + 0.5) / positions - 0.5)):
             edges = np.stack([_edge(distance - shift, blur) for blur in _POSITION_BLURS])
             edges -= edges.mean(axis=1, keepdims=True)
-            # Both polarities, on any gray level: the mean vanishes and DC leads.
-            bases[index, place] = _pca(edges.T @ edges / len(edges) + 255.0**2 + completion)[0]
+            # The edges stand for both polarities on any gray level. So their mean is zero, and the added
+            # constant, which is the gray level's variance, makes DC the first atom.
+            bases[index, place] = _pca(edges.T @ edges / len(edges) + 255.0**2 + direction_term)[0]
     return frozen(bases)

@@ -1,4 +1,4 @@
-"""Linear filters of a whole tile, as products with a matrix along each axis; of a volume, slice by slice."""
+"""Linear filters of a whole tile, as a matrix product along each axis. Volumes are filtered by slice."""
 
 import functools
 
@@ -13,7 +13,7 @@ from plejax.core.linalg import matmul
 def along_axes(
     rows: Float[ArrayLike, "h H"], columns: Float[ArrayLike, "w W"], image: Float[Array, "*D H W C"]
 ) -> Float[Array, "*D h w C"]:
-    """A separable linear map: one matrix down the image and one across it."""
+    """The separable linear map `rows @ plane @ columns.T`, applied to each channel of each slice."""
     down, across = jnp.asarray(rows, image.dtype), jnp.asarray(columns, image.dtype)
     planes = jnp.moveaxis(image, -1, 0).reshape(-1, *image.shape[-3:-1])
     planes = jax.vmap(lambda plane: matmul(matmul(down, plane), across.T))(planes)
@@ -21,7 +21,7 @@ def along_axes(
 
 
 def smooth(image: Float[Array, "*S C"], width: Float[ArrayLike, ""]) -> Float[Array, "*S C"]:
-    """A Gaussian blur of any width, which may be traced."""
+    """A Gaussian blur of standard deviation `width`, which may be traced. Borders are renormalised."""
     distances = (jnp.arange(side, dtype=image.dtype) for side in image.shape[-3:-1])
     squares = [((pixels[:, None] - pixels[None]) / width) ** 2 / 2 for pixels in distances]
     rows, columns = (jnp.where(square < 20, jnp.exp(-jnp.minimum(square, 20)), 0) for square in squares)
@@ -32,17 +32,20 @@ def smooth(image: Float[Array, "*S C"], width: Float[ArrayLike, ""]) -> Float[Ar
 
 def cosines(side: int) -> Float[Array, "side side"]:
     """`dct_matrix`, computed in the program so that it is not compiled in as a constant."""
-    turns = (jnp.outer(jnp.arange(side), 2 * jnp.arange(side) + 1) % (4 * side)).astype(float)
+    phases = (jnp.outer(jnp.arange(side), 2 * jnp.arange(side) + 1) % (4 * side)).astype(float)
     return (
-        jnp.cos(turns * (np.pi / 2 / side))
+        jnp.cos(phases * (np.pi / 2 / side))
         * (jnp.where(jnp.arange(side) == 0, 1.0, 2.0)[:, None] / side) ** 0.5
     )
 
 
-def tabulated(
+def interpolate_table(
     table: Float[Array, "G G C C"], down: Float[Array, " h"], across: Float[Array, " w"]
 ) -> Float[Array, "h w C C"]:
-    """A table that spans 0 to 0.5 cycles per pixel along each axis, interpolated at these frequencies."""
+    """Interpolate a table of matrices bilinearly at the vertical and horizontal frequencies given.
+
+    The table spans 0 to 0.5 cycles per pixel along each axis, and is taken to be even in both.
+    """
     count = len(table)
     rows, columns = (
         jnp.maximum(
@@ -56,23 +59,27 @@ def tabulated(
 
 
 def mix(matrices: Float[Array, "H W C C"], image: Float[Array, "*D H W C"]) -> Float[Array, "*D H W C"]:
-    """The channels of each pixel, times the matrix of its row and column."""
+    """Multiply each pixel's vector of channels by the matrix for its row and column."""
     return (jnp.broadcast_to(matrices, (*image.shape, image.shape[-1])) * image[..., None, :]).sum(axis=-1)
 
 
 def apply_filter(table: Float[Array, "G G C C"], image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
-    """Mix the channels by a matrix that depends on frequency, with reflecting borders."""
+    """Filter an image in the DCT domain, which makes its borders reflect.
+
+    `table` holds the frequency response, as a matrix between channels at each frequency from 0 to 0.5 cycles
+    per pixel along each axis.
+    """
     if len(table) == 1:
         return matmul(image, table[0, 0].T)
     sides = image.shape[-3:-1]
-    response = tabulated(table, *(jnp.arange(side, dtype=float) / (2 * side) for side in sides))
+    response = interpolate_table(table, *(jnp.arange(side, dtype=float) / (2 * side) for side in sides))
     rows, columns = map(cosines, sides)
     return along_axes(rows.T, columns.T, mix(response, along_axes(rows, columns, image)))
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def shrink(image: Float[Array, "H W C"], shape: tuple[int, ...]) -> Float[Array, "h w C"]:
-    """The image's lowest frequencies as a smaller image, in which white noise keeps its level."""
+    """Downscale to `shape` by truncating the orthonormal DCT, so that white noise keeps its level."""
     rows, columns = (matmul(cosines(shape[i]).T, cosines(image.shape[i])[: shape[i]]) for i in (0, 1))
     return along_axes(rows, columns, image)
 
@@ -84,9 +91,11 @@ def merge_scales(
     share: Float[ArrayLike, ""],
     reach: Float[ArrayLike, ""],
 ) -> Float[Array, "H W C"]:
-    """Take this `share` of the lowest frequencies from an estimate of the shrunk image.
+    """Correct the low frequencies of `fine` with `coarse`, an estimate of the image after `shrink`.
 
-    The share falls smoothly, over `reach` of that image's frequencies; a sharp cut would ring.
+    Along an axis where `coarse` has n pixels, the k-th DCT coefficient of the difference between the two is
+    weighted by exp(-(k / (reach n))^2), because a sharp cut-off would ring. `share` scales the whole
+    correction.
     """
 
     def enlarge(side: int, length: int) -> Float[Array, "length side"]:

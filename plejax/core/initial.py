@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from plejax.core.bases import SOFTNESS, dct_basis, directional_bases, frozen, position_bases
+from plejax.core.bases import EDGE_SOFTNESS, dct_basis, directional_bases, frozen, position_bases
 from plejax.core.mixture import Mixture
 from plejax.spec.axes import Size, per_axis
 
@@ -34,6 +34,7 @@ def initial_eigenvalues(size: int) -> Float[np.ndarray, " n"]:
 def _from_bases(
     bases: Float[np.ndarray, "K n n"], eigenvalues: ArrayLike | None
 ) -> Float[np.ndarray, "K n n"]:
+    """The covariance B diag(eigenvalues) B^T of each basis B, by default with `initial_eigenvalues`."""
     spectrum = (
         initial_eigenvalues(math.isqrt(bases.shape[1])) if eigenvalues is None else np.asarray(eigenvalues)
     )
@@ -41,9 +42,9 @@ def _from_bases(
 
 
 def edge_covariances(
-    size: int, directions: int, softness: float = SOFTNESS, eigenvalues: ArrayLike | None = None
+    size: int, directions: int, softness: float = EDGE_SOFTNESS, eigenvalues: ArrayLike | None = None
 ) -> Float[np.ndarray, "K n n"]:
-    """Those of `edge_mixture`, in gray and on the host."""
+    """The covariances of `edge_mixture` for one channel, as a NumPy array."""
     bases = np.concatenate([directional_bases(size, directions, softness)[0], dct_basis(size)[None]])
     return _from_bases(bases, eigenvalues)
 
@@ -51,7 +52,7 @@ def edge_covariances(
 def position_covariances(
     size: int, directions: int, positions: int = 12, eigenvalues: ArrayLike | None = None
 ) -> Float[np.ndarray, "K n n"]:
-    """Those of `position_mixture`, on the host."""
+    """The covariances of `position_mixture`, as a NumPy array."""
     bases = position_bases(size, directions, positions).reshape(-1, size**2, size**2)
     return _from_bases(np.concatenate([bases, np.stack([dct_basis(size)] * positions)]), eigenvalues)
 
@@ -61,10 +62,10 @@ def edge_mixture(
     channels: int = 1,
     directions: int = 18,
     *,
-    softness: float = SOFTNESS,
+    softness: float = EDGE_SOFTNESS,
     eigenvalues: Float[ArrayLike, " n"] | None = None,
 ) -> Mixture:
-    """The paper's start: `directions` edge bases, then the DCT, all with the same eigenvalues.
+    """The paper's initial mixture: `directions` edge bases, then the DCT, all with the same eigenvalues.
 
     Channels are independent, which makes the first E-step run per channel under one joint selection.
     """
@@ -94,14 +95,15 @@ def stationary_mixture(
     stripes: tuple[float, ...] = (),
     spacing: tuple[float, ...] | None = None,
 ) -> Mixture:
-    """The default start: oriented and isotropic stationary fields.
+    """The default initial mixture: patches of oriented and isotropic stationary Gaussian fields.
 
     There are `directions` sharp fields, three quarters as many soft ones, three isotropic ones, and
     `directions` band-pass ones for each frequency (cycles per pixel) in `stripes`. Patch means are
     projected out, so this suits solvers that remove them. `chroma` is as in `mixture_from_covariances`.
 
-    With three sides as `size`, the oriented fields are sheets, and `directions` fibres follow the soft ones.
-    `spacing` is a pixel's side along each axis, where 1 is an ordinary picture's.
+    With three sides as `size`, the sharp and soft fields are correlated within planes, and are followed by
+    `directions` fields that are correlated along lines, like fibres. `spacing` is the distance between
+    samples along each axis, where 1 is that between an ordinary picture's pixels.
     """
     return mixture_from_covariances(
         stationary_covariances(size, directions, stripes, spacing), channels, chroma
@@ -109,7 +111,10 @@ def stationary_mixture(
 
 
 def _orientations(count: int, axes: int) -> Float[np.ndarray, "count axes"]:
-    """Unit vectors spread over half a circle; or over half a sphere, starting with the axes."""
+    """`count` unit vectors, spread over half a circle for two axes and over half a sphere for three.
+
+    On the sphere, the axes come first, and each further vector is the one farthest from those before it.
+    """
     if axes == 2:
         angles = np.pi * np.arange(count) / max(count, 1)
         return np.stack([np.cos(angles), np.sin(angles)], axis=1)
@@ -124,13 +129,14 @@ def _orientations(count: int, axes: int) -> Float[np.ndarray, "count axes"]:
 def stationary_covariances(
     size: Size, directions: int, stripes: tuple[float, ...], spacing: tuple[float, ...] | None = None
 ) -> Float[np.ndarray, "K n n"]:
-    """Those of `stationary_mixture`, in gray and on the host."""
+    """The covariances of `stationary_mixture` for one channel, as a NumPy array."""
     patch = per_axis(size)
-    axes, places = len(patch), np.indices(patch).reshape(len(patch), -1).T * np.array(spacing or 1.0)
-    lags = places[:, None] - places
+    axes, positions = len(patch), np.indices(patch).reshape(len(patch), -1).T * np.array(spacing or 1.0)
+    lags = positions[:, None] - positions
     squares = (lags**2).sum(axis=2)
 
     def field(vector: Float[np.ndarray, " A"], around: float, along: float) -> Float[np.ndarray, "n n"]:
+        """A correlation matrix with the length scale `along` parallel to `vector`, and `around` across it."""
         parallel = (lags @ vector) ** 2
         distance = np.sqrt(np.maximum(squares - parallel, 0) / around**2 + parallel / along**2)
         return (1 + distance) * np.exp(-distance)  # Matern 3/2: rough, but differentiable.
@@ -139,11 +145,11 @@ def stationary_covariances(
         return field(np.zeros(axes), width, width)
 
     fields = [
-        variance * (field(vector, around, along) + rough * isotropic(1.0))
-        for count, variance, around, along, rough in (
+        variance * (field(vector, around, along) + fine_weight * isotropic(1.0))
+        for count, variance, around, along, fine_weight in (
             (directions, 1700.0, 10.0, 1.0, 0.01),  # Sharp edges and lines.
             (3 * directions // 4, 1000.0, 18.0, 1.5, 0.003),  # Softer, straighter ones.
-            (directions * (axes > 2), 1000.0, 1.5, 15.0, 0.003),  # Fibres, and texture that lasts.
+            (directions * (axes > 2), 1000.0, 1.5, 15.0, 0.003),  # Fibres, in volumes only.
         )
         for vector in _orientations(count, axes)
     ]
@@ -153,5 +159,5 @@ def stationary_covariances(
         for frequency in stripes
         for vector in _orientations(directions, axes)
     ]
-    centre = np.eye(len(places)) - 1 / len(places)
-    return frozen(centre @ np.stack(fields) @ centre)
+    remove_mean = np.eye(len(positions)) - 1 / len(positions)
+    return frozen(remove_mean @ np.stack(fields) @ remove_mean)

@@ -1,4 +1,4 @@
-"""What a JPEG's quantisation says about the picture that was compressed."""
+"""Constraining an estimate to the quantisation intervals of a JPEG's DCT coefficients."""
 
 from typing import NamedTuple
 
@@ -16,31 +16,42 @@ class Cells(NamedTuple):
     """How far each DCT coefficient of the true picture can be from the decoded picture's."""
 
     colours: Float[ArrayLike, "C C"]
-    """From the image's channels to the file's components."""
+    """The matrix from the image's channels to the file's colour components."""
     reach: Float[ArrayLike, "C 8 8"]
+    """The largest distance for each component and each frequency of a block."""
     subsampling: Int[ArrayLike, "C 2"]
+    """Each component's subsampling factors, down and across."""
     origin: Int[ArrayLike, "2"]
     """Where the image's first pixel lies on the file's grid of blocks."""
 
 
 def _block_cosines(length: int, factor: Int[Array, ""], origin: Int[Array, ""]) -> Float[Array, "n length"]:
-    """Each block's lowest eight cosines, block after block, where a sample stands for `factor` pixels."""
+    """The matrix of the block DCT along an axis of `length` pixels, with eight rows for each block.
+
+    A component that is subsampled by `factor` has blocks of 8 * `factor` pixels, of which only the lowest
+    eight frequencies are taken. `origin` is the first pixel's position on the grid of blocks.
+    """
     side = BLOCK * factor
     block, frequency = (part[:, None] for part in divmod(jnp.arange(BLOCK * (length // BLOCK + 2)), BLOCK))
-    owner, position = (part[None] for part in divmod(jnp.arange(length) + origin % side, side))
-    turns, span = (frequency * (2 * position + 1)).astype(float), side.astype(float)
-    wave = jnp.cos(np.pi / 2 * turns / span) * jnp.sqrt(jnp.where(frequency == 0, 1.0, 2.0) / span)
-    return jnp.where(block == owner, wave, 0)
+    pixel_block, position = (part[None] for part in divmod(jnp.arange(length) + origin % side, side))
+    phases, span = (frequency * (2 * position + 1)).astype(float), side.astype(float)
+    wave = jnp.cos(np.pi / 2 * phases / span) * jnp.sqrt(jnp.where(frequency == 0, 1.0, 2.0) / span)
+    return jnp.where(block == pixel_block, wave, 0)
 
 
 @jax.jit
 def confine(
     cells: Cells, decoded: Float[Array, "H W C"], known: Bool[Array, "H W C"], estimate: Float[Array, "H W C"]
 ) -> Float[Array, "H W C"]:
-    """Limit an estimate to one that would, more or less, be stored as the same file."""
+    """Pull `estimate` towards the pictures that would be compressed to the same file as `decoded`.
+
+    Each block DCT coefficient c of their difference becomes L tanh(c / L), where L is its bound in `cells`.
+    Pixels that are not `known` are left as they are.
+    """
     change = jnp.where(known, estimate - decoded, 0)
 
     def excess(plane: Array, reach: Array, factors: Array) -> Array:
+        """The part of one component's change that exceeds the bounds, as an image."""
         rows, columns = (
             _block_cosines(plane.shape[i], factors[i], jnp.asarray(cells.origin)[i]) for i in (0, 1)
         )
@@ -48,7 +59,7 @@ def confine(
         limits = jnp.tile(
             reach * jnp.sqrt(factors.prod().astype(float)), (len(rows) // BLOCK, len(columns) // BLOCK)
         )[..., None]
-        # A soft limit, as the mean of a Gaussian cut to the cell would give.
+        # The limit is soft, like the mean of a Gaussian that is truncated to the quantisation interval.
         return along_axes(rows.T, columns.T, coefficients - limits * jnp.tanh(coefficients / limits))[..., 0]
 
     colours = jnp.asarray(cells.colours, change.dtype)

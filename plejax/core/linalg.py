@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from plejax.core.loops import map_each
 
 AnyArray: TypeAlias = Any
-"""NumPy's or JAX's."""
+"""A NumPy or JAX array."""
 
 
 def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -22,15 +22,15 @@ def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."
 
 
 def row_sums(rows: Float[Array, "*batch N"]) -> Float[Array, "*batch 1"]:
-    """As a product, which on a CPU is three times faster than a sum."""
+    """The sum of each row, computed as a matrix product, which on a CPU is three times faster than `sum`."""
     return matmul(rows, jnp.ones((rows.shape[-1], 1), rows.dtype))
 
 
 def cholesky(matrix: Float[Array, "M M"]) -> Float[Array, "M M"]:
-    """The lower factor, or NaN if the matrix is not positive definite.
+    """The lower Cholesky factor, or NaN if the matrix is not positive definite.
 
-    The diagonal is raised by a few roundings, so that a matrix which is only singular to working
-    precision factors at any scale.
+    The diagonal is raised by a few relative rounding errors, so that a matrix which is singular only to
+    working precision can be factored at any scale.
     """
     jitter = 8 * jnp.finfo(matrix.dtype).eps * jnp.eye(len(matrix), dtype=matrix.dtype)
     return lax.linalg.cholesky(matrix + jitter * matrix, symmetrize_input=False)
@@ -48,14 +48,14 @@ def whitener(factor: Float[Array, "M M"]) -> Float[Array, "M M"]:
 
 @jax.custom_jvp
 def inverses(matrices: Float[Array, "B M M"]) -> Float[Array, "B M M"]:
-    """Of positive definite matrices."""
-    white = map_each(lambda matrix: whitener(cholesky(matrix)), matrices)
-    return matmul(white.mT, white)
+    """The inverse of each of a stack of positive definite matrices."""
+    inverse_factors = map_each(lambda matrix: whitener(cholesky(matrix)), matrices)
+    return matmul(inverse_factors.mT, inverse_factors)
 
 
 @inverses.defjvp
-def _inverses_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """Two products, which cost far less than differentiating the factorisation."""
+def _inverses_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """d(A^-1) = -A^-1 dA A^-1, which costs far less than differentiating the factorisation."""
     inverse = inverses(*primals)
     return inverse, -matmul(matmul(inverse, tangents[0]), inverse)
 
@@ -75,29 +75,31 @@ def conjugate_gradients(
     limit: Any = None,
     precondition: Callable[[Any], Any] = lambda x: x,
 ) -> Float[AnyArray, "*shape"]:
-    """Steps from zero towards the x with `apply(x) = target`, until the residual has fallen 10,000 times.
+    """Solve `apply(x) = target` from x = 0, stopping early once the residual's norm has fallen by 10^4.
 
-    JAX's own solver is differentiated as if it had converged, which a few steps have not. `limit` is a
-    further bound on the steps, which may be traced. `precondition` is a rough inverse of `apply`.
+    JAX's own solver is differentiated as if it had converged, which is wrong after only a few steps, so this
+    one is differentiated through its steps. `iterations` must be static; `limit` is a second bound on the
+    steps, which may be traced. `precondition` is a rough inverse of `apply`.
     """
     xp, limit = namespace(target), iterations if limit is None else limit
-    first = precondition(target)
-    energy = (target * first).sum()
-    enough = 1e-8 * energy + 1e-12
+    first_direction = precondition(target)
+    # The squared norm of the residual, in the preconditioner's metric.
+    norm2 = (target * first_direction).sum()
+    tolerance = 1e-8 * norm2 + 1e-12
 
     def step(index: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
-        solution, residual, direction, energy = state
-        active, pushed = (energy > enough) & (index < limit), apply(direction)
-        rate = xp.where(active, energy / xp.where(active, (direction * pushed).sum(), 1), 0)
-        residual = residual - rate * pushed
-        towards = precondition(residual)
-        left = (residual * towards).sum()
-        turn = xp.where(active, left / xp.where(active, energy, 1), 0)
-        return solution + rate * direction, residual, towards + turn * direction, left
+        solution, residual, direction, norm2 = state
+        active, applied = (norm2 > tolerance) & (index < limit), apply(direction)
+        alpha = xp.where(active, norm2 / xp.where(active, (direction * applied).sum(), 1), 0)
+        residual = residual - alpha * applied
+        preconditioned = precondition(residual)
+        next_norm2 = (residual * preconditioned).sum()
+        beta = xp.where(active, next_norm2 / xp.where(active, norm2, 1), 0)
+        return solution + alpha * direction, residual, preconditioned + beta * direction, next_norm2
 
-    state = xp.zeros_like(target), target, first, energy
+    state = xp.zeros_like(target), target, first_direction, norm2
     if xp is jnp:
         return lax.fori_loop(0, iterations, step, state)[0]
     for index in range(min(iterations, limit)):
-        state = step(index, state) if state[3] > enough else state
+        state = step(index, state) if state[3] > tolerance else state
     return state[0]

@@ -1,7 +1,7 @@
-"""Loops whose grain suits the platform that the program is lowered for.
+"""Loops whose chunk size suits the platform that the program is compiled for.
 
-A CPU is fastest on what fits its cache. On an accelerator each turn of a loop is a launch, so it gets as much
-at once as memory allows.
+A CPU is fastest on chunks that fit its cache. On an accelerator each iteration costs a kernel launch, so its
+chunks are as large as memory allows.
 """
 
 import functools
@@ -17,7 +17,11 @@ from jaxtyping import Array, Bool, Int
 def scan_chunks(
     function: Callable[[Any, Any], tuple[Any, Any]], carry: Any, items: Any, cpu: int, accelerator: int
 ) -> tuple[Any, Any]:
-    """`lax.scan` over chunks of `items` of up to these sizes. `function` gives an output for each item."""
+    """`lax.scan` over chunks of `items`, a pytree of arrays that share their first axis.
+
+    `function(carry, chunk)` returns the next carry and an output for each item of the chunk. `cpu` and
+    `accelerator` are the largest chunk sizes on those platforms.
+    """
     total = len(jax.tree.leaves(items)[0])
 
     def in_chunks(size: int, carry: Any, items: Any) -> tuple[Any, Any]:
@@ -44,9 +48,10 @@ def fold_selected(
     cpu: int,
     accelerator: int,
 ) -> Any:
-    """Feed `function` the indices that are selected, in chunks of these sizes that are padded with P.
+    """Accumulate `carry = function(carry, indices)` over chunks of the indices where `selected` is true.
 
-    The work follows the selection's size, so there is no reverse-mode derivative.
+    `cpu` and `accelerator` are the chunk sizes on those platforms. The last chunk is padded with the
+    out-of-range index P. The number of chunks depends on the data, so there is no reverse-mode derivative.
     """
     total = len(selected)
 
@@ -61,10 +66,12 @@ def fold_selected(
 
 
 def map_each(function: Callable[..., Any], *stacks: Any, accelerator: int | None = None) -> Any:
-    """`vmap`, over at most so many entries at once; and on a CPU, a loop.
+    """Map `function` over the first axis of `stacks`: by a loop on a CPU, and by `vmap` elsewhere.
 
-    Every factorisation goes through this. Batched LAPACK calls wait for XLA's thread pool from inside it, so
-    as many of them as there are cores deadlock; tiles run on that many threads.
+    `accelerator` bounds the number of entries that `vmap` takes at once.
+
+    Every factorisation goes through this. A batched LAPACK call waits for XLA's thread pool from inside that
+    pool, so one such call on every core is a deadlock, and tiles do run on a thread for every core.
     """
     traced_once = jax.jit(function)
 

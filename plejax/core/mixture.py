@@ -54,9 +54,9 @@ def m_step(
         return scatter.at[blocks.labels].add(matmul(residuals.mT, residuals))
 
     scatter = fold_blocks(add_scatter, jnp.zeros_like(prior.covariances), sort_into_blocks(labels, count))
-    filled = (sizes > 0)[:, None, None]
-    evidence = jnp.where(filled, sizes[:, None, None] + shrinkage, 1)
-    covariances = (scatter + shrinkage * prior.covariances) / evidence + epsilon * jnp.eye(size)[None]
-    # One extra patch each keeps an empty cluster in the running.
+    nonempty = (sizes > 0)[:, None, None]
+    sample_counts = jnp.where(nonempty, sizes[:, None, None] + shrinkage, 1)
+    covariances = (scatter + shrinkage * prior.covariances) / sample_counts + epsilon * jnp.eye(size)[None]
+    # Counting one extra patch in each cluster keeps an empty one's weight above 0, so it can be selected.
     weights = jnp.where(prior.weights > 0, sizes + 1, 0)
-    return Mixture(means, jnp.where(filled, covariances, prior.covariances), weights / weights.sum())
+    return Mixture(means, jnp.where(nonempty, covariances, prior.covariances), weights / weights.sum())

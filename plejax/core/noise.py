@@ -1,9 +1,9 @@
-"""Noise that is not white and even, and the linear maps that make it so.
+"""Whitening of noise that is correlated or depends on the signal.
 
-The model is y = U f + level(U f) * n. The level follows each channel's intensity, and n is
-stationary, with a spectrum that may tie channels together. Dividing by the level and filtering by the
-spectrum's inverse root leaves white noise, which is all that the solvers have to know about. The slices of a
-volume are independent.
+The model is y = U f + level(U f) * n. The level is a standard deviation that follows each channel's
+intensity, and n is stationary noise, which may be correlated between pixels and between channels. Dividing by
+the level and filtering by the inverse square root of n's power spectrum leaves white noise, the only kind
+that the solvers handle. The noise is independent between the slices of a volume.
 """
 
 import dataclasses
@@ -15,86 +15,96 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from plejax.core.bases import dct_matrix
-from plejax.core.filters import along_axes, apply_filter, cosines, mix, smooth, tabulated
+from plejax.core.filters import along_axes, apply_filter, cosines, interpolate_table, mix, smooth
 from plejax.core.linalg import matmul
 from plejax.core.operators import Operator, in_fourier, transfer
 from plejax.spec.axes import spatial
 
-# A level is at least a channel's range over this: float32 cannot factor covariances with a lower floor.
-_MOST_CONTRAST = 4000.0
-# The median is found with tanh(this * residual / sigma), a smooth stand-in for the sign.
+# The noise level is raised to at least a channel's range divided by this. With less noise, float32 cannot
+# factor the covariances.
+_MAX_RANGE_TO_NOISE = 4000.0
+# `keep_median` replaces the sign of a residual by the smooth tanh(this * residual / noise level).
 _MEDIAN_SHARPNESS = 4.0
-# The ranges of intensity that each get a correction of their own.
+# The number of intensity bins for which `keep_median` estimates separate corrections.
 _MEDIAN_BINS = 5
-# A range with fewer pixels than this is hardly corrected.
-_MEDIAN_INERTIA = 100.0
+# Added to the second derivative in the Newton step of `keep_median`, so that a bin with fewer than about this
+# many pixels is hardly corrected.
+_MEDIAN_DAMPING = 100.0
 
 
 class NoiseModel(NamedTuple):
-    """All that the solvers know about noise."""
+    """The noise's level and spectrum, as arrays that compiled code can take."""
 
     intensities: Float[ArrayLike, "C K"]
-    """Rising, for each channel."""
+    """The knots of each channel's variance curve, in increasing order."""
     variances: Float[ArrayLike, "C K"]
     """level^2 at those intensities: positive, linear between them, and constant beyond."""
     whitener: Float[ArrayLike, "G G C C"]
-    """The inverse root of n's spectrum, from 0 to 0.5 cycles per pixel; G is 1 if n is white."""
+    """The inverse square root of n's power spectrum, from 0 to 0.5 cycles per pixel; G is 1 if n is white."""
 
 
 class Whitening(NamedTuple):
-    """An invertible affine map of one image, after which its noise is white."""
+    """The invertible affine map `filter(image / level + shift)`, which makes one image's noise white."""
 
     level: Float[Array, "*S C"]
-    """The noise's level at each pixel, over `sigma`."""
+    """The noise's standard deviation at each pixel, divided by `sigma`."""
     shift: Float[Array, "*S C"]
+    """The offset at each pixel."""
     table: Float[Array, "G G C C"]
-    """The filter that follows."""
+    """The filter's frequency response, as `apply_filter` takes it."""
     inverse: Float[Array, "G G C C"]
-    """The filter that undoes it."""
+    """The frequency response of the inverse filter."""
     sigma: Float[Array, ""]
-    """The level of the white noise that is left."""
+    """The standard deviation of the white noise in the mapped image."""
 
 
 @jax.jit
 def stabilising(model: NoiseModel, image: Float[Array, "*S C"], width: Float[ArrayLike, ""]) -> Whitening:
-    """The map that evens out the level alone, and so keeps every pixel to itself.
+    """The map that makes the noise's variance uniform. It has no filter, so it acts on each pixel alone.
 
-    This is the variance-stabilising transform (the integral of 1 / level), linearised at the image blurred
-    to this `width`. Being linear, it is undone without bias whatever the noise's distribution.
+    This is the variance-stabilising transform (the integral of 1 / level), linearised around the image after
+    a Gaussian blur of this `width`. Being linear, it is inverted without bias whatever the noise's
+    distribution.
     """
 
     def channel(knots: Array, variances: Array, guess: Array) -> tuple[Array, Array]:
-        variances = jnp.maximum(variances, (jnp.ptp(guess) / _MOST_CONTRAST) ** 2)
-        roots = jnp.sqrt(variances)
-        integrals = jnp.cumsum(2 * jnp.diff(knots, prepend=knots[:1]) / (roots + jnp.roll(roots, 1)))
+        """One channel's level and shift: x / level + shift is the transform's tangent at `guess`."""
+        variances = jnp.maximum(variances, (jnp.ptp(guess) / _MAX_RANGE_TO_NOISE) ** 2)
+        knot_levels = jnp.sqrt(variances)
+        integrals = jnp.cumsum(
+            2 * jnp.diff(knots, prepend=knots[:1]) / (knot_levels + jnp.roll(knot_levels, 1))
+        )
         guess = jnp.clip(guess, knots[0], knots[-1])
-        below = jnp.clip(jnp.searchsorted(knots, guess, method="compare_all") - 1, 0, len(knots) - 2)
-        slopes = jnp.diff(variances) / jnp.maximum(jnp.diff(knots), 1e-20)
-        beyond = guess - knots[below]
-        level = jnp.sqrt(jnp.maximum(variances[below] + slopes[below] * beyond, variances.min()))
-        return level, integrals[below] + 2 * beyond / (roots[below] + level) - guess / level
+        segment = jnp.clip(jnp.searchsorted(knots, guess, method="compare_all") - 1, 0, len(knots) - 2)
+        variance_slopes = jnp.diff(variances) / jnp.maximum(jnp.diff(knots), 1e-20)
+        past_knot = guess - knots[segment]
+        level = jnp.sqrt(
+            jnp.maximum(variances[segment] + variance_slopes[segment] * past_knot, variances.min())
+        )
+        return level, integrals[segment] + 2 * past_knot / (knot_levels[segment] + level) - guess / level
 
     knots, variances = (jnp.asarray(field, image.dtype) for field in model[:2])
     level, shift = jax.vmap(channel, in_axes=(0, 0, -1), out_axes=-1)(knots, variances, smooth(image, width))
-    sigma, unit = jnp.sqrt((level**2).mean()), jnp.eye(image.shape[-1], dtype=image.dtype)[None, None]
-    return Whitening(level / sigma, shift * sigma, unit, unit, sigma)
+    sigma, identity = jnp.sqrt((level**2).mean()), jnp.eye(image.shape[-1], dtype=image.dtype)[None, None]
+    return Whitening(level / sigma, shift * sigma, identity, identity, sigma)
 
 
 @jax.jit
 def whitening(model: NoiseModel, image: Float[Array, "*S C"], width: Float[ArrayLike, ""]) -> Whitening:
-    """The map that also flattens the spectrum."""
+    """The map of `stabilising`, followed by the filter that flattens the noise's spectrum."""
     table = jnp.asarray(model.whitener, image.dtype)
     return stabilising(model, image, width)._replace(table=table, inverse=jnp.linalg.inv(table))
 
 
 @jax.jit
 def colour_detail(map: Whitening, image: Float[Array, "*S C"]) -> Float[Array, "C C"]:
-    """The covariance between the mapped channels' detail, in units of what noise alone would give."""
+    """The covariance between the whitened channels after a band-pass filter. Pure noise gives about I."""
     down, across = (jnp.arange(side // 2, dtype=image.dtype) / (2 * side) for side in image.shape[-3:-1])
     rows, columns = (cosines(side)[: side // 2] for side in image.shape[-3:-1])
     coefficients = along_axes(rows, columns, image / map.level + map.shift)
-    white = mix(tabulated(map.table, down, across), coefficients)
-    # A difference of Gaussians of widths 1 and 3, which passes little beyond these frequencies.
+    white = mix(interpolate_table(map.table, down, across), coefficients)
+    # The filter is a difference of Gaussians of widths 1 and 3. It passes little above a quarter of a cycle
+    # per pixel, so only the lower half of each axis's frequencies is computed.
     squares = 2 * np.pi**2 * (down[:, None, None] ** 2 + across[None, :, None] ** 2)
     band = jnp.broadcast_to(jnp.exp(-squares) - jnp.exp(-9 * squares), (*white.shape[:-1], 1))
     detail = (band * white).reshape(-1, image.shape[-1]) / map.sigma
@@ -103,13 +113,19 @@ def colour_detail(map: Whitening, image: Float[Array, "*S C"]) -> Float[Array, "
 
 @jax.jit
 def turned(map: Whitening, detail: Float[Array, "C C"]) -> Whitening:
-    """The map, then the rotation that puts the colour with most detail where solvers expect brightness."""
+    """Append to the map a rotation of the channels onto the principal axes of `detail`.
+
+    The colour with the most detail goes to the first DCT vector over channels, which the solvers treat as
+    luminance, and the others to the following vectors. A rotation leaves white noise white.
+    """
     axes = jnp.linalg.eigh(jax.lax.stop_gradient(detail))[1][:, ::-1]
     # An eigenvector's sign is arbitrary; this one keeps an ordinary photograph's colours nearly as they are.
     target = jnp.asarray(dct_matrix(len(detail)), detail.dtype)
     signs = jnp.where((axes.T * target).sum(axis=1, keepdims=True) < 0, -1.0, 1.0)
-    turn = matmul(target.T, signs * axes.T)[None, None]
-    return map._replace(table=matmul(turn, map.table), inverse=matmul(map.inverse, turn.swapaxes(2, 3)))
+    rotation = matmul(target.T, signs * axes.T)[None, None]
+    return map._replace(
+        table=matmul(rotation, map.table), inverse=matmul(map.inverse, rotation.swapaxes(2, 3))
+    )
 
 
 @jax.jit
@@ -122,7 +138,7 @@ def whiten(map: Whitening, image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
 def unwhiten(
     map: Whitening, image: Float[Array, "*S C"], white: Float[Array, "*S C"], changed: Float[Array, "*S C"]
 ) -> Float[Array, "*S C"]:
-    """The image that whitens to `changed`, given that `image` whitens to `white`."""
+    """Map `changed` back to the image's domain, given that `white` is `whiten(map, image)`."""
     return image + map.level * apply_filter(map.inverse, changed - white)
 
 
@@ -146,23 +162,28 @@ def whiten_blur(
     known: Bool[Array, "*S C"],
     width: Float[ArrayLike, ""],
 ) -> tuple[Whitening, WhitenedBlur, Float[Array, "*S C"]]:
-    """A map that scales each channel, and a blur of the scaled image and its data, whose noise is flat.
+    """Rewrite a deblurring problem so that its noise is about white.
 
-    A level that varies from pixel to pixel cannot be moved through a blur, so the noise is whitened in the
-    data term, and the unknown stays an ordinary picture.
+    A noise level that varies from pixel to pixel does not commute with a blur. So the noise is whitened in
+    the data term, and the unknown image is only scaled by a constant for each channel.
+
+    Returns:
+        The map that scales the channels, the operator on the scaled image, and the whitened observation.
     """
-    even, table = stabilising(model, image, width), jnp.asarray(model.whitener, image.dtype)
-    typical = jnp.sqrt((even.level**2).mean(axis=spatial(image), keepdims=True))
-    scaling = even._replace(level=jnp.broadcast_to(typical, image.shape), shift=jnp.zeros_like(image))
+    stabiliser, table = stabilising(model, image, width), jnp.asarray(model.whitener, image.dtype)
+    typical = jnp.sqrt((stabiliser.level**2).mean(axis=spatial(image), keepdims=True))
+    scaling = stabiliser._replace(level=jnp.broadcast_to(typical, image.shape), shift=jnp.zeros_like(image))
     *slices, rows, columns, channels = image.shape
-    flatten = tabulated(
+    whitener = interpolate_table(
         table, jnp.fft.fftfreq(rows, dtype=image.dtype), jnp.fft.rfftfreq(columns, dtype=image.dtype)
     )
-    flatten = jnp.moveaxis(flatten, (2, 3), (0, 1)).reshape(channels, channels, *[1] * len(slices), rows, -1)
-    response = flatten.astype(complex) * transfer(kernel, image.shape[:-1])[None, None]
-    # Only half of the level's logarithm is evened out, and only above the typical one: a few
-    # conjugate-gradient steps cannot cope with a wider range of weights.
-    weights = jnp.where(known, jnp.minimum(jnp.sqrt(typical / even.level), 1), 0)
+    whitener = jnp.moveaxis(whitener, (2, 3), (0, 1)).reshape(
+        channels, channels, *[1] * len(slices), rows, -1
+    )
+    response = whitener.astype(complex) * transfer(kernel, image.shape[:-1])[None, None]
+    # Exact whitening would weight each pixel by typical / level. The square root of that is used, capped at
+    # 1, because a few conjugate-gradient steps cannot cope with a wider range of weights.
+    weights = jnp.where(known, jnp.minimum(jnp.sqrt(typical / stabiliser.level), 1), 0)
     return scaling, WhitenedBlur(response, weights), weights * apply_filter(table, image / typical)
 
 
@@ -176,11 +197,13 @@ def keep_flux(
 ) -> Float[Array, "*S C"]:
     """Give `estimate` the local mean of the known pixels, changing it most where the noise is highest.
 
-    Evening out the level trusts dark pixels more than bright ones, which would dim a faint image.
+    Variance stabilisation weights dark pixels more than bright ones, which would dim a faint image.
     """
     variance = map.level**2
-    lost, total = (smooth(jnp.where(known, part, 0), width) for part in (observed - estimate, variance))
-    return estimate + variance * lost / (total + 1e-6)
+    mean_residual, mean_variance = (
+        smooth(jnp.where(known, part, 0), width) for part in (observed - estimate, variance)
+    )
+    return estimate + variance * mean_residual / (mean_variance + 1e-6)
 
 
 @jax.jit
@@ -190,21 +213,21 @@ def keep_median(
     known: Bool[Array, "*S C"],
     estimate: Float[Array, "*S C"],
 ) -> Float[Array, "*S C"]:
-    """Move `estimate` to the median of the known pixels that are about as bright.
+    """Shift `estimate` so that its residuals have a median of zero in each bin of intensity.
 
-    A gamma curve or clipping shifts the mean of noisy values, but no rising function moves their median.
-    This is one Newton step on a smooth form of the absolute error.
+    A gamma curve or clipping biases the mean of noisy values, but the median commutes with any increasing
+    function. The shift is one Newton step on a smoothed absolute error over the known pixels.
     """
     level, guess = map.sigma * map.level, smooth(estimate, 1.0)
-    signs = jnp.tanh(_MEDIAN_SHARPNESS * (observed - estimate) / level)
-    slopes = _MEDIAN_SHARPNESS * (1 - signs**2) + 0.1
+    soft_signs = jnp.tanh(_MEDIAN_SHARPNESS * (observed - estimate) / level)
+    sign_derivatives = _MEDIAN_SHARPNESS * (1 - soft_signs**2) + 0.1
     low, span = guess.min(spatial(guess), keepdims=True), jnp.ptp(guess, spatial(guess), keepdims=True)
     position = (guess - low) / jnp.maximum(span, 2 * map.sigma) * (_MEDIAN_BINS - 1)
-    shares = jnp.maximum(
+    bin_weights = jnp.maximum(
         1 - jnp.abs(position[None] - jnp.arange(_MEDIAN_BINS, dtype=float).reshape(-1, *[1] * guess.ndim)), 0
     )
-    pull, stiffness = (
-        (shares * jnp.where(known, part, 0)[None]).sum(range(1, guess.ndim), keepdims=True)
-        for part in (signs, slopes)
+    descent, curvature = (
+        (bin_weights * jnp.where(known, part, 0)[None]).sum(range(1, guess.ndim), keepdims=True)
+        for part in (soft_signs, sign_derivatives)
     )
-    return estimate + level * (shares * pull / (stiffness + _MEDIAN_INERTIA)).sum(axis=0)
+    return estimate + level * (bin_weights * descent / (curvature + _MEDIAN_DAMPING)).sum(axis=0)

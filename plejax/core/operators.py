@@ -15,7 +15,7 @@ from plejax.spec.axes import Size, per_axis, samples
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
-    """A dataclass field that is part of the compiled program's structure."""
+    """A dataclass field that `jit` treats as static, so that a new value compiles a new program."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 
@@ -62,7 +62,7 @@ class Operator(abc.ABC):
         )
 
     def precondition(self, image: Float[Array, "*S C"], weight: Float[ArrayLike, ""]) -> Float[Array, "*S C"]:
-        """A rough inverse of U^T U + weight, up to a factor, which speeds `proximal` up. By default, none."""
+        """Apply a rough inverse of U^T U + weight, up to a factor, for `proximal`. The default is I."""
         return image
 
     def __matmul__(self, inner: "Operator") -> "Composition":
@@ -132,15 +132,15 @@ class Convolution(Operator):
 
     def __call__(self, image: Float[Array, "*S C"]) -> Float[Array, "*_ C"]:
         kernel = jnp.asarray(self.kernel, image.dtype)
-        reach = [((side - 1) // 2, side // 2) for side in kernel.shape]
+        padding = [((side - 1) // 2, side // 2) for side in kernel.shape]
         if self.border not in ("reflect", "wrap", "valid"):
             raise ValueError(f"border must be 'reflect', 'wrap' or 'valid', not {self.border!r}")
         if self.border == "reflect":
-            image = jnp.pad(image, (*reach, (0, 0)), mode="symmetric")
+            image = jnp.pad(image, (*padding, (0, 0)), mode="symmetric")
         shape = image.shape[:-1]
         blurred = in_fourier(lambda spectra: spectra * transfer(kernel, shape)[None], image)
         inside = tuple(
-            slice(before, side - after) for (before, after), side in zip(reach, shape, strict=True)
+            slice(before, side - after) for (before, after), side in zip(padding, shape, strict=True)
         )
         return blurred if self.border == "wrap" else blurred[inside]
 
@@ -160,12 +160,16 @@ class Composition(Operator):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class StrongBlur(Operator):
-    """`operator`, which is nearly a convolution by a `kernel` that leaves little of most frequencies."""
+    """`operator` with a Fourier preconditioner, for a blur that nearly removes most frequencies.
+
+    The preconditioner takes the operator to be a circular convolution by `kernel`, with the transfer function
+    H, and divides each frequency by |H|^2 + weight + `floor`.
+    """
 
     operator: Operator
     kernel: Float[Array, "*k"]
     floor: Float[ArrayLike, ""]
-    """No frequency is taken to have a smaller squared gain: the convolution is not all of the operator."""
+    """Added to |H|^2, because the convolution only approximates the operator."""
 
     def __call__(self, image: Float[Array, "*S C"]) -> Float[Array, "..."]:
         return self.operator(image)
@@ -176,14 +180,14 @@ class StrongBlur(Operator):
 
 
 def in_fourier(change: Callable[[Array], Array], image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
-    """The image after a change to the stack of its channels' `rfftn`."""
+    """Apply `change` to the `rfftn` of the channels, stacked along a first axis, and transform back."""
     axes = range(1, image.ndim)
     spectra = jnp.fft.rfftn(jnp.moveaxis(image, -1, 0), axes=axes)
     return jnp.moveaxis(jnp.fft.irfftn(change(spectra), image.shape[:-1], axes), 0, -1)
 
 
 def transfer(kernel: Float[Array, "*k"], shape: tuple[int, ...]) -> Complex[Array, "*_"]:
-    """What a convolution multiplies the `rfftn` of an image of this shape by."""
+    """The kernel's transfer function: what a circular convolution multiplies an image's `rfftn` by."""
     places = (
         (jnp.arange(extent) - extent // 2) % side for extent, side in zip(kernel.shape, shape, strict=True)
     )

@@ -27,33 +27,38 @@ def patch_grid(
     """Corners every `stride` pixels, with one on each border so that every pixel is covered.
 
     `offset`, from 0 to `stride - 1` on each axis, moves the grid up and left. The number of corners
-    does not depend on it, so it may be traced; corners pushed over a border stay on it. One `size` is a
-    square's; a volume needs three.
+    does not depend on it, so it may be traced; corners pushed over a border stay on it. A single number as
+    `size` means a square patch, so a volume needs three.
     """
     patch, axes = per_axis(size), []
     if stride > max(patch):
         raise ValueError(f"a stride of {stride} leaves gaps between patches of side {max(patch)}")
-    for axis, hop in enumerate(patch_strides(patch, stride)):
+    for axis, spacing in enumerate(patch_strides(patch, stride)):
         last = shape[axis] - patch[axis]
         if offset is None or not last:
-            steps = hop * jnp.arange(math.ceil(last / hop) + 1)
+            steps = spacing * jnp.arange(math.ceil(last / spacing) + 1)
         else:
-            steps = hop * jnp.arange(math.ceil((last + hop - 1) / hop) + 1) - jnp.asarray(offset)[axis]
+            steps = (
+                spacing * jnp.arange(math.ceil((last + spacing - 1) / spacing) + 1)
+                - jnp.asarray(offset)[axis]
+            )
         axes.append(jnp.clip(steps, 0, last))
     return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1)
 
 
 def _folded(shape: tuple[int, ...]) -> tuple[int, ...]:
-    # Channels are folded into the columns, which makes each row of a patch one contiguous run.
+    """The shape with channels folded into the columns, which makes each row of a patch contiguous."""
     return (*shape[:-2], shape[-2] * shape[-1])
 
 
 def _starts(corners: Int[Array, "*batch A"], channels: int) -> Int[Array, "P A"]:
+    """The corners as indices into an image whose channels are folded into its columns."""
     axes = corners.shape[-1]
     return corners.reshape(-1, axes) * jnp.array([_folded((1,) * axes + (channels,))], corners.dtype)
 
 
-def _dimensions(axes: int) -> tuple[tuple[int, ...], ...]:
+def _dimension_numbers(axes: int) -> tuple[tuple[int, ...], ...]:
+    """The dimension numbers with which `lax.gather` and `lax.scatter_add` move one patch per corner."""
     return tuple(range(1, axes + 1)), (), tuple(range(axes))
 
 
@@ -65,7 +70,7 @@ def extract_patches(
     patches = lax.gather(
         image.reshape(_folded(image.shape)),
         _starts(corners, image.shape[-1]),
-        lax.GatherDimensionNumbers(*_dimensions(len(extent))),
+        lax.GatherDimensionNumbers(*_dimension_numbers(len(extent))),
         extent,
         mode="promise_in_bounds",
     )
@@ -84,7 +89,7 @@ def add_patches(
 
 
 def blank_canvas(shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "*canvas"]:
-    """Zeros for an image, with channels folded into the columns."""
+    """A zero image for `add_to_canvas`, with channels folded into the columns. Reshape it when done."""
     return jnp.zeros(_folded(shape), dtype)
 
 
@@ -94,25 +99,28 @@ def add_to_canvas(
     corners: Int[Array, "*batch A"],
     patch: tuple[int, ...],
 ) -> Float[Array, "*canvas"]:
-    """`add_patches` for loops, which would copy a carry with a channel axis at every turn."""
+    """`add_patches` on an image whose channels are folded into its columns, as from `blank_canvas`.
+
+    Loops accumulate into this form, because a carry with a channel axis would be copied at every iteration.
+    """
     channels = patches.shape[-1] // math.prod(patch)
     return lax.scatter_add(
         canvas,
         _starts(corners, channels),
         patches.reshape(-1, *_folded((*patch, channels))),
-        lax.ScatterDimensionNumbers(*_dimensions(len(patch))),
+        lax.ScatterDimensionNumbers(*_dimension_numbers(len(patch))),
         mode="promise_in_bounds",
     )
 
 
-def _profile(side: int, width: Float[ArrayLike, ""]) -> Float[Array, " side"]:
+def _gaussian_profile(side: int, width: Float[ArrayLike, ""]) -> Float[Array, " side"]:
     return jnp.exp(-0.5 * ((jnp.arange(side, dtype=float) - (side - 1) / 2) / width) ** 2)
 
 
 def patch_window(size: Size, channels: int, width: Float[ArrayLike, ""]) -> Float[Array, " N"]:
     """Gaussian weights, `width` pixels wide, for averaging patches; infinite width is the plain mean."""
     return jnp.repeat(
-        functools.reduce(jnp.kron, (_profile(side, width) for side in per_axis(size))), channels
+        functools.reduce(jnp.kron, (_gaussian_profile(side, width) for side in per_axis(size))), channels
     )
 
 
@@ -123,19 +131,22 @@ def coverage(
     patch: tuple[int, ...],
     width: Float[ArrayLike, ""],
 ) -> Float[Array, "*S 1"]:
-    """The sum over these patches of their weights times `patch_window`, in an image of this shape."""
+    """The total weight at each pixel, which normalises an average of patches.
+
+    It is the sum over the patches of their `weights` times `patch_window`, in an image of this `shape`.
+    """
     places = [length - side + 1 for length, side in zip(shape, patch, strict=False)]
     total = jnp.zeros(places, weights.dtype).at[jnp.unstack(corners, axis=-1)].add(weights)
     for axis, side in enumerate(patch):
         padded = jnp.pad(total, [(side - 1,) * 2 if other == axis else (0, 0) for other in range(len(patch))])
         shifted = (lax.slice_in_dim(padded, shift, shift + shape[axis], axis=axis) for shift in range(side))
-        # Fused into one loop, each pass would be computed again for every shift of the next.
-        total = lax.optimization_barrier(sum(map(jnp.multiply, _profile(side, width), shifted)))
+        # Without the barrier, XLA fuses the axes' passes and recomputes each for every shift of the next.
+        total = lax.optimization_barrier(sum(map(jnp.multiply, _gaussian_profile(side, width), shifted)))
     return total[..., None]
 
 
 def patch_shape(values: int, channels: int, axes: int = 2, size: Size | None = None) -> tuple[int, ...]:
-    """The sides of a patch with this many values: `size` if that is given, and else equal ones."""
+    """The sides of a patch with this many values: `size`, checked, or equal sides if it is None."""
     patch = per_axis(size or round((values / channels) ** (1 / axes)), axes)
     if math.prod(patch) * channels != values or len(patch) != axes:
         kind = "an image" if axes == 2 else "a volume"

@@ -1,4 +1,4 @@
-"""Masks that repeat a small cell."""
+"""Periodic masks, each described by one period, its cell."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,7 @@ def repeat_pattern(cell: Bool[AnyArray, "*period C"], box: Sequence[range]) -> B
 
 
 def grid_pattern(factor: tuple[int, ...], channels: int) -> Bool[np.ndarray, "*factor C"]:
-    """The cell of a zoom's samples."""
+    """The cell of a subsampling by `factor`, in which only the first pixel is known."""
     cell = np.zeros((*factor, channels), bool)
     cell[(0,) * len(factor)] = True
     return cell
@@ -28,7 +28,7 @@ def bayer_pattern(name: str) -> Bool[np.ndarray, "2 2 3"]:
 
 
 def most_observed(known: Bool[np.ndarray, "*S C"], patch: tuple[int, ...]) -> int:
-    """The most known values in any patch."""
+    """The largest number of known values in any patch with these sides."""
     counts = known.sum(axis=-1)
     for side in patch:
         sums = np.insert(counts.cumsum(axis=0), 0, 0, axis=0)

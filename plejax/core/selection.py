@@ -22,24 +22,29 @@ from plejax.core.wiener import WienerFilter
 Penalty = Callable[[Mixture, Float[Array, " K"]], Float[Array, " K"]]
 Rule = Penalty | Literal["paper", "marginal"]
 
-# Patches scored in one product on a CPU, where their pairwise products must fit the cache.
+# The number of patches scored by one matrix product on a CPU, few enough for their terms to fit the cache.
 _CPU_CHUNK = 128
-# The same on an accelerator, where each product costs a launch.
+# The number of patches scored by one matrix product on an accelerator, where each costs a kernel launch.
 _ACCELERATOR_CHUNK = 16384
-# A product runs a quarter faster when its columns fill whole vector registers.
+# The number of Gaussians is padded to a multiple of this, because a matrix product runs a quarter faster when
+# its columns fill whole vector registers.
 _LANES = 16
 
 
-def _log_volume(covariance: Float[Array, "N N"]) -> Float[Array, ""]:
-    """log |Sigma|. Most of the variance of a patch's mean is set aside first, or its rounding breaks ties."""
+def _covariance_log_det(covariance: Float[Array, "N N"]) -> Float[Array, ""]:
+    """log |Sigma|, computed so that a large variance of the patch's mean does not spoil its precision.
+
+    Rounding errors from that variance would decide between Gaussians that should tie. So most of it, c 1 1^T,
+    is subtracted before factoring, and put back by the matrix determinant lemma.
+    """
     ones = jnp.ones(len(covariance), covariance.dtype)
-    flat = lax.stop_gradient(0.99 / cho_solve((cholesky(covariance), True), ones).sum())
-    factor = cholesky(covariance - flat)
-    return log_det(factor) + jnp.log1p(flat * cho_solve((factor, True), ones).sum())
+    mean_variance = lax.stop_gradient(0.99 / cho_solve((cholesky(covariance), True), ones).sum())
+    factor = cholesky(covariance - mean_variance)
+    return log_det(factor) + jnp.log1p(mean_variance * cho_solve((factor, True), ones).sum())
 
 
 def _paper_penalty(mixture: Mixture, log_dets: Float[Array, " K"]) -> Float[Array, " K"]:
-    return map_each(_log_volume, mixture.covariances)
+    return map_each(_covariance_log_det, mixture.covariances)
 
 
 def _marginal_penalty(mixture: Mixture, log_dets: Float[Array, " K"]) -> Float[Array, " K"]:
@@ -97,17 +102,17 @@ def energies(
     """
     total, size = observations.shape
     lags, index = np.arange(size // 2 + 1)[:, None], np.arange(size)[None, :]
-    repeats = np.where((lags == 0) | (2 * lags == size), 1, 2)[None].astype(observations.dtype)
-    quadratic = filters.precision[:, index + 0 * lags, (index + lags) % size] * repeats
-    pull = matmul(filters.precision, filters.observed_mean[..., None])[..., 0]
-    coefficients = jnp.concatenate([quadratic.reshape(len(penalty), -1), -2 * pull], axis=1).T
+    multiplicity = np.where((lags == 0) | (2 * lags == size), 1, 2)[None].astype(observations.dtype)
+    quadratic = filters.precision[:, index + 0 * lags, (index + lags) % size] * multiplicity
+    precision_mean = matmul(filters.precision, filters.observed_mean[..., None])[..., 0]
+    coefficients = jnp.concatenate([quadratic.reshape(len(penalty), -1), -2 * precision_mean], axis=1).T
     coefficients = jnp.pad(coefficients, ((0, 0), (0, -len(penalty) % _LANES)))
-    constants = penalty + (pull * filters.observed_mean).sum(axis=1)
+    constants = penalty + (precision_mean * filters.observed_mean).sum(axis=1)
 
     def score(_: None, chunk: Float[Array, "S M"]) -> tuple[None, Float[Array, "S K"]]:
-        twice = jnp.concatenate([chunk, chunk], axis=1)
+        doubled = jnp.concatenate([chunk, chunk], axis=1)
         products = [
-            lax.mul(chunk, lax.slice_in_dim(twice, lag, lag + size, axis=1)) for lag in range(len(lags))
+            lax.mul(chunk, lax.slice_in_dim(doubled, lag, lag + size, axis=1)) for lag in range(len(lags))
         ]
         return None, matmul(jnp.concatenate([*products, chunk], axis=1), coefficients)
 

@@ -16,10 +16,10 @@ from plejax.core.mixture import Mixture
 
 
 class WienerFilter(NamedTuple):
-    """One Gaussian seen through one operator, or a stack of them."""
+    """The filter of one Gaussian under one patch operator, or a stack of K such filters."""
 
     gain: Float[Array, "*K N M"]
-    """W."""
+    """W = Sigma U^T C^-1."""
     mean: Float[Array, "*K N"]
     """mu."""
     observed_mean: Float[Array, "*K M"]

@@ -24,7 +24,7 @@ class LoopSettings:
     """The settings that `Splitting` and `Refinement` share."""
 
     rounds: int = static(8)
-    """Times the prior is learned, each at a lower noise level."""
+    """How many times the prior is learned, each time at a lower noise level s."""
     steps: int = static(2)
     """Denoising and data steps in a round."""
     stride: int = static(3)
@@ -36,17 +36,18 @@ class LoopSettings:
     last_noise: float = 3.0
     """s in the last round."""
     coupling: float = 1.0
-    """The ADMM penalty: the data step is held to the denoised image by `coupling * sigma^2 / s^2`."""
+    """The ADMM penalty: the data step weights its distance to the denoised image by
+    `coupling * sigma^2 / s^2`."""
     momentum: float = 0.65
-    """The share of the last move that is repeated."""
+    """The fraction of the data step's last change that is added again to the denoiser's input."""
     feedback: float = 1.3
     """The dual step: 1 is ADMM, 0 is half-quadratic splitting, 2 or more diverges."""
     memory: float = 1.0
-    """The share of the multiplier kept from step to step."""
+    """The factor on the previous multiplier in each dual update: 1 is ADMM, and less makes it decay."""
     select_from: float = 1.1
     """Patches are classified or matched on a blend of the denoiser's output (0) and input (1)."""
     learn_from: float = 0.45
-    """The same blend, for the image that covariances are learned from."""
+    """Covariances are learned from a blend of the denoiser's output (0) and input (1)."""
     floor: float = 0.02
     """Learned covariances get `floor * s^2` on their diagonal."""
     window: float = 2.5
@@ -55,7 +56,8 @@ class LoopSettings:
     """An aggregation weight exponent: patches are weighted by the share of noise that their filter passes,
     to the power `-trust`."""
     sharpening: float | None = None
-    """From 0 to 1.5: pushes a filter's gains towards 0 and 1, as a prior learned from noise needs."""
+    """From 0 to 1.5: how strongly the eigenvalues of each Wiener filter are pushed towards 0 and 1, which
+    helps when the covariances were learned from noisy patches."""
     least: Any = None
     """A lower bound on the result: a number, or one for each channel."""
 
@@ -88,11 +90,15 @@ class SplittingState(NamedTuple):
 
 
 def grid_offset(index: Int[Array, ""], patch: tuple[int, ...], stride: int) -> Int[Array, " A"]:
-    """Hops of half a stride down the diagonals of a cell, so that successive grids differ most."""
-    hop = index * (stride // 2)
-    drift = index // 2 * (1 - stride % 2)  # An even stride would otherwise repeat after two hops.
-    hops = jnp.stack([hop + index // 3, hop + drift, hop + index // stride][-len(patch) :])
-    return hops % jnp.array(patch_strides(patch, stride))
+    """The offset of the patch grid in round `index`.
+
+    It moves diagonally by about half a stride each round, so that successive grids differ as much as
+    possible.
+    """
+    shift = index * (stride // 2)
+    drift = index // 2 * (1 - stride % 2)  # An even stride would otherwise repeat after two rounds.
+    shifts = jnp.stack([shift + index // 3, shift + drift, shift + index // stride][-len(patch) :])
+    return shifts % jnp.array(patch_strides(patch, stride))
 
 
 def admm_steps(
@@ -104,14 +110,22 @@ def admm_steps(
     learn: Callable[[Any, Iterates, Int[Array, ""], Float[Array, ""]], tuple[Any, Denoiser]],
     prior: Any = None,
 ) -> Steps:
-    """The loop, with a round to a step and the denoiser's last output as its result.
+    """The splitting loop as `Steps`. One step is one round, and the result is the denoiser's last output.
 
-    `learn(prior, iterates, round, s)` returns the next prior and the round's denoiser.
+    `learn(prior, iterates, round, s)` returns the updated prior and the round's denoiser. With u the
+    multiplier, a round then repeats these updates `settings.steps` times:
+
+        x = denoise(noisy)
+        z = argmin |U z - y|^2 + coupling (sigma / s)^2 |z - (x - u)|^2
+        u = memory u + feedback (z - x)
+        noisy = z + momentum (z - previous z) + u
     """
     fraction = jnp.arange(settings.rounds + 1, dtype=float) / max(settings.rounds - 1, 1)
-    levels = settings.first_noise * (settings.last_noise / settings.first_noise) ** jnp.minimum(fraction, 1)
+    noise_levels = settings.first_noise * (settings.last_noise / settings.first_noise) ** jnp.minimum(
+        fraction, 1
+    )
 
-    def fit(anchor: Array, guess: Array, noise: Array) -> Float[Array, "*S C"]:
+    def data_step(anchor: Array, guess: Array, noise: Array) -> Float[Array, "*S C"]:
         weight = settings.coupling * (sigma / noise) ** 2
         return operator.proximal(observed, anchor, weight, guess, settings.data_iterations)
 
@@ -124,20 +138,20 @@ def admm_steps(
         return (data_term + settings.coupling * gap / noise**2) / start.size
 
     def init() -> SplittingState:
-        fitted = fit(start, start, levels[0])
+        fitted = data_step(start, start, noise_levels[0])
         iterates = Iterates(start, fitted, jnp.zeros_like(start), fitted)
         return SplittingState(jnp.zeros((), int), iterates, prior)
 
     def step(state: SplittingState) -> tuple[SplittingState, Info]:
         # JAX clamps an index to the array, so rounds beyond the last stay at the last level.
-        noise, next_noise = levels[state.iteration], levels[state.iteration + 1]
+        noise, next_noise = noise_levels[state.iteration], noise_levels[state.iteration + 1]
         learned, denoise = learn(state.prior, state.iterates, state.iteration, noise)
 
         def alternate(last: Iterates, level: Float[Array, ""]) -> tuple[Iterates, None]:
             denoised = denoise(last.noisy)
             if settings.least is not None:
                 denoised = jnp.maximum(denoised, jnp.broadcast_to(settings.least, denoised.shape))
-            fitted = fit(denoised - last.multiplier, last.fitted, level)
+            fitted = data_step(denoised - last.multiplier, last.fitted, level)
             multiplier = settings.memory * last.multiplier + settings.feedback * (fitted - denoised)
             noisy = fitted + settings.momentum * (fitted - last.fitted) + multiplier
             return Iterates(denoised, fitted, multiplier, noisy), None

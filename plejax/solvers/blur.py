@@ -1,4 +1,4 @@
-"""Fitting a Gaussian blur's width and the noise level, by gradient on a mixture's marginal likelihood.
+"""Fitting a Gaussian blur's width and the noise level, by maximising a mixture's marginal likelihood.
 
 Blurring a stationary field only blurs its autocovariance, so the likelihood is cheap and smooth in the width.
 """
@@ -19,7 +19,8 @@ from plejax.core.mixture import Mixture
 from plejax.core.selection import energies, penalties
 from plejax.core.wiener import wiener_filters
 
-_STEPS = 20
+# The number of optimiser steps on the logarithms of the width and of sigma.
+_RPROP_STEPS = 20
 
 
 @jax.jit
@@ -31,30 +32,31 @@ def fit_blur(
 
     size = math.isqrt(patches.shape[1])
     features = jnp.asarray(dct_basis(size).T[1:], patches.dtype)
-    seen = matmul(patches, features.T)
+    coefficients = matmul(patches, features.T)
 
     def loss(
-        logs: Float[Array, "2"], weights: Float[Array, " K"]
+        log_params: Float[Array, "2"], weights: Float[Array, " K"]
     ) -> tuple[Float[Array, ""], Float[Array, " K"]]:
-        covariances = sharp.blurred_covariances(size, jnp.exp(logs[0]))
+        """The mean negative log-likelihood at (log width, log sigma), and the mean responsibilities."""
+        covariances = sharp.blurred_covariances(size, jnp.exp(log_params[0]))
         mixture = Mixture(jnp.zeros(covariances.shape[:2]), covariances, weights)
-        filters = wiener_filters(mixture, features, jnp.exp(logs[1]))
-        joint = -energies(filters, penalties(mixture, filters.log_det, "marginal"), seen) / 2
-        return -logsumexp(joint, axis=1).mean(), jax.nn.softmax(joint, axis=1).mean(axis=0)
+        filters = wiener_filters(mixture, features, jnp.exp(log_params[1]))
+        log_joint = -energies(filters, penalties(mixture, filters.log_det, "marginal"), coefficients) / 2
+        return -logsumexp(log_joint, axis=1).mean(), jax.nn.softmax(log_joint, axis=1).mean(axis=0)
 
-    # Rprop goes by the gradient's sign, which suits two logarithms whose curvatures differ a hundredfold.
+    # Rprop uses only the gradient's sign, which suits two parameters whose curvatures differ a hundredfold.
     optimiser = optax.rprop(0.2, max_step_size=0.3)
 
     def step(carry: tuple[Array, Array, Any], _: None) -> tuple[tuple[Array, Array, Any], None]:
-        logs, weights, state = carry
+        log_params, weights, state = carry
         # The weights take EM's closed-form step from the same evaluation.
-        gradient, weights = jax.grad(loss, has_aux=True)(logs, weights)
+        gradient, weights = jax.grad(loss, has_aux=True)(log_params, weights)
         weights = sharp.fitted_weights(weights + 1e-6)
-        moves, state = optimiser.update(gradient, state)
+        updates, state = optimiser.update(gradient, state)
         bounds = jnp.log(jnp.array([[0.2, 0.3], [5.0, 200.0]]))
-        return (jnp.clip(logs + moves, *bounds), weights, state), None
+        return (jnp.clip(log_params + updates, *bounds), weights, state), None
 
     start = jnp.log(jnp.stack([jnp.asarray(1.2), jnp.maximum(sigma, 0.3)]))
-    weights = jnp.full(sharp.COUNT, 1 / sharp.COUNT)
-    (logs, _, _), _ = lax.scan(step, (start, weights, optimiser.init(start)), length=_STEPS)
-    return jnp.exp(logs[0]), jnp.exp(logs[1])
+    weights = jnp.full(sharp.N_GAUSSIANS, 1 / sharp.N_GAUSSIANS)
+    (log_params, _, _), _ = lax.scan(step, (start, weights, optimiser.init(start)), length=_RPROP_STEPS)
+    return jnp.exp(log_params[0]), jnp.exp(log_params[1])

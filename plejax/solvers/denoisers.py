@@ -1,7 +1,8 @@
-"""The patch priors of splitting, each as a linear denoiser of whole images.
+"""The two patch priors of splitting, each as a linear denoiser of whole images.
 
-Both learn Gaussians from a `pilot` image, build Wiener filters for white noise of a given level, and
-average the filtered patches. Learning costs several times more than applying, so a denoiser is reused.
+One has a Gaussian for each cluster of a mixture, and the other for each group of similar patches. Both build
+Wiener filters for white noise of a given level, and average the filtered patches. Building the filters costs
+several times more than applying them, so a denoiser is reused.
 """
 
 import math
@@ -31,10 +32,13 @@ from plejax.core.wiener import wiener_filters
 Denoiser = Callable[[Float[Array, "*S C"]], Float[Array, "*S C"]]
 Canvas = Float[Array, "*_"]
 
-# Groups filtered at once. For a picture, `match_patches` returns a multiple of the first.
-_GROUP_CHUNKS = 16, 8192
+# The number of groups filtered at once on a CPU. For a picture, `match_patches` returns a multiple of it.
+_CPU_GROUPS = 16
+# The number of groups filtered at once on an accelerator, where each chunk costs a kernel launch.
+_ACCELERATOR_GROUPS = 8192
+# The weighted variance of ordinary texture on a scale of 0 to 255, at which `roughness` is 1.
 _TEXTURE_VARIANCE = 30.0
-# A volume's patches are classified by so many of their lowest frequencies.
+# A volume's patches are classified by only this many of their lowest DCT frequencies, to bound the cost.
 _VOLUME_ATOMS = 64
 
 
@@ -51,18 +55,22 @@ class Filtering(NamedTuple):
 
 
 def selection_matrix(patch: tuple[int, ...], channels: int, chroma_atoms: int) -> Float[np.ndarray, "M N"]:
-    """The orthonormal features a patch is classified by: all its luminance and its coarsest chroma.
+    """The orthonormal features by which a patch is classified, as rows.
 
-    Means are left out. Selection costs the square of the number of features.
+    They are the DCT atoms of the luminance, and the lowest `chroma_atoms` atoms of each colour difference.
+    The constant atoms are left out. The cost of selection grows with the square of the number of features.
     """
     atoms, colours = dct_basis(patch).T[1 : _VOLUME_ATOMS if len(patch) > 2 else None], dct_matrix(channels)
     return np.concatenate([np.kron(atoms, colours[:1]), np.kron(atoms[:chroma_atoms], colours[1:])])
 
 
-def by_symmetry(features: Float[np.ndarray, "M N"], channels: int) -> list[Float[np.ndarray, "_ N"]]:
-    """The features that half a turn keeps, and those it negates. A stationary field does not tie the two."""
-    turned = features.reshape(len(features), -1, channels)[:, ::-1].reshape(features.shape)
-    even = (features * turned).sum(axis=1) > 0
+def split_by_symmetry(features: Float[np.ndarray, "M N"], channels: int) -> list[Float[np.ndarray, "_ N"]]:
+    """Split the features into those that are even and those that are odd under a rotation by 180 degrees.
+
+    In a stationary field the two sets are uncorrelated, so they can be scored separately.
+    """
+    rotated = features.reshape(len(features), -1, channels)[:, ::-1].reshape(features.shape)
+    even = (features * rotated).sum(axis=1) > 0
     return [features[even], features[~even]]
 
 
@@ -72,7 +80,11 @@ def classify(
     patches: Float[Array, "P N"],
     noise: Float[ArrayLike, ""],
 ) -> Int[Array, " P"]:
-    """Each patch's likeliest Gaussian under white noise, by sets of features that count as independent."""
+    """Each patch's most probable Gaussian, under white noise of standard deviation `noise`.
+
+    Each matrix in `parts` gives a set of features. The sets are treated as independent, so their energies
+    add.
+    """
     energy = penalties(mixture, 0 * mixture.weights, "marginal")[None]
     for part in parts:
         filters = wiener_filters(mixture, part, noise)
@@ -81,30 +93,42 @@ def classify(
 
 
 def roughness(mixture: Mixture, features: Float[Array, "M N"]) -> Float[Array, " K"]:
-    """Each Gaussian's RMS amplitude, with fine features counting most; about 1 for ordinary texture."""
+    """Each Gaussian's RMS amplitude over the features, scaled to be about 1 for ordinary texture.
+
+    The n-th feature's variance has a weight proportional to n, so high frequencies count most.
+    """
     ranks = jnp.arange(1, len(features) + 1, dtype=float)
-    form = matmul(features.T * (ranks / ranks.sum())[None], features)
+    quadratic_form = matmul(features.T * (ranks / ranks.sum())[None], features)
     return jnp.sqrt(
-        jnp.maximum((mixture.covariances * form[None]).sum(axis=(1, 2)) / _TEXTURE_VARIANCE, 1e-4)
+        jnp.maximum((mixture.covariances * quadratic_form[None]).sum(axis=(1, 2)) / _TEXTURE_VARIANCE, 1e-4)
     )
 
 
-def _trust(gains: Float[Array, "*batch D D"], power: Float[ArrayLike, ""]) -> Float[Array, "*batch"]:
-    """A filter's weight in the average: the less it lets through, the less noise its estimate holds."""
+def _aggregation_weights(
+    gains: Float[Array, "*batch D D"], power: Float[ArrayLike, ""]
+) -> Float[Array, "*batch"]:
+    """The aggregation weight (trace(W) / D)^-power of each Wiener filter W.
+
+    A filter that passes less leaves less noise in its estimate, which therefore gets more weight.
+    """
     size = gains.shape[-1]
     return jnp.maximum(jnp.trace(gains, axis1=-2, axis2=-1) / size, 1 / size) ** -jnp.asarray(power)
 
 
-def _gains(
+def _wiener_gains(
     covariances: Float[Array, "B D D"], sharpening: Float[ArrayLike, ""] | None
 ) -> Float[Array, "B D D"]:
-    """The Wiener filters for noise of level 1, with their eigenvalues pushed towards 0 and 1."""
-    unit = jnp.eye(covariances.shape[-1], dtype=covariances.dtype)[None]
-    gains = unit - inverses(covariances + unit)
+    """The Wiener filters I - (Sigma + I)^-1, for white noise of variance 1.
+
+    With `sharpening`, each eigenvalue g is pushed towards 0 or 1 by two steps of
+    `g += sharpening * g (1 - g) (2 g - 1)`.
+    """
+    identity = jnp.eye(covariances.shape[-1], dtype=covariances.dtype)[None]
+    gains = identity - inverses(covariances + identity)
     if sharpening is None:
         return gains
     for _ in range(2):
-        gains = gains + sharpening * matmul(gains - matmul(gains, gains), 2 * gains - unit)
+        gains = gains + sharpening * matmul(gains - matmul(gains, gains), 2 * gains - identity)
     return gains
 
 
@@ -114,17 +138,21 @@ def mixture_denoiser(
     corners: Int[Array, "P A"],
     shape: tuple[int, ...],
     noise: Float[Array, " K"],
-    emphasis: Float[Array, " K"],
-    how: Filtering,
+    extra_weights: Float[Array, " K"],
+    filtering: Filtering,
 ) -> Denoiser:
-    """Filter each mean-removed patch with the zero-mean Gaussian it is labelled with."""
-    patch = how.patch
-    means = jnp.asarray(mean_projector(math.prod(patch), shape[-1]))
-    gains = _gains(mixture.covariances / noise[:, None, None] ** 2, how.sharpening)
-    gains = gains + matmul(means, jnp.eye(len(means))[None] - gains)
-    weights = _trust(gains, how.trust) * emphasis
-    gains = gains * weights[:, None, None] * patch_window(patch, shape[-1], how.window)[None, None]
-    totals = coverage(weights[labels], corners, shape, patch, how.window)
+    """A denoiser that filters each patch with the zero-mean Gaussian it is labelled with, and averages them.
+
+    The mean of each channel of a patch passes unchanged. For each Gaussian, `noise` is the standard deviation
+    that its filter assumes, and `extra_weights` multiplies its patches' aggregation weight.
+    """
+    patch = filtering.patch
+    dc_projector = jnp.asarray(mean_projector(math.prod(patch), shape[-1]))
+    gains = _wiener_gains(mixture.covariances / noise[:, None, None] ** 2, filtering.sharpening)
+    gains = gains + matmul(dc_projector, jnp.eye(len(dc_projector))[None] - gains)
+    weights = _aggregation_weights(gains, filtering.trust) * extra_weights
+    gains = gains * weights[:, None, None] * patch_window(patch, shape[-1], filtering.window)[None, None]
+    totals = coverage(weights[labels], corners, shape, patch, filtering.window)
     sorted_patches = sort_into_blocks(labels, len(gains))
 
     def denoise(image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
@@ -143,20 +171,24 @@ def group_denoiser(
     groups: Int[Array, "G M A"],
     noise: Float[Array, " G"],
     floor: Float[ArrayLike, ""],
-    how: Filtering,
+    filtering: Filtering,
     reused: bool = True,
 ) -> Denoiser:
-    """Filter each group of similar patches with a Gaussian of its own, whose diagonal gains `floor` noise^2.
+    """A denoiser that filters each group of similar patches with a Gaussian learned from `pilot`.
 
-    The Gaussian is over a patch's N values, with the group's M patches as samples (as in NL-Bayes, Lebrun
-    et al. 2013). With `across` it is over the M patches, with pixels as samples, once for each decorrelated
-    channel (as in NL-Ridge, Herbreteau and Kervrann 2022). Filters that are not `reused` are never stored.
+    The Gaussian is over a patch's N values, with the group's M patches as samples (as in NL-Bayes, Lebrun et
+    al. 2013). With `filtering.across` it is over the M patches, with pixels as samples, once for each
+    decorrelated channel (as in NL-Ridge, Herbreteau and Kervrann 2022).
+
+    `noise` is the standard deviation for each group, and `floor * noise^2` is added to the diagonal of its
+    covariance. Unless the denoiser will be `reused`, its filters are built as they are applied and never
+    stored.
     """
-    patch, channels = how.patch, pilot.shape[-1]
-    if how.across and channels > 1:
+    patch, channels = filtering.patch, pilot.shape[-1]
+    if filtering.across and channels > 1:
         colours = jnp.asarray(dct_matrix(channels), pilot.dtype)
         planes = [
-            group_denoiser(plane[..., None], groups, noise, floor, how, reused)
+            group_denoiser(plane[..., None], groups, noise, floor, filtering, reused)
             for plane in jnp.unstack(matmul(pilot, colours.T), axis=-1)
         ]
 
@@ -168,47 +200,52 @@ def group_denoiser(
         return denoise_planes
 
     pixels, members = math.prod(patch), groups.shape[1]
-    window, blank = patch_window(patch, channels, how.window), blank_canvas(pilot.shape, pilot.dtype)
-    averaging = jnp.asarray(np.tile(np.eye(channels) / pixels, (pixels, 1)), pilot.dtype)
-    precedence = jnp.arange(1, members + 1, dtype=pilot.dtype)[None] ** -jnp.asarray(how.ranking)
+    window, blank = patch_window(patch, channels, filtering.window), blank_canvas(pilot.shape, pilot.dtype)
+    channel_averager = jnp.asarray(np.tile(np.eye(channels) / pixels, (pixels, 1)), pilot.dtype)
+    rank_weights = jnp.arange(1, members + 1, dtype=pilot.dtype)[None] ** -jnp.asarray(filtering.ranking)
 
-    def spread(levels: Float[Array, "B _ C"]) -> Float[Array, "B _ _"]:
-        return levels if channels == 1 else jnp.tile(levels, (1, 1, pixels))
+    def tile_means(means: Float[Array, "B _ C"]) -> Float[Array, "B _ _"]:
+        return means if channels == 1 else jnp.tile(means, (1, 1, pixels))
 
     def learn(where: Int[Array, "B M A"], noise: Float[Array, " B"]) -> tuple[Array, ...]:
+        """For a chunk of groups: the means to subtract, the Wiener filters and the aggregation weights."""
         patches = extract_patches(pilot, where, patch)
-        own = matmul(patches, averaging)
-        levels = own.mean(axis=1, keepdims=True)
-        levels = levels if how.centring is None else levels + how.centring * (own - levels)
-        samples = (patches - spread(levels)) / noise[:, None, None]
-        samples = samples if how.across else samples.mT
+        patch_means = matmul(patches, channel_averager)
+        means = patch_means.mean(axis=1, keepdims=True)
+        means = means if filtering.centring is None else means + filtering.centring * (patch_means - means)
+        samples = (patches - tile_means(means)) / noise[:, None, None]
+        samples = samples if filtering.across else samples.mT
         moments = matmul(samples, samples.mT) / samples.shape[2] + floor * jnp.eye(samples.shape[1])[None]
-        gains = _gains(moments, how.sharpening)
-        if how.across:
-            weights = jnp.clip(row_sums(gains**2)[..., 0], 1 / members, 1) ** -jnp.asarray(how.trust)
+        gains = _wiener_gains(moments, filtering.sharpening)
+        if filtering.across:
+            weights = jnp.clip(row_sums(gains**2)[..., 0], 1 / members, 1) ** -jnp.asarray(filtering.trust)
         else:
-            weights = _trust(gains, how.trust)[:, None]
-        return levels, gains, weights * precedence
+            weights = _aggregation_weights(gains, filtering.trust)[:, None]
+        return means, gains, weights * rank_weights
 
     def stack(_: None, chunk: tuple[Array, Array]) -> tuple[None, tuple[Array, ...]]:
         return None, learn(*chunk)
 
-    def totals(weights: Float[Array, "G M"]) -> Float[Array, "*S 1"]:
-        return coverage(weights, groups, pilot.shape, patch, how.window)
+    def total_weights(weights: Float[Array, "G M"]) -> Float[Array, "*S 1"]:
+        return coverage(weights, groups, pilot.shape, patch, filtering.window)
 
-    stored = scan_chunks(stack, None, (groups, noise), *_GROUP_CHUNKS)[1] if reused else None
-    shared = stored and totals(stored[2])
+    stored = (
+        scan_chunks(stack, None, (groups, noise), _CPU_GROUPS, _ACCELERATOR_GROUPS)[1] if reused else None
+    )
+    stored_totals = stored and total_weights(stored[2])
 
     def denoise(image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
         def add(total: Canvas, chunk: tuple[Any, ...]) -> tuple[Canvas, Array | None]:
             where, noise, kept = chunk
-            levels, gains, weights = kept or learn(where, noise)
-            patches = extract_patches(image, where, patch) - spread(levels)
-            estimates = spread(levels) + (matmul(gains, patches) if how.across else matmul(patches, gains))
+            means, gains, weights = kept or learn(where, noise)
+            patches = extract_patches(image, where, patch) - tile_means(means)
+            estimates = tile_means(means) + (
+                matmul(gains, patches) if filtering.across else matmul(patches, gains)
+            )
             total = add_to_canvas(total, estimates * weights[..., None] * window[None, None], where, patch)
             return total, None if reused else weights
 
-        total, weights = scan_chunks(add, blank, (groups, noise, stored), *_GROUP_CHUNKS)
-        return total.reshape(image.shape) / (shared if reused else totals(weights))
+        total, weights = scan_chunks(add, blank, (groups, noise, stored), _CPU_GROUPS, _ACCELERATOR_GROUPS)
+        return total.reshape(image.shape) / (stored_totals if reused else total_weights(weights))
 
     return denoise

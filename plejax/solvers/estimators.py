@@ -20,12 +20,13 @@ from plejax.solvers.layout import Layout
 from plejax.solvers.pursuit import lasso, omp
 from plejax.solvers.sampling import Sampling, as_sampling
 
-# Patches coded at once: the coefficients of a union of bases are large.
+# The number of patches coded at once. It bounds the memory, since a union of bases has many coefficients.
 _CHUNK = 256
-# OMP stops at so many atoms, which is all that an 8x8 patch observes in the paper's zoom.
-_MOST_ATOMS = 16
-# Eigenvalues below this share of the largest are float32's rounding, and may be negative.
-_LEAST_EIGENVALUE = 1e-7
+# OMP stops at this many atoms, which is the number of values that an 8x8 patch observes in the paper's zoom.
+_MAX_ATOMS = 16
+# Eigenvalues are raised to this fraction of the largest. Smaller ones are float32's rounding errors, and may
+# be negative.
+_MIN_RELATIVE_EIGENVALUE = 1e-7
 
 Solve = Callable[[Float[Array, "M N"], Float[Array, "Q M"]], Float[Array, "Q N"]]
 
@@ -48,7 +49,7 @@ class PatchProblems(NamedTuple):
             seen = self.sampling.observe(corners, self.layout.inner, self.max_observed, centred)
             patches = solve(seen.matrix(blur), seen.values)
             _check_shape("`solve`", patches, (len(corners), blur.shape[1]))
-            return patches + seen.levels
+            return patches + seen.means
 
         return self.layout.by_phase(solve_phase, self.sampling.period)
 
@@ -66,23 +67,25 @@ def _check_shape(name: str, patches: ArrayLike, shape: tuple[int, int]) -> None:
 def _omp_code(
     dictionary: Float[Array, "M D"],
     observations: Float[Array, "Q M"],
-    spreads: Float[Array, " D"],
+    deviations: Float[Array, " D"],
     sigma: Float[ArrayLike, ""],
 ) -> tuple[Float[Array, "Q D"], Float[Array, " Q"]]:
-    codes = omp(dictionary, observations, min(_MOST_ATOMS, len(dictionary)), sigma)
+    """Codes by orthogonal matching pursuit. A code's penalty is its number of atoms."""
+    codes = omp(dictionary, observations, min(_MAX_ATOMS, len(dictionary)), sigma)
     return codes, (codes != 0).sum(axis=1).astype(codes.dtype)
 
 
 def _l1_code(
     dictionary: Float[Array, "M D"],
     observations: Float[Array, "Q M"],
-    spreads: Float[Array, " D"],
+    deviations: Float[Array, " D"],
     sigma: Float[ArrayLike, ""],
     *,
     iterations: int | Array,
     weighted: bool,
 ) -> tuple[Float[Array, "Q D"], Float[Array, " Q"]]:
-    weights = 1 / spreads if weighted else jnp.ones_like(spreads)
+    """Codes a by the lasso, with the penalty sum(w |a| - log w); w is 1 / deviation if `weighted`, else 1."""
+    weights = 1 / deviations if weighted else jnp.ones_like(deviations)
     codes = lasso(dictionary, observations, sigma**2 * weights, iterations)
     return codes, matmul(jnp.abs(codes), weights) - jnp.log(weights).sum()
 
@@ -90,27 +93,29 @@ def _l1_code(
 def _pca(mixture: Mixture) -> tuple[Float[Array, "K N N"], Float[Array, "K N"]]:
     """Each Gaussian's basis, and the standard deviation along each atom."""
     eigenvalues, bases = map_each(jnp.linalg.eigh, mixture.covariances)
-    return bases, jnp.sqrt(jnp.maximum(eigenvalues, _LEAST_EIGENVALUE * eigenvalues.max()))
+    return bases, jnp.sqrt(jnp.maximum(eigenvalues, _MIN_RELATIVE_EIGENVALUE * eigenvalues.max()))
 
 
 def _best_code(
     coder: Coder,
     bases: Float[Array, "K N D"],
-    spreads: Float[Array, "K D"],
+    deviations: Float[Array, "K D"],
     means: Float[Array, "K N"],
     sigma: Float[ArrayLike, ""],
 ) -> Solve:
     """Code each observation in every basis, and keep the estimate of least energy."""
 
-    def code(matrix: Array, values: Array, basis: Array, spread: Array, mean: Array) -> tuple[Array, Array]:
+    def code(
+        matrix: Array, values: Array, basis: Array, deviation: Array, mean: Array
+    ) -> tuple[Array, Array]:
         dictionary, residuals = matmul(matrix, basis), values - matmul(matrix, mean)[None]
-        codes, penalty = coder(dictionary, residuals, spread, sigma)
+        codes, penalty = coder(dictionary, residuals, deviation, sigma)
         misfit = ((matmul(codes, dictionary.T) - residuals) ** 2).sum(axis=1)
         return mean[None] + matmul(codes, basis.T), misfit + sigma**2 * penalty
 
     def solve(matrix: Float[Array, "M N"], observations: Float[Array, "Q M"]) -> Float[Array, "Q N"]:
         def best(values: Float[Array, "S M"]) -> Float[Array, "S N"]:
-            patches, energy = lax.map(lambda block: code(matrix, values, *block), (bases, spreads, means))
+            patches, energy = lax.map(lambda block: code(matrix, values, *block), (bases, deviations, means))
             return patches[select(energy.T), jnp.arange(len(values))]
 
         total, step = len(observations), min(_CHUNK, len(observations))
@@ -124,9 +129,9 @@ def _over_union(
     coder: Coder, problems: PatchProblems, mixture: Mixture, sigma: Float[ArrayLike, ""]
 ) -> Float[Array, "P N"]:
     """A global estimator: mean-removed patches are coded over the union of the bases."""
-    bases, spreads = _pca(mixture)
+    bases, deviations = _pca(mixture)
     union = jnp.concatenate(list(bases), axis=1)[None]
-    solve = _best_code(coder, union, spreads.reshape(1, -1), 0 * mixture.means[:1], sigma)
+    solve = _best_code(coder, union, deviations.reshape(1, -1), 0 * mixture.means[:1], sigma)
     return problems.map(solve, centred=True)
 
 

@@ -22,11 +22,13 @@ from plejax.solvers.layout import Layout
 from plejax.solvers.sampling import Sampling, as_sampling
 from plejax.solvers.solution import Solution
 
-# The variance of a patch's mean when it is not learned, as a multiple of the mixture's mean variance.
-_MEAN_VARIANCE = 2.0
-# No variance counts as less than this share of the noise's: smaller ones are lost to rounding.
-_SUREST = 0.25
-# The smooth fill only starts the first E-step's search, so a rough one will do.
+# Centred Gaussians learn no variance for a patch's mean, so the E-step gives its DC coefficient a large one:
+# this multiple of the initial covariances' average trace per channel.
+_DC_VARIANCE_FACTOR = 2.0
+# In the aggregation weights, a posterior variance is raised to at least this fraction of sigma^2, because
+# smaller ones are lost to rounding.
+_MIN_RELATIVE_VARIANCE = 0.25
+# The conjugate-gradient steps of the smooth fill. It only starts the first E-step's search, so few will do.
 _FILL_STEPS = 10
 
 
@@ -61,7 +63,7 @@ class MapEMState(NamedTuple):
     """What one iteration of MAP-EM hands to the next."""
 
     iteration: Int[Array, ""]
-    """How many are done."""
+    """The number of iterations done."""
     mixture: Mixture
     image: Float[Array, "*S C"]
     """The average of the patches, with the margin that a convolution adds."""
@@ -79,8 +81,8 @@ def map_em(
     """Restore an image by the paper's MAP-EM.
 
     Patches share their filters under a subsampling, a convolution or a `Mask` with a period. Any other
-    mask is ten times slower; and a hundred times with a convolution, centred patches or a rule that reads
-    log |C| as the marginal one does, which need a Cholesky factor per patch and Gaussian.
+    mask is ten times slower. It is a hundred times slower if it comes with a convolution, centred patches or
+    a rule that uses log |C|, such as "marginal": these need a Cholesky factor for each patch and Gaussian.
 
     Under a convolution only the centre of a patch is observed and kept, so a mixture over 12x12 patches
     and a 5x5 kernel restore 8x8 pixels at a time. Pixels beyond the border are unknowns.
@@ -102,7 +104,7 @@ def map_em_steps(
     sigma: Float[ArrayLike, ""],
     settings: MapEM,
 ) -> Steps:
-    """`map_em`, with an E-step and an M-step to a step."""
+    """`map_em` as `Steps`. One step is an E-step and an M-step."""
     sampling = as_sampling(observed, operator)._replace(patch=settings.patch)
     layout = Layout.of(sampling, mixture)
     expect, maximise = _e_step(sampling, layout, mixture, sigma, settings), _m_step(layout, mixture, settings)
@@ -117,7 +119,7 @@ def map_em_steps(
         patches, labels, energies, variances = expect(state.mixture, state.image)
         weights = None
         if settings.trust is not None and variances is not None:
-            weights = jnp.maximum(variances / sigma**2, _SUREST) ** -settings.trust
+            weights = jnp.maximum(variances / sigma**2, _MIN_RELATIVE_VARIANCE) ** -settings.trust
         image = layout.average(patches, settings.window, weights)
         learned = maximise(patches, labels, image, state.mixture)
         info = Info(
@@ -136,14 +138,19 @@ def map_em_steps(
 def _e_step(
     sampling: Sampling, layout: Layout, initial: Mixture, sigma: Float[ArrayLike, ""], settings: MapEM
 ) -> Callable[[Mixture, Array], Estimates]:
-    """The paper's; or, for centred Gaussians, with a wide variance for each patch's mean."""
+    """Build the E-step, a function of the current mixture and a guess of the image.
+
+    It is the paper's, except that `settings.centred` adds a large variance for each patch's mean.
+    """
     used = initial.weights > 0
     variance = jnp.trace(initial.covariances, axis1=1, axis2=2).mean(where=used) / layout.shape[-1]
-    means = layout.means[None]
+    dc_projector = layout.dc_projector[None]
 
     def expect(mixture: Mixture, guess: Float[Array, "*S C"]) -> Estimates:
         if settings.centred:
-            mixture = mixture._replace(covariances=mixture.covariances + _MEAN_VARIANCE * variance * means)
+            mixture = mixture._replace(
+                covariances=mixture.covariances + _DC_VARIANCE_FACTOR * variance * dc_projector
+            )
         return e_step(sampling, mixture, sigma, settings.rule, settings.centred, settings.max_observed, guess)
 
     return expect
@@ -152,13 +159,17 @@ def _e_step(
 def _m_step(
     layout: Layout, initial: Mixture, settings: MapEM
 ) -> Callable[[Array, Array, Array, Mixture], Mixture]:
-    """The paper's; or on the averaged image, without means, and shrunk to the initial Gaussians."""
+    """Build the M-step, a function of the patch estimates, their labels, their average and the last mixture.
+
+    By default it is the paper's. The settings can make it learn from patches of the averaged image, remove
+    the patches' means, and shrink the covariances towards the initial ones.
+    """
 
     def maximise(patches: Array, labels: Array, image: Array, last: Mixture) -> Mixture:
         if settings.learn_from_average:
             patches = extract_patches(image, layout.corners, layout.size)
         if settings.centred:
-            patches = patches - matmul(patches, layout.means)
+            patches = patches - matmul(patches, layout.dc_projector)
         # Without shrinkage the prior only says what an empty cluster keeps: its last Gaussian.
         prior = jax.tree.map(lambda *both: jnp.where(settings.shrinkage > 0, *both), initial, last)
         return m_step(

@@ -23,9 +23,9 @@ class Estimates(NamedTuple):
     """The E-step's result for P patches."""
 
     patches: Float[Array, "*P N"]
-    """f_i."""
+    """The estimates f_i."""
     labels: Int[Array, "*P"]
-    """k_i."""
+    """The selected Gaussians k_i."""
     energies: Float[Array, "*P"]
     """r^T C^-1 r plus the rule's penalty, under the Gaussian k_i."""
     variances: Float[Array, "*P N"] | None = None
@@ -41,15 +41,22 @@ def e_step(
     max_observed: int | None = None,
     guess: Float[Array, "*S C"] | None = None,
 ) -> Estimates:
-    """Estimate every patch, in row order. A `guess` of the image saves time under an irregular mask."""
+    """Select a Gaussian for every patch and estimate the patch, in row order.
+
+    One of three methods is used. Under a periodic mask, patches with the same mask share their Wiener
+    filters. Under any other mask, `complete` uses conjugate gradients, and a `guess` of the image saves it
+    time. If such a mask comes with a blur, `centred` or a rule that uses log |C|, C is factored for each
+    patch and Gaussian.
+    """
     layout = Layout.of(sampling, mixture)
     blur = sampling.blur_matrix(layout.size)
 
     def unpadded(log_dets: Float[Array, " K"], used: Bool[Array, " M"]) -> Float[Array, " K"]:
-        """Each unused slot adds log sigma^2 to every log |C|, which shifts energies but not their order."""
+        """log |C| without the log sigma^2 that each unused slot of `Observations` adds to it."""
         return log_dets - (~used).sum(dtype=log_dets.dtype) * jnp.log(jnp.asarray(sigma, log_dets.dtype) ** 2)
 
     def share_filters(corners: Int[Array, "P A"]) -> Estimates:
+        """The estimates of patches that all have the same mask."""
         seen = sampling.observe(corners, layout.inner, max_observed, centred)
         filters = wiener_filters(mixture, matrix := seen.matrix(blur), sigma)
         penalty = penalties(mixture, filters.log_det, rule)
@@ -57,7 +64,7 @@ def e_step(
         shift = penalties(mixture, unpadded(filters.log_det, seen.used), rule) - penalty
         explained = (filters.gain * matmul(mixture.covariances, matrix.T)).sum(axis=2)
         variances = jnp.diagonal(mixture.covariances, axis1=1, axis2=2) - explained
-        patches = apply_filters(filters, seen.values, labels) + seen.levels
+        patches = apply_filters(filters, seen.values, labels) + seen.means
         return Estimates(patches, labels, energy.min(axis=1) + shift[labels], variances[labels])
 
     if sampling.period is not None:
@@ -73,9 +80,9 @@ def e_step(
             *complete(mixture, extract_patches(start, layout.corners, layout.size), ~known, sigma, rule)
         )
 
-    # What is left needs each patch's own C. Solving for one vector costs a third of forming a filter.
-    crosses = matmul(blur, mixture.covariances)
-    blurred = matmul(crosses, blur.T)
+    # The remaining cases need each patch's own C. Solving for one vector costs a third of forming a filter.
+    cross_covariances = matmul(blur, mixture.covariances)
+    blurred_covariances = matmul(cross_covariances, blur.T)
     blurred_means = matmul(mixture.means, blur.T)
     shared_penalty = penalties(mixture, jnp.zeros_like(mixture.weights), rule)
 
@@ -87,20 +94,27 @@ def e_step(
         return factor, solve_triangular(factor, residual, lower=True)
 
     def factor_patch(corner: Int[Array, " A"]) -> Estimates:
-        values, rows, used, levels = sampling.observe(corner[None], layout.inner, max_observed, centred)
-        covariances = jnp.where((used[:, None] & used[None, :])[None], blurred[:, rows][:, :, rows], 0)
-        factors, white = map_each(
+        """One patch's estimate, from a Cholesky factor of its C under each Gaussian."""
+        values, rows, used, patch_means = sampling.observe(corner[None], layout.inner, max_observed, centred)
+        covariances = jnp.where(
+            (used[:, None] & used[None, :])[None], blurred_covariances[:, rows][:, :, rows], 0
+        )
+        factors, whitened = map_each(
             whiten, covariances, jnp.where(used[None], values - blurred_means[:, rows], 0)
         )
-        distances, log_dets = (white**2).sum(axis=1), jax.vmap(log_det)(factors)
+        distances, log_dets = (whitened**2).sum(axis=1), jax.vmap(log_det)(factors)
         label = select(distances + penalty_at(log_dets))
-        solved = solve_triangular(factors[label], white[label], lower=True, trans="T")
-        patch = mixture.means[label] + matmul(jnp.where(used, solved, 0), crosses[label][rows]) + levels[0]
+        solved = solve_triangular(factors[label], whitened[label], lower=True, trans="T")
+        patch = (
+            mixture.means[label]
+            + matmul(jnp.where(used, solved, 0), cross_covariances[label][rows])
+            + patch_means[0]
+        )
         return Estimates(patch, label, (distances + penalty_at(unpadded(log_dets, used)))[label])
 
     # A row of patches at a time bounds the memory that an accelerator's batch of factors takes.
     grid = layout.grid
-    patches, labels, least, _ = lax.map(
+    patches, labels, min_energies, _ = lax.map(
         lambda corners: map_each(factor_patch, corners), grid.reshape(-1, *grid.shape[-2:])
     )
-    return Estimates(patches.reshape(labels.size, -1), labels.ravel(), least.ravel())
+    return Estimates(patches.reshape(labels.size, -1), labels.ravel(), min_energies.ravel())

@@ -19,7 +19,8 @@ from plejax.solvers.layout import Layout
 from plejax.solvers.sampling import as_sampling
 from plejax.solvers.solution import Solution
 
-# Large blocks, because each one rearranges a whole family's precisions.
+# The number of patches in a block of the second layer's selection. It is large because each block has to
+# gather and rearrange the precision matrices of a whole family of Gaussians.
 _BLOCK_SIZE = 256
 
 
@@ -27,7 +28,7 @@ class HierarchicalState(NamedTuple):
     """What one iteration of hierarchical MAP-EM hands to the next."""
 
     iteration: Int[Array, ""]
-    """How many are done."""
+    """The number of iterations done."""
     directions: Mixture
     positions: Mixture
     image: Float[Array, "H W C"]
@@ -43,18 +44,21 @@ def _select_in_family(
     families: Int[Array, " I"],
     count: int,
 ) -> tuple[Int[Array, " I"], Float[Array, " I"]]:
-    """The best of the P Gaussians in each observation's family, as an index into all K * P; its energy."""
+    """Select the best of the P Gaussians in each observation's family, of which there are `count`.
+
+    Returns its index among all K * P Gaussians, and its energy.
+    """
     size = len(penalty) // count
     by_family = jax.tree.map(lambda field: field.reshape(count, size, *field.shape[1:]), (filters, penalty))
 
     def choose(chosen: tuple[Array, Array], blocks: Blocks) -> tuple[Array, Array]:
-        labels, least = chosen
+        labels, min_energies = chosen
         family, family_penalty = jax.tree.map(lambda field: field[blocks.labels], by_family)
         energy = jax.vmap(energies)(family, family_penalty, observations[blocks.members])
         slots = jnp.where(blocks.filled, blocks.members, len(labels))
         return (
             labels.at[slots].set(blocks.labels[:, None] * size + select(energy), mode="drop"),
-            least.at[slots].set(energy.min(axis=-1), mode="drop"),
+            min_energies.at[slots].set(energy.min(axis=-1), mode="drop"),
         )
 
     blank = jnp.zeros_like(families), jnp.zeros(len(families), penalty.dtype)
@@ -100,7 +104,7 @@ def hierarchical_em_steps(
     iterations: int,
     epsilon: Float[ArrayLike, ""],
 ) -> Steps:
-    """`hierarchical_em`, with an E-step and an M-step of both layers to a step."""
+    """`hierarchical_em` as `Steps`. One step is an E-step and an M-step of both layers."""
     sampling, count = as_sampling(observed, operator), len(directions.weights)
     if sampling.period != (1, 1):
         raise TypeError(
@@ -110,26 +114,26 @@ def hierarchical_em_steps(
         raise ValueError(f"{len(positions.weights)} position Gaussians do not form {count} equal families")
     layout = Layout.of(sampling, directions)
     blur = sampling.blur_matrix(layout.size)
-    seen = extract_patches(sampling.values, layout.corners, layout.inner)
+    observations = extract_patches(sampling.values, layout.corners, layout.inner)
 
     def layer(mixture: Mixture) -> tuple[WienerFilter, Float[Array, " K"]]:
         filters = wiener_filters(mixture, blur, sigma)
         return filters, penalties(mixture, filters.log_det, "paper")
 
     def init() -> HierarchicalState:
-        image, labels = jnp.zeros(layout.shape, observed.dtype), jnp.zeros(len(seen), int)
+        image, labels = jnp.zeros(layout.shape, observed.dtype), jnp.zeros(len(observations), int)
         return HierarchicalState(jnp.zeros((), int), directions, positions, image, labels)
 
     def step(state: HierarchicalState) -> tuple[HierarchicalState, Info]:
-        families = select(energies(*layer(state.directions), seen))
+        families = select(energies(*layer(state.directions), observations))
         filters, penalty = layer(state.positions)
-        labels, least = _select_in_family(filters, penalty, seen, families, count)
-        patches = apply_filters(filters, seen, labels)
+        labels, min_energies = _select_in_family(filters, penalty, observations, families, count)
+        patches = apply_filters(filters, observations, labels)
         first = m_step(patches, families, state.directions, epsilon=epsilon)
         second = m_step(patches, labels, state.positions, epsilon=epsilon)
         image = layout.average(patches, math.inf)
         info = Info(
-            least.mean(),
+            min_energies.mean(),
             misfit(observed, operator, layout.crop(image)),
             share_changed(state.labels, labels, state.iteration),
         )

@@ -20,7 +20,7 @@ class Info(NamedTuple):
     and C = U Sigma U^T + sigma^2 I. Under the paper's rule it equals
     |U f - y|^2 / sigma^2 + (f - mu)^T Sigma^-1 (f - mu) + log |Sigma| at the patch's estimate f.
     `hierarchical_em` reports that of its second layer. With `centred`, y has lost its mean and Sigma includes
-    the variance of that mean. The plain algorithm with `epsilon=0` never raises it.
+    the variance of that mean. With the paper's settings and `epsilon=0`, the energy never increases.
 
     For `split`, `refine` and `plug_and_play`, |U z - y|^2 / sigma^2 + coupling |z - x|^2 / s^2, divided by
     the number of values in the image. Here x and z are the round's last outputs of the denoiser and of the
@@ -50,13 +50,16 @@ class Steps(NamedTuple):
 
 
 def run(steps: Steps) -> Any:
-    """The result of all the steps. Their `Info` is dropped, so it is never compiled."""
+    """Run all the steps and return the result. Their `Info` is unused, so XLA does not compute it."""
     state, _ = lax.scan(lambda state, _: (steps.step(state)[0], None), steps.init(), length=steps.iterations)
     return steps.result(state)
 
 
 def _is_observed(operator: Operator, image: Float[Array, "*S C"]) -> Bool[Array, "..."]:
-    """False for the rows of U that are zero, as under a mask: only they take a random image to zero."""
+    """True for the values of y that depend on the image, and false for those that a mask drops.
+
+    The dropped values are the zero rows of U, and only those map a random positive image to exactly zero.
+    """
     return operator(jax.random.uniform(jax.random.key(0), image.shape, image.dtype, 1, 2)) != 0
 
 

@@ -19,15 +19,17 @@ Tree = TypeVar("Tree")
 
 
 class Layout(NamedTuple):
-    """A patch at every pixel of the image grown by `margin`, whose rim a convolution leaves unobserved.
+    """A patch at every pixel of the image, which is first padded by `margin` on each side.
 
-    A patch's corner in the grown image is also the corner of its observed centre in the image itself.
+    Under a convolution of radius `margin`, only the centre of a patch is observed, and not its rim. A patch's
+    corner in the padded image is also the corner of its observed centre in the image itself.
     """
 
     size: tuple[int, ...]
+    """The sides of a patch."""
     margin: int
     shape: tuple[int, ...]
-    """The grown image's."""
+    """The shape of the padded image, with its channels."""
 
     @classmethod
     def of(cls, sampling: Sampling, mixture: Mixture) -> "Layout":
@@ -55,7 +57,7 @@ class Layout(NamedTuple):
         return self.grid.reshape(-1, len(self.size))
 
     @property
-    def means(self) -> Float[Array, "N N"]:
+    def dc_projector(self) -> Float[Array, "N N"]:
         """The matrix that replaces each channel of a patch by its mean."""
         return jnp.asarray(mean_projector(math.prod(self.size), self.shape[-1]))
 
@@ -65,22 +67,31 @@ class Layout(NamedTuple):
         width: Float[ArrayLike, ""],
         weights: Float[Array, "P N"] | None = None,
     ) -> Float[Array, "*S C"]:
-        """The grown image. A rim is an extrapolation: it counts only where nothing else does."""
+        """Average the patches into the padded image, under a Gaussian window of this `width`.
+
+        A patch's unobserved rim is an extrapolation, so its weight is tiny: it only counts where no patch's
+        centre covers the pixel.
+        """
         window = patch_window(self.inner, self.shape[-1], width).reshape(*self.inner, -1)
         window = jnp.pad(window, [*[(self.margin,) * 2] * len(self.size), (0, 0)], constant_values=1e-9)
         weights = window.reshape(1, -1) * (1 if weights is None else weights)
         return average_patches(patches, self.corners, self.shape, weights, self.size)
 
-    def crop(self, grown: Float[Array, "*S C"]) -> Float[Array, "*s C"]:
+    def crop(self, padded: Float[Array, "*S C"]) -> Float[Array, "*s C"]:
         """The image without its margin."""
-        return grown[tuple(slice(self.margin, side - self.margin) for side in self.shape[:-1])]
+        return padded[tuple(slice(self.margin, side - self.margin) for side in self.shape[:-1])]
 
-    def solution(self, grown: Float[Array, "*S C"], mixture: Mixture, labels: Int[Array, " P"]) -> Solution:
-        image = self.crop(grown)
+    def solution(self, padded: Float[Array, "*S C"], mixture: Mixture, labels: Int[Array, " P"]) -> Solution:
+        """The `Solution` for a padded image and the labels of its patches."""
+        image = self.crop(padded)
         return solution(image, mixture, label_map(labels, self.grid, self.inner, image.shape))
 
     def by_phase(self, estimate: Callable[[Int[Array, "Q A"]], Tree], period: tuple[int, ...] | None) -> Tree:
-        """Call `estimate` on each set of patches that have the same mask; join the results in row order."""
+        """Call `estimate` on the corners of each set of patches with one mask; join the results in row order.
+
+        Patches have the same mask if their corners are equal modulo `period`. Without a period, each patch is
+        a set of its own.
+        """
         grid, axes = self.grid, len(self.size)
         counts = np.array(grid.shape[:-1])
         phases = np.minimum(period or counts, counts)

@@ -16,7 +16,8 @@ from plejax.solvers.splitting import Splitting
 
 Prior = Callable[[Float[Array, "*S C"], Float[Array, ""]], Float[ArrayLike, "*S C"]]
 
-# The momentum and the long dual step of `split` are tuned to its mixture, and another prior may diverge.
+# The default settings. The momentum and the long dual step of `split` are tuned to its mixture, and may make
+# another prior diverge.
 _PLAIN_ADMM = Splitting(momentum=0.0, feedback=1.0)
 
 
@@ -54,7 +55,7 @@ def _compiled(*arguments: Any) -> Float[Array, "*S C"]:
 
 
 def as_argument(tree: Any) -> Any:
-    """The pytree as `jit` can take it: the functions among its leaves become part of its structure."""
+    """Wrap each function among a pytree's leaves in `Partial`, so that `jit` accepts it as static."""
     return jax.tree.map(lambda leaf: Partial(leaf) if callable(leaf) else leaf, tree)
 
 
@@ -66,7 +67,7 @@ def plug_and_play_steps(
     start: Real[Array, "*S C"],
     settings: Splitting,
 ) -> Steps:
-    """`plug_and_play`, with a round to a step."""
+    """`plug_and_play` as `Steps`. One step is one round."""
 
     def learn(
         _: None, iterates: Iterates, index: Int[Array, ""], noise: Float[Array, ""]

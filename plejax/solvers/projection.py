@@ -1,4 +1,4 @@
-"""A start for deblurring that needs no prior."""
+"""An initial estimate for deblurring, by iterative back-projection, which needs no prior."""
 
 import functools
 
@@ -9,8 +9,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from plejax.core.operators import Operator
 
-# A pixel that reaches the data with less of its light than this is treated as if it had this much.
-_FAINTEST = 0.02
+# A pixel's sensitivity, U^T U 1, is raised to this fraction of the largest, which bounds its step size.
+_MIN_SENSITIVITY = 0.02
+# The power iterations that estimate the largest eigenvalue of the scaled U^T U, to keep the steps stable.
 _POWER_STEPS = 8
 
 
@@ -22,31 +23,34 @@ def back_projection(
     least: Float[ArrayLike, " C"],
     steps: int,
 ) -> Float[Array, "*S C"]:
-    """Gradient steps on the misfit with Nesterov's momentum, kept above `least`.
+    """Gradient descent on |U f - y|^2 from `start`, with Nesterov's momentum and the lower bound `least`.
 
-    Each pixel's step is divided by the light that it gives to the data, as in Richardson-Lucy. Unknowns
-    beyond the border so take their share of the misfit, which the border itself would otherwise be given.
+    Each pixel's step is divided by its sensitivity U^T U 1, much as in Richardson-Lucy. Unknown pixels beyond
+    the border contribute little to the data and so take long steps. Otherwise the pixels on the border would
+    absorb their part of the residual.
     """
 
     def normal(image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
         return operator.adjoint(operator(image), start.shape)
 
-    reach = normal(jnp.ones_like(start))
-    rates = 1 / jnp.maximum(reach, _FAINTEST * jnp.abs(reach).max() + 1e-12)
+    sensitivity = normal(jnp.ones_like(start))
+    step_sizes = 1 / jnp.maximum(sensitivity, _MIN_SENSITIVITY * jnp.abs(sensitivity).max() + 1e-12)
 
-    def power(probe: Array, _: None) -> tuple[Array, Array]:
-        pushed = rates * normal(probe)
-        gain = jnp.sqrt((pushed**2 / rates).sum()) + 1e-12
-        return pushed / gain, gain
+    def power_step(probe: Array, _: None) -> tuple[Array, Array]:
+        applied = step_sizes * normal(probe)
+        gain = jnp.sqrt((applied**2 / step_sizes).sum()) + 1e-12
+        return applied / gain, gain
 
     # An operator with negative weights can pass some detail more strongly than it passes a constant.
     probe = jax.random.normal(jax.random.key(0), start.shape, start.dtype)
-    rates = rates / jnp.maximum(lax.stop_gradient(lax.scan(power, probe, length=_POWER_STEPS)[1][-1]), 1)
+    step_sizes = step_sizes / jnp.maximum(
+        lax.stop_gradient(lax.scan(power_step, probe, length=_POWER_STEPS)[1][-1]), 1
+    )
 
-    def step(carry: tuple[Array, Array], pace: Array) -> tuple[tuple[Array, Array], None]:
+    def step(carry: tuple[Array, Array], momentum: Array) -> tuple[tuple[Array, Array], None]:
         image, last = carry
-        ahead = image + pace * (image - last)
-        moved = ahead + rates * operator.adjoint(observed - operator(ahead), start.shape)
+        extrapolated = image + momentum * (image - last)
+        moved = extrapolated + step_sizes * operator.adjoint(observed - operator(extrapolated), start.shape)
         return (jnp.maximum(moved, jnp.broadcast_to(least, moved.shape)), image), None
 
     counts = jnp.arange(steps, dtype=start.dtype)

@@ -30,7 +30,7 @@ def proximal_gradient(step: Float[ArrayLike, ""], penalty: Float[ArrayLike, "...
     """
     import optax  # Only here, because importing it would slow every start of the command.
 
-    def shrink(point: Array, gradient: Array) -> Array:
+    def proximal_step(point: Array, gradient: Array) -> Array:
         moved = point - step * gradient
         threshold = jnp.broadcast_to(step * penalty, moved.shape)
         return moved - jnp.clip(moved, -threshold, threshold)
@@ -41,13 +41,16 @@ def proximal_gradient(step: Float[ArrayLike, ""], penalty: Float[ArrayLike, "...
     def update(gradients: Any, state: Any, params: Any = None) -> tuple[Any, ProximalState]:
         if params is None:
             raise ValueError("proximal_gradient needs the parameters: call update(gradients, state, params)")
-        solution = jax.tree.map(shrink, params, gradients)
+        solution = jax.tree.map(proximal_step, params, gradients)
         momentum = (1 + jnp.sqrt(1 + 4 * state.momentum**2)) / 2
-        ahead = (state.momentum - 1) / momentum
-        moves = jax.tree.map(
-            lambda new, old, point: new + ahead * (new - old) - point, solution, state.solution, params
+        extrapolation = (state.momentum - 1) / momentum
+        updates = jax.tree.map(
+            lambda new, old, point: new + extrapolation * (new - old) - point,
+            solution,
+            state.solution,
+            params,
         )
-        return moves, ProximalState(solution, momentum)
+        return updates, ProximalState(solution, momentum)
 
     return optax.GradientTransformation(init, update)
 
@@ -60,14 +63,14 @@ def lasso(
     iterations: int | Array = 1000,
 ) -> Float[Array, "P D"]:
     """For each y, the a that minimises |D a - y|^2 + sum(penalty * |a|). `penalty` may be per atom."""
-    largest = jnp.linalg.eigvalsh(matmul(dictionary, dictionary.T))[-1]
-    optimiser = proximal_gradient(0.5 / jnp.maximum(largest, 1e-12), penalty)
+    max_eigenvalue = jnp.linalg.eigvalsh(matmul(dictionary, dictionary.T))[-1]
+    optimiser = proximal_gradient(0.5 / jnp.maximum(max_eigenvalue, 1e-12), penalty)
 
     def step(_: Any, carry: tuple[Array, Any]) -> tuple[Array, Any]:
         point, state = carry
         gradient = 2 * matmul(matmul(point, dictionary.T) - observations, dictionary)
-        moves, state = optimiser.update(gradient, state, point)
-        return point + moves, state
+        updates, state = optimiser.update(gradient, state, point)
+        return point + updates, state
 
     zero = jnp.zeros((len(observations), dictionary.shape[1]), observations.dtype)
     return lax.fori_loop(0, iterations, step, (zero, optimiser.init(zero)))[1].solution
@@ -95,15 +98,15 @@ def omp(
             correlations = jnp.abs(matmul(atoms, residual))
             index = correlations.argmax()
             overlap = matmul(basis, atoms[index])
-            fresh = atoms[index] - matmul(overlap, basis)
-            length = jnp.linalg.norm(fresh)
+            orthogonal = atoms[index] - matmul(overlap, basis)
+            length = jnp.linalg.norm(orthogonal)
             active = (correlations[index] > threshold) & (length > 1e-3)
-            direction = jnp.where(active, fresh / jnp.maximum(length, 1e-3), 0)
+            direction = jnp.where(active, orthogonal / jnp.maximum(length, 1e-3), 0)
             weight = matmul(direction, residual)
             column = (overlap * active).at[slot].set(jnp.where(active, length, 1))
             return (basis.at[slot].set(direction), residual - weight * direction), (index, column, weight)
 
-        # The chosen atoms are kept as Q R, so each costs one Gram-Schmidt step.
+        # The chosen atoms are kept as a QR factorisation, so adding one costs one Gram-Schmidt step.
         empty = jnp.zeros((max_atoms, len(observation)), observation.dtype)
         _, (chosen, columns, weights) = lax.scan(add_atom, (empty, observation), jnp.arange(max_atoms))
         coefficients = solve_triangular(columns.T, weights, lower=False)

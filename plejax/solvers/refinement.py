@@ -14,10 +14,11 @@ from plejax.solvers.denoisers import Denoiser, Filtering, group_denoiser
 from plejax.solvers.iteration import Steps, run
 from plejax.spec.axes import Size, per_axis
 
-# A group's misfit is read from so many of its best matches, which are the most like its reference patch.
-_TELLING = 8
-# It counts up to this many times sigma^2, since little more than the noise can have been removed.
-_MOST_MISFIT = 1.2
+# A group's misfit is measured on only this many of its best matches, the most like its reference patch.
+_MISFIT_MATCHES = 8
+# A group's mean squared misfit is capped at this multiple of sigma^2, since little more than the noise can
+# have been removed.
+_MAX_MISFIT = 1.2
 
 
 @jax.tree_util.register_dataclass
@@ -34,11 +35,13 @@ class Refinement(LoopSettings):
     across: bool = static(False)
     """Model a group across its patches instead of across pixels: cheaper, and better against noise."""
     centring: float | None = None
-    """The level taken off a patch moves by this share from its group's mean to its own."""
+    """The mean that is subtracted from a patch before filtering is a blend of its group's mean (0 or None)
+    and its own (1)."""
     ranking: float = 0.0
     """The n-th best match in a group is weighted by n to the power `-ranking`."""
     adaptation: float | None = None
-    """log s falls by this times a group's mean squared misfit over sigma^2: what was removed is not left."""
+    """A group is filtered at the noise level s exp(-adaptation m), where m is its mean squared misfit to the
+    data over sigma^2. A large misfit means that much of the noise has already been removed there."""
     blend: float = 0.0
     """The share of the starting estimate kept in the result; the two make different mistakes."""
 
@@ -66,9 +69,9 @@ def refine_steps(
     start: Float[Array, "*S C"],
     settings: Refinement,
 ) -> Steps:
-    """`refine`, with a round to a step. Each round finds its groups anew, so the prior keeps nothing."""
+    """`refine` as `Steps`. One step is one round, which finds its groups anew, so the prior has no state."""
     size = per_axis(settings.patch_size, start.ndim - 1)
-    how = Filtering(size, *(getattr(settings, name) for name in Filtering._fields[1:]))
+    filtering = Filtering(size, *(getattr(settings, name) for name in Filtering._fields[1:]))
 
     def learn(
         _: None, iterates: Iterates, index: Int[Array, ""], noise: Float[Array, ""]
@@ -81,13 +84,15 @@ def refine_steps(
             settings.group_size,
             grid_offset(index, size, settings.stride),
         )
-        levels = jnp.full(len(groups), noise, start.dtype)
+        group_noise = jnp.full(len(groups), noise, start.dtype)
         if settings.adaptation is not None:
             misfit = operator.adjoint(observed - operator(iterates.noisy), start.shape) / sigma
-            squares = extract_patches((misfit**2).mean(axis=-1, keepdims=True), groups[:, :_TELLING], size)
-            levels *= jnp.exp(-settings.adaptation * jnp.minimum(squares.mean(axis=(1, 2)), _MOST_MISFIT))
+            squares = extract_patches(
+                (misfit**2).mean(axis=-1, keepdims=True), groups[:, :_MISFIT_MATCHES], size
+            )
+            group_noise *= jnp.exp(-settings.adaptation * jnp.minimum(squares.mean(axis=(1, 2)), _MAX_MISFIT))
         pilot = iterates.blend(settings.learn_from)
-        return None, group_denoiser(pilot, groups, levels, settings.floor, how, settings.steps > 1)
+        return None, group_denoiser(pilot, groups, group_noise, settings.floor, filtering, settings.steps > 1)
 
     loop = admm_steps(observed, operator, sigma, start, settings, learn)
 

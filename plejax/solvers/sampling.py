@@ -1,4 +1,4 @@
-"""An operator as MAP-EM needs it: what each patch observes, through which matrix."""
+"""An operator in the form that MAP-EM needs: the values that each patch observes, and its matrix U_i."""
 
 import math
 from typing import NamedTuple
@@ -18,9 +18,9 @@ class Sampling(NamedTuple):
     values: Float[Array, "*S C"]
     known: Bool[Array, "*S C"]
     kernel: Float[Array, "*k"] | None
-    """Square and of odd side."""
+    """The blur kernel, padded to a square of odd side; None if there is no blur."""
     period: tuple[int, ...] | None
-    """How `known` repeats, if it is known to."""
+    """The period of `known` along each axis; None if it is not known to be periodic."""
     patch: tuple[int, ...] | None = None
     """The sides of a patch, if they are not equal."""
 
@@ -30,16 +30,17 @@ class Sampling(NamedTuple):
         return 0 if self.kernel is None else len(self.kernel) // 2
 
     def blur_matrix(self, size: tuple[int, ...]) -> Float[Array, "n N"]:
-        """From a patch to its blurred centre."""
+        """The matrix that maps a patch with these sides to its blurred centre."""
         operator = Identity() if self.kernel is None else Convolution(self.kernel, "valid")
         return operator.matrix((*size, self.values.shape[-1]))
 
     def observe(
         self, corners: Int[Array, "P A"], inner: tuple[int, ...], limit: int | None, centred: bool
     ) -> "Observations":
-        """The first `limit` known values of patches that all have the same mask.
+        """Gather the first `limit` known values of the patches at `corners`, which must all have one mask.
 
-        With `centred`, each channel's observed mean is taken off.
+        `inner` gives the sides of a patch's observed centre. With `centred`, the mean of each channel's
+        observed values is subtracted.
         """
         channels = self.values.shape[-1]
         known = extract_patches(self.known, corners[0], inner)
@@ -48,26 +49,28 @@ class Sampling(NamedTuple):
         values = jnp.where(used[None], extract_patches(self.values, corners, inner)[:, rows], 0)
         if not centred:
             return Observations(values, rows, used, jnp.zeros((len(corners), 1), values.dtype))
-        member = ((rows[:, None] % channels == jnp.arange(channels)[None]) & used[:, None]).astype(
+        in_channel = ((rows[:, None] % channels == jnp.arange(channels)[None]) & used[:, None]).astype(
             values.dtype
         )
-        levels = matmul(values, member / jnp.maximum(member.sum(axis=0, keepdims=True), 1))
-        spread = jnp.tile(levels, (1, math.prod(side + 2 * self.margin for side in inner)))
-        return Observations(values - matmul(levels, member.T), rows, used, spread)
+        means = matmul(values, in_channel / jnp.maximum(in_channel.sum(axis=0, keepdims=True), 1))
+        tiled_means = jnp.tile(means, (1, math.prod(side + 2 * self.margin for side in inner)))
+        return Observations(values - matmul(means, in_channel.T), rows, used, tiled_means)
 
 
 class Observations(NamedTuple):
-    """What P patches with one mask observe, in M slots.
+    """The values that P patches with the same mask observe, padded to a fixed number M of slots.
 
-    An unused slot observes zero through a zero row, which adds the same to every Gaussian's energy.
+    An unused slot holds zero and has a zero row in U, which adds the same constant to every Gaussian's
+    energy.
     """
 
     values: Float[Array, "P M"]
     rows: Int[Array, " M"]
     """Which row of the blur matrix each slot observes."""
     used: Bool[Array, " M"]
-    levels: Float[Array, "P _"]
-    """What was taken off, to be added back to the estimates."""
+    """False for the slots that are padding."""
+    means: Float[Array, "P _"]
+    """The channel means that were subtracted, or zero, to be added back to the estimates."""
 
     def matrix(self, blur: Float[Array, "n N"]) -> Float[Array, "M N"]:
         """U for these patches."""
@@ -75,7 +78,10 @@ class Observations(NamedTuple):
 
 
 def as_sampling(observed: Float[Array, "*s C"], operator: Operator) -> Sampling:
-    """Rewrite `operator`: a mask, a subsampling, a convolution, or several applied in the reverse order."""
+    """Rewrite y = U f + noise as a blur and a mask on the grid of f.
+
+    `operator` may apply at most one convolution, followed by any masks and subsamplings.
+    """
     parts, kernel = _parts(operator), None
     if parts and isinstance(blur := parts[-1], Convolution):
         parts.pop()
@@ -83,15 +89,15 @@ def as_sampling(observed: Float[Array, "*s C"], operator: Operator) -> Sampling:
         if blur.border == "valid":
             raise ValueError("MAP-EM returns an image on the observation's grid; use border='reflect'")
     values, known = observed, jnp.ones_like(observed)
-    everywhere = (1,) * (observed.ndim - 1)
-    period: tuple[int, ...] | None = everywhere
+    unit_period = (1,) * (observed.ndim - 1)
+    period: tuple[int, ...] | None = unit_period
     for part in parts:
         shape = values.shape
         if isinstance(part, Subsample):
-            factor = per_axis(part.factor, len(everywhere))
+            factor = per_axis(part.factor, len(unit_period))
             shape, period = zoomed(shape, factor), period and zoomed(period, factor)
         elif isinstance(part, Mask):
-            period = part.period if period == everywhere else None
+            period = part.period if period == unit_period else None
         else:
             raise TypeError(
                 "MAP-EM needs masks and subsamplings after at most one convolution, "
@@ -102,6 +108,7 @@ def as_sampling(observed: Float[Array, "*s C"], operator: Operator) -> Sampling:
 
 
 def _parts(operator: Operator) -> list[Operator]:
+    """The factors of a composition, from the last applied to the first, without identities."""
     if isinstance(operator, Composition):
         return _parts(operator.outer) + _parts(operator.inner)
     return [] if isinstance(operator, Identity) else [operator]

@@ -22,7 +22,7 @@ class Solution(NamedTuple):
 
 
 def solution(image: Float[Array, "*S C"], mixture: Mixture, labels: Int[Array, "*S"]) -> Solution:
-    """Bundle a result with its verdict."""
+    """A `Solution` whose `ok` says whether the image and the covariances are finite."""
     ok = jnp.isfinite(image).all() & jnp.isfinite(mixture.covariances).all()
     return Solution(image, mixture, labels, ok)
 
@@ -30,7 +30,7 @@ def solution(image: Float[Array, "*S C"], mixture: Mixture, labels: Int[Array, "
 def label_map(
     labels: Int[Array, " P"], corners: Int[Array, "*grid A"], patch: tuple[int, ...], shape: tuple[int, ...]
 ) -> Int[Array, "*S"]:
-    """Spread the labels of a patch grid over the pixels nearest each patch's centre."""
+    """Give each pixel the label of the grid's patch whose centre is nearest to it."""
     spread = labels.reshape(corners.shape[:-1])
     for axis, side in enumerate(patch):
         starts = corners[(*(slice(None) if other == axis else 0 for other in range(len(patch))), axis)]

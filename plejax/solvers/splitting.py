@@ -20,11 +20,11 @@ from plejax.solvers.admm import Iterates, LoopSettings, SplittingState, admm_ste
 from plejax.solvers.denoisers import (
     Denoiser,
     Filtering,
-    by_symmetry,
     classify,
     mixture_denoiser,
     roughness,
     selection_matrix,
+    split_by_symmetry,
 )
 from plejax.solvers.iteration import Info, Steps, run, share_changed
 from plejax.solvers.solution import Solution, checked_patch, label_map, solution
@@ -40,11 +40,13 @@ class Splitting(LoopSettings):
     chroma_atoms: int = static(5)
     """How many DCT atoms of each colour difference take part in selection."""
     symmetric: bool = static(False)
-    """Select as if half a turn left each Gaussian the same, which halves the cost."""
+    """Select as if each Gaussian were invariant under a rotation by 180 degrees, which halves the cost."""
     epsilon: float = 0.0
-    """Added to the diagonal of each covariance, on top of `floor`'s share."""
+    """Added to the diagonal of each covariance, in addition to `floor * s^2`."""
     adaptation: float = 0.3
-    """A Gaussian is filtered at s times its roughness to this power: a fill errs most in texture."""
+    """Each Gaussian is filtered at the noise level s times its roughness to this power, because filled-in
+    pixels are least accurate in texture. Roughness is an RMS amplitude that stresses high frequencies, and is
+    about 1 for ordinary texture."""
     emphasis: float = 0.8
     """An aggregation weight exponent: patches are weighted by their Gaussian's roughness to this power,
     which lets texture spread."""
@@ -65,7 +67,7 @@ def split(
 ) -> Solution:
     """Restore an image under any linear operator, learning the mixture as it goes.
 
-    Periodic masks make this drift into aliasing; give those to `map_em`.
+    Under a periodic mask the iterations drift towards an aliased image; use `map_em` for those.
 
     Args:
         observed: y = U f + noise.
@@ -86,14 +88,14 @@ def split_steps(
     start: Float[Array, "*S C"],
     settings: Splitting,
 ) -> Steps:
-    """`split`, with a round to a step. Its prior is the mixture and the labels of the last round's grid."""
+    """`split` as `Steps`. One step is one round; the prior's state is the mixture and the last labels."""
     shape, size = start.shape, checked_patch(mixture, start.shape, settings.patch)
-    how = Filtering(size, settings.window, settings.trust, settings.sharpening)
-    centre = jnp.asarray(np.eye(mixture.means.shape[1]) - mean_projector(math.prod(size), shape[-1]))
+    filtering = Filtering(size, settings.window, settings.trust, settings.sharpening)
+    remove_mean = jnp.asarray(np.eye(mixture.means.shape[1]) - mean_projector(math.prod(size), shape[-1]))
     atoms = selection_matrix(size, shape[-1], settings.chroma_atoms)
     features = jnp.asarray(atoms, start.dtype)
     parts = (
-        [jnp.asarray(part, start.dtype) for part in by_symmetry(atoms, shape[-1])]
+        [jnp.asarray(part, start.dtype) for part in split_by_symmetry(atoms, shape[-1])]
         if settings.symmetric
         else [features]
     )
@@ -108,17 +110,18 @@ def split_steps(
         noise: Float[Array, ""],
     ) -> tuple[tuple[Mixture, Int[Array, " P"]], Denoiser]:
         current, corners = prior[0], grid(index).reshape(-1, len(size))
-        # Nothing has been denoised before the first round: it has full noise and nothing to learn from.
-        doubt = jnp.maximum(settings.selection_noise, jnp.where(index == 0, 1.0, 0.0))
-        current, image, level = lax.stop_gradient(
-            (current, iterates.blend(settings.select_from), doubt * noise)
+        # In the first round nothing has been denoised yet. Selection then assumes noise of at least s, and
+        # the initial Gaussians are used with equal weights in place of an M-step.
+        noise_factor = jnp.maximum(settings.selection_noise, jnp.where(index == 0, 1.0, 0.0))
+        current, image, selection_sigma = lax.stop_gradient(
+            (current, iterates.blend(settings.select_from), noise_factor * noise)
         )
-        labels = classify(current, parts, extract_patches(image, corners, size), level)
+        labels = classify(current, parts, extract_patches(image, corners, size), selection_sigma)
         learned = lax.cond(
             index == 0,
             lambda: mixture._replace(weights=jnp.sign(mixture.weights) / jnp.sign(mixture.weights).sum()),
             lambda: m_step(
-                matmul(extract_patches(iterates.blend(settings.learn_from), corners, size), centre),
+                matmul(extract_patches(iterates.blend(settings.learn_from), corners, size), remove_mean),
                 labels,
                 mixture,
                 epsilon=settings.epsilon + settings.floor * noise**2,
@@ -126,9 +129,11 @@ def split_steps(
                 learn_means=False,
             ),
         )
-        rough = roughness(learned, features)
-        levels, weights = noise * rough**settings.adaptation, rough**settings.emphasis
-        return (learned, labels), mixture_denoiser(learned, labels, corners, shape, levels, weights, how)
+        roughnesses = roughness(learned, features)
+        filter_sigmas, weights = noise * roughnesses**settings.adaptation, roughnesses**settings.emphasis
+        return (learned, labels), mixture_denoiser(
+            learned, labels, corners, shape, filter_sigmas, weights, filtering
+        )
 
     unlabelled = jnp.zeros(grid(jnp.zeros((), int)).size // len(size), int)
     loop = admm_steps(observed, operator, sigma, start, settings, learn, (mixture, unlabelled))
@@ -137,9 +142,9 @@ def split_steps(
         return label_map(state.prior[1], grid(state.iteration - 1), size, shape)
 
     def step(state: SplittingState) -> tuple[SplittingState, Info]:
-        following, info = loop.step(state)
-        changed = share_changed(pixel_labels(state), pixel_labels(following), state.iteration)
-        return following, info._replace(changed=changed)
+        next_state, info = loop.step(state)
+        changed = share_changed(pixel_labels(state), pixel_labels(next_state), state.iteration)
+        return next_state, info._replace(changed=changed)
 
     def result(state: SplittingState) -> Solution:
         return solution(loop.result(state), state.prior[0], pixel_labels(state))

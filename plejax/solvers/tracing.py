@@ -18,7 +18,7 @@ from plejax.solvers.priors import as_argument, plug_and_play, plug_and_play_step
 from plejax.solvers.refinement import refine, refine_steps
 from plejax.solvers.splitting import split, split_steps
 
-# Each solver's steps are built by a function with the same parameters.
+# For each solver, the function that builds its `Steps` from the same arguments.
 _BUILDERS: dict[Callable[..., Any], Callable[..., Steps]] = {
     map_em: map_em_steps,
     hierarchical_em: hierarchical_em_steps,
@@ -36,7 +36,7 @@ class _Call:
     arguments: dict[str, Any]
     build: Callable[..., Steps] = static()
     iterations: int | None = static()
-    """The argument of this name, if the solver has one. It shapes the program, so it cannot be traced."""
+    """The solver's `iterations` argument, if it has one. It sets the loop's length, so it must be static."""
 
     def steps(self) -> Steps:
         fixed = {} if self.iterations is None else {"iterations": self.iterations}
@@ -44,6 +44,7 @@ class _Call:
 
 
 def _bind(solver: Callable[..., Any], *arguments: Any, **keywords: Any) -> _Call:
+    """Match the arguments to the solver's parameters, with its defaults filled in."""
     if solver not in _BUILDERS:
         names = ", ".join(known.__name__ for known in _BUILDERS)
         raise TypeError(f"the solver must be one of the functions {names}, not {solver!r}")

@@ -1,7 +1,7 @@
-"""A rough kernel from a picture's strong edges, which finds its way from a poor start.
+"""A rough estimate of a kernel from a picture's strong edges, which works even from a poor initial kernel.
 
-It alternates a sharp picture with sparse gradients (Xu, Zheng and Jia 2013) with the kernel that
-best turns those gradients into the observed ones.
+It alternates between estimating a sharp picture with an L0 penalty on its gradients (Xu, Zheng and Jia 2013)
+and estimating the kernel that best maps those gradients to the observed ones.
 """
 
 import jax
@@ -16,37 +16,42 @@ from plejax.solvers.shake.kernel import (
     Kernel,
     Plane,
     Scene,
-    curvature_of,
+    central_lags,
     gradient_gain,
     gradients,
-    near_lags,
+    hessian_spectrum,
     newton_step,
 )
 
-# The times that the picture and the kernel are fitted in turn.
+# The number of alternations between estimating the picture and estimating the kernel.
 _ROUNDS = 12
-# The half-quadratic splitting steps in each fit of the picture.
-_STEPS = 12
-# In the first of those steps, gradients under this are set to zero.
+# The number of half-quadratic splitting steps in each estimate of the picture.
+_SPLITTING_STEPS = 12
+# In the first splitting step, gradients of a smaller magnitude than this are set to zero.
 _FIRST_THRESHOLD = 180.0
-# The threshold is divided by this at each step.
+# The threshold on the gradients is divided by this at each splitting step.
 _THRESHOLD_DECAY = 1.48
-# The root of the weight of the gradients' L0 penalty in the first round.
+# The square root of the weight of the gradients' L0 penalty in the first round.
 _FIRST_L0_WEIGHT = 10.0
-# The same in the last round, when the kernel is good enough for weaker edges.
+# The square root of the L0 weight in the last round, when the kernel is good enough to use weaker edges.
 _LAST_L0_WEIGHT = 4.0
-# Noise adds this times its sigma to both, in quadrature.
+# This multiple of the noise's sigma is added in quadrature to the square root of the L0 weight.
 _L0_WEIGHT_PER_SIGMA = 2.5
-# Frequencies whose square is under this count less, since shading passes for a wide blur.
-_SHADING = 0.1
+# Frequencies whose square, in (radians per pixel)^2, is under this get less weight in the kernel's fit,
+# because smooth shading can be mistaken for a wide blur.
+_SHADING_CUTOFF = 0.1
+# The weight of the penalty on the kernel's squared norm, relative to the energy of the sharp gradients.
 _RIDGE = 0.04
-# Weights are judged under this blur, so that a lone one counts less than a line of them.
-_SOFTENING = 0.2, 0.6, 0.2
-# Weights under this share of a typical one are dropped: more loses faint tails, less lets haze in.
-_CUT = 0.08
-# So are weights under this many times their median, since a shake's path fills few pixels.
-_HAZE = 3.0
-# That rule is off in a support of this many pixels, and fully on in one of twice as many.
+# The kernel is smoothed by this separable filter to decide which weights to drop, so that an isolated weight
+# is dropped sooner than a line of them.
+_SMOOTHING_TAPS = 0.2, 0.6, 0.2
+# Kernel weights under this fraction of a typical weight are dropped. A higher threshold loses faint tails,
+# and a lower one leaves a diffuse background in the kernel.
+_RELATIVE_THRESHOLD = 0.08
+# The threshold on the kernel's weights is raised by this multiple of their median. A shake's path covers few
+# pixels of the support, so the median measures the diffuse background.
+_BACKGROUND_FACTOR = 3.0
+# The median is ignored in a support of up to this many pixels, and counts fully in one of twice as many.
 _SMALL_SUPPORT = 150
 
 
@@ -54,11 +59,14 @@ _SMALL_SUPPORT = 150
 def fit_to_edges(
     scene: Scene, kernel: Kernel, support: Bool[Array, "k k"], penalty_scale: Float[ArrayLike, ""]
 ) -> Kernel:
-    """A better kernel within `support`. `penalty_scale` multiplies the gradients' L0 weight."""
+    """Improve `kernel` within `support`, by alternating estimates of the sharp picture and of the kernel.
+
+    `penalty_scale` multiplies the square root of the weight of the gradients' L0 penalty.
+    """
     shape, gain = scene.values.shape, gradient_gain(len(scene.values))
-    seen = scene.known & jnp.roll(scene.known, -1, 0) & jnp.roll(scene.known, -1, 1)
-    emphasis = (gain + 0.1 * _SHADING) / (gain + _SHADING)
-    soften = Convolution(np.outer(_SOFTENING, _SOFTENING), "wrap")
+    gradient_known = scene.known & jnp.roll(scene.known, -1, 0) & jnp.roll(scene.known, -1, 1)
+    frequency_weights = (gain + 0.1 * _SHADING_CUTOFF) / (gain + _SHADING_CUTOFF)
+    smooth = Convolution(np.outer(_SMOOTHING_TAPS, _SMOOTHING_TAPS), "wrap")
 
     def blurred(image: Plane, response: Array) -> Plane:
         return irfft2(rfft2(image) * response)
@@ -70,35 +78,46 @@ def fit_to_edges(
         response = transfer(kernel, shape)
         data = rfft2(jnp.where(scene.known, scene.values, blurred(image, response))) * response.conj()
 
-        def flatten(image: Plane, threshold: Float[Array, ""]) -> tuple[Plane, None]:
-            steep, pull_back = jax.vjp(gradients, image)
-            (wanted,) = pull_back(jnp.where((steep**2).sum(axis=0, keepdims=True) > threshold**2, steep, 0))
+        def splitting_step(image: Plane, threshold: Float[Array, ""]) -> tuple[Plane, None]:
+            """Set the gradients under `threshold` to zero, and fit the image to them and to the data."""
+            image_gradients, adjoint = jax.vjp(gradients, image)
+            (prior_term,) = adjoint(
+                jnp.where((image_gradients**2).sum(axis=0, keepdims=True) > threshold**2, image_gradients, 0)
+            )
             weight = (l0_weight / threshold) ** 2
             power = jnp.abs(response) ** 2 + weight * gain
-            return irfft2((data + rfft2(weight * wanted)) * (1 / power).astype(complex)), None
+            return irfft2((data + rfft2(weight * prior_term)) * (1 / power).astype(complex)), None
 
         image, _ = lax.scan(
-            flatten, image, _FIRST_THRESHOLD / _THRESHOLD_DECAY ** jnp.arange(_STEPS, dtype=float)
+            splitting_step,
+            image,
+            _FIRST_THRESHOLD / _THRESHOLD_DECAY ** jnp.arange(_SPLITTING_STEPS, dtype=float),
         )
 
+        # Update the kernel by a Newton step on the misfit between blurred and observed gradients.
         edges = gradients(image)
-        misfit = jnp.where(seen[None], gradients(scene.values - blurred(image, response)), 0)
-        pull = near_lags(
-            (rfft2(edges).conj() * rfft2(misfit)).sum(axis=0) * emphasis.astype(complex), len(kernel) // 2
+        misfit = jnp.where(gradient_known[None], gradients(scene.values - blurred(image, response)), 0)
+        descent = central_lags(
+            (rfft2(edges).conj() * rfft2(misfit)).sum(axis=0) * frequency_weights.astype(complex),
+            len(kernel) // 2,
         )
-        reach = jnp.sqrt(jnp.maximum(blurred(seen.astype(float), response.conj()), 0))
-        curvature = 1.1 * curvature_of(
-            emphasis * (jnp.abs(rfft2(edges * reach[None])) ** 2).sum(axis=0), kernel
+        visibility = jnp.sqrt(jnp.maximum(blurred(gradient_known.astype(float), response.conj()), 0))
+        curvature = 1.1 * hessian_spectrum(
+            frequency_weights * (jnp.abs(rfft2(edges * visibility[None])) ** 2).sum(axis=0), kernel
         )
-        ridge = _RIDGE * jnp.where(seen[None], edges**2, 0).sum()
-        kernel = newton_step(kernel, pull - ridge * kernel, curvature + ridge, support)
+        ridge = _RIDGE * jnp.where(gradient_known[None], edges**2, 0).sum()
+        kernel = newton_step(kernel, descent - ridge * kernel, curvature + ridge, support)
 
-        soft = soften(kernel[..., None])[..., 0]
-        haze = jnp.nanmedian(jnp.where(support, soft, jnp.nan)) * jnp.clip(
+        # Drop the kernel's faint weights.
+        smoothed = smooth(kernel[..., None])[..., 0]
+        background = jnp.nanmedian(jnp.where(support, smoothed, jnp.nan)) * jnp.clip(
             support.sum() / _SMALL_SUPPORT - 1, 0, 1
         )
-        least = jnp.minimum(_CUT * (kernel * soft).sum() + _HAZE * haze, soft.max() / 2)
-        kernel = jnp.where(soft > least, kernel, 0)
+        min_weight = jnp.minimum(
+            _RELATIVE_THRESHOLD * (kernel * smoothed).sum() + _BACKGROUND_FACTOR * background,
+            smoothed.max() / 2,
+        )
+        kernel = jnp.where(smoothed > min_weight, kernel, 0)
         return (kernel / kernel.sum(), image), None
 
     first, last = (

@@ -1,4 +1,4 @@
-"""The step that both fits of a kernel share: a Newton step that keeps its weights positive."""
+"""What the kernel fits of `edges` and `likelihood` share, chiefly a Newton step with non-negative weights."""
 
 from typing import NamedTuple
 
@@ -12,67 +12,75 @@ from plejax.core.operators import transfer
 Plane = Float[Array, "S S"]
 Kernel = Float[Array, "k k"]
 
-# The ADMM iterations that solve for one Newton step.
-_STEPS = 40
+# The number of ADMM iterations that solve for one Newton step.
+_ADMM_STEPS = 40
 # ADMM's over-relaxation, within the usual 1.5 to 1.8.
 _RELAXATION = 1.6
 
 
 class Scene(NamedTuple):
-    """values = kernel * f + noise, where known. An unknown margin keeps the blur from wrapping around."""
+    """A square, gray, blurred picture: values = kernel * f + noise of level `sigma`, wherever `known`.
+
+    Convolutions are circular, and a margin of unknown pixels keeps them from wrapping around.
+    """
 
     values: Float[Array, "S S"]
-    """Filled smoothly where they are not known."""
+    """The picture, filled smoothly where it is not known."""
     known: Bool[Array, "S S"]
     sigma: Float[Array, ""]
 
 
 def gradients(image: Plane) -> Float[Array, "2 S S"]:
-    """The differences to the next pixel down and across."""
+    """The circular forward differences of an image, down and across."""
     return jnp.stack([jnp.roll(image, -1, axis) - image for axis in (0, 1)])
 
 
 def gradient_gain(side: int) -> Float[Array, "S _"]:
-    """The summed squares of what `gradients` multiplies each frequency by."""
+    """|D_y|^2 + |D_x|^2 for the transfer functions D of `gradients`, laid out as by `rfft2`."""
     down, across = (4 * jnp.sin(jnp.pi * f(side)) ** 2 for f in (jnp.fft.fftfreq, jnp.fft.rfftfreq))
     return down[:, None] + across[None]
 
 
-def near_lags(spectrum: Complex[Array, "S _"] | Float[Array, "S _"], radius: int) -> Float[Array, "r r"]:
-    """The middle of the correlation that has this spectrum."""
+def central_lags(spectrum: Complex[Array, "S _"] | Float[Array, "S _"], radius: int) -> Float[Array, "r r"]:
+    """The correlation whose `rfft2` is `spectrum`, at the lags from `-radius` to `radius` on both axes."""
     lags = np.arange(-radius, radius + 1)
     return jnp.fft.irfft2(spectrum)[np.ix_(lags, lags)]
 
 
-def curvature_of(power: Float[Array, "S _"], kernel: Kernel) -> Float[Array, "T _"]:
-    """A picture's power spectrum, at the coarser frequencies that matter to this kernel."""
+def hessian_spectrum(power: Float[Array, "S _"], kernel: Kernel) -> Float[Array, "T _"]:
+    """The Fourier eigenvalues of a circulant approximation to the Hessian of the misfit in the kernel.
+
+    That Hessian is the sharp picture's autocorrelation, whose spectrum is `power`. Only short lags matter to
+    a small kernel, so the autocorrelation is cut off by a triangular window and transformed on a small grid.
+    """
     radius = 3 * len(kernel) // 4 + 1
     taper = 1 - jnp.abs(jnp.arange(-radius, radius + 1)) / (radius + 1)
-    tapered = near_lags(power, radius) * jnp.outer(taper, taper)
+    tapered = central_lags(power, radius) * jnp.outer(taper, taper)
     return jnp.maximum(transfer(tapered, (2 * radius + 2,) * 2).real, 0)
 
 
 def newton_step(
-    kernel: Kernel, pull: Kernel, curvature: Float[Array, "T _"], support: Bool[Array, "k k"]
+    kernel: Kernel, descent: Kernel, curvature: Float[Array, "T _"], support: Bool[Array, "k k"]
 ) -> Kernel:
-    """Minimise d H d / 2 - pull d over moves d that leave a kernel within `support`; H is a convolution.
+    """The kernel plus the step d that minimises d^T H d / 2 - descent^T d, scaled to sum to 1.
 
-    Solved by ADMM. The result is scaled to sum to 1; if nothing is left of it, the kernel stays.
+    The new kernel is constrained to be non-negative, and zero outside `support`. `descent` is minus the
+    gradient, and H is the circular convolution with the Fourier eigenvalues `curvature`. The problem is
+    solved by ADMM. If every weight becomes zero, the kernel is returned unchanged.
     """
-    start, pull, support = (
-        jnp.pad(part, (0, len(curvature) - len(kernel))) for part in (kernel, pull, support)
+    start, descent, support = (
+        jnp.pad(part, (0, len(curvature) - len(kernel))) for part in (kernel, descent, support)
     )
-    coupling = jnp.exp(jnp.log(curvature + 1e-3 * curvature.mean() + 1e-12).mean())
-    target = jnp.fft.rfft2(pull) + jnp.fft.rfft2(start) * curvature.astype(complex)
+    # The ADMM penalty is about the geometric mean of H's eigenvalues.
+    rho = jnp.exp(jnp.log(curvature + 1e-3 * curvature.mean() + 1e-12).mean())
+    target = jnp.fft.rfft2(descent) + jnp.fft.rfft2(start) * curvature.astype(complex)
 
     def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        allowed, excess = state
-        spectrum = (target + jnp.fft.rfft2(coupling * (allowed - excess))) / (curvature + coupling).astype(
-            complex
-        )
-        free = allowed + _RELAXATION * (jnp.fft.irfft2(spectrum) - allowed) + excess
-        allowed = jnp.where(support, jnp.maximum(free, 0), 0)
-        return allowed, free - allowed
+        feasible, multiplier = state
+        spectrum = (target + jnp.fft.rfft2(rho * (feasible - multiplier))) / (curvature + rho).astype(complex)
+        unconstrained = feasible + _RELAXATION * (jnp.fft.irfft2(spectrum) - feasible) + multiplier
+        feasible = jnp.where(support, jnp.maximum(unconstrained, 0), 0)
+        return feasible, unconstrained - feasible
 
-    moved = lax.fori_loop(0, _STEPS, step, (start, jnp.zeros_like(start)))[0][: len(kernel), : len(kernel)]
-    return jnp.where(moved.sum() > 0, moved / moved.sum(), kernel)
+    new = lax.fori_loop(0, _ADMM_STEPS, step, (start, jnp.zeros_like(start)))[0][: len(kernel), : len(kernel)]
+    return jnp.where(new.sum() > 0, new / new.sum(), kernel)

@@ -1,7 +1,8 @@
-"""A blurred picture's likelihood under a kernel and the mixture of sharp pictures, and EM on it.
+"""The likelihood of a blurred picture under a kernel and the mixture of `core.sharp`, and EM to raise it.
 
-Given each patch's Gaussian, restoring is linear, and is done by ADMM. The gradient also needs the estimate's
-covariance (Levin et al. 2011), which is read from how a probe of white noise is restored.
+Given each patch's Gaussian, the restoration is linear, and is computed by ADMM. The gradient with respect to
+the kernel also needs the posterior covariance of the sharp picture (Levin et al. 2011). That term is
+estimated stochastically, by restoring a probe image of white noise alongside the picture.
 """
 
 import functools
@@ -18,48 +19,62 @@ from plejax.core.linalg import matmul
 from plejax.core.mixture import Mixture
 from plejax.core.operators import transfer
 from plejax.core.patches import extract_patches, mean_projector, patch_grid
-from plejax.solvers.denoisers import Filtering, by_symmetry, classify, mixture_denoiser, selection_matrix
+from plejax.solvers.denoisers import (
+    Filtering,
+    classify,
+    mixture_denoiser,
+    selection_matrix,
+    split_by_symmetry,
+)
 from plejax.solvers.shake.kernel import (
     Kernel,
     Plane,
     Scene,
-    curvature_of,
+    central_lags,
     gradient_gain,
     gradients,
-    near_lags,
+    hessian_spectrum,
     newton_step,
 )
 from plejax.solvers.splitting import grid_offset
 
 # The sides of the mixture's patches.
 _PATCH = (6, 6)
-# The pixels between two patches.
+# The distance in pixels between neighbouring patches.
 _STRIDE = 3
-# The denoising and data steps in each round.
-_STEPS = 3
+# The number of ADMM iterations in each round, each a data step and a denoising step.
+_ADMM_STEPS = 3
+# The window and the aggregation weight exponent with which the denoiser averages its patches.
 _FILTERING = Filtering(_PATCH, window=2.0, trust=0.5)
-# The sigma that is allowed for the model's own error while a kernel is fitted.
-_FITTING_MISFIT = 0.7
-# The same while kernels are compared.
-_SCORING_MISFIT = 2.0
-# The blur of a sharp photograph.
-_WIDTH = 0.6
-# Rounds before the kernel moves.
-_SETTLING = 2
-# Lengthens the steps at low frequencies, where plain EM crawls; more lets haze in.
-_BOLDNESS = 3.0
-# The determinant is taken on so many frequencies a side.
-_FREQUENCIES = 64
+# While a kernel is fitted, this is added in quadrature to the noise's sigma, to allow for the model's error.
+_FITTING_MODEL_SIGMA = 0.7
+# While a fixed kernel is scored, this is added in quadrature to the noise's sigma, for the model's error.
+_SCORING_MODEL_SIGMA = 2.0
+# The standard deviation in pixels of the Gaussian blur that even a sharp photograph has.
+_SHARP_WIDTH = 0.6
+# The number of rounds in which only the picture is updated, before the kernel's first step.
+_WARMUP_ROUNDS = 2
+# Lowers the curvature at low frequencies, which lengthens the kernel's steps where plain EM is slow. A larger
+# value leaves a diffuse background in the kernel.
+_STEP_BOOST = 3.0
+# The likelihood's log-determinant is averaged over a grid of this many frequencies a side.
+_LOG_DET_GRID = 64
 
 
 class _State(NamedTuple):
+    """The state between rounds. The B images are the picture and, if the kernel is fitted, the probe."""
+
     kernel: Float[Array, "k k"]
     denoised: Float[Array, "B S S"]
-    """Of the picture and of any probe, as are the next two."""
+    """The denoiser's output."""
     fitted: Float[Array, "B S S"]
+    """The data step's output."""
     multiplier: Float[Array, "B S S"]
+    """ADMM's scaled dual variable."""
     weights: Float[Array, " K"]
+    """The mixture's weights."""
     labels: Int[Array, " P"]
+    """The Gaussian of each patch of the picture."""
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
@@ -70,26 +85,30 @@ def fit_to_mixture(
     rounds: int,
     moves: bool,
 ) -> tuple[Kernel, Float[Array, ""]]:
-    """Restore the scene, and if the kernel `moves`, improve it within `support` after each round.
+    """Restore the scene in `rounds` rounds. If `moves` is true, also improve the kernel within `support`.
 
-    Returns the kernel, and minus twice the log-likelihood of a known pixel. Its determinant is taken as if
-    each Gaussian's field went on for ever, which slightly favours kernels that lack their tails.
+    Returns the kernel, and minus twice the log-likelihood per known pixel. The likelihood's log-determinant
+    is computed as if each Gaussian were an infinite stationary field, which slightly favours kernels that
+    lack their tails.
     """
     known, side, radius = scene.known, len(scene.known), len(kernel) // 2
     shape, size = (side, side, 1), _PATCH[0] * _PATCH[1]
-    centre = (jnp.eye(size) - mean_projector(size, 1))[None]
+    remove_mean = (jnp.eye(size) - mean_projector(size, 1))[None]
     covariances = matmul(
-        matmul(centre, sharp.blurred_covariances(_PATCH[0], jnp.asarray(_WIDTH, float))), centre
+        matmul(remove_mean, sharp.blurred_covariances(_PATCH[0], jnp.asarray(_SHARP_WIDTH, float))),
+        remove_mean,
     )
     mixture = Mixture(
-        jnp.zeros((sharp.COUNT, size)), covariances, jnp.full(sharp.COUNT, 1 / sharp.COUNT, float)
+        jnp.zeros((sharp.N_GAUSSIANS, size)),
+        covariances,
+        jnp.full(sharp.N_GAUSSIANS, 1 / sharp.N_GAUSSIANS, float),
     )
-    parts = [jnp.asarray(part, float) for part in by_symmetry(selection_matrix(_PATCH, 1, 0), 1)]
-    sigma = jnp.hypot(scene.sigma, _FITTING_MISFIT if moves else _SCORING_MISFIT)
-    # ADMM settles soonest if patches are filtered at about the level that undoing the blur gives the noise.
-    variance, level = sigma**2, sigma / jnp.linalg.norm(kernel)
+    parts = [jnp.asarray(part, float) for part in split_by_symmetry(selection_matrix(_PATCH, 1, 0), 1)]
+    sigma = jnp.hypot(scene.sigma, _FITTING_MODEL_SIGMA if moves else _SCORING_MODEL_SIGMA)
+    # ADMM converges fastest if the denoiser assumes about the noise level that deconvolution produces.
+    variance, filter_sigma = sigma**2, sigma / jnp.linalg.norm(kernel)
     probe = jnp.where(known, jax.random.rademacher(jax.random.key(0), known.shape, float), 0)
-    observed, ones = jnp.stack([scene.values, probe][: 1 + moves]), jnp.ones(sharp.COUNT)
+    observed, ones = jnp.stack([scene.values, probe][: 1 + moves]), jnp.ones(sharp.N_GAUSSIANS)
 
     def corners(index: Int[ArrayLike, ""]) -> Int[Array, "P 2"]:
         return patch_grid(shape, _PATCH, _STRIDE, grid_offset(jnp.asarray(index), _PATCH, _STRIDE)).reshape(
@@ -104,43 +123,54 @@ def fit_to_mixture(
         response, where = transfer(kernel, known.shape), corners(index)
         power = jnp.abs(response) ** 2
         patches = extract_patches((fitted + multiplier)[0, ..., None], where, _PATCH)
-        labels = classify(mixture._replace(weights=weights), parts, patches, level)
-        denoise = mixture_denoiser(mixture, labels, where, shape, level * ones, ones, _FILTERING)
-        gains = (response.conj() * (1 / (power + variance / level**2)).astype(complex))[None]
+        labels = classify(mixture._replace(weights=weights), parts, patches, filter_sigma)
+        denoise = mixture_denoiser(mixture, labels, where, shape, filter_sigma * ones, ones, _FILTERING)
+        gains = (response.conj() * (1 / (power + variance / filter_sigma**2)).astype(complex))[None]
 
         def step(_: Array, images: tuple[Array, ...]) -> tuple[Array, ...]:
             denoised, fitted, multiplier = images
-            # What is not known is taken to be as the last fit has it.
+            # Unknown pixels of the observation are filled in with the blur of the last fit.
             anchor, last = rfft2(denoised - multiplier), rfft2(fitted)
             data = rfft2(jnp.where(known[None], observed, irfft2(last * response[None])))
             fitted = irfft2(anchor + gains * (data - response[None] * anchor))
             denoised = lax.map(denoise, (fitted + multiplier)[..., None])[..., 0]
             return denoised, fitted, multiplier + fitted - denoised
 
-        denoised, fitted, multiplier = lax.fori_loop(0, _STEPS, step, (denoised, fitted, multiplier))
+        denoised, fitted, multiplier = lax.fori_loop(0, _ADMM_STEPS, step, (denoised, fitted, multiplier))
 
-        def move() -> Kernel:
-            spread = rfft2(jnp.where(known, variance * fitted[1], 0)).conj() * rfft2(probe)
-            pull = near_lags(rfft2(fitted[0]).conj() * rfft2(residual(fitted[0], response)) - spread, radius)
-            edges = (jnp.abs(rfft2(jnp.where(known[None], gradients(fitted[0]), 0))) ** 2).sum(axis=0)
-            curvature = curvature_of(edges / (gradient_gain(side) + _BOLDNESS * power / variance), kernel)
-            return newton_step(kernel, pull, curvature + curvature.mean(), support)
+        def update_kernel() -> Kernel:
+            """One Newton step on the expected misfit, under the posterior of the sharp picture."""
+            covariance_term = rfft2(jnp.where(known, variance * fitted[1], 0)).conj() * rfft2(probe)
+            descent = central_lags(
+                rfft2(fitted[0]).conj() * rfft2(residual(fitted[0], response)) - covariance_term, radius
+            )
+            gradient_power = (jnp.abs(rfft2(jnp.where(known[None], gradients(fitted[0]), 0))) ** 2).sum(
+                axis=0
+            )
+            curvature = hessian_spectrum(
+                gradient_power / (gradient_gain(side) + _STEP_BOOST * power / variance), kernel
+            )
+            return newton_step(kernel, descent, curvature + curvature.mean(), support)
 
-        moved = (
-            lax.cond((index >= _SETTLING) & (index < rounds - 1), move, lambda: kernel) if moves else kernel
+        next_kernel = (
+            lax.cond((index >= _WARMUP_ROUNDS) & (index < rounds - 1), update_kernel, lambda: kernel)
+            if moves
+            else kernel
         )
-        weights = sharp.fitted_weights(jnp.bincount(labels, length=sharp.COUNT).astype(float) + 1)
-        return _State(moved, denoised, fitted, multiplier, weights, labels)
+        weights = sharp.fitted_weights(jnp.bincount(labels, length=sharp.N_GAUSSIANS).astype(float) + 1)
+        return _State(next_kernel, denoised, fitted, multiplier, weights, labels)
 
     start = observed.at[1:].set(0)
     first = _State(kernel, start, start, 0 * start, mixture.weights, 0 * corners(0)[:, 0])
     last = lax.fori_loop(0, rounds, run_round, first)
 
-    # The multiplier settles at level^2 Sigma^-1 f.
+    # At convergence the multiplier is filter_sigma^2 Sigma^-1 f, which gives the prior's term f^T Sigma^-1 f.
     misfit = residual(last.fitted[0], transfer(last.kernel, known.shape)) ** 2 / variance
-    misfit += last.denoised[0] * last.multiplier[0] / level**2
-    power = jnp.abs(transfer(last.kernel, (_FREQUENCIES,) * 2))[None] ** 2
-    volumes = jnp.log(variance + power * sharp.blurred_spectra(_FREQUENCIES, _WIDTH)).mean(axis=(1, 2))
-    shares = (volumes - 2 * jnp.log(last.weights) / size)[last.labels]
-    seen = known[jnp.unstack(corners(rounds - 1) + _PATCH[0] // 2, axis=1)]
-    return last.kernel, misfit.mean(where=known) + shares.mean(where=seen)
+    misfit += last.denoised[0] * last.multiplier[0] / filter_sigma**2
+    power = jnp.abs(transfer(last.kernel, (_LOG_DET_GRID,) * 2))[None] ** 2
+    log_dets = jnp.log(variance + power * sharp.blurred_spectra(_LOG_DET_GRID, _SHARP_WIDTH)).mean(
+        axis=(1, 2)
+    )
+    patch_penalties = (log_dets - 2 * jnp.log(last.weights) / size)[last.labels]
+    centre_known = known[jnp.unstack(corners(rounds - 1) + _PATCH[0] // 2, axis=1)]
+    return last.kernel, misfit.mean(where=known) + patch_penalties.mean(where=centre_known)
