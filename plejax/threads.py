@@ -1,4 +1,4 @@
-"""How the cores are used: a thread of our own for each, and none of BLAS's."""
+"""Use of the CPU's cores: tiles run on a thread for each core, and BLAS is held to a single thread."""
 
 import contextlib
 import functools
@@ -17,8 +17,8 @@ Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Each thread holds a tile's working memory, about 150 MB.
-_MOST_THREADS = 8
+# The default limit on the number of threads, because each holds a tile's working memory of about 150 MB.
+_MAX_THREADS = 8
 
 
 class _SerialBlas(contextlib.ContextDecorator):
@@ -56,7 +56,10 @@ serial_blas = _SerialBlas()
 
 
 def with_serial_blas(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For a function that returns JAX arrays, which a CPU computes only after it has returned."""
+    """Decorate a function that returns JAX arrays, so that BLAS has one thread until they are computed.
+
+    JAX dispatches asynchronously, so the wrapper waits for the results that are on a CPU.
+    """
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
@@ -71,9 +74,13 @@ def with_serial_blas(function: Callable[Arguments, Result]) -> Callable[Argument
 
 
 def in_threads(
-    function: Callable[[Item], Result], items: Iterable[Item], most: int = _MOST_THREADS
+    function: Callable[[Item], Result], items: Iterable[Item], most: int = _MAX_THREADS
 ) -> Iterator[Result]:
-    """`map`, a little ahead of its consumer, under the calling thread's JAX device and precision."""
+    """`map(function, items)` on up to `most` threads, with the results in order.
+
+    At most two items for each thread are submitted ahead of the consumer. The workers take the calling
+    thread's default JAX device and its float64 setting.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     threads, device, double = min(cores, most), jax.default_device.value, jax.enable_x64.value
 

@@ -16,17 +16,17 @@ def is_lazy(array: Any) -> bool:
 
 
 def per_axis(size: Size, axes: int = 2) -> tuple[int, ...]:
-    """A number for each axis."""
+    """`size` as a tuple. A single number is repeated for each of `axes` axes."""
     return tuple(size) if np.ndim(size) else (size,) * axes  # type: ignore[arg-type, return-value]
 
 
 def spatial(array: Any) -> tuple[int, ...]:
-    """All axes but that of the channels."""
+    """The indices of the spatial axes, which are all but the last."""
     return tuple(range(array.ndim - 1))
 
 
 def samples(factor: tuple[int, ...]) -> tuple[slice, ...]:
-    """The index of a zoom's input in its output."""
+    """The slices that take every `factor`-th pixel, which is where a zoom's input lies in its output."""
     return tuple(slice(None, None, step) for step in factor)
 
 
@@ -36,17 +36,17 @@ def zoomed(shape: tuple[int, ...], factor: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def repeated(array: Any, factor: tuple[int, ...]) -> Any:
-    """Each pixel as a block of a zoom's output."""
+    """Enlarge an array by repeating each pixel `factor` times along each axis."""
     for axis, step in enumerate(factor):
         array = array.repeat(step, axis)
     return array
 
 
 def as_picture(array: Any) -> Any:
-    """A volume's slices one below the other, for what can be measured within slices."""
+    """Stack a volume's slices vertically into one picture, for measurements that work within slices."""
     return array.reshape(-1, *array.shape[-2:])
 
 
 def spans(length: int, step: int) -> list[range]:
-    """An axis cut into pieces of `step` pixels, and what is left."""
+    """Cut `range(length)` into consecutive ranges of `step` pixels. The last may be shorter."""
     return [range(start, min(start + step, length)) for start in range(0, length, step)]

@@ -8,8 +8,9 @@ from typing import Any, Literal
 
 ChannelAxis = int | Literal["auto"] | None
 
-# Past this, a last axis is more likely a volume's or a channels-first image's than channels.
-_MOST_AUTO_CHANNELS = 16
+# With channel_axis="auto", a last axis that is longer than this is refused: it more likely belongs to a
+# volume or a channels-first image than holds channels.
+_MAX_AUTO_CHANNELS = 16
 
 
 class InputWarning(UserWarning):
@@ -17,7 +18,7 @@ class InputWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Raise an `InputWarning`."""
+    """Issue an `InputWarning`."""
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
@@ -26,7 +27,7 @@ def _scalar(value: Any) -> Any:
 
 
 def number(name: str, value: Any, *, positive: bool = False) -> float:
-    """A finite float that is not negative, and with `positive` not zero either."""
+    """Check that `value` is a finite number, at least 0 or with `positive` above 0; return it as a float."""
     value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {type(value).__name__}")
@@ -39,7 +40,7 @@ def number(name: str, value: Any, *, positive: bool = False) -> float:
 
 
 def integer(name: str, value: Any, least: int) -> int:
-    """A whole number that is at least `least`."""
+    """Check that `value` is a whole number of at least `least`, and return it as an int."""
     value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
@@ -49,19 +50,19 @@ def integer(name: str, value: Any, least: int) -> int:
 
 
 def choice(name: str, value: Any, choices: Collection[str]) -> str:
-    """One of `choices`."""
+    """Check that `value` is one of `choices`, and return it."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value
 
 
 def integers(name: str, value: Any, least: int, axes: int) -> tuple[int, ...]:
-    """A whole number for each axis, from one or from as many."""
+    """Check one whole number, or one for each axis, as `integer` does. Returns one for each axis."""
     return tuple(integer(name, part, least) for part in each_axis(name, value, axes))
 
 
 def each_axis(name: str, value: Any, axes: int) -> list[Any]:
-    """A value for each axis, from one or from as many."""
+    """A list of `axes` values: a single value repeated, or a sequence whose length is checked."""
     if not (isinstance(value, tuple | list) or getattr(value, "ndim", 0) > 0):
         return [value] * axes
     if len(value) != axes:
@@ -85,12 +86,15 @@ def check_layout(image: Any, mask: Any, channel_axis: ChannelAxis) -> int | None
 
 
 def count_axes(shape: tuple[int, ...], channel_axis: ChannelAxis) -> int:
-    """2 for a picture and 3 for a volume."""
+    """The number of spatial axes: 2 for a picture and 3 for a volume."""
     return len(shape) - (_channel_axis(shape, channel_axis) is not None)
 
 
 def check_volume(values: Any, allowed: bool, spacing: Any) -> tuple[float, ...] | None:
-    """The sides of a volume's voxels, if they are given. `allowed` says that the preset takes volumes."""
+    """Check the arguments that concern volumes, and return the voxels' sides if `spacing` gives them.
+
+    `values` has its channels last. `allowed` says whether the preset can restore a volume.
+    """
     if values.ndim == 3:
         if spacing is not None:
             raise ValueError("spacing is for volumes; mark one with channel_axis=None")
@@ -103,7 +107,11 @@ def check_volume(values: Any, allowed: bool, spacing: Any) -> tuple[float, ...] 
 
 
 def channels_last(array: Any, axis: int | None, axes: int | None = None) -> Any:
-    """A view of an image, from any array library, with channels last. A mask of just `axes` axes gets one."""
+    """A view of an array, from any array library, with its channel axis `axis` moved to the end.
+
+    A channel axis of length 1 is added if `axis` is None, or if the array has only the `axes` spatial axes,
+    as a mask may.
+    """
     if axis is None or array.ndim == axes:
         return array[..., None]
     return array.transpose(*(index for index in range(array.ndim) if index != axis), axis)
@@ -117,13 +125,14 @@ def callers_layout(image: Any, axis: int | None) -> Any:
 
 
 def check_kind(name: str, array: Any, kinds: str) -> None:
-    """That the dtype is of one of NumPy's `kinds`."""
+    """Raise a `TypeError` unless the array's `dtype.kind` is one of the letters in `kinds`."""
     if array.dtype.kind not in kinds:
         found = f"dtype {array.dtype}" if array.ndim else type(array.item()).__name__
         raise TypeError(f"{name} must be an array of integers or floats, not {found}")
 
 
 def _channel_axis(shape: tuple[int, ...], axis: ChannelAxis) -> int | None:
+    """The non-negative index of the channel axis, or None if there is none. Ambiguous shapes are refused."""
     rank = max(len(shape), 3)
     if axis is not None and axis != "auto":
         axis = integer("channel_axis", axis, -rank)
@@ -139,7 +148,7 @@ def _channel_axis(shape: tuple[int, ...], axis: ChannelAxis) -> int | None:
         return axis % rank
     if len(shape) == 4:
         raise ValueError(f"if shape {shape} is a volume with channels, pass their axis as channel_axis")
-    if shape[2] > _MOST_AUTO_CHANNELS:
+    if shape[2] > _MAX_AUTO_CHANNELS:
         raise ValueError(
             f"shape {shape} looks like a volume; pass channel_axis=None if it is one, "
             "or the axis that holds its channels if it is not"

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-# Knots in an extended curve; a fixed number, so that all curves share one compilation.
-KNOTS = 12
+# Every extended curve is padded to this many knots, so that all curves share one compiled program.
+N_KNOTS = 12
 
 
 class Curve(NamedTuple):
@@ -24,17 +24,23 @@ class Curve(NamedTuple):
         return bool(np.ptp(self.variances) <= 1e-9 * self.variances.max())
 
     def extended(self) -> "Curve":
-        """The curve carried on where it rises: down to a tenth of its first variance, and up without end."""
+        """The curve extrapolated linearly at both ends, and padded to `N_KNOTS` knots.
+
+        Towards lower intensities the variance may only fall, to no less than a tenth of its first value.
+        Towards higher ones it may only rise, practically without limit, and no faster than its average slope.
+        """
         intensities, variances = self
         if not self.is_constant:
-            first, last = (np.diff(variances) / np.diff(intensities))[[0, -1]]
+            first_slope, last_slope = (np.diff(variances) / np.diff(intensities))[[0, -1]]
             span, rise = np.ptp(intensities), variances[-1] - variances[0]
-            below = min(0.9 * variances[0] / first, span) if first > 0 else 0.0
-            slope = max(min(last, rise / span), 0.0)
+            below = min(0.9 * variances[0] / first_slope, span) if first_slope > 0 else 0.0
+            slope = max(min(last_slope, rise / span), 0.0)
             intensities = np.r_[intensities[0] - below, intensities, intensities[-1] + 1e6 * span]
-            variances = np.r_[variances[0] - below * first, variances, variances[-1] + 1e6 * span * slope]
+            variances = np.r_[
+                variances[0] - below * first_slope, variances, variances[-1] + 1e6 * span * slope
+            ]
         return Curve(
-            *(np.pad(field, (0, KNOTS - len(field)), mode="edge") for field in (intensities, variances))
+            *(np.pad(field, (0, N_KNOTS - len(field)), mode="edge") for field in (intensities, variances))
         )
 
     def at(self, intensities: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
@@ -42,9 +48,9 @@ class Curve(NamedTuple):
         return np.interp(intensities, *self.extended())
 
     def scaled(self, gain: float) -> "Curve":
-        """With noise `gain` times as strong."""
+        """The curve of noise whose standard deviation is `gain` times as large."""
         return Curve(self.intensities, gain**2 * self.variances)
 
     def converted(self, offset: float, step: float) -> "Curve":
-        """For the values `offset + step * intensity`."""
+        """The curve of the same noise after the change of units `offset + step * intensity`."""
         return Curve(offset + step * self.intensities, step**2 * self.variances)

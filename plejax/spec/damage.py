@@ -52,7 +52,7 @@ class Damage:
 
 
 def is_noisy(damage: Damage) -> bool:
-    """Whether there may be noise to remove. A JAX array may be traced, so any such sigma counts."""
+    """Whether there may be noise to remove. A JAX array may be traced, so as sigma it always counts."""
     return damage.noise is not None or not isinstance(damage.sigma, float) or damage.sigma > 0
 
 

@@ -5,16 +5,19 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+# The side in samples of JPEG's DCT blocks.
 BLOCK = 8
 
 
 class Quantisation(NamedTuple):
-    """In the image's own orientation, channel order and units."""
+    """How a JPEG was quantised, expressed in the decoded image's orientation, channel order and units."""
 
     colours: Float[np.ndarray, "C C"]
-    """From the image's channels to the file's components, on the file's scale of 0 to 255."""
+    """The matrix from the image's channels to the file's colour components, on its scale of 0 to 255."""
     steps: Float[np.ndarray, "C 8 8"]
+    """Each component's quantisation table."""
     subsampling: Int[np.ndarray, "C 2"]
+    """Each component's subsampling factors, down and across."""
     origin: tuple[int, int]
     """Where the image's first pixel lies on the file's grid of blocks."""
 
@@ -23,7 +26,11 @@ class Quantisation(NamedTuple):
         return f"JPEG compression in steps of {' to '.join(ends)}"
 
     def select(self, channels: list[int]) -> "Quantisation | None":
-        """For some of the channels. One alone is taken for brightness, as in a gray picture."""
+        """The quantisation of the given channels.
+
+        A single channel is treated as the luminance of a gray picture. Any other selection, short of all the
+        channels in order, gives None.
+        """
         if channels == list(range(len(self.steps))):
             return self
         if len(channels) > 1:
@@ -33,5 +40,5 @@ class Quantisation(NamedTuple):
         )
 
     def moved(self, down: int, across: int) -> "Quantisation":
-        """For the part of the image that starts at this pixel."""
+        """The quantisation of the crop whose first pixel is at row `down` and column `across`."""
         return self._replace(origin=(self.origin[0] + down, self.origin[1] + across))

@@ -9,11 +9,12 @@ from jaxtyping import Float
 
 from plejax.spec.checks import choice, each_axis, integer, number
 
-# A volume's margin holds this share of a kernel's weight along its axis.
+# The margin around a volume's tile is wide enough to hold this share of the kernel's weight along each axis.
 _MARGIN_SHARE = 0.98
-# It is at most this many voxels wide, since a microscope's kernel can be as large as the stack.
-_WIDEST_MARGIN = 12
-# The block average's share in a resizer of which nothing is known.
+# A volume's margin is at most this many voxels wide, since a microscope's kernel can be as large as the
+# stack.
+_MAX_MARGIN = 12
+# The weight of the block average, against the cubic filter, in the kernel assumed for an unknown resizer.
 USUAL_BLOCKS = 0.5
 
 
@@ -35,11 +36,12 @@ def gaussian_kernel(width: Any, size: int | None = None) -> Float[np.ndarray, "*
 
 
 def _zoom_profile(factor: int, width: float, centred: bool, blocks: Any) -> Float[np.ndarray, " h"]:
-    """The blur along one axis that, followed by `[::factor]`, shrinks an image.
+    """The unnormalised 1-D filter that, followed by `[::factor]`, downscales an image along one axis.
 
-    With pixel centres aligned it is a Gaussian of `width`, or for width 0 a blend of the two filters that
-    ordinary resizers use most: the block average, and the antialiased cubic (Keys 1981), which serves Lanczos
-    and bilinear too. The former's share, `blocks`, may be traced.
+    It is a Gaussian of this `width`. For a width of 0 it is a blend of the two filters that ordinary resizers
+    use most: the block average, with the weight `blocks`, which may be traced, and the antialiased cubic
+    (Keys 1981), which also approximates Lanczos and bilinear filters. With `centred`, the filter is shifted
+    to the centre of each block of `factor` pixels.
     """
     shift = (factor - 1) / 2 * centred
     radius = math.ceil(shift + (3 * width if width else (2 * factor - 1) * bool(shift)))
@@ -52,16 +54,18 @@ def _zoom_profile(factor: int, width: float, centred: bool, blocks: Any) -> Floa
 
 
 def _gaussian(distance: Float[np.ndarray, " h"], width: float) -> Float[np.ndarray, " h"]:
+    """A Gaussian scaled so that its largest sample is 1, which keeps a narrow one from underflowing."""
     return np.exp(-0.5 * (distance**2 - (distance**2).min()) / width**2)
 
 
 def _separable(profiles: list[Float[np.ndarray, " _"]]) -> Float[np.ndarray, "*k"]:
+    """The outer product of 1-D filters, normalised to sum to 1."""
     units = (profile / profile.sum() for profile in profiles)
     return functools.reduce(lambda kernel, unit: kernel[..., None] * unit[(None,) * kernel.ndim], units)
 
 
 def check_kernel(kernel: Any, axes: int) -> Any:
-    """The kernel for an image with this many axes. A flat one blurs each slice of a volume."""
+    """Check a kernel against an image with `axes` spatial axes. A volume's 2-D kernel gains an axis."""
     if kernel.ndim not in (2, axes) or not kernel.size:
         kind = "2-D kernel" if axes == 2 else "2-D or 3-D kernel"
         raise ValueError(f"psf must be a non-empty {kind} for this image, not shape {kernel.shape}")
@@ -69,7 +73,7 @@ def check_kernel(kernel: Any, axes: int) -> Any:
 
 
 def kernel_radius(kernel: Float[np.ndarray, "*k"]) -> int:
-    """How far from its centre the kernel has weight that matters."""
+    """The largest offset from the centre, along any axis, of a weight above a millionth of the peak."""
     places = np.argwhere(np.abs(kernel) > 1e-6 * np.abs(kernel).max())
     return int(np.abs(places - np.array(kernel.shape) // 2).max())
 
@@ -85,7 +89,8 @@ def axis_profiles(kernel: Float[np.ndarray, "*k"]) -> list[Float[np.ndarray, " _
 def blur_margins(kernel: Float[np.ndarray, "*k"]) -> tuple[int, ...]:
     """How many unknown pixels a tile needs beyond its data, along each axis.
 
-    A volume cannot afford all that a microscope's kernel reaches; its margin stands in for the light beyond.
+    For a picture this is the kernel's radius. For a volume that would cost too much, so the margin holds most
+    of the kernel's weight, and its voxels also account for the light that comes from farther away.
     """
     if kernel.ndim == 2:
         return (kernel_radius(kernel),) * 2
@@ -93,7 +98,7 @@ def blur_margins(kernel: Float[np.ndarray, "*k"]) -> tuple[int, ...]:
     for side, profile in zip(kernel.shape, axis_profiles(kernel), strict=True):
         within = np.bincount(np.abs(np.arange(side) - side // 2), profile).cumsum()
         margins.append(
-            min(int(np.searchsorted(within, _MARGIN_SHARE * within[-1])) + (side > 1), _WIDEST_MARGIN)
+            min(int(np.searchsorted(within, _MARGIN_SHARE * within[-1])) + (side > 1), _MAX_MARGIN)
         )
     return tuple(margins)
 
@@ -110,5 +115,5 @@ def zoom_kernel(
 
 
 def is_resized(factor: tuple[int, ...], blur: Any, align: str) -> bool:
-    """Whether a zoom with these arguments leaves the resizer of a picture to be found."""
+    """Whether a zoom with these arguments undoes an ordinary resizer, whose filter is yet to be estimated."""
     return len(factor) == 2 and min(factor) > 1 and align == "center" and not np.any(blur)

@@ -11,13 +11,14 @@ from plejax.spec.jpeg import Quantisation
 
 FREQUENCIES = np.linspace(0, 0.5, 33)
 """Where spectra are tabulated, in cycles per pixel along each axis."""
-# The photon counts between which `from_gain` draws its line. Under the first, the level stops falling.
-_COUNTS = np.array([0.25, 100.0])
+# The photon counts at the two knots of the variance curve of `from_gain`. `Curve.extended` continues the line
+# beyond them, but never lets the variance fall below a tenth of that at the first knot.
+_KNOT_PHOTON_COUNTS = np.array([0.25, 100.0])
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Noise:
-    """A model of noise: its level at each intensity, its spectrum, and the ties between channels.
+    """A model of noise: its level at each intensity, its spectrum, and the correlation between channels.
 
     Get one from `estimate_noise`, `Noise.from_gain` or `Noise.from_spectrum`; its fields are not public.
     One made for a single channel applies to each channel of an image.
@@ -27,15 +28,18 @@ class Noise:
     """
 
     curves: tuple[Curve, ...]
+    """Each channel's variance as a function of its intensity."""
     power: Float[np.ndarray, "G G C"]
     """Each channel's spectrum at `FREQUENCIES`, with a mean of 1; G is 1 for white noise."""
     coherence: Float[np.ndarray, "g g C C"]
-    """The correlation between channels at those frequencies, or at all alike."""
+    """The correlation between channels at each of `FREQUENCIES`; g is 1 if it is the same at all of them."""
     median: bool = False
-    """Whether a gamma curve or clipping bent the noise, so that the truth is its median and not its mean."""
+    """Whether a gamma curve or clipping skewed the noise, so that the true value is the median of the noisy
+    values and not their mean."""
     jpeg: Quantisation | None = None
+    """The quantisation of the JPEG that the image was decoded from, if its artefacts are to be removed."""
     strength: float = 1.0
-    """Scales what `jpeg` stands for."""
+    """Multiplies the standard deviation of the noise that models the JPEG's artefacts."""
 
     @classmethod
     def from_gain(cls, gain: ArrayLike, read_noise: ArrayLike = 0.0, offset: ArrayLike = 0.0) -> "Noise":
@@ -55,7 +59,7 @@ class Noise:
         )
         return white_noise(
             *(
-                Curve(black + unit * _COUNTS, read**2 + unit**2 * _COUNTS)
+                Curve(black + unit * _KNOT_PHOTON_COUNTS, read**2 + unit**2 * _KNOT_PHOTON_COUNTS)
                 if unit
                 else Curve.constant(read**2)
                 for unit, read, black in zip(gains, reads, offsets, strict=True)
@@ -101,6 +105,7 @@ class Noise:
         return f"<Noise: {self}>"
 
     def _kind(self) -> str:
+        """The spectrum in words. Scan lines show as excess power along a frequency axis."""
         if len(self.power) == 1:
             return "white noise"
         across, down = self.power[:, 0] / self.power[:, 2], self.power[0] / self.power[2]
@@ -108,6 +113,7 @@ class Noise:
         return "correlated noise" + " with scan lines" * bool(lines)
 
     def _levels(self) -> str:
+        """The standard deviation in words: one value, one for each channel, or a range."""
         levels = np.sqrt(np.concatenate([curve.variances for curve in self.curves]))
         if all(curve.is_constant for curve in self.curves):
             each = [f"{curve.variances[0] ** 0.5:.3g}" for curve in self.curves]
@@ -144,7 +150,7 @@ def covariance(noise: Noise, variances: Float[np.ndarray, " C"]) -> Float[np.nda
 
 
 def normalised(covariances: Float[np.ndarray, "*batch C C"]) -> Float[np.ndarray, "*batch C C"]:
-    """Correlations; a channel without variance has none."""
+    """The correlation matrices of these covariances. A channel without variance is uncorrelated."""
     deviations = np.sqrt(np.diagonal(covariances, axis1=-2, axis2=-1))
     deviations = np.where(deviations > 0, deviations, np.inf)
     unit = np.eye(covariances.shape[-1], dtype=bool)
@@ -152,7 +158,7 @@ def normalised(covariances: Float[np.ndarray, "*batch C C"]) -> Float[np.ndarray
 
 
 def select(noise: Noise, channels: list[int]) -> Noise:
-    """The noise of some channels. A channel that is named twice is tied to itself."""
+    """The noise of the given channels. Two copies of one channel are perfectly correlated."""
     return dataclasses.replace(
         noise,
         curves=tuple(noise.curves[channel] for channel in channels),
@@ -163,7 +169,7 @@ def select(noise: Noise, channels: list[int]) -> Noise:
 
 
 def fitted_to(noise: Noise, channels: int) -> Noise:
-    """For an image with this many channels. One channel's noise stands for each, independently."""
+    """The noise for an image with this many channels. One channel's model is repeated, uncorrelated."""
     if len(noise.curves) == channels:
         return noise
     if len(noise.curves) > 1 or noise.jpeg:
@@ -174,7 +180,7 @@ def fitted_to(noise: Noise, channels: int) -> Noise:
 
 
 def scaled(noise: Noise, strength: float) -> Noise:
-    """With every level multiplied."""
+    """The noise with every standard deviation, and that of a JPEG's artefacts, multiplied by `strength`."""
     curves = tuple(curve.scaled(strength) for curve in noise.curves)
     return dataclasses.replace(noise, curves=curves, strength=strength * noise.strength)
 
@@ -187,7 +193,7 @@ def mean_power(power: Float[np.ndarray, "G G *rest"]) -> Float[np.ndarray, "*res
 
 
 def per_channel(name: str, value: ArrayLike, least: float = 0.0) -> Float[np.ndarray, " C"]:
-    """Check one number, or one for each channel."""
+    """Check one finite number of at least `least`, or one for each channel, and return a 1-D float array."""
     values = np.atleast_1d(value)
     if values.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a number or one for each channel, not {type(value).__name__}")
@@ -199,7 +205,11 @@ def per_channel(name: str, value: ArrayLike, least: float = 0.0) -> Float[np.nda
 
 
 def _binning(length: int) -> Float[np.ndarray, "G length"]:
-    """Averages an FFT's frequencies around each of `FREQUENCIES`, or interpolates between too few."""
+    """The matrix that resamples a spectrum from the `length` frequencies of an FFT to `FREQUENCIES`.
+
+    It averages where the FFT's frequencies are the denser, and interpolates linearly where they are the
+    sparser.
+    """
     spacing = max(FREQUENCIES[1], 1 / length)
     weights = np.maximum(1 - np.abs(FREQUENCIES[:, None] - np.abs(np.fft.fftfreq(length))) / spacing, 1e-12)
     return weights / weights.sum(axis=1, keepdims=True)
