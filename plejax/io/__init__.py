@@ -11,7 +11,7 @@ from plejax.io.kernel import read_kernel
 from plejax.io.mask import read_mask
 
 Picture = Document
-"""The same class, under the name that it was first released with."""
+"""Another name for `Document`, kept because it is part of the released interface."""
 
 __all__ = [
     "Document",

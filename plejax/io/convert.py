@@ -1,4 +1,4 @@
-"""Fitting documents into what an output format can hold, and saying what that loses."""
+"""Converting documents to what an output format can store, and warning of what that loses."""
 
 import io
 from collections.abc import Sequence
@@ -18,9 +18,9 @@ from plejax.io.samples import cast, opaque
 
 
 def check_holds(format: Format, documents: Sequence[Document]) -> None:
-    """Refuse what `format` cannot hold and warn of what it would lose.
+    """Raise ValueError if `format` cannot store the documents, and warn of anything that it would lose.
 
-    Pixel values are not looked at, so this can be asked before they are computed.
+    Pixel values are not read, so this can be called before they are computed.
     """
     first = documents[0]
     if any(document.is_volume for document in documents):
@@ -42,11 +42,11 @@ def check_holds(format: Format, documents: Sequence[Document]) -> None:
         warn(f"{format.name} reduces {first.pixels.dtype} samples to {bits} bits; a .tif would keep them")
     if first.cmyk and formats.CMYK not in format.holds:
         warn(f"{format.name} cannot hold CMYK, so it is converted to 8-bit RGB; a .tif would keep it")
-    if gone := dict.fromkeys(name for document in documents for name in document.lost):
-        warn(f"no output gets the input's {', '.join(gone)}")
-    if _is_stretched(first, format) and format.depths != ("uint8",):
+    if never_kept := dict.fromkeys(name for document in documents for name in document.lost):
+        warn(f"no output gets the input's {', '.join(never_kept)}")
+    if _needs_full_range(first, format) and format.depths != ("uint8",):
         warn(f"values are scaled from a white of {first.maxval} to that of {format.name}, 65535")
-    if lost := _losses(format, documents):
+    if lost := _lost_metadata(format, documents):
         warn(f"{format.name} cannot hold the input's {' or '.join(lost)}")
     if first.grid and not first.grid.in_header and format.metadata in first.metadata():
         warn("the input's header is kept, and does not get the spacing that was given")
@@ -54,25 +54,27 @@ def check_holds(format: Format, documents: Sequence[Document]) -> None:
         warn("WebP stores gray as RGB and cannot hold the input's gray ICC profile")
 
 
-def _losses(format: Format, documents: Sequence[Document]) -> list[str]:
-    """What the documents carry that this format has no place for."""
-    first, own = documents[0], documents[0].metadata()
+def _lost_metadata(format: Format, documents: Sequence[Document]) -> list[str]:
+    """The names of the documents' metadata that this format cannot store, for a warning."""
+    first, headers = documents[0], documents[0].metadata()
     carried = {
         formats.ALPHA: first.alpha is not None,
         formats.ICC: first.icc and not first.cmyk,
         formats.RESOLUTION: first.resolution and not first.grid,
-        formats.GRID: first.grid and format.metadata not in own,
+        formats.GRID: first.grid and format.metadata not in headers,
         formats.EXIF: first.exif and exif.says_more(first.exif),
         formats.TEXT: any(name[1:] in (b"EXt", b"TXt") for name, _ in first.png_chunks),
-        formats.MARKS: any(map(_needs_marks, documents)),
+        formats.MARKS: any(map(_has_mask_or_nodata, documents)),
     }
     lost = [name for name, present in carried.items() if present and name not in format.holds]
-    lost += [name for field, metadata in own.items() if field != format.metadata for name in metadata.names()]
+    lost += [
+        name for field, metadata in headers.items() if field != format.metadata for name in metadata.names()
+    ]
     return [name.replace("pixels", "voxels") for name in lost] if first.is_volume else lost
 
 
-def _needs_marks(document: Document) -> bool:
-    """Whether it says by other means than NaN which pixels are missing."""
+def _has_mask_or_nodata(document: Document) -> bool:
+    """Whether the document marks missing pixels by a finite no-data value, or by a mask on integers."""
     if document.nodata is not None:
         return bool(np.isfinite(document.nodata))
     return document.invalid is not None and document.pixels.dtype.kind != "f"
@@ -80,8 +82,8 @@ def _needs_marks(document: Document) -> bool:
 
 def to_rgb(picture: Document) -> Document:
     """A CMYK picture as 8-bit sRGB, through its profile if it has a usable one."""
-    picture = _with_depth(picture, np.dtype(np.uint8))
-    # One tall picture stands for the slices of a volume.
+    picture = _rescaled_to_dtype(picture, np.dtype(np.uint8))
+    # Pillow takes only pictures, so a volume's slices are stacked vertically into one.
     inks = to_image(replace(picture, pixels=picture.pixels.reshape(-1, *picture.pixels.shape[-2:])))
     rgb = inks.convert("RGB")
     if picture.icc:
@@ -94,23 +96,30 @@ def to_rgb(picture: Document) -> Document:
 
 
 def fitted(picture: Document, format: Format) -> Document:
-    """The document as a format that has passed `check_holds` stores it."""
+    """The document converted to the alpha, colour model and bit depth that `format` can store.
+
+    It must have passed `check_holds`.
+    """
     if formats.ALPHA not in format.holds:
         picture = replace(picture, alpha=None)
     if picture.cmyk and formats.CMYK not in format.holds:
         picture = to_rgb(picture)
     if format.depths and picture.pixels.dtype.name not in format.depths:
-        picture = _with_depth(picture, np.dtype(format.depths[-1]))
-    elif _is_stretched(picture, format):
-        picture = _with_depth(picture, picture.pixels.dtype)
+        picture = _rescaled_to_dtype(picture, np.dtype(format.depths[-1]))
+    elif _needs_full_range(picture, format):
+        picture = _rescaled_to_dtype(picture, picture.pixels.dtype)
     # Demosaicing and WebP turn gray into RGB, and viewers reject a profile of the wrong kind.
     if picture.icc and picture.icc[16:20] == b"GRAY" and (picture.channels > 1 or format is formats.WEBP):
         picture = replace(picture, icc=None)
     return picture
 
 
-def _is_stretched(picture: Document, format: Format) -> bool:
-    """Whether white would turn gray in this format. A TIFF of 10 or 12 bits is written as one."""
+def _needs_full_range(picture: Document, format: Format) -> bool:
+    """Whether the values must be scaled up because the format cannot record a `maxval` as white.
+
+    Unscaled, a 12-bit picture would look dark in a 16-bit file. A TIFF of 10 or 12 bits is written back at
+    its own depth, so it needs no scaling.
+    """
     return bool(
         picture.maxval
         and formats.VALUES not in format.holds
@@ -118,7 +127,8 @@ def _is_stretched(picture: Document, format: Format) -> bool:
     )
 
 
-def _with_depth(picture: Document, dtype: np.dtype) -> Document:
+def _rescaled_to_dtype(picture: Document, dtype: np.dtype) -> Document:
+    """The picture with its pixels, alpha and no-data value mapped linearly to an unsigned integer dtype."""
     top = opaque(dtype)
     black, white = _black_and_white(picture, top)
     pixels = cast(np.nan_to_num((picture.pixels.astype(np.float64) - black) * (top / (white - black))), dtype)
@@ -132,7 +142,7 @@ def _with_depth(picture: Document, dtype: np.dtype) -> Document:
 
 
 def _black_and_white(picture: Document, top: int) -> tuple[float, float]:
-    """The values that become 0 and `top`."""
+    """The input values to map to 0 and to `top`, the largest value of the output's dtype."""
     pixels = picture.pixels
     if pixels.dtype in (np.uint8, np.uint16):
         return 0.0, float(picture.maxval or opaque(pixels.dtype))

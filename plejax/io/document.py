@@ -1,4 +1,4 @@
-"""What every reader returns and every writer takes."""
+"""The `Document` class, which every reader returns and every writer takes."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -27,42 +27,64 @@ from plejax.io.samples import (
 from plejax.spec.axes import is_lazy
 from plejax.spec.checks import choice, each_axis, number
 
-# The fields that hold a format's own `Metadata`, each named after the format's codec.
+# The fields of `Document` that hold format-specific `Metadata`. Each is named after the format's codec.
 METADATA_FIELDS = ("tiff", "fits", "nifti", "zarr")
 
 
 @dataclass(frozen=True, eq=False)
 class Document:
-    """An upright picture, a volume or a series of volumes, with all that is carried to an output.
+    """A picture, a volume or a series of volumes, with the metadata that is carried to an output.
 
-    Every task takes a document in place of an array, and then returns one.
+    A picture is upright: its file's orientation tag has been applied. Every task takes a document in place of
+    an array, and then returns one.
     """
 
     pixels: Pixels
-    """With the axes that `axes` names. Those of a Zarr store are a Dask array."""
-    alpha: Alpha | None = None  # not premultiplied, in the pixels' dtype
-    cmyk: bool = False  # amounts of ink: 0 is paper
-    lossy: bool = False  # decoded from a compression that leaves ripples
-    maxval: int | None = None  # white, where the file puts it below the dtype's maximum
-    unit: float = 1.0  # what one step of the file's own values has become in `pixels`
-    nodata: float | None = None  # the value that the file declares to be missing, in each channel
-    invalid: Mask | None = None  # missing whatever the value: by a mask, by the codec, or in an absent tile
-    bayer: str | None = None  # the pattern, if the file says that it is a mosaic
+    """The values, with the axes that `axes` names. For a Zarr store this is a Dask array."""
+    alpha: Alpha | None = None
+    """The opacity of each pixel, in the dtype of `pixels`, which are not premultiplied by it."""
+    cmyk: bool = False
+    """Whether the four channels are amounts of ink, so that 0 is white paper."""
+    lossy: bool = False
+    """Whether the pixels were decoded from a lossy compression, and so may have ringing."""
+    maxval: int | None = None
+    """The value of white, if it is below the dtype's maximum, such as 4095 for 12 bits."""
+    unit: float = 1.0
+    """The factor from the file's values to `pixels`. It is 1 unless fewer than 8 bits were scaled to 8."""
+    nodata: float | None = None
+    """The value that the file declares to mean "missing". It applies to each channel separately."""
+    invalid: Mask | None = None
+    """True for samples that are missing whatever their value, as under a mask or in an absent tile."""
+    bayer: str | None = None
+    """The Bayer pattern, such as "RGGB", if the file says that it is a mosaic."""
     icc: bytes | None = None
+    """The ICC colour profile."""
     exif: bytes | None = None
+    """The EXIF block."""
     resolution: Resolution | None = None
+    """The pixel density, as for printing."""
     png_chunks: tuple[tuple[bytes, bytes], ...] = ()
+    """The name and the body of each colour and text chunk of a PNG."""
     tiff: Any = None
+    """The `metadata.tiff.Page` of a picture from a TIFF, or the `Stack` of a volume."""
     fits: Any = None
-    lost: tuple[str, ...] = ()  # what the file held besides, which no output will
-    history: str | None = None  # what has been done, for a format that keeps a record
+    """The `metadata.fits.Hdu` of an image from a FITS file."""
+    lost: tuple[str, ...] = ()
+    """The names of whatever else the file held that no output can keep, for a warning."""
+    history: str | None = None
+    """A line that says what plejax has done, which becomes a HISTORY card in FITS."""
     nifti: Any = None
+    """The `metadata.nifti.Header` of an image from a NIfTI file."""
     zarr: Any = None
+    """The `metadata.zarr.Node` of an image from a Zarr store."""
     axes: str = "YXC"
     """A picture has "YXC", a volume "ZYXC", a film "TYXC" and a series of volumes "TZYXC"."""
     grid: Grid | None = None
-    jpeg: bytes | None = None  # the JPEG file that holds exactly these pixels, for its quantisation tables
-    label_map: bool = False  # the values name regions, and are no intensities
+    """The size of the voxels and the position of the first, if they are known."""
+    jpeg: bytes | None = None
+    """The JPEG file that decodes to exactly these pixels. It is kept for its quantisation tables."""
+    label_map: bool = False
+    """Whether the values are the labels of regions and not intensities."""
 
     @classmethod
     def of(
@@ -96,7 +118,7 @@ class Document:
 
     @property
     def is_volume(self) -> bool:
-        """Whether it is restored with three-dimensional patches, as a film is too."""
+        """Whether three axes are restored together, as in a volume or a film."""
         return len(self.image_axes) == 3
 
     @property
@@ -107,12 +129,12 @@ class Document:
 
     @property
     def may_be_missing(self) -> bool:
-        """False if the type and the metadata alone show that nothing is, which spares reading a store."""
+        """Whether the dtype and metadata allow missing samples. Unlike `missing`, it reads no pixels."""
         return self.pixels.dtype.kind == "f" or self.nodata is not None or self.invalid is not None
 
     @property
     def missing(self) -> Mask:
-        """The samples that the file marks as missing, in whatever way."""
+        """True for each sample that is not finite, equals `nodata` or is marked in `invalid`."""
         missing = ~np.isfinite(self.pixels)
         missing = missing if self.invalid is None else missing | self.invalid
         return missing if self.nodata is None else missing | equals(self.pixels, self.nodata)
@@ -124,9 +146,10 @@ class Document:
         return as_image(self.pixels, self.missing if marked else None)
 
     def with_image(self, image: ArrayLike, *, align: str = "corner") -> "Document":
-        """A task's result with this metadata, rescaled if it is a zoom with this `align`.
+        """A document with this one's metadata and `image`, such as a task's result, as its pixels.
 
-        What a masked array masks is marked as missing.
+        If `image` is larger by whole factors, the metadata is rescaled as for a zoom with this `align`. The
+        masked values of a masked array are marked as missing.
         """
         array: Any = image if is_lazy(image) else np.asanyarray(image)
         array = array[..., None] if array.ndim == len(self.axes) - 1 else array
@@ -140,11 +163,12 @@ class Document:
         document = self.zoomed(zoom)
         document = document.with_channels(array.shape[-1])
         return document.marked(
-            as_pixels(_masked_arrays(array).getdata(array)), _masked_arrays(array).getmaskarray(array)
+            as_pixels(_masked_array_module(array).getdata(array)),
+            _masked_array_module(array).getmaskarray(array),
         )
 
     def with_spacing(self, spacing: Sequence[float]) -> "Document":
-        """With these sides of a voxel, in no particular unit."""
+        """A copy whose voxels have these sides, in no particular unit."""
         given = each_axis("spacing", spacing, len(self.image_axes))
         sides = {
             a: number("spacing", side, positive=True) for a, side in zip(self.image_axes, given, strict=True)
@@ -152,7 +176,7 @@ class Document:
         return replace(self, grid=Grid(sides, dict.fromkeys(sides, 0.0), in_header=False))
 
     def with_missing(self, missing: Mask) -> "Document":
-        """With these samples missing too."""
+        """A copy in which these samples are missing, in addition to those that already are."""
         invalid = missing if self.invalid is None else missing | self.invalid
         if is_lazy(self.pixels):
             import dask.array as da
@@ -161,7 +185,11 @@ class Document:
         return replace(self, invalid=np.broadcast_to(invalid, self.pixels.shape))
 
     def marked(self, pixels: Pixels, missing: Mask | None) -> "Document":
-        """With these pixels, of which exactly the `missing` ones read as missing."""
+        """A copy with new pixels, in which the `missing` samples are marked as missing.
+
+        The mark is `nodata` if there is one that the dtype can hold, else NaN for floats, else the `invalid`
+        mask. A known sample that happens to equal `nodata` is moved to the neighbouring value.
+        """
         dtype, nodata = pixels.dtype, self.nodata if _can_hold(pixels.dtype, self.nodata) else None
         missing = missing if missing is not None and (is_lazy(missing) or missing.any()) else None
         if nodata is None and dtype.kind != "f":
@@ -169,14 +197,18 @@ class Document:
         with np.errstate(over="ignore"):
             mark = dtype.type(np.nan if nodata is None else nodata)
         if nodata is not None and (is_lazy(pixels) or (pixels == mark).any()):
-            pixels = np.where(pixels == mark, _next_value(mark), pixels)
+            pixels = np.where(pixels == mark, _neighbouring_value(mark), pixels)
         pixels = pixels if missing is None else np.where(missing, mark, pixels)
         # NaN marks floats, but a file that had a mask band keeps one.
         invalid = missing if nodata is None and self.invalid is not None else None
         return replace(self, pixels=pixels, invalid=invalid, jpeg=None)
 
     def with_nodata(self) -> "Document":
-        """With a value in place of its mask: NaN, or if possible a whole number that no known pixel has."""
+        """A copy that marks missing samples by a value and not by the `invalid` mask.
+
+        The value is `nodata` if there is one, else NaN for floats, else if possible an integer that no known
+        sample has.
+        """
         if self.invalid is None:
             return self
         nodata = self.nodata
@@ -185,39 +217,42 @@ class Document:
         return replace(self, nodata=nodata, invalid=None).marked(self.pixels, self.missing)
 
     def in_memory(self, limit: float = math.inf) -> "Document":
-        """With NumPy arrays, if that is at most `limit` megapixels."""
+        """A copy with Dask arrays computed. Raises a `Refusal` for more than `limit` megapixels."""
         check_size(self.pixels.shape, limit)
         return self._with_arrays(np.asarray)
 
     def part(self, index: Any, axes: str) -> "Document":
-        """A view of the pixels at a NumPy index, which leaves these axes."""
+        """A document that views the arrays at a NumPy index. `axes` names the axes that remain."""
         return replace(self._with_arrays(lambda array: array[index]), axes=axes)
 
     def parts(self, axes: str) -> Iterator["Document"]:
-        """All views with just these last axes, such as each picture of a volume for "YXC"."""
+        """Iterate over the leading axes, leaving the trailing `axes`: "YXC" gives a volume's slices."""
         return (self.part(index, axes) for index in np.ndindex(self.pixels.shape[: -len(axes)]))
 
     def turned(self, orientation: object) -> "Document":
-        """A picture after its EXIF or TIFF orientation. Like viewers, this ignores undefined values."""
+        """The picture turned upright by an EXIF or TIFF orientation. An invalid value is ignored."""
         if not isinstance(orientation, int) or orientation not in exif.TURNS:
             return self
-        transpose, down, across = exif.TURNS[orientation]
+        transpose, row_step, column_step = exif.TURNS[orientation]
         turned = self._with_arrays(
-            lambda array: (array.swapaxes(0, 1) if transpose else array)[::down, ::across]
+            lambda array: (array.swapaxes(0, 1) if transpose else array)[::row_step, ::column_step]
         )
         if transpose and (old := self.resolution):
             return replace(turned, resolution=old._replace(x=old.y, y=old.x))
         return turned
 
     def with_exif(self, block: bytes | None) -> "Document":
-        """A picture with this EXIF block, and turned upright by it, as far as the block can be parsed."""
+        """The picture with this EXIF block attached and its orientation applied, if it can be parsed."""
         if not block or (found := exif.parse(block, self.pixels.shape)) is None:
             return self
         resolution, lost = self.resolution or found.resolution, self.lost + found.lost
         return replace(self, exif=found.block, resolution=resolution, lost=lost).turned(found.orientation)
 
     def with_white(self, white: int) -> "Document":
-        """For whole numbers up to `white`. Fewer than 8 bits are spread to 8, which a restoration needs."""
+        """A copy for integer pixels that range from 0 to `white`.
+
+        A range of less than 8 bits is scaled to 0..255, since a restoration needs the levels in between.
+        """
         if white >= 255:
             return replace(self, maxval=None if white == opaque(self.pixels.dtype) else white)
         nodata = None if self.nodata is None else float(np.rint(self.nodata * 255 / white))
@@ -225,15 +260,18 @@ class Document:
         return replace(self, pixels=pixels, unit=255 / white, nodata=nodata)
 
     def zoomed(self, zoom: Zoom, memo: dict[int, Metadata] | None = None) -> "Document":
-        """On the enlarged grid, with placeholders for the pixels and their marks.
+        """A copy with the shape and metadata of the zoomed image, and placeholders for pixels and mask.
 
-        Frames that share their metadata, as a FITS cube's do, rescale it once by sharing a `memo`.
+        `memo` maps the `id` of a metadata object to its zoomed version. Frames that share their metadata, as
+        those of a FITS cube do, pass the same `memo` so that it is rescaled only once.
         """
         if (shape := zoom.shape(self.axes, self.pixels.shape)) == self.pixels.shape:
             return self
         memo = {} if memo is None else memo
-        memo |= {id(own): own.zoomed(zoom) for own in self.metadata().values() if id(own) not in memo}
-        rescaled: dict[str, Any] = {name: memo[id(own)] for name, own in self.metadata().items()}
+        memo |= {
+            id(header): header.zoomed(zoom) for header in self.metadata().values() if id(header) not in memo
+        }
+        rescaled: dict[str, Any] = {name: memo[id(header)] for name, header in self.metadata().items()}
         return replace(
             replace(self, **rescaled),
             pixels=placeholder(shape, self.pixels.dtype),
@@ -246,7 +284,7 @@ class Document:
         )
 
     def with_channels(self, count: int) -> "Document":
-        """With placeholders for this many channels, and without the metadata that describes the old ones."""
+        """A copy with `count` channels of placeholders, without the metadata of the old channels."""
         if count == self.channels:
             return self
         return replace(
@@ -259,14 +297,14 @@ class Document:
         )
 
     def for_error_bars(self) -> "Document":
-        """Placeholder floats at the same places in space, on the sky or on the ground, with nothing else."""
+        """A document for this one's error bars: float32 placeholders, and the metadata that locates them."""
         return Document(
             placeholder(self.pixels.shape, np.float32),
             resolution=self.resolution,
             history=f"{self.history}: standard deviations",
             axes=self.axes,
             grid=self.grid,
-            **{name: own.place_only() for name, own in self.metadata().items()},  # type: ignore[arg-type]
+            **{name: header.place_only() for name, header in self.metadata().items()},  # type: ignore[arg-type]
         )
 
     def samples(self) -> Any:
@@ -276,24 +314,29 @@ class Document:
         return as_image(self.pixels, None)
 
     def metadata(self) -> dict[str, Metadata]:
-        """The formats' own metadata, by the name of their codec."""
-        return {name: own for name in METADATA_FIELDS if (own := getattr(self, name))}
+        """The format-specific metadata that is present, keyed by its name in `METADATA_FIELDS`."""
+        return {name: header for name in METADATA_FIELDS if (header := getattr(self, name))}
 
     def _with_arrays(self, change: Callable[[Any], Any]) -> "Document":
+        """A copy with `change` applied to the pixels, the alpha and the `invalid` mask."""
         arrays = {name: getattr(self, name) for name in ("pixels", "alpha", "invalid")}
         return replace(self, **{name: change(array) for name, array in arrays.items() if array is not None})
 
 
 def as_image(pixels: Pixels, missing: Mask | None) -> Any:
-    """A masked array tells every task, not only inpainting, what is missing."""
-    image = pixels if missing is None else _masked_arrays(pixels).masked_array(pixels, missing)
+    """The pixels as a task takes them: masked where `missing`, and without a channel axis if gray.
+
+    A masked array is used because every task accepts one, while only `inpaint` has a `missing` argument.
+    """
+    image = pixels if missing is None else _masked_array_module(pixels).masked_array(pixels, missing)
     return image[..., 0] if pixels.shape[-1] == 1 else image
 
 
 def stacked(frames: Sequence[Document], pages: np.ndarray | None = None) -> Document:
-    """Pictures as a volume, with the first one's metadata.
+    """Stack pictures into one volume, which has the first picture's metadata.
 
-    `pages[t, z, c]` is the number of the frame that holds this time point, slice and channel.
+    `pages[t, z, c]` is the index of the frame that holds this time point, slice and channel. Without it, each
+    frame is one slice.
     """
     first = frames[0]
     if len({(frame.pixels.shape, frame.pixels.dtype, frame.alpha is None) for frame in frames}) > 1:
@@ -309,19 +352,20 @@ def stacked(frames: Sequence[Document], pages: np.ndarray | None = None) -> Docu
         return rearranged(array.reshape(*array.shape[:4], -1), "TZYXC", axes)
 
     alphas = [frame.alpha[..., None] for frame in frames if frame.alpha is not None]
-    by_mask = any(frame.invalid is not None or str(frame.nodata) != str(first.nodata) for frame in frames)
+    # Frames with different no-data values need a mask. The values are compared as strings because NaN != NaN.
+    needs_mask = any(frame.invalid is not None or str(frame.nodata) != str(first.nodata) for frame in frames)
     return replace(
         first,
         pixels=gathered([frame.pixels for frame in frames]),
         alpha=gathered(alphas).max(axis=-1) if alphas else None,
-        invalid=gathered([frame.missing for frame in frames]) if by_mask else None,
+        invalid=gathered([frame.missing for frame in frames]) if needs_mask else None,
         bayer=None,
         axes=axes,
     )
 
 
 def as_colour(frames: list[Document]) -> list[Document]:
-    """Three planes of a FITS cube as one colour picture; anything else as it is."""
+    """Merge the frames of a FITS cube of three planes into one colour picture; return others unchanged."""
     first = frames[0]
     if len(frames) != 3 or first.fits is None or first.channels > 1:
         return frames
@@ -329,8 +373,8 @@ def as_colour(frames: list[Document]) -> list[Document]:
     return [replace(first, pixels=pixels, bayer=None, grid=None, fits=first.fits._replace(leading_shape=()))]
 
 
-def _masked_arrays(array: Any) -> Any:
-    """The module that makes masked arrays of this kind."""
+def _masked_array_module(array: Any) -> Any:
+    """`dask.array.ma` for a Dask array, and `numpy.ma` for any other."""
     if not is_lazy(array):
         return np.ma
     import dask.array as da
@@ -345,26 +389,28 @@ def _can_hold(dtype: np.dtype, value: float | None) -> bool:
 
 
 def _unused_value(known: np.ndarray) -> float:
+    """The lowest integer of the dtype that `known` does not contain, or the lowest of all if none is free."""
     limits, used = np.iinfo(known.dtype), np.unique(known)
-    # Beyond 32 bits, the float that states the value could not tell it from its neighbours.
+    # The value is kept as a float, which cannot tell large 64-bit integers apart, so it stays within 32 bits.
     lowest = max(limits.min, np.iinfo(np.int32).min)
     free = np.setdiff1d(np.arange(lowest, min(lowest + len(used), limits.max) + 1), used)
     return float(free[0] if len(free) else lowest)
 
 
-def _next_value(mark: Any) -> Any:
-    """One step from the no-data value towards zero, or up from zero itself."""
+def _neighbouring_value(mark: Any) -> Any:
+    """The next representable value from `mark` towards zero, or the next above it if `mark` is zero."""
     if mark.dtype.kind == "f":
         return np.nextafter(mark, mark.dtype.type(mark == 0))
     return mark - 1 if mark > 0 else mark + 1
 
 
 def _zoomed_alpha(alpha: Alpha, axes: str, zoom: Zoom) -> np.ndarray:
+    """The alpha channel interpolated onto the zoomed grid."""
     from scipy import ndimage
 
     steps = 1 / np.array([zoom.factor(axis) for axis in axes])
     start = -steps * [zoom.from_centre(axis) for axis in axes]
-    # Linear, because a sharper filter would ring and open holes beside opaque edges.
+    # The interpolation is linear, because a sharper filter would ring and open holes beside opaque edges.
     values = ndimage.affine_transform(
         alpha.astype(np.float64),
         np.diag(steps),

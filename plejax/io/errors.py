@@ -11,14 +11,16 @@ from plejax.spec.checks import InputWarning
 
 FilePath = str | os.PathLike[str]
 
-# The largest camera sensors have 150 to 200 megapixels.
+# The default size limit for a file, checked before decoding so that a header cannot exhaust the memory. The
+# largest camera sensors have 150 to 200 megapixels.
 MAX_MEGAPIXELS = 500.0
-# An image that stays on the disk may be this many times larger. Its Dask graph still has to fit in memory.
+# The factor by which an image that is streamed from disk may exceed the size limit. It is finite because the
+# image's Dask graph still has to fit in memory.
 STREAMING_ALLOWANCE = 1000
 
 
 class FileError(Exception):
-    """A problem with a file, as one line that names it."""
+    """A problem with a file. Its message is one line that begins with the file's path."""
 
     def __init__(self, path: FilePath, reason: str) -> None:
         super().__init__(path, reason)
@@ -28,7 +30,7 @@ class FileError(Exception):
 
 
 class Refusal(ValueError):
-    """A reader's own reason not to go on, as opposed to a decoder's failure."""
+    """A reader's deliberate rejection of a file. `decoding` passes its message on unchanged."""
 
 
 class FileWarning(InputWarning):
@@ -54,7 +56,7 @@ def blaming(path: FilePath) -> Iterator[None]:
 
 @contextmanager
 def decoding(format_name: str) -> Iterator[None]:
-    """Run a decoder quietly, and take its failures to mean that the file is damaged."""
+    """Silence a decoder's warnings, and turn its exceptions into a `Refusal` that calls the file damaged."""
     try:
         with quiet_codecs():
             yield
@@ -67,7 +69,7 @@ def decoding(format_name: str) -> Iterator[None]:
 
 @contextmanager
 def quiet_codecs() -> Iterator[None]:
-    """Silence the codecs' remarks on harmless oddities; what matters is raised."""
+    """Silence the warnings and log messages of codec libraries. Real failures still raise."""
     previous = logging.root.manager.disable
     logging.disable(logging.ERROR)
     try:
@@ -78,7 +80,10 @@ def quiet_codecs() -> Iterator[None]:
 
 
 def check_size(shape: Sequence[int], limit: float, what: str = "the image") -> None:
-    """Refuse more than `limit` megapixels. `shape` has its channels last, and every four count as a pixel."""
+    """Raise a `Refusal` if an array is empty or has more than `limit` megapixels.
+
+    `shape` has its channels last. A pixel counts once for every four channels or part of four.
+    """
     megapixels = math.prod(map(int, shape[:-1])) * math.ceil(shape[-1] / 4) / 1e6
     if megapixels <= 0:
         raise Refusal(f"{what} has no pixels")

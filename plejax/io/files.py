@@ -1,4 +1,4 @@
-"""Documents to and from files: the one path that the command and `plejax.io` share."""
+"""Reading documents from files and writing them. The command and `plejax.io` both use these functions."""
 
 import gzip
 import os
@@ -59,10 +59,10 @@ def write(
         are_frames = isinstance(picture, Sequence) and picture and isinstance(picture[0], Document)
         given: Any = picture if are_frames else [picture]
         documents = [
-            own
-            if isinstance(own, Document)
-            else Document.of(own, volume=format.volumetric and np.ndim(own) > 2)
-            for own in given
+            item
+            if isinstance(item, Document)
+            else Document.of(item, volume=format.volumetric and np.ndim(item) > 2)
+            for item in given
         ]
     check_writable(Path(path), overwrite)
     check_holds(Path(path), documents)
@@ -72,16 +72,19 @@ def write(
 def load(
     path: Path, limit: float = MAX_MEGAPIXELS, volume: bool | None = False, lazy: bool = False
 ) -> list[Document]:
-    """A file's frames, or its one volume. More than `limit` megapixels are refused from the header.
+    """Read a file as one document for each frame, or as a single volume.
 
-    This alone decides what is a volume. NIfTI and Zarr say so by their axes. In any other format several
-    planes are frames if `volume` is False and else a volume, and a single one is refused if it is True.
-    With `lazy`, a Zarr store stays on the disk.
+    This is the only place that decides what is a volume. NIfTI and Zarr files say so by their axes. In any
+    other format, several planes are separate frames if `volume` is False, and a volume if it is True or None.
+    True also rejects a file with a single plane, which None accepts.
+
+    A file of more than `limit` megapixels is rejected before it is decoded. With `lazy`, the pixels of a Zarr
+    store stay on the disk as a Dask array.
     """
     format = formats.format_of(path)
     with blaming(path):
         try:
-            format = format or _by_name(path)
+            format = format or _format_without_signature(path)
             reader, streams = format.function(format.reader), lazy and format is formats.ZARR
             with decoding(format.name):
                 documents = reader(
@@ -89,8 +92,9 @@ def load(
                 )
                 documents = documents if streams else [document.in_memory() for document in documents]
         except ValueError:
-            # Some foreign formats begin like a TIFF, and a few such files are TIFFs too.
-            if path.is_file() and (reason := foreign.refusal(_start(path))):
+            # Some unsupported formats, such as camera raw files, begin like a TIFF, and a few can be read as
+            # one. So they are looked for only after reading has failed.
+            if path.is_file() and (reason := foreign.refusal(_first_bytes(path))):
                 raise ValueError(reason) from None
             raise
         if volume and not (documents[0].is_volume or format.volumetric):
@@ -98,16 +102,19 @@ def load(
     return documents
 
 
-def _start(path: Path) -> bytes:
+def _first_bytes(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(formats.SIGNATURE_BYTES)
 
 
-def _by_name(path: Path) -> formats.Format:
-    """NIfTI's signature lies so far in that a short file has none. Any other file without one is refused."""
+def _format_without_signature(path: Path) -> formats.Format:
+    """The format of a file that has no known signature: NIfTI if it is named `.nii`, else a ValueError.
+
+    NIfTI's signature lies at byte 344, so a truncated file may lack it.
+    """
     if formats.extension_of(path) == ".nii":
         return formats.NIFTI
-    if _start(path).startswith(formats.GZIP):
+    if _first_bytes(path).startswith(formats.GZIP):
         raise ValueError("is compressed by gzip, and holds no FITS file or NIfTI file, or a truncated one")
     raise ValueError(
         f"not an image in a known format ({', '.join(dict.fromkeys(f.name for f in formats.FORMATS))})"
@@ -115,7 +122,10 @@ def _by_name(path: Path) -> formats.Format:
 
 
 def check_writable(path: Path, overwrite: bool, needed: Iterable[Path] = ()) -> None:
-    """Raise the `FileError` that writing would, whatever the document. `needed` files may not be deleted."""
+    """Raise the `FileError` that writing any document to `path` would.
+
+    `needed` lists files that are still to be read. Replacing a Zarr store's image must not delete them.
+    """
     is_store = formats.format_for(path) is formats.ZARR
     atomic.check_writable(path, overwrite, is_store)
     if is_store:
@@ -124,7 +134,10 @@ def check_writable(path: Path, overwrite: bool, needed: Iterable[Path] = ()) -> 
 
 
 def check_holds(path: Path, documents: Sequence[Document]) -> None:
-    """Refuse what the output cannot hold, and warn of what it loses. Pixel values are not looked at."""
+    """Raise `FileError` if the output cannot store the documents, and warn of what it would lose.
+
+    Pixel values are not read, so this can be called before they are computed.
+    """
     format, node = formats.format_for(path), documents[0].zarr
     with blaming(path):
         convert.check_holds(format, documents)

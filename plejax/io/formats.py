@@ -1,4 +1,4 @@
-"""The table of formats, and telling them from a file's content or from an output's name."""
+"""The table of supported formats, and finding a format from a file's content or an output's name."""
 
 import gzip
 import importlib
@@ -17,32 +17,48 @@ from plejax.io.errors import blaming
 
 @dataclass(frozen=True)
 class Format:
-    """How a format is recognised and what it can hold.
+    """How a file format is recognised and what it can store.
 
-    `reader(path, limit, volume)` gives a file's documents, and `writer(file, documents)` writes them. Each is
-    named by its module in `codecs` and imported on first use, as codecs are slow to load.
+    `reader`, `writer` and `checker` name functions as "module.function" within `plejax.io.codecs`. They are
+    imported on first use, because codec libraries are slow to load.
     """
 
     name: str
     extensions: tuple[str, ...]
     signature: bytes | None
+    """A regular expression for the first bytes of a file; None if the format is a folder."""
     reader: str
+    """`reader(path, limit, volume)` returns the documents of a file of at most `limit` megapixels.
+
+    With `volume`, it returns several planes as one volume and not as a document each.
+    """
     writer: str
-    depths: tuple[str, ...] | None = ("uint8",)  # ascending; None: every dtype
-    channels: tuple[int, ...] | None = (1, 3)  # None: any number
+    """`writer(file, documents)` writes documents to an open binary file."""
+    depths: tuple[str, ...] | None = ("uint8",)
+    """The dtypes that it can store, from the smallest to the largest; None if it stores any."""
+    channels: tuple[int, ...] | None = (1, 3)
+    """The numbers of channels that it can store; None if it stores any number."""
     holds: frozenset[str] = frozenset()
+    """What it can store besides pixels, as a set of the constants `ALPHA`, `CMYK` and so on below."""
     max_side: int = 2**31 - 1
-    metadata: str | None = None  # the field of a document that holds this format's own
-    extra: tuple[str, str] | None = None  # the packages that it needs, and the extra that brings them
-    checker: str | None = None  # `checker(path, documents)` knows what the table does not
+    """The largest height or width, in pixels."""
+    metadata: str | None = None
+    """The field of `Document` that holds this format's own metadata."""
+    extra: tuple[str, str] | None = None
+    """The optional packages that it needs, and the pip extra of plejax that installs them."""
+    checker: str | None = None
+    """`checker(path, documents)` raises or warns of the limits that these fields cannot express."""
     gzipped: bool = False
-    volumetric: bool = False  # several planes in it are always a volume, and never frames
+    """Whether the whole file is compressed by gzip."""
+    volumetric: bool = False
+    """Whether several planes in a file are always a volume, and never separate frames."""
 
     @property
     def holds_floats(self) -> bool:
         return self.depths is None
 
     def function(self, name: str) -> Callable[..., Any]:
+        """Import the codec function "module.function". A missing optional package raises ValueError."""
         module, function = name.split(".")
         try:
             return getattr(importlib.import_module(f"plejax.io.codecs.{module}"), function)
@@ -54,19 +70,20 @@ class Format:
             ) from error
 
 
-# What a format may hold, in the words of a warning.
-ALPHA = "alpha"
-CMYK = "CMYK"
-EXIF = "EXIF"
-FRAMES = "frames"
-GRID = "voxel size"
-ICC = "ICC profile"
-MARKS = "marks of missing pixels"
-RESOLUTION = "resolution"
-TEXT = "PNG text"
-VALUES = "values"  # Whole numbers keep their values even if white is below their type's maximum.
-VOLUME = "volume"
+# The members of `Format.holds`. Each string is what a warning calls the thing when an output loses it.
+ALPHA = "alpha"  # An alpha channel.
+CMYK = "CMYK"  # Four channels of ink, without a conversion to RGB.
+EXIF = "EXIF"  # An EXIF block.
+FRAMES = "frames"  # Several separate pictures in one file.
+GRID = "voxel size"  # The physical size of a voxel, from `Document.grid`.
+ICC = "ICC profile"  # A colour profile.
+MARKS = "marks of missing pixels"  # A no-data value or a mask band.
+RESOLUTION = "resolution"  # The pixel density, from `Document.resolution`.
+TEXT = "PNG text"  # The text chunks of a PNG.
+VALUES = "values"  # Integers unscaled, even if white is below their dtype's maximum.
+VOLUME = "volume"  # A volume, and not only pictures.
 
+# The formats follow. Each `max_side` is the limit of the format or of the library that writes it.
 PNG = Format(
     "PNG",
     (".png",),
@@ -125,7 +142,7 @@ PNM = Format(
     holds=frozenset({FRAMES, VALUES, VOLUME}),
 )
 PGM = replace(PNM, name="PGM", extensions=(".pgm",), signature=rb"P[25][\s#]", channels=(1,))
-# It is only read, since a restored picture has more than one bit.
+# PBM has no extension because it is never written: a restored picture needs more than one bit.
 PBM = replace(PNM, name="PBM", extensions=(), signature=rb"P[14][\s#]")
 NPY = Format(
     "NPY",
@@ -162,7 +179,7 @@ NIFTI = Format(
     extra=("nibabel", "nifti"),
     volumetric=True,
 )
-# A store is a folder, so its writer takes a path and whether to overwrite, in place of an open file.
+# A Zarr store is a folder, so its writer is called as `writer(path, documents, overwrite)`.
 ZARR = Format(
     "Zarr",
     (".zarr",),
@@ -180,23 +197,27 @@ ZARR = Format(
 
 
 def _gzipped(format: Format) -> Format:
+    """The variant of a format whose files are compressed by gzip and end in `.gz`."""
     extensions = tuple(f"{extension}.gz" for extension in format.extensions)
     return replace(format, extensions=extensions, reader=f"{format.reader}_gzip", gzipped=True)
 
 
+# Every supported format. A file is read as the first one whose signature matches.
 FORMATS = (
     *(PNG, TIFF, JPEG, WEBP, BMP, PGM, PNM, PBM, NPY, FITS),
     replace(FITS, extensions=(".fz",), writer="fits.write_tiled"),
     *(_gzipped(FITS), NIFTI, _gzipped(NIFTI), ZARR),
 )
+# The format that is written for each extension of an output's name.
 EXTENSIONS = {extension: format for format in FORMATS for extension in format.extensions}
-# Every signature, those of foreign formats too, lies within this many bytes.
+# The number of bytes that are read to identify a file. Every signature here and in `foreign.py` fits in them.
 SIGNATURE_BYTES = 348
+# The first bytes of a gzip file, which is decompressed before its signature is matched.
 GZIP = b"\x1f\x8b"
 
 
 def extension_of(path: Path) -> str:
-    """In lower case, and with what precedes a `.gz`."""
+    """The path's extension in lower case. For a gzipped file it has both parts, as in `.nii.gz`."""
     return "".join(path.suffixes[-2:] if path.suffix.lower() == ".gz" else path.suffixes[-1:]).lower()
 
 
@@ -217,7 +238,7 @@ def named_format(path: Path) -> Format | None:
 
 
 def format_for(path: Path) -> Format:
-    """The format that an output's name asks for, if it can be written."""
+    """The format in which to write `path`. Raises `FileError` if it is unknown or lacks a package."""
     with blaming(path):
         if (format := named_format(path)) is None:
             raise ValueError(f"unknown output format; end the name with one of {', '.join(EXTENSIONS)}")
@@ -226,12 +247,15 @@ def format_for(path: Path) -> Format:
 
 
 def format_of(path: Path) -> Format | None:
-    """The format that a file's first bytes announce. Names often lie."""
+    """The format of an existing file, told from its first bytes because names are often wrong.
+
+    Returns None if no signature matches. Raises `FileError` for a missing, empty or irregular file.
+    """
     with blaming(path):
         mode = path.stat().st_mode
         if stat.S_ISDIR(mode) and is_store(path):
             return ZARR
-        # Checked before opening, which would wait for ever on a pipe.
+        # This is checked before the file is opened, because opening a pipe would block for ever.
         if not stat.S_ISREG(mode):
             raise ValueError("is a folder, not a file" if path.is_dir() else "is not a regular file")
         with path.open("rb") as file:

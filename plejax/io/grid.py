@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, SupportsFloat
 
-# Metres in each unit, by the names that OME-Zarr gives them.
+# The length of each unit in metres, for converting between units. The keys are OME-Zarr's names.
 METRES = {
     "picometer": 1e-12,
     "angstrom": 1e-10,
@@ -18,9 +18,10 @@ METRES = {
     "meter": 1.0,
     "kilometer": 1e3,
 }
-# Their symbols in OME-TIFF.
+# The symbol that OME-TIFF uses for each unit of `METRES`.
 SYMBOLS = dict(zip(METRES, ("pm", "Å", "nm", "µm", "mm", "cm", "in", "dm", "ft", "m", "km"), strict=True))
-_SPELLINGS = {
+# The key of `METRES` for each way in which files spell a unit, ImageJ's Unicode escapes included.
+_UNIT_BY_SPELLING = {
     **{name: name for name in METRES},
     **{symbol: name for name, symbol in SYMBOLS.items()},
     **dict.fromkeys(("um", "micron", "microns", "\N{GREEK SMALL LETTER MU}m", r"\u00B5m"), "micrometer"),
@@ -29,8 +30,8 @@ _SPELLINGS = {
 
 
 def unit_named(name: object) -> str | None:
-    """One of `METRES`, if this is a way to write it."""
-    return _SPELLINGS.get(str(name))
+    """The key of `METRES` for a unit as a file spells it; None if it is not recognised."""
+    return _UNIT_BY_SPELLING.get(str(name))
 
 
 class Zoom(NamedTuple):
@@ -38,20 +39,21 @@ class Zoom(NamedTuple):
 
     factors: Mapping[str, int]
     centred: bool = False
+    """Whether an old pixel lies at the centre of its block of new pixels, rather than on the first."""
 
     def factor(self, axis: str) -> int:
         return self.factors.get(axis, 1)
 
     def from_centre(self, axis: str, position: float = 0.0) -> float:
-        """Where a position moves, in a system that puts the centre of the first pixel at 0."""
+        """The zoomed coordinate of a position, where 0 is the centre of the first pixel on both grids."""
         return self.factor(axis) * position + (self.factor(axis) - 1) / 2 * self.centred
 
     def from_corner(self, axis: str, position: float = 0.0) -> float:
-        """Where a position moves, in a system that puts the outer corner of the first pixel at 0."""
+        """The zoomed coordinate of a position, where 0 is the first pixel's outer corner on both grids."""
         return self.from_centre(axis, position - 0.5) + 0.5
 
     def shape(self, axes: str, shape: tuple[int, ...]) -> tuple[int, ...]:
-        """The new shape of an array whose axes begin with these."""
+        """The zoomed lengths of an array's leading axes, which `axes` names."""
         return tuple(self.factor(axis) * length for axis, length in zip(axes, shape, strict=False))
 
 
@@ -63,21 +65,22 @@ class Grid(NamedTuple):
     unit: str | None = None
     """One of `METRES`, or None if only the proportions are known."""
     in_header: bool = True
-    """Whether the file's own metadata says the same, as opposed to the user."""
+    """Whether the grid came from the file's metadata. It is False if the user gave the spacing."""
 
     @classmethod
     def stated(
         cls, sides: Mapping[str, Any], units: Mapping[str, Any], origin: Mapping[str, float] | None = None
     ) -> "Grid | None":
-        """From what a file states for each axis, in that axis's own unit. The unit of X becomes the grid's.
+        """Build a grid from the side, unit and origin that a file states for each axis.
 
-        An axis is left out if its side is no positive number, or its unit cannot be converted.
+        All lengths are converted to the unit of X. An axis is left out if its side is zero or not a finite
+        number, or if its unit cannot be converted. Returns None if X or Y is left out.
         """
         unit, scales = unit_named(units.get("X")), {}
         for axis, side in sides.items():
             if isinstance(side, SupportsFloat) and 0 < abs(float(side)) < math.inf:
-                if unit and (own := unit_named(units.get(axis))):
-                    scales[axis] = METRES[own] / METRES[unit]
+                if unit and (axis_unit := unit_named(units.get(axis))):
+                    scales[axis] = METRES[axis_unit] / METRES[unit]
                 elif units.get(axis) == units.get("X"):
                     scales[axis] = 1.0
         if not {"Y", "X"} <= scales.keys():
@@ -89,13 +92,14 @@ class Grid(NamedTuple):
         )
 
     def zoomed(self, zoom: Zoom) -> "Grid":
+        """The grid of the zoomed image, on which every point keeps its physical position."""
         sides = {axis: side / zoom.factor(axis) for axis, side in self.sides.items()}
         origin = {axis: self.origin[axis] - side * zoom.from_centre(axis) for axis, side in sides.items()}
         return self._replace(sides=sides, origin=origin)
 
 
 class Resolution(NamedTuple):
-    """Pixels per inch or, when not `absolute`, per a unit that the file does not name."""
+    """Pixels per inch along x and y. If not `absolute`, they are per a unit that the file does not name."""
 
     x: float
     y: float
@@ -103,12 +107,13 @@ class Resolution(NamedTuple):
 
     @classmethod
     def if_valid(cls, x: SupportsFloat, y: SupportsFloat, absolute: bool = True) -> "Resolution | None":
+        """The resolution, or None unless both densities are positive and finite."""
         x, y = float(x), float(y)
         return cls(x, y, absolute) if 0 < x < math.inf and 0 < y < math.inf else None
 
     @classmethod
     def from_tags(cls, x: SupportsFloat, y: SupportsFloat, unit: int) -> "Resolution | None":
-        """From the three tags that EXIF shares with TIFF, whose unit 2 is the inch and 3 the centimetre."""
+        """From the tags XResolution, YResolution and ResolutionUnit (2: inch, 3: cm) of TIFF and EXIF."""
         per_inch = 2.54 if unit == 3 else 1.0
         return cls.if_valid(float(x) * per_inch, float(y) * per_inch, unit in (2, 3))
 

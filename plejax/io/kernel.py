@@ -11,7 +11,7 @@ from plejax.io.convert import to_rgb
 from plejax.io.document import Document
 from plejax.io.errors import MAX_MEGAPIXELS, FilePath, blaming
 
-# Room for 1000 x 1000 numbers at full precision.
+# The largest file that is read whole as a text table. It holds 1000 x 1000 numbers at full precision.
 _MAX_TABLE_BYTES = 64 * 2**20
 
 
@@ -20,7 +20,7 @@ def read_kernel(
 ) -> Float64[np.ndarray, "*depth rows columns"]:
     """The kernel's weights, not normalised. Colour is averaged, and transparent pixels weigh nothing.
 
-    With `volume` the kernel is for one, and has three axes if the file has several frames.
+    With `volume`, a file of several frames gives a kernel with three axes.
     """
     with blaming(path := Path(path)):
         if formats.format_of(path) is None:
@@ -35,13 +35,16 @@ def read_kernel(
         weights = (to_rgb(kernel) if kernel.cmyk else kernel).pixels.mean(axis=-1, dtype=np.float64)
         if kernel.alpha is None:
             return weights
-        # A stroke of black on a transparent layer has its shape in the alpha alone.
+        # A black stroke on a transparent layer has no weight, so its shape is taken from the alpha alone.
         covered = weights * kernel.alpha
         return covered if covered.any() else kernel.alpha.astype(np.float64)
 
 
 def write_kernel(path: Path, kernel: Float[np.ndarray, "rows columns"], overwrite: bool) -> None:
-    """As floats if the format has them, else with a white peak; under any other name, as a table."""
+    """Write a kernel as an image, or as a text table if the extension names no image format.
+
+    A format with floats gets the weights as they are. In any other they are scaled so that the peak is white.
+    """
     if (format := formats.named_format(path)) is None:
         separator = "," if formats.extension_of(path) == ".csv" else " "
         table = "".join(separator.join(f"{weight:.8g}" for weight in row) + "\n" for row in kernel)

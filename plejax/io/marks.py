@@ -12,19 +12,24 @@ from plejax.io.samples import equals, opaque
 
 @dataclass(frozen=True)
 class Marks:
-    """They add to those that a file has itself, and to NaN and inf."""
+    """The user's marks of missing pixels. They add to the file's own marks, and to NaN and inf."""
 
     mask: Path | None = None
+    """A mask file, which marks the missing pixels, or with `invert` the known ones."""
     invert: bool = False
     alpha: bool = False
+    """Whether pixels that are more than half transparent are missing."""
     nodata: float | None = None
-    """In the file's own values. A pixel must hold it in all channels, so that 0 spares pure red."""
+    """A value, in the file's own units, that marks a pixel as missing if all its channels have it.
+
+    All channels must match so that a value of 0 marks black but not pure red.
+    """
 
     def __bool__(self) -> bool:
         return bool(self.mask or self.alpha or self.nodata is not None)
 
     def value_in(self, document: Document) -> float | None:
-        """`nodata` as the document's pixels hold it."""
+        """`nodata` converted from the file's own units to those of the document's pixels."""
         return (
             self.nodata
             if self.nodata is None or document.unit == 1
@@ -32,14 +37,14 @@ class Marks:
         )
 
     def apply(self, documents: Sequence[Document], limit: float) -> list[Document]:
-        """The documents with these marks."""
+        """The documents with the marked pixels missing. A mask file may have `limit` megapixels."""
         if self.mask:
             documents = list(
                 map(Document.with_missing, documents, masks_for(documents, self.mask, self.invert, limit))
             )
-        return list(map(self._by_value, documents))
+        return list(map(self._apply_nodata_and_alpha, documents))
 
-    def _by_value(self, document: Document) -> Document:
+    def _apply_nodata_and_alpha(self, document: Document) -> Document:
         if (value := self.value_in(document)) is not None:
             matches: Any = equals(document.pixels, value)
             document = document.with_missing(matches.all(axis=-1, keepdims=True))

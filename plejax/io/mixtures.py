@@ -1,4 +1,4 @@
-"""Mixtures as callers hold them: NumPy arrays in the image's units, to be saved and started from again."""
+"""Checking, saving and loading the mixtures that callers hold: NumPy arrays in the image's units."""
 
 import contextlib
 import io
@@ -13,10 +13,13 @@ from plejax.core import Mixture
 from plejax.io.atomic import write_bytes
 from plejax.io.errors import FileError
 
+# The version of the archive's layout. Each file states it, so that another layout gets a clear error.
 FORMAT_VERSION = 1
-_FORMAT = "plejax-mixture"
-# Room for a hundred Gaussians over the largest patches in four channels.
-_MOST_BYTES = 2**31
+# The archive's `format` entry, which tells a saved mixture from any other `.npz` file.
+_FORMAT_NAME = "plejax-mixture"
+# The largest array that is loaded, so that a damaged archive cannot exhaust the memory. It is enough for a
+# hundred Gaussians over the largest patches in four channels.
+_MAX_ARRAY_BYTES = 2**31
 
 File = str | os.PathLike[str] | IO[bytes]
 
@@ -24,7 +27,7 @@ File = str | os.PathLike[str] | IO[bytes]
 def save_mixture(file: File, mixture: Mixture) -> None:
     """Write a mixture to a path or a binary file, as a versioned NumPy `.npz` archive with no pickle."""
     fields: dict[str, Any] = read_mixture(mixture)._asdict()
-    np.savez(buffer := io.BytesIO(), format=_FORMAT, version=FORMAT_VERSION, **fields)
+    np.savez(buffer := io.BytesIO(), format=_FORMAT_NAME, version=FORMAT_VERSION, **fields)
     if not isinstance(file, str | os.PathLike):
         file.write(buffer.getvalue())
         return
@@ -40,27 +43,28 @@ def load_mixture(file: File) -> Mixture:
         return _load(stream)
 
 
-def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    """The size that the header claims is held against the archive's before anything is allocated."""
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Read one array of an `.npz` archive, after checking that the size in its header is plausible."""
     with archive.open(f"{name}.npy") as member:
-        old = np.lib.format.read_magic(member) == (1, 0)
+        is_version_1 = np.lib.format.read_magic(member) == (1, 0)
         shape, _, dtype = (
-            np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+            np.lib.format.read_array_header_1_0 if is_version_1 else np.lib.format.read_array_header_2_0
         )(member)
-    if not math.prod(shape) * dtype.itemsize <= archive.getinfo(f"{name}.npy").file_size <= _MOST_BYTES:
+    if not math.prod(shape) * dtype.itemsize <= archive.getinfo(f"{name}.npy").file_size <= _MAX_ARRAY_BYTES:
         raise ValueError(name)
     with archive.open(f"{name}.npy") as member:
         return np.lib.format.read_array(member, allow_pickle=False)
 
 
 def _load(file: IO[bytes]) -> Mixture:
+    """The mixture in an open archive, after its format and version have been checked."""
     try:
         with zipfile.ZipFile(file) as archive:
-            fields = {name: _array(archive, name) for name in ("format", "version")}
-            if str(fields["format"]) != _FORMAT:
+            fields = {name: _read_array(archive, name) for name in ("format", "version")}
+            if str(fields["format"]) != _FORMAT_NAME:
                 raise KeyError("format")
             if (version := int(fields["version"])) == FORMAT_VERSION:
-                return read_mixture(Mixture._make(_array(archive, name) for name in Mixture._fields))
+                return read_mixture(Mixture._make(_read_array(archive, name) for name in Mixture._fields))
     except Exception as error:  # Parsers of archives and headers raise anything at all on damaged data.
         raise ValueError("not a mixture saved by plejax, or a damaged one") from error
     raise ValueError(
@@ -69,7 +73,7 @@ def _load(file: IO[bytes]) -> Mixture:
 
 
 def read_mixture(mixture: Any) -> Mixture:
-    """Check a caller's mixture."""
+    """A caller's mixture as float64 NumPy arrays. Raises TypeError or ValueError if it is not valid."""
     if not isinstance(mixture, Mixture):
         raise TypeError(
             f"mixture must be a plejax.Mixture, such as load_mixture returns, not {type(mixture).__name__}"

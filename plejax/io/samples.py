@@ -16,7 +16,10 @@ AXES = "TZYXC"
 
 
 def as_pixels(samples: Shaped[np.ndarray, "*axes"]) -> Pixels:
-    """Give decoded samples the machine's byte order, and a plane a channel axis. Bits become 0 and 255."""
+    """Decoded samples in native byte order, with a channel axis added if they are 2-D.
+
+    Booleans become 0 and 255. Any other dtype but integers and real floats raises a `Refusal`.
+    """
     if samples.dtype.kind == "b":
         samples = np.where(samples, np.uint8(255), np.uint8(0))
     if samples.dtype.kind not in "uif":
@@ -26,12 +29,12 @@ def as_pixels(samples: Shaped[np.ndarray, "*axes"]) -> Pixels:
 
 
 def split_alpha(samples: Pixels) -> tuple[Num[np.ndarray, "*axes _"], Alpha | None]:
-    """Separate gray + alpha or RGB + alpha; anything else has no alpha."""
+    """Split an array into its colours and its alpha, which is the last of two or four channels, or None."""
     return (samples[..., :-1], samples[..., -1]) if samples.shape[-1] in (2, 4) else (samples, None)
 
 
 def opaque(dtype: np.dtype) -> int:
-    """The alpha of a pixel that hides what lies behind it."""
+    """The alpha of a fully opaque pixel: 1 for floats, and the dtype's maximum for integers."""
     return 1 if dtype.kind == "f" else int(np.iinfo(dtype).max)
 
 
@@ -43,7 +46,10 @@ def cast(values: Num[np.ndarray, "*shape"], dtype: np.dtype) -> Num[np.ndarray, 
 
 
 def equals(pixels: Pixels, value: float) -> Mask:
-    """NumPy rounds a Python float to the pixels' precision, as the file's writer did."""
+    """True where a sample equals `value`, once that is rounded to the pixels' floating-point precision.
+
+    NumPy does this rounding for a Python float, just as the file's writer did when it stored the value.
+    """
     with np.errstate(over="ignore"):
         return pixels == value
 
@@ -54,7 +60,11 @@ def placeholder(shape: tuple[int, ...], dtype: Any) -> Shaped[np.ndarray, "*shap
 
 
 def rearranged(array: Any, axes: str, wanted: str) -> Any:
-    """A view of a NumPy or Dask array with the `wanted` axes. Those that come or go have length 1."""
+    """A view of a NumPy or Dask array, transposed from the named `axes` to the `wanted` ones.
+
+    An axis that is only in `wanted` is added with length 1. One that is only in `axes` must have length 1,
+    and is dropped.
+    """
     added = [axis for axis in wanted if axis not in axes]
     index = (*(slice(None) if axis in wanted else 0 for axis in axes), *[None] * len(added))
     order = [*(axis for axis in axes if axis in wanted), *added]
@@ -62,16 +72,17 @@ def rearranged(array: Any, axes: str, wanted: str) -> Any:
 
 
 def significant_axes(axes: str, shape: tuple[int, ...]) -> str:
-    """The axes of a document that holds such an array. A single slice is no depth, and one moment no time."""
+    """The axes of the document for such an array: always "YXC", and T and Z if they are longer than 1."""
     lengths = dict(zip(axes, shape, strict=True))
     return "".join(axis for axis in AXES if axis in "YXC" or lengths.get(axis, 1) > 1)
 
 
 def unnamed_axes(shape: tuple[int, ...], volume: bool) -> str:
-    """What the axes are taken to be in an array that does not name them."""
+    """Guess the axes of an array from its shape: "YX" or "YXC", or for a `volume` "ZYX" or "ZYXC"."""
     axes = "ZYXC" if volume else "YXC"
     has_channels = len(shape) == len(axes)
-    # A stack that was taken for colours would be restored into nonsense.
+    # More than four channels are accepted only if theirs is the shortest axis, because a stack of slices that
+    # was mistaken for channels would be restored into nonsense.
     if len(shape) == len(axes) - 1 or (
         has_channels and (shape[-1] <= 4 or shape[-1] < min(shape[:-1]) + volume)
     ):

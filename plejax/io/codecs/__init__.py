@@ -1,1 +1,1 @@
-"""One module for each file format."""
+"""The reader and the writer of each file format. `formats.Format` describes how they are called."""

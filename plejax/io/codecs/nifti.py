@@ -17,9 +17,11 @@ from plejax.io.grid import METRES, Grid
 from plejax.io.metadata.nifti import AXES, Header
 from plejax.io.samples import as_pixels, rearranged, significant_axes, split_alpha
 
-_LABEL_INTENTS = (1002, 1003)  # NIFTI_INTENT_LABEL and NIFTI_INTENT_NEURONAME
-# NIfTI-1 has 16 bits for the length of an axis.
-_LONGEST_AXIS = 2**15 - 1
+# The intent codes of label maps, which are not restored: NIFTI_INTENT_LABEL and NIFTI_INTENT_NEURONAME.
+_LABEL_INTENTS = (1002, 1003)
+# NIfTI-1 stores an axis's length as a signed 16-bit integer. An image with a longer axis is written as
+# NIfTI-2.
+_MAX_NIFTI1_AXIS_LENGTH = 2**15 - 1
 
 
 def read(path: Path, limit: float, volume: bool) -> list[Document]:
@@ -33,13 +35,14 @@ def read_gzip(path: Path, limit: float, volume: bool) -> list[Document]:
 
 
 def _read(file: Any, limit: float) -> Document:
-    kind = (
+    """The image in an open NIfTI file, with the header's slope and intercept applied to its values."""
+    image_class = (
         nibabel.Nifti2Image
         if nibabel.Nifti2Header.may_contain_header(file.read(540))
         else nibabel.Nifti1Image
     )
     file.seek(0)
-    image: Any = kind.from_file_map(kind.make_file_map({"image": file}), mmap=False)
+    image: Any = image_class.from_file_map(image_class.make_file_map({"image": file}), mmap=False)
     stored, dtype = image.dataobj, image.get_data_dtype()
     if not 2 <= image.ndim <= 5:
         raise Refusal(f"holds an array of shape {image.shape}, which is no picture or volume")
@@ -66,6 +69,7 @@ def _read(file: Any, limit: float) -> Document:
 
 
 def write(file: Any, documents: Sequence[Document]) -> None:
+    """Write one document, under the input's NIfTI header if it has one and otherwise under a new one."""
     (document,) = documents
     fields, samples = document.nifti and document.nifti.fields, document.samples()
     values = rearranged(samples, document.axes[: samples.ndim], AXES)
@@ -75,20 +79,23 @@ def write(file: Any, documents: Sequence[Document]) -> None:
         values = np.ascontiguousarray(values).view(colours)
     elif values.dtype == np.float16:
         values = values.astype(np.float32)
-    # Trailing axes of length 1 are left out, but for those that the input had.
-    least = len(fields.get_data_shape()) if fields else 2 + document.is_volume
-    count = max([least, *(index + 1 for index, length in enumerate(values.shape) if length > 1)])
-    values = values.reshape(values.shape[:count])
-    is_wide = isinstance(fields, nibabel.Nifti2Header) or max(values.shape) > _LONGEST_AXIS
-    kind = nibabel.Nifti2Image if is_wide else nibabel.Nifti1Image
-    image = kind(values, None if fields else _affine(document.grid), fields, dtype=values.dtype)
+    # Trailing axes of length 1 are dropped, unless the input had them.
+    min_ndim = len(fields.get_data_shape()) if fields else 2 + document.is_volume
+    ndim = max([min_ndim, *(index + 1 for index, length in enumerate(values.shape) if length > 1)])
+    values = values.reshape(values.shape[:ndim])
+    needs_nifti2 = isinstance(fields, nibabel.Nifti2Header) or max(values.shape) > _MAX_NIFTI1_AXIS_LENGTH
+    image_class = nibabel.Nifti2Image if needs_nifti2 else nibabel.Nifti1Image
+    image = image_class(values, None if fields else _affine(document.grid), fields, dtype=values.dtype)
     if not fields:
         image.header.set_xyzt_units("mm" if document.grid and document.grid.unit else "unknown")
-    image.to_file_map(kind.make_file_map({"image": file}))
+    image.to_file_map(image_class.make_file_map({"image": file}))
 
 
 def _affine(grid: Grid | None) -> np.ndarray:
-    """In millimetres, which is what most programs assume whatever the header says."""
+    """The 4 x 4 matrix from voxel indices to positions, for a new header.
+
+    It is in millimetres, which most programs assume whatever the header says.
+    """
     sides, origin, unit, _ = grid or Grid({}, {})
     scale = METRES[unit] / METRES["millimeter"] if unit else 1.0
     steps = [scale * sides[axis] if axis in sides else 1.0 for axis in "XYZ"]

@@ -14,19 +14,20 @@ from plejax.io.samples import as_pixels, placeholder, rearranged, unnamed_axes
 
 
 def read(path: Path, limit: float, volume: bool) -> list[Document]:
+    """The array as one document. Its dtype and size are checked from the header before it is loaded."""
     with path.open("rb") as file:
-        old = npy.read_magic(file) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+        is_version_1 = npy.read_magic(file) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0)(file)
         if dtype.hasobject:
             raise Refusal("holds pickled Python objects, which are never loaded; save a numeric array")
-        stored = "X" if len(shape) == 1 else unnamed_axes(shape, volume and len(shape) > 2)
-        axes = "ZYXC" if "Z" in stored else "YXC"
-        check_size(rearranged(placeholder(shape, bool), stored, axes).shape, limit)
+        stored_axes = "X" if len(shape) == 1 else unnamed_axes(shape, volume and len(shape) > 2)
+        axes = "ZYXC" if "Z" in stored_axes else "YXC"
+        check_size(rearranged(placeholder(shape, bool), stored_axes, axes).shape, limit)
         if path.stat().st_size - file.tell() < math.prod(shape) * dtype.itemsize:
             raise EOFError
         file.seek(0)
         array = npy.read_array(file, allow_pickle=False)
-    return [Document(as_pixels(rearranged(array, stored, axes)), axes=axes)]
+    return [Document(as_pixels(rearranged(array, stored_axes, axes)), axes=axes)]
 
 
 def write(file: BinaryIO, documents: Sequence[Document]) -> None:

@@ -1,4 +1,4 @@
-"""The 8-bit formats that Pillow handles without loss: JPEG, WebP and BMP."""
+"""JPEG, WebP and BMP, through Pillow. They have 8 bits a sample, so Pillow reads them at full depth."""
 
 import io
 from collections.abc import Sequence
@@ -14,10 +14,12 @@ from plejax.io.grid import Resolution
 from plejax.io.metadata import exif
 from plejax.io.samples import as_pixels, split_alpha
 
-_NOT_CARRIED = {"xmp": "XMP", "photoshop": "IPTC", "comment": "comment"}
+# The keys in Pillow's `Image.info` of metadata that no output keeps, and what the warning calls each.
+_DROPPED_METADATA = {"xmp": "XMP", "photoshop": "IPTC", "comment": "comment"}
 
 
 def read(path: Path, limit: float, volume: bool) -> list[Document]:
+    """The file's picture as one document, turned upright by its EXIF orientation."""
     with _open(path) as image:
         check_size((image.height, image.width, 1), limit)
         # A JPEG's further frames are previews and depth maps, not content.
@@ -35,7 +37,7 @@ def read(path: Path, limit: float, volume: bool) -> list[Document]:
             lossy=image.format in ("JPEG", "MPO") or (image.format == "WEBP" and _is_lossy_webp(path)),
             icc=image.info.get("icc_profile") or None,
             resolution=_resolution(image),
-            lost=tuple(name for key, name in _NOT_CARRIED.items() if image.info.get(key)),
+            lost=tuple(name for key, name in _DROPPED_METADATA.items() if image.info.get(key)),
             jpeg=path.read_bytes() if image.format in ("JPEG", "MPO") else None,
         )
         return [picture.with_exif(image.info.get("exif"))]
@@ -63,6 +65,7 @@ def to_image(picture: Document) -> Image.Image:
 
 
 def _open(path: Path) -> Image.Image:
+    """Open a file with Pillow's own size limit turned off."""
     # Pillow's own size limit is lower than ours and would defeat --max-megapixels.
     saved, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
     try:
@@ -72,13 +75,15 @@ def _open(path: Path) -> Image.Image:
 
 
 def _resolution(image: Image.Image) -> Resolution | None:
-    # Without a JFIF unit Pillow reports a made-up 72 dpi; the EXIF block is asked later instead.
+    """The resolution that the file states outside its EXIF block, if any."""
+    # Without a JFIF unit Pillow reports a made-up 72 dpi. `Document.with_exif` then supplies EXIF's value.
     if image.format in ("JPEG", "MPO") and image.info.get("jfif_unit") not in (1, 2):
         return None
     return Resolution.if_valid(*image.info.get("dpi", (0.0, 0.0)))
 
 
 def _is_lossy_webp(path: Path) -> bool:
+    """Whether the file's image data is in a lossy "VP8 " chunk, and not in a lossless "VP8L" chunk."""
     with path.open("rb") as file:
         file.seek(12)
         while (chunk := file.read(8)) and chunk[:4] not in (b"VP8 ", b"VP8L"):
@@ -88,11 +93,13 @@ def _is_lossy_webp(path: Path) -> bool:
 
 
 def _write(file: BinaryIO, picture: Document, name: str, **options: Any) -> None:
+    """Save a picture in Pillow's format `name`, with its resolution, ICC profile and EXIF block."""
     resolution = picture.resolution
-    # JFIF has 16 bits for the density; a microscope's goes into the EXIF block alone.
+    # JFIF has 16 bits for the density. A larger one, such as a microscope's, is stored only in the EXIF
+    # block.
     if resolution and resolution.absolute and max(resolution[:2]) < 2**16:
         options["dpi"] = resolution[:2]
     elif name == "BMP":
-        options["dpi"] = (0, 0)  # "unknown", where Pillow would write 96
+        options["dpi"] = (0, 0)  # This means "unknown". Pillow's default would claim 96 dpi.
     block = exif.to_write(picture.exif, picture.pixels.shape, resolution)
     to_image(picture).save(file, name, icc_profile=picture.icc, exif=block, **options)

@@ -21,15 +21,21 @@ from plejax.io.metadata import descriptions, geotiff
 from plejax.io.metadata.tiff import Page, Stack, read_tags
 from plejax.io.samples import Mask, Pixels, as_pixels, cast, opaque
 
-_JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
-_PLAIN = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.CFA)
-_DISPLAYED = (PHOTOMETRIC.PALETTE, PHOTOMETRIC.MINISWHITE)
-# The names of side-car files, whose suffix replaces the TIFF's own or is added to it.
+# The compressions that make a page lossy, and whose decoder converts YCbCr to RGB itself.
+_JPEG_COMPRESSIONS = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
+# The photometric interpretations whose stored samples are intensities, and need no conversion.
+_INTENSITY_PHOTOMETRICS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.CFA)
+# The photometric interpretations that map samples through a palette or invert them. ImageJ uses them only for
+# display, so in its files the stored samples are kept.
+_LOOKUP_PHOTOMETRICS = (PHOTOMETRIC.PALETTE, PHOTOMETRIC.MINISWHITE)
+# The suffixes of side-car files that replace the TIFF's own suffix, and what a warning calls each file.
 _REPLACING_SUFFIXES = {**dict.fromkeys((".tfw", ".tifw", ".wld"), "world file"), ".prj": "projection file"}
+# The suffixes of side-car files that are appended to the TIFF's whole name, and what each file is called.
 _ADDED_SUFFIXES = {".aux.xml": "GDAL metadata", ".msk": "mask", ".MSK": "mask", ".ovr": "overviews"}
 
 
 def read(path: Path, limit: float, volume: bool) -> list[Document]:
+    """A document for each full-size page, or with `volume` one that stacks the pages."""
     with tifffile.TiffFile(path) as file:
         every_page = [page.aspage() for page in file.pages]
         _check_complete(file, every_page)
@@ -50,7 +56,7 @@ def read(path: Path, limit: float, volume: bool) -> list[Document]:
             file.is_imagej or file.is_ome or any(tag in pages[0].tags for tag in geotiff.PLACEMENT)
         )
         as_stored = has_coordinates or "world file" in sidecars.values()
-        frames = [_frame(page, masks.get(id(page)), file.is_imagej, as_stored) for page in pages]
+        frames = [_read_page(page, masks.get(id(page)), file.is_imagej, as_stored) for page in pages]
         frames = [replace(frame, tiff=frame.tiff._replace(page_count=len(pages))) for frame in frames]
         first = _with_sidecars(frames[0], sidecars)
         has_pyramid = any(page.is_reduced or page.subifds for page in every_page)
@@ -75,6 +81,7 @@ def sidecars_of(path: Path) -> dict[Path, str]:
 
 
 def _with_sidecars(picture: Document, sidecars: dict[Path, str]) -> Document:
+    """The picture with a side-car mask applied, and with the other side-car files listed as lost."""
     for path, name in sidecars.items():
         if name == "mask":
             with tifffile.TiffFile(path) as file:
@@ -85,7 +92,7 @@ def _with_sidecars(picture: Document, sidecars: dict[Path, str]) -> Document:
 
 
 def _check_complete(file: tifffile.TiffFile, pages: Sequence[tifffile.TiffPage]) -> None:
-    """tifffile returns the pages that it can reach, so a file cut short would lose frames unnoticed."""
+    """Raise EOFError if the file is truncated, which tifffile hides by returning the pages it can reach."""
     handle = file.filehandle
     handle.seek(file.pages.next_page_offset or 0)
     (next_page,) = struct.unpack(file.tiff.offsetformat, handle.read(file.tiff.offsetsize))
@@ -94,19 +101,21 @@ def _check_complete(file: tifffile.TiffFile, pages: Sequence[tifffile.TiffPage])
         raise EOFError
 
 
-def _frame(
+def _read_page(
     page: tifffile.TiffPage, mask: tifffile.TiffPage | None, imagej: bool, as_stored: bool
 ) -> Document:
-    """The page, not yet turned upright. With `as_stored` it never will be, and keeps its orientation tag."""
-    kind, planar = page.photometric, page.planarconfig == 2 and page.samplesperpixel > 1
-    if planar and page.compression in _JPEG and kind == PHOTOMETRIC.RGB:
-        page.photometric = (
-            PHOTOMETRIC.MINISBLACK
-        )  # Each band is a gray JPEG, which tifffile would take for RGB.
+    """One page as a document, with its mask band, and without its orientation applied.
+
+    `as_stored` says that the orientation will never be applied, so its tag is kept for the output.
+    """
+    photometric, planar = page.photometric, page.planarconfig == 2 and page.samplesperpixel > 1
+    if planar and page.compression in _JPEG_COMPRESSIONS and photometric == PHOTOMETRIC.RGB:
+        # Each band is a gray JPEG, which tifffile would take for RGB.
+        page.photometric = PHOTOMETRIC.MINISBLACK
     # Samples lie in separate planes (first axis) or side by side (last axis), never both.
     planes = page.asarray(squeeze=False)[:, 0]
     samples = as_pixels(np.moveaxis(planes, 0, -1).reshape(page.imagelength, page.imagewidth, -1))
-    pixels, alpha, page.photometric, invalid = samples, None, kind, _unstored(page)
+    pixels, alpha, page.photometric, invalid = samples, None, photometric, _unstored_pixels(page)
     if mask is not None:
         invalid = _mask_band(mask, samples.shape) | (False if invalid is None else invalid)
     for index, extra in enumerate(page.extrasamples, samples.shape[2] - len(page.extrasamples)):
@@ -119,20 +128,22 @@ def _frame(
                 pixels = cast(pixels / coverage[..., None], pixels.dtype)
             break
     stored, pixels, nodata = pixels, _colours(pixels, page, imagej), _nodata(page)
-    if pixels is not stored and nodata is not None:  # It is a value of the stored samples.
+    # The no-data value refers to the stored samples, so it becomes a mask once they are converted.
+    if pixels is not stored and nodata is not None:
         invalid, nodata = (stored == nodata) | (False if invalid is None else invalid), None
-    (tags, lost), (description, stale) = read_tags(page, as_stored), descriptions.read(page)
-    # ImageJ's palettes only display measured values, and stay with them.
-    kept = pixels is stored and (
-        kind in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB) or (imagej and kind in _DISPLAYED)
+    (tags, lost), (description, lost_description) = read_tags(page, as_stored), descriptions.read(page)
+    # An ImageJ palette only says how measured values are displayed, so it is written back with them.
+    keeps_photometric = pixels is stored and (
+        photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
+        or (imagej and photometric in _LOOKUP_PHOTOMETRICS)
     )
-    source = Page(
+    page_metadata = Page(
         tags,
         description,
         page.parent.byteorder,
-        PHOTOMETRIC(kind).name.lower() if kept else None,
+        PHOTOMETRIC(photometric).name.lower() if keeps_photometric else None,
         planar,
-        page.colormap if kept and imagej else None,
+        page.colormap if keeps_photometric and imagej else None,
         page.tags.valueof("ResolutionUnit") == 3,
         samples.shape[:2],
         pixels.dtype,
@@ -143,44 +154,57 @@ def _frame(
         pixels,
         alpha,
         cmyk=page.photometric == PHOTOMETRIC.SEPARATED and pixels.shape[2] == 4,
-        lossy=page.compression in _JPEG,
+        lossy=page.compression in _JPEG_COMPRESSIONS,
         nodata=nodata,
         invalid=invalid,
         icc=page.iccprofile,
         resolution=_resolution(page),
-        tiff=source,
-        lost=lost + stale,
+        tiff=page_metadata,
+        lost=lost + lost_description,
     )
     bits = page.bitspersample
-    if isinstance(bits, int) and 1 < bits < 16 and pixels.dtype.kind == "u" and kind != PHOTOMETRIC.PALETTE:
+    if (
+        isinstance(bits, int)
+        and 1 < bits < 16
+        and pixels.dtype.kind == "u"
+        and photometric != PHOTOMETRIC.PALETTE
+    ):
         return picture.with_white(2**bits - 1)
     return picture
 
 
 def _colours(stored: Pixels, page: tifffile.TiffPage, imagej: bool) -> Num[np.ndarray, "height width _"]:
-    """Stored samples as intensities or inks."""
-    kind, bits = page.photometric, page.bitspersample
+    """The samples as intensities or CMYK inks, with a palette or an inversion applied.
+
+    Returns the array `stored` itself if it needs no conversion.
+    """
+    photometric, bits = page.photometric, page.bitspersample
     # tifffile labels every boolean array "0 is white".
     from_booleans = bits == 1 and page.parent.pages.first.software.startswith("tifffile")
-    if kind in _DISPLAYED and (imagej or from_booleans):
+    if photometric in _LOOKUP_PHOTOMETRICS and (imagej or from_booleans):
         return stored
-    if kind == PHOTOMETRIC.PALETTE and page.colormap is not None:
+    if photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:
         palette = page.colormap.T
         palette = (palette >> 8 if palette.max() > 255 else palette).astype(np.uint8)
         return palette[np.minimum(stored[..., 0], len(palette) - 1)]
-    if kind == PHOTOMETRIC.MINISWHITE:
+    if photometric == PHOTOMETRIC.MINISWHITE:
         white = 2 ** (8 if bits == 1 else bits) - 1 if stored.dtype.kind == "u" else 0
         return white - stored
-    if kind in (*_PLAIN, PHOTOMETRIC.SEPARATED) or (kind == PHOTOMETRIC.YCBCR and page.compression in _JPEG):
+    if photometric in (*_INTENSITY_PHOTOMETRICS, PHOTOMETRIC.SEPARATED) or (
+        photometric == PHOTOMETRIC.YCBCR and page.compression in _JPEG_COMPRESSIONS
+    ):
         return stored
-    raise Refusal(f"the {getattr(kind, 'name', kind)} colour model is not supported; convert it to RGB")
+    raise Refusal(
+        f"the {getattr(photometric, 'name', photometric)} colour model is not supported; convert it to RGB"
+    )
 
 
 def _resolution(page: tifffile.TiffPage) -> Resolution | None:
+    """The resolution in the page's tags; None if they are absent, not valid or only placeholders."""
     with suppress(KeyError, TypeError, ValueError, ZeroDivisionError):
         (x, per_x), (y, per_y) = page.tags["XResolution"].value, page.tags["YResolution"].value
         resolution = Resolution.from_tags(x / per_x, y / per_y, page.tags.valueof("ResolutionUnit", 2))
-        # Writers fill the obligatory tags with this when they know nothing.
+        # Writers that know no resolution fill the obligatory tags with 1 x 1 and no unit.
         if resolution != (1, 1, False) or page.parent.is_imagej:
             return resolution
     return None
@@ -193,15 +217,19 @@ def _nodata(page: tifffile.TiffPage) -> float | None:
 
 
 def _mask_band(mask: tifffile.TiffPage, shape: tuple[int, ...]) -> Mask:
+    """True where a GDAL mask page is 0, which marks missing samples in an image of this shape."""
     if (mask.imagelength, mask.imagewidth) != shape[:2]:
         raise Refusal("its mask band has another size than the image")
     bands = np.moveaxis(mask.asarray(squeeze=False)[:, 0], 0, -1).reshape(*shape[:2], -1)
-    # A side-car mask has one band for all of the image's, or one for each.
+    # A side-car mask has either one band for all the channels, or one band for each.
     return bands[..., : shape[2] if bands.shape[2] >= shape[2] else 1] == 0
 
 
-def _unstored(page: tifffile.TiffPage) -> Mask | None:
-    """The pixels of absent tiles, and those that LERC's mask leaves out; tifffile reads both as values."""
+def _unstored_pixels(page: tifffile.TiffPage) -> Mask | None:
+    """True for the pixels of absent tiles and those that LERC compression masks; None if there are none.
+
+    tifffile returns both kinds as if they were ordinary values.
+    """
     lerc = page.compression == COMPRESSION.LERC
     if not lerc and all(page.databytecounts):
         return None

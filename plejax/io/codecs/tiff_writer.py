@@ -16,12 +16,14 @@ from plejax.io.metadata import descriptions
 from plejax.io.metadata.tiff import Page, Stack, nodata_tags
 from plejax.io.samples import Mask, rearranged
 
-_BIGTIFF_BYTES = 2**31
-# OME has no types for these.
-_OME_TYPES = {"float16": "f4", "int64": "f8", "uint64": "f8"}
+# More uncompressed bytes than this are written as BigTIFF, since a classic TIFF has 32-bit offsets.
+_MAX_CLASSIC_TIFF_BYTES = 2**31
+# The dtypes that OME-TIFF lacks, and the float dtype in which each is written instead.
+_OME_SUBSTITUTE_DTYPES = {"float16": "f4", "int64": "f8", "uint64": "f8"}
 
 
 def check(path: Path, documents: Sequence[Document]) -> None:
+    """Warn of a description that is dropped, a dtype that changes, and side-car files that become stale."""
     first = documents[0]
     if (page := _stale_page(documents)) and (name := descriptions.name(page.description or b"")):
         warn(f"the input's {name} describes other pages than these, and is left out")
@@ -36,7 +38,10 @@ def _first_page(document: Document) -> Page | None:
 
 
 def _stale_page(documents: Sequence[Document]) -> Page | None:
-    """The first page, if it describes another number of pages or another type than are to be written."""
+    """The first page's metadata if its description would be wrong for the output; otherwise None.
+
+    It is wrong if it states another number of pages or, in OME, another dtype than will be written.
+    """
     first = documents[0]
     if (page := _first_page(first)) is None or not page.describes_axes:
         return None
@@ -60,21 +65,25 @@ def _needs_ome(documents: Sequence[Document]) -> bool:
 
 
 def write(file: BinaryIO, documents: Sequence[Document]) -> None:
+    """Write a page for each frame or plane, each followed by its mask band if it has one."""
     documents = _without_stale_description(documents)
     documents = [_as_ome(documents[0])] if _needs_ome(documents) else documents
-    # A mask band is a page, which a description of several pages would count as a plane. It also stands for
-    # all channels. Where it cannot serve, a no-data value does.
+    # A no-data value replaces the mask band in two cases. A description of a stack's axes would count the
+    # band's page as an image plane, and one band cannot hold a mask that differs between channels.
     is_stack = len(documents) > 1 or isinstance(documents[0].tiff, Stack)
-    counted = is_stack and (_first_page(documents[0]) or Page()).describes_axes
+    has_described_axes = is_stack and (_first_page(documents[0]) or Page()).describes_axes
     documents = [
-        own.with_nodata() if counted or _differs_by_channel(own.invalid) else own for own in documents
+        original.with_nodata() if has_described_axes or _differs_by_channel(original.invalid) else original
+        for original in documents
     ]
     frames = [frame for document in documents for frame in _frames(document)]
-    total = sum(frame.pixels.size + (0 if frame.alpha is None else frame.alpha.size) for frame in frames)
-    big = total * frames[0].pixels.itemsize > _BIGTIFF_BYTES
+    total_samples = sum(
+        frame.pixels.size + (0 if frame.alpha is None else frame.alpha.size) for frame in frames
+    )
+    big = total_samples * frames[0].pixels.itemsize > _MAX_CLASSIC_TIFF_BYTES
     with tifffile.TiffWriter(file, bigtiff=big, byteorder=(frames[0].tiff or Page()).byteorder) as writer:
         for frame in frames:
-            _write_page(writer, frame, total)
+            _write_page(writer, frame, total_samples)
 
 
 def _differs_by_channel(mask: Mask | None) -> bool:
@@ -88,17 +97,19 @@ def _frames(document: Document) -> Iterator[Document]:
         return
     pages, numbers, _ = document.tiff
     planes, samples = list(document.parts("YXC")), document.channels // numbers.shape[2]
-    for page, place in zip(pages, np.argsort(numbers, axis=None), strict=True):
-        index, channel = divmod(int(place), numbers.shape[2])
-        plane, own = planes[index], np.s_[..., channel * samples : (channel + 1) * samples]
-        invalid = None if plane.invalid is None else np.broadcast_to(plane.invalid, plane.pixels.shape)[own]
-        yield replace(plane, pixels=plane.pixels[own], invalid=invalid, tiff=page)
+    for page, position in zip(pages, np.argsort(numbers, axis=None), strict=True):
+        index, channel = divmod(int(position), numbers.shape[2])
+        plane, channels = planes[index], np.s_[..., channel * samples : (channel + 1) * samples]
+        invalid = (
+            None if plane.invalid is None else np.broadcast_to(plane.invalid, plane.pixels.shape)[channels]
+        )
+        yield replace(plane, pixels=plane.pixels[channels], invalid=invalid, tiff=page)
 
 
 def _as_ome(document: Document) -> Document:
-    """With a new OME description, the one kind that can state any axes and the size of a voxel."""
+    """The document with a new OME description, the only kind that can state any axes and a voxel size."""
     pixels = document.pixels.astype(
-        _OME_TYPES.get(document.pixels.dtype.name, document.pixels.dtype), copy=False
+        _OME_SUBSTITUTE_DTYPES.get(document.pixels.dtype.name, document.pixels.dtype), copy=False
     )
     times, channels, depth, height, width = rearranged(pixels, document.axes, "TCZYX").shape
     # A colour picture keeps its samples together. Any other channel gets pages of its own.
@@ -126,6 +137,10 @@ def _as_ome(document: Document) -> Document:
 
 
 def _write_page(writer: tifffile.TiffWriter, frame: Document, total_samples: int) -> None:
+    """Write one picture as a page, and its mask band as another if it has missing pixels.
+
+    `total_samples` counts the whole file, and tells whether the shape in the description is still true.
+    """
     page, samples = frame.tiff or Page(), frame.samples()
     photometric = (
         "separated" if frame.cmyk else page.photometric or ("rgb" if frame.channels == 3 else "minisblack")
@@ -162,7 +177,11 @@ def _write_page(writer: tifffile.TiffWriter, frame: Document, total_samples: int
 
 
 def _resolution_tags(resolution: Resolution | None, centimetres: bool) -> dict[str, Any]:
-    """In the input's own unit, since ImageJ takes the number from here and the unit from its description."""
+    """The keywords of `TiffWriter.write` for a resolution, in the unit that the input used.
+
+    The unit must not change, because ImageJ takes the number from these tags and the unit from its
+    description.
+    """
     if resolution is None or max(resolution) >= 2**32:  # The tags are fractions of 32-bit integers.
         return {"resolutionunit": "none"}
     unit, per = ("centimeter", 2.54) if centimetres else ("inch" if resolution.absolute else "none", 1)

@@ -1,4 +1,4 @@
-"""A Zarr store as a folder: which of its entries are its image, and what lies around it."""
+"""Inspecting a Zarr store's folder: which entries make up its image, and which groups contain it."""
 
 import itertools
 import json
@@ -11,6 +11,7 @@ import zarr
 from plejax.io.errors import decoding
 from plejax.io.metadata.zarr import ome_part
 
+# The metadata files of Zarr 3 and Zarr 2. A folder that has one is an array or a group (a "node").
 _METADATA_FILES = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata")
 # The names in an array's folder that belong to its chunks: "c" in Zarr 3, and indices in Zarr 2.
 _CHUNK_NAME = re.compile(r"(c|\d+)(\.\d+)*")
@@ -27,7 +28,7 @@ def is_node(folder: Path) -> bool:
 
 
 def multiscales(node: Any) -> list[dict[str, Any]]:
-    """The images that a node describes, which are none unless it is an OME-Zarr group."""
+    """The list of images in an OME-Zarr group's "multiscales" attribute; empty for any other node."""
     return ome_part(dict(node.attrs)).get("multiscales", []) if isinstance(node, zarr.Group) else []
 
 
@@ -40,12 +41,12 @@ def _resolutions(path: Path) -> list[Path]:
 
 
 def groups_around(path: Path) -> list[Path]:
-    """From the nearest outwards."""
+    """The Zarr groups that contain `path`, from the nearest outwards."""
     return list(itertools.takewhile(is_node, path.resolve().parents))
 
 
 def image_around(path: Path) -> Path | None:
-    """The image of which this folder is one resolution, if any."""
+    """The OME-Zarr image that has this folder as one of its resolutions; None if there is none."""
     return next((group for group in groups_around(path) if path.resolve() in _resolutions(group)), None)
 
 
@@ -59,19 +60,19 @@ def image_entries(path: Path) -> list[Path]:
 
 
 def other_entries(path: Path) -> list[Path]:
-    """What a store holds besides its image, hidden files apart."""
+    """The entries of a store that are no part of its image, such as labels. Hidden files are left out."""
     image = image_entries(path)
     visible = (entry for entry in path.iterdir() if not entry.name.startswith("."))
     return sorted(entry for entry in visible if not any(part.is_relative_to(entry) for part in image))
 
 
 def strays(array: Path) -> list[Path]:
-    """What lies in an array's folder and is no part of the array."""
+    """The entries in an array's folder that are neither its metadata nor its chunks."""
     return [e for e in array.iterdir() if e.name not in _METADATA_FILES and not _CHUNK_NAME.fullmatch(e.name)]
 
 
 def is_consolidated(group: Path) -> bool:
-    """Whether it keeps a copy of its members' metadata."""
+    """Whether a group has consolidated metadata: a copy of its members' metadata, which can go stale."""
     if (group / "zarr.json").is_file():
         return bool(json.loads((group / "zarr.json").read_bytes()).get("consolidated_metadata"))
     return (group / ".zmetadata").is_file()

@@ -17,14 +17,18 @@ from plejax.io.errors import quiet_codecs, warn
 from plejax.io.metadata.zarr import IMAGE_KEYS, Node
 from plejax.io.samples import rearranged
 
-# The side of a chunk, for a picture and for a volume that are held in memory.
+# The side of a chunk when the pixels have no Dask chunks to follow, for a picture (2) and for a volume (3).
 _CHUNK_SIDES = {2: 1024, 3: 128}
-# The names under which an image's array and an array's chunks are written.
-_NEW_NAMES = ("0", "c")
+# The entries that writing may create: "0" for an image's array, and "c" for a plain array's chunks. An entry
+# that stays in the store must not have one of these names.
+_WRITTEN_ENTRY_NAMES = ("0", "c")
 
 
 def replaced_entries(path: Path, needed: Iterable[Path] = ()) -> list[Path]:
-    """What writing to `path` would replace. Raises ValueError if that would cost anything but its image."""
+    """The entries of the store at `path` that writing an image there would replace.
+
+    Raises ValueError if anything but the old image would be lost, or any of the `needed` files.
+    """
     if image := stores.image_around(path):
         raise ValueError(f"is one resolution of the image {image}; name that, or write a new store")
     if not path.exists():
@@ -47,12 +51,12 @@ def replaced_entries(path: Path, needed: Iterable[Path] = ()) -> list[Path]:
 
 
 def check(path: Path, documents: Sequence[Document]) -> None:
-    """Refuse an image that does not fit in with what stays, and warn of what may no longer fit the image."""
+    """Raise ValueError if the new image clashes with the entries that stay, and warn of what may go stale."""
     (document,) = documents
-    node, versions = _node(path, document), _versions_in_place(path)
+    node, versions = _output_node(path, document), _neighbouring_versions(path)
     others = stores.other_entries(path) if stores.is_node(path) else []
     members = [entry.name for entry in others if stores.is_node(entry)]
-    if clashing := [entry.name for entry in others if entry.name in _NEW_NAMES] + members * (
+    if clashing := [entry.name for entry in others if entry.name in _WRITTEN_ENTRY_NAMES] + members * (
         not node.is_image
     ):
         raise ValueError(f"holds {clashing[0]}, which would not fit the new image; write a new store")
@@ -66,25 +70,30 @@ def check(path: Path, documents: Sequence[Document]) -> None:
         warn("a plain Zarr array cannot hold the voxel size")
 
 
-def _versions_in_place(path: Path) -> set[int]:
-    """Those of the group around a store, and of its members. A group sees only its own Zarr version."""
+def _neighbouring_versions(path: Path) -> set[int]:
+    """The Zarr versions of the group that contains the store, and of the members that stay in it.
+
+    The new image must have the same version, because a group sees only members of its own version.
+    """
     members = filter(stores.is_node, stores.other_entries(path)) if stores.is_node(path) else ()
     return {
         stores.open_node(node).metadata.zarr_format for node in (*stores.groups_around(path)[:1], *members)
     }
 
 
-def _node(path: Path, document: Document) -> Node:
+def _output_node(path: Path, document: Document) -> Node:
+    """The metadata to write: the input's if it was a Zarr store, and else that of a new OME-Zarr image."""
     axes = "".join(
         axis for axis in "TCZYX" if axis in document.axes and (axis != "C" or document.channels > 1)
     )
-    return document.zarr or Node.describing(axes, document.grid, min(_versions_in_place(path), default=3))
+    return document.zarr or Node.describing(axes, document.grid, min(_neighbouring_versions(path), default=3))
 
 
 def write(path: Path, documents: Sequence[Document], overwrite: bool) -> None:
+    """Compute and store the pixels chunk by chunk in a temporary folder, and then move that into place."""
     (document,) = documents
-    replaced_entries(path)  # It refuses now what it would refuse after the work.
-    node, values = _node(path, document), document.pixels
+    replaced_entries(path)  # `new_folder` checks this too, but only after the pixels have been computed.
+    node, values = _output_node(path, document), document.pixels
     if not isinstance(values, da.Array):
         side = _CHUNK_SIDES[len(document.image_axes)]
         chunks = [side if axis in document.image_axes else 1 for axis in document.axes]
@@ -96,11 +105,10 @@ def write(path: Path, documents: Sequence[Document], overwrite: bool) -> None:
     consolidated = list(filter(stores.is_consolidated, [path, *stores.groups_around(path)]))
 
     with atomic.new_folder(path, overwrite, replaced_entries) as folder:
-        with _Closable(_create(folder, node._replace(attributes=attributes), values)) as array:
+        with _ClosableArray(_create(folder, node._replace(attributes=attributes), values)) as array:
             da.store(values.rechunk(values.chunksize), array, lock=False)
-        stores.open_node(
-            folder
-        )  # Had the folder been removed meanwhile, later chunks would have made a new one.
+        # This raises if the folder was removed meanwhile, since later chunks recreate it without metadata.
+        stores.open_node(folder)
     for group in consolidated:
         if isinstance(stores.open_node(group), zarr.Group):
             with quiet_codecs():
@@ -108,9 +116,9 @@ def write(path: Path, documents: Sequence[Document], overwrite: bool) -> None:
 
 
 def _create(folder: Path, node: Node, values: Any) -> Any:
-    """The empty array, inside its group if it is an image."""
+    """Create and return the empty Zarr array for `values`, inside a new group if it is an OME-Zarr image."""
     layout: dict[str, Any] = {"shape": values.shape, "dtype": values.dtype, "chunks": values.chunksize}
-    # xarray takes Zarr 2's fill value to mark missing values, so it must not turn into a real value.
+    # The input's fill value is kept, because in Zarr 2 xarray takes it to mark missing values.
     if node.fill is not None and node.fill[0] == values.dtype:
         layout["fill_value"] = node.fill[1]
     if node.zarr_format == 3:
@@ -124,10 +132,11 @@ def _create(folder: Path, node: Node, values: Any) -> Any:
     return group.create_array("0", attributes=node.array_attributes, **layout)
 
 
-class _Closable:
-    """An array that takes no more chunks once it is closed.
+class _ClosableArray:
+    """Wraps a Zarr array, and ignores writes to it after the `with` block has ended.
 
-    After an interrupt, Dask's threads finish their blocks. Writing those would bring the removed folder back.
+    After an interrupt, Dask's threads still finish their blocks. Writing those would recreate the temporary
+    folder that has just been removed.
     """
 
     def __init__(self, array: Any) -> None:
@@ -146,4 +155,4 @@ class _Closable:
                 self._array[index] = block
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Closable, (self._array,)  # A scheduler with other processes cannot share the lock.
+        return _ClosableArray, (self._array,)  # A scheduler with other processes cannot share the lock.

@@ -1,4 +1,4 @@
-"""Each format's own metadata, and what keeps it true of a result. Nothing here knows of pixels."""
+"""Format-specific metadata, and how it is updated to describe a result. No pixel is decoded here."""
 
 from typing import Protocol, Self
 
@@ -9,10 +9,10 @@ class Metadata(Protocol):
     """What a document carries for an output of the same format as its input."""
 
     def names(self) -> list[str]:
-        """What an output of another format loses, in the words of a warning."""
+        """The names of this metadata's parts, for the warning when an output of another format drops them."""
 
     def zoomed(self, zoom: Zoom) -> Self:
-        """For the enlarged image, in which every point keeps its place."""
+        """The metadata of the zoomed image, in which every point keeps its physical position."""
 
     def place_only(self) -> "Metadata":
-        """For other values at the same places, such as error bars."""
+        """The metadata for other values on the same grid, such as error bars: it keeps their position."""

@@ -1,4 +1,4 @@
-"""The three kinds of TIFF description that state an image's axes: OME's, ImageJ's and tifffile's own."""
+"""The TIFF ImageDescription tag, in the three kinds that state axes: OME's, ImageJ's and tifffile's."""
 
 import json
 import math
@@ -11,19 +11,27 @@ import tifffile
 from plejax.io.errors import warn
 from plejax.io.grid import Grid, Zoom
 
-_OME_FILE = re.compile(rb"<(?:\w+:)?UUID\b[^>]*>([^<]*)</(?:\w+:)?UUID>")
+# The UUID element by which OME-XML says in which file a plane lies.
+_OME_FILE_REFERENCE = re.compile(rb"<(?:\w+:)?UUID\b[^>]*>([^<]*)</(?:\w+:)?UUID>")
 
 
 def read(page: tifffile.TiffPage) -> tuple[bytes | None, tuple[str, ...]]:
-    """The description in its own encoding; or, if it would be false of the output, its name."""
+    """The page's description as undecoded bytes or None, and the names of what is lost, for a warning.
+
+    OME metadata that refers to other files is lost, since it would be wrong for the output.
+    """
     tag = page.tags.get(270)
     text = tag.astuple()[3].rstrip(b"\0") if tag is not None and tag.dtype == 2 else b""
     if is_ome(text):
-        # Planes that name their file would be looked for in the input.
-        own, named = re.search(rb'<(?:\w+:)?OME\b[^>]*\bUUID="([^"]*)"', text), _OME_FILE.findall(text)
-        if any(uuid.strip() != (own and own[1]) for uuid in named) or b"BinaryOnly" in text:
+        # References to the file itself are removed, or readers would look for the output's planes in the
+        # input.
+        file_uuid, referenced = (
+            re.search(rb'<(?:\w+:)?OME\b[^>]*\bUUID="([^"]*)"', text),
+            _OME_FILE_REFERENCE.findall(text),
+        )
+        if any(uuid.strip() != (file_uuid and file_uuid[1]) for uuid in referenced) or b"BinaryOnly" in text:
             return None, ("OME metadata, which spans several files",)
-        text = _OME_FILE.sub(b"", text)
+        text = _OME_FILE_REFERENCE.sub(b"", text)
     return text or None, ()
 
 
@@ -36,7 +44,7 @@ def is_imagej(text: bytes) -> bool:
 
 
 def shaped(text: bytes) -> dict[str, Any] | None:
-    """tifffile's own description of an array."""
+    """The parsed description if it is tifffile's own kind, a JSON object with a "shape"; otherwise None."""
     with suppress(ValueError, TypeError, KeyError, RecursionError):
         if isinstance((found := json.loads(text))["shape"], list):
             return found
@@ -44,20 +52,23 @@ def shaped(text: bytes) -> dict[str, Any] | None:
 
 
 def name(text: bytes) -> str | None:
-    """What a warning calls it; None if it says nothing but the shape."""
+    """What a warning calls this description; None if it states only the shape, so that nothing is lost."""
     if is_ome(text) or is_imagej(text):
         return "OME metadata" if is_ome(text) else "ImageJ metadata"
     return None if (found := shaped(text)) and found.keys() == {"shape"} else "description"
 
 
 def fitted(text: bytes | None, samples: int) -> bytes | None:
-    """Without the shape of an array, if a palette or an alpha has changed the number of samples."""
+    """The description, or None if it states a shape that does not fit the file's number of `samples`.
+
+    That happens when a palette was expanded to RGB, or an alpha channel was dropped.
+    """
     found = shaped(text) if text else None
     return None if found and samples % max(math.prod(found["shape"]), 1) else text
 
 
 def grid(file: tifffile.TiffFile) -> Grid | None:
-    """The voxels that OME or ImageJ metadata states."""
+    """The voxel size and origin that the file's OME or ImageJ metadata states; None if there is none."""
     with suppress(KeyError, TypeError, ValueError, ZeroDivisionError, SyntaxError):
         if file.ome_metadata:
             pixels = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]["Pixels"]
@@ -86,6 +97,7 @@ def zoomed(text: bytes, zoom: Zoom, plane: tuple[int, ...]) -> bytes | None:
 
 
 def _zoomed_ome(text: bytes, zoom: Zoom) -> bytes | None:
+    """OME-XML with its sizes and voxel sizes rescaled; None, with a warning, if that is not possible."""
     try:
         import ome_types
     except ImportError:
@@ -93,7 +105,7 @@ def _zoomed_ome(text: bytes, zoom: Zoom) -> bytes | None:
         return None
     try:
         ome = ome_types.from_xml(text)
-    except Exception:  # Its parsers raise many kinds.
+    except Exception:  # ome-types and its XML parsers raise many kinds of exception.
         warn("the OME metadata is left out, as it cannot be parsed to be rescaled")
         return None
     for pixels in (image.pixels for image in ome.images):
@@ -106,7 +118,7 @@ def _zoomed_ome(text: bytes, zoom: Zoom) -> bytes | None:
         if zoom.factor("T") * zoom.factor("Z") > 1:
             if pixels.planes:
                 warn("the OME positions and times of single planes are left out")
-            # Without attributes this means all the pages, in the stated order of dimensions.
+            # An empty TiffData element means all the pages, in the stated order of dimensions.
             pixels.planes, pixels.tiff_data_blocks = [], [ome_types.model.TiffData()]
     if ome.rois:
         warn("the OME regions of interest are not rescaled")
@@ -114,7 +126,10 @@ def _zoomed_ome(text: bytes, zoom: Zoom) -> bytes | None:
 
 
 def _zoomed_imagej(text: bytes, zoom: Zoom) -> bytes:
-    """ImageJ leaves out a spacing of 1 and an origin of 0, which a zoom makes something else."""
+    """ImageJ's description with its counts, spacing, frame interval and origins rescaled.
+
+    ImageJ omits a spacing of 1 and an origin of 0, so these fields may have to be added.
+    """
     fields: dict[str, Any] = dict(line.partition("=")[::2] for line in text.decode("latin-1").splitlines())
     for axis, factor in zoom.factors.items():
         if factor == 1:
@@ -133,19 +148,22 @@ def _zoomed_imagej(text: bytes, zoom: Zoom) -> bytes:
     return "".join(f"{key}={value}\n" for key, value in fields.items() if key).encode("latin-1")
 
 
-def _zoomed_shape(found: dict[str, Any], zoom: Zoom, plane: tuple[int, ...]) -> bytes | None:
-    shape, names = found["shape"], str(found.get("axes", ""))
-    rows = max(
+def _zoomed_shape(description: dict[str, Any], zoom: Zoom, plane: tuple[int, ...]) -> bytes | None:
+    """tifffile's description with its shape zoomed; None if the zoomed axes cannot be identified in it."""
+    shape, names = description["shape"], str(description.get("axes", ""))
+    y_axis = max(
         (index for index in range(len(shape)) if tuple(shape[index : index + 2]) == plane), default=None
     )
-    if rows is None:
+    if y_axis is None:
         return None
-    depth = max(
-        (index for index in range(rows) if shape[index] > 1 and names[index : index + 1] not in ("C", "S")),
+    z_axis = max(
+        (index for index in range(y_axis) if shape[index] > 1 and names[index : index + 1] not in ("C", "S")),
         default=-1,
     )
-    if depth < 0 and zoom.factor("T") * zoom.factor("Z") > 1:
+    if z_axis < 0 and zoom.factor("T") * zoom.factor("Z") > 1:
         return None  # It describes one page, and the new pages would have no description.
     for axis, factor in zoom.factors.items():
-        shape[names.index(axis) if axis in names else {"Y": rows, "X": rows + 1}.get(axis, depth)] *= factor
-    return json.dumps(found).encode()
+        shape[names.index(axis) if axis in names else {"Y": y_axis, "X": y_axis + 1}.get(axis, z_axis)] *= (
+            factor
+        )
+    return json.dumps(description).encode()

@@ -1,6 +1,7 @@
-"""EXIF blocks, and keeping them true of a picture that is turned upright or zoomed.
+"""Reading EXIF blocks, and updating them for a picture that is turned upright or zoomed.
 
-Pillow's parser fails in many ways on what cameras and editors write. None of them should cost the picture.
+Pillow's parser raises many kinds of exception on what cameras and editors write. They are all suppressed, so
+that bad metadata never stops a picture from being read or written.
 """
 
 import re
@@ -12,8 +13,10 @@ from PIL import ExifTags, Image
 from plejax.io.errors import quiet_codecs
 from plejax.io.grid import Resolution, Zoom
 
+# The bytes that begin an EXIF block in a JPEG and in Pillow. A PNG stores the block without them.
 PREFIX = b"Exif\0\0"
-# For each orientation: whether to transpose, and then the step along rows and along columns.
+# How to turn a picture upright, for each value of the orientation tag but 1 (already upright): whether to
+# transpose it, and then the slicing step for its rows and for its columns.
 TURNS = {
     2: (False, 1, -1),
     3: (False, -1, -1),
@@ -23,28 +26,33 @@ TURNS = {
     7: (True, -1, -1),
     8: (True, -1, 1),
 }
-_MAX_BYTES = 65_533  # one JPEG segment
+# The most that fits in one JPEG segment. A larger block is replaced by one with only the resolution.
+_MAX_BLOCK_BYTES = 65_533
+# Pillow's enumeration of tag numbers, under a shorter name.
 _TAG = ExifTags.Base
-# Pixels per unit of length on the sensor, along x and y.
-_FOCAL_PLANE: tuple[int, int] = _TAG.FocalPlaneXResolution, _TAG.FocalPlaneYResolution
-# Each is a centre (x, y), and then perhaps a diameter, or a width and a height.
-_SUBJECT = 0x9214, 0xA214
-# XMP repeats these tags, as attributes or as elements.
+# The tags for the pixels per unit of length on the sensor, along x and y. A turn or a zoom changes them.
+_FOCAL_PLANE_TAGS: tuple[int, int] = _TAG.FocalPlaneXResolution, _TAG.FocalPlaneYResolution
+# The tags SubjectArea and SubjectLocation, which a turn or a zoom changes. Each holds a centre (x, y) in
+# pixels, which may be followed by a diameter, or by a width and a height.
+_SUBJECT_TAGS = 0x9214, 0xA214
+# XMP's names for its copies of the size, resolution and orientation tags.
 _XMP_NAMES = (
     rb"(?:tiff:(?:ImageWidth|ImageLength|Orientation|[XY]Resolution)"
     rb"|exif:(?:Pixel[XY]Dimension|FocalPlane[XY]Resolution))"
 )
+# One of `_XMP_NAMES` with its value, as an XML attribute or as an element, for `without_geometry` to remove.
 _XMP_GEOMETRY = re.compile(rb"""\s%b=(?:"[^"]*"|'[^']*')|<(%b)>[^<]*</\1>""" % (_XMP_NAMES, _XMP_NAMES))
 
 
 class Parsed(NamedTuple):
-    """What a block says."""
+    """What `parse` finds in an EXIF block."""
 
     block: bytes
     """The block itself, with its sizes and positions as they are in the upright picture."""
     orientation: object
     resolution: Resolution | None
     lost: tuple[str, ...]
+    """The names of the block's parts that no output keeps, for a warning."""
 
 
 def _load(block: bytes | None) -> Image.Exif:
@@ -55,7 +63,7 @@ def _load(block: bytes | None) -> Image.Exif:
 
 
 def parse(block: bytes, shape: tuple[int, ...]) -> Parsed | None:
-    """As much as can be read of the block of a picture that is stored in this shape."""
+    """Parse as much as possible of the block of a picture stored in this `shape`; None if nothing is."""
     found = None
     with suppress(Exception):
         tags = _load(block)
@@ -63,43 +71,50 @@ def parse(block: bytes, shape: tuple[int, ...]) -> Parsed | None:
         if _TAG.XResolution in tags:
             x, y = tags[_TAG.XResolution], tags.get(_TAG.YResolution, tags[_TAG.XResolution])
             found = found._replace(resolution=Resolution.from_tags(x, y, tags.get(_TAG.ResolutionUnit, 2)))
-        if _TAG.MakerNote in (details := tags.get_ifd(ExifTags.IFD.Exif)):
+        if _TAG.MakerNote in (exif_ifd := tags.get_ifd(ExifTags.IFD.Exif)):
             found = found._replace(lost=("EXIF maker note",))
-        if details and isinstance(found.orientation, int) and found.orientation in TURNS:
-            _turn(details, TURNS[found.orientation], shape)
+        if exif_ifd and isinstance(found.orientation, int) and found.orientation in TURNS:
+            _turn_tags(exif_ifd, TURNS[found.orientation], shape)
             found = found._replace(block=tags.tobytes())
     return found
 
 
-def _turn(details: dict, turn: tuple[bool, int, int], shape: tuple[int, ...]) -> None:
-    transpose, down, across = turn
+def _turn_tags(exif_ifd: dict, turn: tuple[bool, int, int], shape: tuple[int, ...]) -> None:
+    """Update the focal-plane and subject tags in place, for a picture of `shape` that is turned upright."""
+    transpose, row_step, column_step = turn
     height, width = shape[1::-1] if transpose else shape[:2]
-    if transpose and all(tag in details for tag in _FOCAL_PLANE):
-        details.update(zip(_FOCAL_PLANE, [details[tag] for tag in reversed(_FOCAL_PLANE)], strict=True))
-    for tag in details.keys() & _SUBJECT:
+    if transpose and all(tag in exif_ifd for tag in _FOCAL_PLANE_TAGS):
+        exif_ifd.update(
+            zip(_FOCAL_PLANE_TAGS, [exif_ifd[tag] for tag in reversed(_FOCAL_PLANE_TAGS)], strict=True)
+        )
+    for tag in exif_ifd.keys() & _SUBJECT_TAGS:
         order = -1 if transpose else 1
-        (x, y), extent = details[tag][:2][::order], details[tag][2:][::order]
-        details[tag] = (x if across > 0 else width - 1 - x, y if down > 0 else height - 1 - y, *extent)
+        (x, y), extent = exif_ifd[tag][:2][::order], exif_ifd[tag][2:][::order]
+        exif_ifd[tag] = (
+            x if column_step > 0 else width - 1 - x,
+            y if row_step > 0 else height - 1 - y,
+            *extent,
+        )
 
 
 def zoomed(block: bytes, zoom: Zoom) -> bytes:
     """The block with the sensor's pixel pitch and the subject's place rescaled."""
     with suppress(Exception), quiet_codecs():
         tags = _load(block)
-        details = tags.get_ifd(ExifTags.IFD.Exif)
-        for tag, axis in zip(_FOCAL_PLANE, "XY", strict=True):
-            if tag in details:
-                details[tag] = float(details[tag]) * zoom.factor(axis)
-        for tag in [tag for tag in _SUBJECT if tag in details]:
-            centre = (zoom.from_centre(axis, place) for axis, place in zip("XY", details[tag], strict=False))
-            extent = (zoom.factor(axis) * side for axis, side in zip("XY", details[tag][2:], strict=False))
-            details[tag] = tuple(min(round(value), 2**16 - 1) for value in (*centre, *extent))
+        exif_ifd = tags.get_ifd(ExifTags.IFD.Exif)
+        for tag, axis in zip(_FOCAL_PLANE_TAGS, "XY", strict=True):
+            if tag in exif_ifd:
+                exif_ifd[tag] = float(exif_ifd[tag]) * zoom.factor(axis)
+        for tag in [tag for tag in _SUBJECT_TAGS if tag in exif_ifd]:
+            centre = (zoom.from_centre(axis, place) for axis, place in zip("XY", exif_ifd[tag], strict=False))
+            extent = (zoom.factor(axis) * side for axis, side in zip("XY", exif_ifd[tag][2:], strict=False))
+            exif_ifd[tag] = tuple(min(round(value), 2**16 - 1) for value in (*centre, *extent))
         return tags.tobytes()
     return block
 
 
 def says_more(block: bytes) -> bool:
-    """Whether the block holds anything but the orientation and the resolution, which are carried apart."""
+    """Whether the block has tags besides orientation and resolution, which a document keeps separately."""
     with suppress(Exception), quiet_codecs():
         return bool(
             set(_load(block)) - {_TAG.Orientation, _TAG.XResolution, _TAG.YResolution, _TAG.ResolutionUnit}
@@ -108,25 +123,30 @@ def says_more(block: bytes) -> bool:
 
 
 def to_write(block: bytes | None, shape: tuple[int, ...], resolution: Resolution | None) -> bytes:
-    """The block of an upright picture of this shape and resolution, without the stale thumbnail."""
+    """The block to write for an upright picture of this shape and resolution, without the old thumbnail.
+
+    If `block` cannot be updated or is too large, the result states only the resolution.
+    """
     with suppress(Exception):
-        if len(updated := _updated(block, shape, resolution)) <= _MAX_BYTES:
+        if len(updated := _updated(block, shape, resolution)) <= _MAX_BLOCK_BYTES:
             return updated
     return _updated(None, shape, resolution)
 
 
 def _updated(block: bytes | None, shape: tuple[int, ...], resolution: Resolution | None) -> bytes:
+    """The block with the new size and resolution, and without its orientation and maker note."""
     tags = _load(block)
     for tag in (_TAG.Orientation, _TAG.ImageWidth, _TAG.ImageLength):
         tags.pop(tag, None)
     if ExifTags.IFD.Exif in tags:
-        details = tags.get_ifd(ExifTags.IFD.Exif)
-        details.pop(_TAG.MakerNote, None)  # It may point into the block, in which everything moves.
-        details[_TAG.ExifImageHeight], details[_TAG.ExifImageWidth] = shape[:2]
-        if ExifTags.IFD.Interop in details:
-            related = tags.get_ifd(ExifTags.IFD.Interop)
-            related.pop(_TAG.RelatedImageWidth, None)
-            related.pop(_TAG.RelatedImageLength, None)
+        exif_ifd = tags.get_ifd(ExifTags.IFD.Exif)
+        # A maker note may hold offsets into the block, which are wrong once the block is rewritten.
+        exif_ifd.pop(_TAG.MakerNote, None)
+        exif_ifd[_TAG.ExifImageHeight], exif_ifd[_TAG.ExifImageWidth] = shape[:2]
+        if ExifTags.IFD.Interop in exif_ifd:
+            interop_ifd = tags.get_ifd(ExifTags.IFD.Interop)
+            interop_ifd.pop(_TAG.RelatedImageWidth, None)
+            interop_ifd.pop(_TAG.RelatedImageLength, None)
     if resolution:
         tags[_TAG.XResolution], tags[_TAG.YResolution] = resolution[:2]
         tags[_TAG.ResolutionUnit] = 2 if resolution.absolute else 1

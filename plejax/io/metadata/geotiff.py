@@ -1,7 +1,8 @@
-"""GeoTIFF's tags that place an image on the ground, and keeping them true of a zoom.
+"""The GeoTIFF tags that place an image on the ground, and how they change in a zoom.
 
-The tags are rewritten as the standard (OGC 19-008r4) defines them, and the tests hold the result to GDAL's
-reading. GDAL's writer is not used: it moves the control points of a PixelIsPoint raster by one pixel.
+The tags are rewritten as the standard (OGC 19-008r4) defines them, and the tests check the result against
+GDAL's reading of it. GDAL's writer is not used: it moves the control points of a PixelIsPoint raster by one
+pixel.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,22 +11,29 @@ import numpy as np
 
 from plejax.io.grid import Zoom
 
+# ModelPixelScaleTag: the size of a pixel on the ground.
 PIXEL_SCALE = 33550
+# ModelTiepointTag: pairs of a position in the image and its position on the ground.
 TIE_POINTS = 33922
+# ModelTransformationTag: a 4 x 4 matrix from positions in the image to positions on the ground.
 TRANSFORMATION = 34264
+# RPCCoefficientTag: the rational polynomial camera model of a satellite image.
 RPC_COEFFICIENTS = 50844
+# The tags that relate pixels to the ground, which a zoom has to rewrite.
 PLACEMENT = (PIXEL_SCALE, TIE_POINTS, TRANSFORMATION, RPC_COEFFICIENTS)
+# GeoKeyDirectoryTag: the coordinate system, as a header and entries of four numbers each.
 GEO_KEYS = 34735
+# Every tag that is carried to the output. The last two hold the geo keys' numbers and strings.
 TAGS = (*PLACEMENT, GEO_KEYS, 34736, 34737)
 
 # The geo key which says that coordinates refer to the centres of pixels, and not to their corners.
 _PIXEL_IS_POINT = (1025, 0, 1, 2)
-# Where the RPC tag holds the offset and the scale of rows and of columns.
+# For rows and for columns, the indices of their offset and their scale within the RPC tag.
 _RPC_FIELDS = {"Y": (2, 7), "X": (3, 8)}
 
 
 def differ(first: Sequence[tuple], second: Sequence[tuple]) -> bool:
-    """Whether two pages' tags both place an image, and not in the same way."""
+    """Whether two pages, given by their tags, are both georeferenced but at different places."""
     one, other = ({tag[0]: tag[3] for tag in tags if tag[0] in PLACEMENT} for tags in (first, second))
     if not (one and other):
         return False

@@ -10,9 +10,10 @@ from nibabel import orientations
 from plejax.io.grid import METRES, Grid, Zoom, unit_named
 from plejax.io.samples import rearranged
 
+# The order in which NIfTI stores its axes, in a document's letters.
 AXES = "XYZTC"
-# Two grids are the same if no voxel of one lies further than this, in voxels, from its twin in the other.
-_SAME_GRID = 0.25
+# Two images count as on the same grid if corresponding voxels lie at most this far apart, in voxels.
+_MAX_GRID_OFFSET = 0.25
 
 
 class Header(NamedTuple):
@@ -24,6 +25,7 @@ class Header(NamedTuple):
         return ["NIfTI header and orientation"]
 
     def zoomed(self, zoom: Zoom) -> "Header":
+        """The header with its shape, both affine matrices (qform and sform) and its time step rescaled."""
         new, shape = self.fields.copy(), self.fields.get_data_shape()
         steps = 1 / np.array([zoom.factor(axis) for axis in "XYZ"])
         new_to_old = nibabel.affines.from_matvec(np.diag(steps), -steps * [*map(zoom.from_centre, "XYZ")])
@@ -44,34 +46,42 @@ class Header(NamedTuple):
 
     @property
     def _unit(self) -> str | None:
+        """The unit of length, as a key of `METRES`. It is in the lowest three bits of `xyzt_units`."""
         return unit_named(nibabel.nifti1.unit_codes.label.get(int(self.fields["xyzt_units"]) % 8))
 
     def grid(self) -> Grid | None:
-        """The origin is kept only if the voxels' axes are the scanner's, since a grid cannot turn."""
+        """The voxel size and the origin.
+
+        A `Grid` cannot express a rotation or a flip, so the origin is 0 unless the voxel axes are the
+        scanner's own.
+        """
         affine = self.fields.get_best_affine()
         sides = nibabel.affines.voxel_sizes(affine)
         origin = affine[:3, 3] * np.allclose(affine[:3, :3], np.diag(sides))
         axes = "XYZ"[: len(self.fields.get_data_shape())]
-        own_sides, own_origin = (dict(zip(axes, field, strict=False)) for field in (sides, origin))
-        return Grid.stated(own_sides, dict.fromkeys(axes, self._unit), own_origin)
+        side_by_axis, origin_by_axis = (dict(zip(axes, field, strict=False)) for field in (sides, origin))
+        return Grid.stated(side_by_axis, dict.fromkeys(axes, self._unit), origin_by_axis)
 
     def _affine_in_metres(self) -> Float[np.ndarray, "4 4"]:
-        """Without a unit, millimetres are meant, as nibabel assumes."""
+        """The matrix from voxel indices to metres. A header without a unit is taken to be in millimetres."""
         return np.diag([*[METRES[self._unit or "millimeter"]] * 3, 1]) @ self.fields.get_best_affine()
 
     def reoriented(self, values: Shaped[np.ndarray, "T Z Y X C"], other: "Header") -> np.ndarray | None:
-        """This file's values, flipped and transposed onto another's voxels; None if they lie elsewhere."""
-        shape, wanted = (np.array((*own.fields.get_data_shape(), 1)[:3]) for own in (self, other))
+        """This file's values, flipped and transposed to the voxel order of `other`.
+
+        Returns None if no flips and transposes put the two images on the same grid.
+        """
+        shape, wanted = (np.array((*header.fields.get_data_shape(), 1)[:3]) for header in (self, other))
         try:
             to_other = np.linalg.solve(other._affine_in_metres(), self._affine_in_metres())
-            turn = orientations.io_orientation(to_other)
+            orientation = orientations.io_orientation(to_other)
         except np.linalg.LinAlgError:
             return None
-        if np.isnan(turn).any() or (wanted[turn[:, 0].astype(int)] != shape).any():
+        if np.isnan(orientation).any() or (wanted[orientation[:, 0].astype(int)] != shape).any():
             return None
-        error = np.abs(to_other @ orientations.inv_ornt_aff(turn, shape) - np.eye(4))
-        if (error @ [*wanted - 1, 1]).max() > _SAME_GRID:
+        error = np.abs(to_other @ orientations.inv_ornt_aff(orientation, shape) - np.eye(4))
+        if (error @ [*wanted - 1, 1]).max() > _MAX_GRID_OFFSET:
             return None
         return rearranged(
-            orientations.apply_orientation(rearranged(values, "TZYXC", AXES), turn), AXES, "TZYXC"
+            orientations.apply_orientation(rearranged(values, "TZYXC", AXES), orientation), AXES, "TZYXC"
         )

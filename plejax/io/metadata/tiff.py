@@ -11,22 +11,31 @@ from plejax.io.errors import Refusal, warn
 from plejax.io.grid import Zoom
 from plejax.io.metadata import descriptions, exif, geotiff
 
+# The Orientation tag, which is carried only if the pixels are not turned upright on reading.
 ORIENTATION = 274
+# The tag of the XMP packet, from which the copies of the size and orientation are removed.
 _XMP = 700
+# GDAL's tag for XML with each band's scale, offset, name and statistics.
 _GDAL_METADATA = 42112
+# GDAL's tag for the value that marks missing samples.
 _GDAL_NODATA = 42113
+# ImageJ's tag for binary metadata, such as slice labels, selections and overlays.
 _IMAGEJ_DATA = 50839
-_IMAGEJ = (50838, _IMAGEJ_DATA)
-_DOUBLE = 12
-# By what a warning calls them. None of these holds an offset into the file.
-_CARRIED = {
+# Both of ImageJ's tags, which are kept or dropped together. The first holds the byte counts of the second.
+_IMAGEJ_TAGS = (50838, _IMAGEJ_DATA)
+# TIFF's code for the data type float64, in which rescaled georeferencing is written.
+_DOUBLE_TYPE = 12
+# The tags that are copied to a TIFF output, and what a warning calls each if it is lost. They can be copied
+# because none holds an offset into the file.
+_CARRIED_TAGS = {
     **dict.fromkeys(geotiff.TAGS, "georeferencing"),
     _GDAL_METADATA: "scale, offset and band names",
-    **dict.fromkeys(_IMAGEJ, "ImageJ metadata"),
+    **dict.fromkeys(_IMAGEJ_TAGS, "ImageJ metadata"),
     **dict.fromkeys((269, 271, 272, 285, 297, 306, 315, 316, _XMP, 33432, 33723, 51123), "text tags"),
 }
-# These say how the samples were stored or are written anew.
-_STRUCTURE = {
+# The tags that describe how the samples were stored, or that the writer produces anew. They are dropped
+# without a warning.
+_STRUCTURAL_TAGS = {
     *range(254, 269),
     270,
     *range(273, 285),
@@ -41,24 +50,28 @@ _STRUCTURE = {
 }
 
 Tag = tuple[Any, ...]
-"""A code, a type, a count, a value and False, as tifffile writes it."""
+"""A tag as tifffile's `extratags` takes it: (code, data type, count, value, write once)."""
 
 
 def read_tags(page: tifffile.TiffPage, with_orientation: bool) -> tuple[tuple[Tag, ...], tuple[str, ...]]:
-    """The tags to carry, and the names of those that are not."""
+    """The page's tags that are copied to the output, and the names of those that are lost."""
     carried: list[Tag] = []
     for tag in page.tags:
         if tag.code in geotiff.PLACEMENT or tag.code == geotiff.GEO_KEYS:
             values = tuple(np.ravel(tag.value).tolist())
             carried.append((tag.code, tag.dtype, len(values), values, False))
-        elif tag.code in _CARRIED or (tag.code == ORIENTATION and with_orientation):
-            code, kind, count, data = tag.astuple()[:4]
+        elif tag.code in _CARRIED_TAGS or (tag.code == ORIENTATION and with_orientation):
+            code, data_type, count, data = tag.astuple()[:4]
             if code == _GDAL_METADATA:  # A restored picture has other statistics.
                 data = re.sub(rb'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>', b"", data)
             elif code == _XMP:
                 data = exif.without_geometry(data)
-            carried.append((code, kind, len(data) if code in (_GDAL_METADATA, _XMP) else count, data, False))
-    lost = (f"TIFF tag {tag.name}" for tag in page.tags if tag.code not in {*_CARRIED, *_STRUCTURE})
+            carried.append(
+                (code, data_type, len(data) if code in (_GDAL_METADATA, _XMP) else count, data, False)
+            )
+    lost = (
+        f"TIFF tag {tag.name}" for tag in page.tags if tag.code not in {*_CARRIED_TAGS, *_STRUCTURAL_TAGS}
+    )
     return tuple({tag[0]: tag for tag in carried}.values()), tuple(lost)
 
 
@@ -74,37 +87,44 @@ class Page(NamedTuple):
     description: bytes | None = None
     byteorder: Any = "<"
     photometric: str | None = None
+    """tifffile's name of the photometric interpretation to write; None to choose it from the channels."""
     planar: bool = False
+    """Whether each channel was stored as a separate plane."""
     colormap: Any = None
     centimetres: bool = False
+    """Whether the resolution was stated per centimetre."""
     shape: tuple[int, ...] = ()
-    """Its height and width as they were stored."""
+    """The page's height and width as they were stored, before any turn."""
     dtype: np.dtype | None = None
     page_count: int = 1
-    """Of its file, which is what a description of axes counts."""
+    """The number of full-size pages in the file. A description of axes is true only for that number."""
 
     @property
     def channel_pages(self) -> int:
+        """How many pages the channels are spread over, as for a `Stack`."""
         return 1
 
     @property
     def describes_axes(self) -> bool:
+        """Whether the description is of a kind that arranges the file's pages along axes."""
         text = self.description or b""
         return descriptions.is_ome(text) or descriptions.is_imagej(text) or bool(descriptions.shaped(text))
 
     def names(self) -> list[str]:
         found = [
-            *(_CARRIED.get(tag[0]) for tag in self.tags),
+            *(_CARRIED_TAGS.get(tag[0]) for tag in self.tags),
             self.description and descriptions.name(self.description),
         ]
         return list(dict.fromkeys(name for name in found if isinstance(name, str)))
 
     def zoomed(self, zoom: Zoom) -> "Page":
+        """The page with its georeferencing, description and shape rescaled."""
         values = {tag[0]: tag[3] for tag in self.tags}
         placed = {
-            code: (code, _DOUBLE, len(new), new, False) for code, new in geotiff.zoomed(values, zoom).items()
+            code: (code, _DOUBLE_TYPE, len(new), new, False)
+            for code, new in geotiff.zoomed(values, zoom).items()
         }
-        # The header of ImageJ's data lists its kinds, in either byte order.
+        # ImageJ's metadata begins with a four-letter code for each kind of entry, in either byte order.
         kinds = values.get(_IMAGEJ_DATA, b"")[:100]
         if re.search(rb"roi | ior|over|revo", kinds):
             warn("ImageJ's selections and overlays are not rescaled")
@@ -121,17 +141,19 @@ class Page(NamedTuple):
         return Page(tags, byteorder=self.byteorder, centimetres=self.centimetres)
 
     def with_other_channels(self) -> "Page":
-        """As for a mosaic that has become three."""
+        """The page without the metadata that describes its channels, for a result such as a demosaicing."""
         stale = Page(
-            tuple(tag for tag in self.tags if tag[0] in (_GDAL_METADATA, *_IMAGEJ)), self.description
+            tuple(tag for tag in self.tags if tag[0] in (_GDAL_METADATA, *_IMAGEJ_TAGS)), self.description
         )
         if stale.names():
             warn(f"the input's {' and '.join(stale.names())} would not fit other channels, and is left out")
         return Page(tuple(tag for tag in self.tags if tag not in stale.tags), None, self.byteorder)
 
     def without_layout(self) -> "Page":
-        """For any page of a stack but the first."""
-        return self._replace(tags=tuple(tag for tag in self.tags if tag[0] not in _IMAGEJ), description=None)
+        """The page without the description and the ImageJ tags, which describe the whole file's layout."""
+        return self._replace(
+            tags=tuple(tag for tag in self.tags if tag[0] not in _IMAGEJ_TAGS), description=None
+        )
 
 
 class Stack(NamedTuple):
@@ -139,13 +161,13 @@ class Stack(NamedTuple):
 
     pages: tuple[Page, ...]
     numbers: Int[np.ndarray, "T Z C"]
-    """The page that holds each time point, slice and channel."""
+    """The index of the page that holds each time point, slice and channel."""
     order: str
     """T, Z and C in the order of dimensions that the description states, slowest first."""
 
     @classmethod
     def read(cls, file: tifffile.TiffFile, pages: tuple[Page, ...]) -> "Stack":
-        """As tifffile's first series arranges them. Pages that no description arranges are slices."""
+        """Arrange the pages along T, Z and C as tifffile's first series does, or else as slices along Z."""
         series = file.series[0]
         axes = [
             (axis, length)
@@ -166,10 +188,10 @@ class Stack(NamedTuple):
         spare = [axis for axis in "ZT" if axis not in dict(axes)]
         if sum(axis not in "TZC" for axis, _ in axes) > len(spare):
             raise Refusal(f"has the axes {series.axes}, which are more than time, depth and channels")
-        # The fastest axis without a name is depth, and the next is time.
+        # Axes not named T, Z or C take the letters that are still free, fastest axis first: Z, and then T.
         named = [(axis if axis in "TZC" else spare.pop(0), length) for axis, length in reversed(axes)]
         lengths = {axis: 1 for axis in "TZC" if axis not in dict(named)} | dict(reversed(named))
-        return cls(pages, _by_axis(numbers, lengths), "".join(lengths))
+        return cls(pages, _page_table(numbers, lengths), "".join(lengths))
 
     @property
     def channel_pages(self) -> int:
@@ -180,11 +202,12 @@ class Stack(NamedTuple):
         return self.pages[0].names()
 
     def zoomed(self, zoom: Zoom) -> "Stack":
+        """The stack with every page rescaled. A page that is new along T or Z copies an old page's tags."""
         if zoom.factor("T") * zoom.factor("Z") == 1:
             return self._replace(pages=tuple(page.zoomed(zoom) for page in self.pages))
         nearest = self.numbers.repeat(zoom.factor("T"), 0).repeat(zoom.factor("Z"), 1)
         lengths = {axis: nearest.shape["TZC".index(axis)] for axis in self.order}
-        numbers = _by_axis(np.arange(nearest.size), lengths)
+        numbers = _page_table(np.arange(nearest.size), lengths)
         later = [page.without_layout().zoomed(zoom) for page in self.pages]
         pages = (
             self.pages[0].zoomed(zoom),
@@ -199,6 +222,6 @@ class Stack(NamedTuple):
         return self.pages[0].with_other_channels()
 
 
-def _by_axis(numbers: Int[np.ndarray, " pages"], lengths: dict[str, int]) -> Int[np.ndarray, "T Z C"]:
-    """`numbers` run through the axes in the order of `lengths`."""
+def _page_table(numbers: Int[np.ndarray, " pages"], lengths: dict[str, int]) -> Int[np.ndarray, "T Z C"]:
+    """Reshape page indices that run through the axes of `lengths`, slowest first, into a (T, Z, C) table."""
     return numbers.reshape(tuple(lengths.values())).transpose([list(lengths).index(axis) for axis in "TZC"])

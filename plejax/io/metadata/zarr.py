@@ -1,4 +1,4 @@
-"""The attributes of a Zarr array or of an OME-Zarr image. yaozarrs holds the latter to its specification."""
+"""The attributes of a Zarr array or an OME-Zarr image. yaozarrs validates those of OME-Zarr."""
 
 import copy
 from pathlib import Path
@@ -13,20 +13,22 @@ from plejax.io.grid import Grid, Zoom
 
 Attributes = dict[str, Any]
 
-# What a group's attributes say of its image, and of nothing else in it.
+# The attributes of a group that describe its image. They are replaced with the image, while all others stay.
 IMAGE_KEYS = ("multiscales", "omero", "image-label", "ome")
+# OME-Zarr's axis type for each axis letter, for new images and for files that state no types.
 _AXIS_TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 
 
 def ome_part(attributes: Attributes) -> Attributes:
-    """OME-Zarr 0.5 puts its keys under "ome", and earlier versions at the top."""
+    """The OME attributes, which version 0.5 puts under "ome" and earlier versions at the top level."""
     return attributes.get("ome", attributes)
 
 
 def parse(attributes: Attributes, axes: int) -> v04.Multiscale:
-    """The group's first image, whose array has this many axes. Raises ValueError if it is not valid.
+    """Validate and return the group's first image, whose array has `axes` axes. Raises ValueError.
 
-    Its model is the same in 0.4 and 0.5. An axis need not state its type, and then its name tells.
+    Versions 0.4 and 0.5 describe an image alike, so one model serves both. An axis that states no type gets
+    it from its name.
     """
     image = copy.deepcopy(ome_part(attributes)["multiscales"][0])
     image.pop("version", None)
@@ -39,7 +41,7 @@ def parse(attributes: Attributes, axes: int) -> v04.Multiscale:
 
 
 def axes_of(image: v04.Multiscale) -> str:
-    """A letter for each axis, by its type. Axes of space without the names z, y and x are in that order."""
+    """The letter of each axis, from its type. Space axes with other names are taken to be z, y and x."""
     names = [axis.name.upper() for axis in image.axes if axis.type == "space"]
     usual = "ZYX"[-len(names) :]
     space = iter(names if set(names) == set(usual) else usual)
@@ -48,13 +50,17 @@ def axes_of(image: v04.Multiscale) -> str:
     )
 
 
-def _scale_and_shift(steps: Any, count: int) -> Float[np.ndarray, "2 axes"]:
-    found = {step.type: getattr(step, step.type) for step in steps or ()}
-    return np.array([found.get("scale", [1.0] * count), found.get("translation", [0.0] * count)])
+def _scale_and_shift(transformations: Any, ndim: int) -> Float[np.ndarray, "2 axes"]:
+    """The scale and the translation in a list of OME transformations over `ndim` axes, as two rows."""
+    found = {step.type: getattr(step, step.type) for step in transformations or ()}
+    return np.array([found.get("scale", [1.0] * ndim), found.get("translation", [0.0] * ndim)])
 
 
 def grid_of(image: v04.Multiscale) -> Grid | None:
-    """The full resolution's own transformation is followed by the one that all resolutions share."""
+    """The voxel size and origin of the full resolution.
+
+    That resolution's own transformation is applied first, and then the one that all resolutions share.
+    """
     scale, shift = _scale_and_shift(image.datasets[0].coordinateTransformations, image.ndim)
     shared_scale, shared_shift = _scale_and_shift(image.coordinateTransformations, image.ndim)
     space = {axis: index for index, axis in enumerate(axes_of(image)) if axis in "ZYX"}
@@ -67,6 +73,7 @@ def grid_of(image: v04.Multiscale) -> Grid | None:
 
 
 def _dataset(scale: Any, shift: Any) -> Attributes:
+    """The OME "datasets" entry of the array "0", with this scale and translation."""
     steps: list[Any] = [
         v05.ScaleTransformation(scale=list(scale)),
         v05.TranslationTransformation(translation=list(shift)),
@@ -75,7 +82,7 @@ def _dataset(scale: Any, shift: Any) -> Attributes:
 
 
 def with_one_dataset(attributes: Attributes, dataset: Attributes) -> Attributes:
-    """A copy that describes only the first image, and as its only resolution this one, in the array "0"."""
+    """A copy of the attributes with only the first image, whose only resolution is `dataset`, at "0"."""
     attributes = copy.deepcopy(attributes)
     first = ome_part(attributes)["multiscales"][0]
     ome_part(attributes)["multiscales"] = [first | {"datasets": [dataset | {"path": "0"}]}]
@@ -83,25 +90,26 @@ def with_one_dataset(attributes: Attributes, dataset: Attributes) -> Attributes:
 
 
 class Node(NamedTuple):
-    """A plain array, or a group with an image of one resolution in its array "0"."""
+    """The metadata of a plain Zarr array, or of an OME-Zarr group with one resolution in its array "0"."""
 
     attributes: Attributes
     axes: str
     """A letter for each of the stored array's axes."""
     zarr_format: int
     is_image: bool
+    """True for an OME-Zarr group, and False for a plain array."""
     dimension_names: tuple[str | None, ...] | None = None
     fill: tuple[np.dtype, Any] | None = None
     """The array's dtype, and the value of its absent chunks."""
     array_attributes: Attributes | None = None
-    """Those of an image's array, beside its group's."""
+    """For an OME-Zarr image, the attributes of its array; `attributes` are then those of its group."""
     path: Path | None = None
     members: tuple[str, ...] = ()
     """What else the group at `path` holds, such as labels and tables."""
 
     @classmethod
     def describing(cls, axes: str, grid: Grid | None, zarr_format: int) -> "Node":
-        """A new image: OME-Zarr 0.4 in Zarr 2, and 0.5 in Zarr 3."""
+        """The metadata of a new OME-Zarr image: version 0.4 in Zarr 2, and 0.5 in Zarr 3."""
         sides, origin, unit, _ = grid or Grid({}, {})
         described = [
             {
@@ -114,8 +122,14 @@ class Node(NamedTuple):
         dataset = _dataset([sides.get(axis, 1.0) for axis in axes], [origin.get(axis, 0.0) for axis in axes])
         model = v05.Image if zarr_format == 3 else v04.Image
         image = model.model_validate({"multiscales": [{"axes": described, "datasets": [dataset]}]})
-        own = image.model_dump(mode="json", exclude_none=True)
-        return cls({"ome": own} if zarr_format == 3 else own, axes, zarr_format, True, tuple(axes.lower()))
+        attributes = image.model_dump(mode="json", exclude_none=True)
+        return cls(
+            {"ome": attributes} if zarr_format == 3 else attributes,
+            axes,
+            zarr_format,
+            True,
+            tuple(axes.lower()),
+        )
 
     def names(self) -> list[str]:
         return ["OME-Zarr metadata"] if self.is_image else ["Zarr attributes"] * bool(self.attributes)
@@ -133,10 +147,10 @@ class Node(NamedTuple):
 
     def place_only(self) -> "Node":
         attributes = copy.deepcopy(self.attributes)
-        ome_part(attributes).pop("omero", None)  # It says how the values are displayed.
+        ome_part(attributes).pop("omero", None)  # "omero" says how the original values are displayed.
         return self._replace(attributes=attributes, members=())
 
     def with_other_channels(self) -> None:
-        """Its axes and the names of its channels do not describe other channels."""
+        """Warn that this metadata is dropped when the number of channels changes, and return None."""
         if self.names():
             warn(f"the input's {self.names()[0]} would not fit the result's channels, and is left out")
