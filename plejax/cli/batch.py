@@ -9,7 +9,7 @@ from typing import Any
 import plejax
 from plejax.cli.cache import compilation_cache
 from plejax.cli.findings import Findings
-from plejax.cli.jobs import Job, plan
+from plejax.cli.jobs import FileJob, plan
 from plejax.cli.options import CommandLine
 from plejax.cli.process import Processor
 from plejax.cli.report import say
@@ -18,12 +18,13 @@ from plejax.io.errors import blaming
 
 
 def run(options: CommandLine) -> bool:
-    """Restore every input that can be restored; True if that was all of them."""
+    """Restore every input that can be restored, and return whether all of them were."""
     jobs, problems = plan(options)
     for folder in {target.resolve().parent for job in jobs for target in job.targets()}:
         atomic.clear_leftovers(folder)
     finished = {job for job in jobs if options.skip_existing and all(map(os.path.lexists, job.targets()))}
-    # Only now is JAX imported, so that a usage error comes at once. Collections would only walk through it.
+    # Looking up the task imports JAX, which is done this late so that usage errors appear at once. The
+    # garbage collector is paused meanwhile, and `freeze` keeps it from scanning the imported objects later.
     gc.disable()
     getattr(plejax, options.task)
     gc.freeze()
@@ -35,7 +36,8 @@ def run(options: CommandLine) -> bool:
             say(f"Error: {problem}")
         if finished:
             say(f"Skipped {len(finished)} file(s) whose output exists")
-        # Every output is checked first, so that a long run does not end in a refusal known from the start.
+        # Every output is checked first, so that a long run does not end in an error that was known from the
+        # start.
         needed = {path.resolve() for path in (*options.side_inputs, *(job.source for job in jobs))}
         ready = [
             job for job in jobs if job not in finished and _succeeds(_check_targets, job, options, needed)
@@ -49,7 +51,8 @@ def run(options: CommandLine) -> bool:
     return done == total
 
 
-def _succeeds(step: Callable[..., None], job: Job, *arguments: Any) -> bool:
+def _succeeds(step: Callable[..., None], job: FileJob, *arguments: Any) -> bool:
+    """Call `step(job, *arguments)` and return whether it succeeded. A failure is printed, not raised."""
     try:
         with blaming(job.source):
             step(job, *arguments)
@@ -59,8 +62,13 @@ def _succeeds(step: Callable[..., None], job: Job, *arguments: Any) -> bool:
     return True
 
 
-def _check_targets(job: Job, options: CommandLine, needed: set[Path]) -> None:
-    formats.format_of(job.source)  # A missing input is the cause, whatever its output's name.
-    own = job.source.resolve()
+def _check_targets(job: FileJob, options: CommandLine, needed: set[Path]) -> None:
+    """Raise `FileError` if the job's input is unreadable, or one of its outputs cannot be written.
+
+    `needed` holds every file that the run reads. No output may delete one, except the job's own input.
+    """
+    # This comes first, so that a missing input is reported before a bad output name.
+    formats.format_of(job.source)
+    source = job.source.resolve()
     for target in job.pending(options):
-        files.check_writable(target, options.overwrite, (path for path in needed if path != own))
+        files.check_writable(target, options.overwrite, (path for path in needed if path != source))

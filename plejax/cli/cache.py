@@ -13,11 +13,14 @@ import platformdirs
 
 from plejax.io import atomic
 
-# The entries that were used longest ago are removed beyond this, which holds several hundred programs.
+# The size to which the cache is trimmed, least recently used entries first. It holds several hundred
+# programs.
 MAX_BYTES = 500_000_000
-# The folder may be one of the user's choice, so only these names are ever removed.
-_ENTRY = re.compile(r".+-[0-9a-f]{64}-(cache|trace)")
-_COMPLAINT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([^']*)'")
+# The file names of cache entries. Trimming removes nothing else, since the user may have chosen the folder.
+_ENTRY_NAME = re.compile(r".+-[0-9a-f]{64}-(cache|trace)")
+# JAX's warning about an entry that it cannot read or write. The groups are the action and the function's
+# name.
+_JAX_CACHE_WARNING = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([^']*)'")
 
 
 def cache_folder() -> Path | None:
@@ -41,9 +44,10 @@ def cache_folder() -> Path | None:
 
 @contextmanager
 def compilation_cache() -> Iterator[Callable[[], None]]:
-    """Turn the cache on and, within the block, repair or bypass its failures in silence.
+    """Turn the cache on. Within the `with` block, its failures are repaired or ignored without a message.
 
-    It is trimmed to `MAX_BYTES` at the end. A long block can do that sooner, with the function that it gets.
+    The cache is trimmed to `MAX_BYTES` when the block ends. The function that is yielded trims it sooner, for
+    a long run.
     """
     import jax
 
@@ -65,13 +69,13 @@ def compilation_cache() -> Iterator[Callable[[], None]]:
         show_others = warnings.showwarning
 
         def show(message: Warning | str, *details: Any, **more: Any) -> None:
-            if not (complaint := _COMPLAINT.match(str(message))):
+            if not (cache_warning := _JAX_CACHE_WARNING.match(str(message))):
                 show_others(message, *details, **more)
-            elif folder and complaint[1] == "reading":
-                _forget(folder, complaint[2])
+            elif folder and cache_warning[1] == "reading":
+                _forget(folder, cache_warning[2])
 
         # A warning is JAX's only report of a bad entry.
-        warnings.filterwarnings("always", _COMPLAINT.pattern)
+        warnings.filterwarnings("always", _JAX_CACHE_WARNING.pattern)
         warnings.showwarning = show
         with programs.stored_in(Traces(folder) if folder else None):
             yield trim
@@ -79,8 +83,9 @@ def compilation_cache() -> Iterator[Callable[[], None]]:
 
 
 def _trim(folder: Path) -> None:
+    """Remove the least recently used entries until the rest take at most `MAX_BYTES`."""
     with suppress(OSError):  # Another run may be trimming it too.
-        entries = {entry: entry.stat() for entry in folder.iterdir() if _ENTRY.fullmatch(entry.name)}
+        entries = {entry: entry.stat() for entry in folder.iterdir() if _ENTRY_NAME.fullmatch(entry.name)}
         excess = sum(status.st_size for status in entries.values()) - MAX_BYTES
         for entry in sorted(entries, key=lambda entry: max(entries[entry].st_atime, entries[entry].st_mtime)):
             if excess <= 0:

@@ -18,12 +18,16 @@ from plejax.io import atomic, formats
 from plejax.io.errors import MAX_MEGAPIXELS, blaming
 from plejax.io.marks import Marks
 
-_INTERRUPTED = 130  # 128 + SIGINT, as shells report it
-# Unreadable files are left to the readers, so that one of them does not stop a whole folder.
+# The exit code after Ctrl-C: 128 + SIGINT, as shells report it.
+_INTERRUPTED_EXIT_CODE = 130
+# The type of path arguments. click does not check that they are readable, so that one unreadable file fails
+# alone and does not stop the whole run.
 _PATH = click.Path(path_type=Path, readable=False)
 
 
 class _Group(click.Group):
+    """The top-level command. It lists commands in definition order, and turns errors into exit codes."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
@@ -36,7 +40,7 @@ class _Group(click.Group):
             ctx.exit(1)
         except KeyboardInterrupt:
             say("Interrupted")
-            ctx.exit(_INTERRUPTED)
+            ctx.exit(_INTERRUPTED_EXIT_CODE)
 
 
 _preset = click.option(
@@ -61,8 +65,11 @@ _spacing = click.option(
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace existing files.")
 
 
-def _shared(without_noise: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """The options of every restoring command; they differ in what they do when no noise is given."""
+def _shared_options(without_noise: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """A decorator that adds the arguments and options that every restoring command has.
+
+    `without_noise` completes the help of --noise, by saying what the command does if no noise is given.
+    """
     decorators = [
         click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=_PATH),
         click.option(
@@ -134,16 +141,17 @@ def _shared(without_noise: str) -> Callable[[Callable[..., None]], Callable[...,
 
 
 def _run(task: str, marks: Marks, **options: Any) -> None:
+    """Check the shared options and run the task on every input. Exits with code 1 if any input fails."""
     if options["sigma"] is not None and options["noise"] is not None:
         raise click.UsageError("--sigma and --noise both describe the noise; give one or the other")
     if options["overwrite"] and options["skip_existing"]:
         raise click.UsageError("--overwrite and --skip-existing contradict each other; give one or the other")
-    asked = CommandLine(task, marks=marks, **options)
-    # A mask, a kernel or a sample of noise that does not exist is named once, and not for each input.
-    for path in asked.side_inputs:
+    command_line = CommandLine(task, marks=marks, **options)
+    # A missing mask, kernel or noise sample is reported once here, and not again for each input.
+    for path in command_line.side_inputs:
         if not path.is_dir():
             formats.format_of(path)
-    if not batch.run(asked):
+    if not batch.run(command_line):
         raise click.exceptions.Exit(1)
 
 
@@ -168,7 +176,7 @@ def main() -> None:
 @click.option("--mask-from-alpha", is_flag=True, help="Transparent pixels are missing. The result is opaque.")
 @_volume
 @_spacing
-@_shared("known pixels are kept exactly")
+@_shared_options("known pixels are kept exactly")
 def inpaint(
     mask: Path | None, invert_mask: bool, mask_from_alpha: bool, nodata: float | None, **options: Any
 ) -> None:
@@ -212,7 +220,7 @@ def inpaint(
 @_keep_missing
 @_volume
 @_spacing
-@_shared("it is estimated in a JPEG and with --blur or --align center, and otherwise 0")
+@_shared_options("it is estimated in a JPEG and with --blur or --align center, and otherwise 0")
 def zoom(factor: Any, align: str, blur: Any, nodata: float | None, **options: Any) -> None:
     """Enlarge by a whole factor, keeping edges sharp.
 
@@ -245,7 +253,7 @@ def zoom(factor: Any, align: str, blur: Any, nodata: float | None, **options: An
 @_keep_missing
 @_volume
 @_spacing
-@_shared("it is estimated")
+@_shared_options("it is estimated")
 def deblur(psf: Path | None, gaussian: Any, nodata: float | None, **options: Any) -> None:
     """Undo a blur, given or estimated by --psf or --gaussian.
 
@@ -271,7 +279,7 @@ def deblur(psf: Path | None, gaussian: Any, nodata: float | None, **options: Any
 @_keep_missing
 @_volume
 @_spacing
-@_shared("it is estimated")
+@_shared_options("it is estimated")
 def denoise(nodata: float | None, **options: Any) -> None:
     """Remove noise, and a JPEG's blocks and ringing.
 
@@ -292,7 +300,7 @@ def denoise(nodata: float | None, **options: Any) -> None:
     help="The colours of the top left 2x2 pixels, row by row. Without it, a FITS header's BAYERPAT.",
 )
 @_keep_missing
-@_shared("measured values are kept exactly")
+@_shared_options("measured values are kept exactly")
 def demosaic(pattern: str | None, nodata: float | None, **options: Any) -> None:
     """Turn a one-channel Bayer mosaic into a colour image.
 

@@ -22,9 +22,12 @@ Photo = Float[np.ndarray, "height width 3"]
 
 
 class _Case(NamedTuple):
+    """One column of the demo: a task's name, a caption for the damage, and the call that undoes it."""
+
     name: str
     damage: str
-    shown: Photo  # the damaged picture, at the size of the original
+    shown: Photo
+    """The damaged picture, at the size of the original."""
     restore: Callable[..., Any]
 
 
@@ -36,7 +39,7 @@ def sample() -> Photo:
 
 
 def sheet(preset: str) -> bytes:
-    """Restore the four cases, print their PSNRs and return the picture of them."""
+    """Run the four restorations, print their PSNRs, and return the before/after sheet as a PNG."""
     clean = sample()
     cases = _cases(clean)
     before, after = [], []
@@ -50,6 +53,7 @@ def sheet(preset: str) -> bytes:
 
 
 def _cases(clean: Photo) -> list[_Case]:
+    """The photograph with missing pixels, at half the resolution, blurred, and with noise."""
     random = np.random.default_rng(0)
     missing = random.random(clean.shape[:2]) < 0.7
     holed = np.where(missing[..., None], 0.0, clean)
@@ -71,7 +75,7 @@ def _eight_bit(image: Photo) -> UInt8[np.ndarray, "height width 3"]:
 
 
 def _scored(image: Photo, clean: Photo, caption: str) -> Panel:
-    """The PSNR is that of the 8-bit picture that the sheet shows."""
+    """A panel of the image, labelled with the PSNR of its 8-bit version against `clean`."""
     shown = _eight_bit(image)
     psnr = 10 * np.log10(255**2 / np.mean((shown - clean) ** 2))
     return Panel(shown, caption, f"{psnr:.1f} dB")

@@ -1,4 +1,4 @@
-"""Saying what a run finds, and saving its first mixture and kernel."""
+"""Printing the noise and blur that a run estimates, and saving its first mixture and kernel."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 import plejax
-from plejax.cli.jobs import Job
+from plejax.cli.jobs import FileJob
 from plejax.cli.options import CommandLine
 from plejax.cli.report import progress_bar, save, say
 from plejax.cli.signals import abrupt_signals
@@ -19,7 +19,8 @@ from plejax.io.kernel import write_kernel
 from plejax.pipeline.documents import Observer
 from plejax.pipeline.progress import Progress
 
-_KEPT = "the pixels are kept as they are"
+# How each message ends that says that no blur was found.
+_UNCHANGED_MESSAGE = "the pixels are kept as they are"
 
 
 def say_noise(subject: object, noise: plejax.Noise) -> None:
@@ -27,10 +28,15 @@ def say_noise(subject: object, noise: plejax.Noise) -> None:
 
 
 class Findings(Observer):
-    """Follows all the files of a run. Its own outputs are checked before any computing starts."""
+    """The command's `Observer`, shared by all the files of a run.
 
-    def __init__(self, options: CommandLine, jobs: Sequence[Job]) -> None:
+    It shows progress, prints estimates, and writes the files of --save-mixture and --save-psf. Creating it
+    checks that those can be written, before any computing starts.
+    """
+
+    def __init__(self, options: CommandLine, jobs: Sequence[FileJob]) -> None:
         def wanted(path: Path | None) -> Path | None:
+            """The path, or None if --skip-existing leaves it out."""
             return None if path and options.skip_existing and os.path.lexists(path) else path
 
         self._mixture_file, self._kernel_file = wanted(options.save_mixture), wanted(options.save_psf)
@@ -50,37 +56,47 @@ class Findings(Observer):
             atomic.check_writable(path, self._overwrite)
 
     def start_file(self, source: Path, label: str, frames: int, warnings: list[str]) -> None:
-        """`label` heads the progress bar, and `warnings` grows with those that are raised about the file."""
+        """Begin a new input file with this many `frames`. `label` heads its progress bar.
+
+        `warnings` is a live list, to which the caller appends each warning about the file.
+        """
         self._source, self._label, self._frames, self._warnings = source, label, frames, warnings
-        self._number = 0
+        self._image_number = 0
 
     @contextmanager
     def image(self, index: int, count: int) -> Iterator[Progress]:
+        """Yield the progress bar for one picture or volume of the current file."""
         # A file has several frames, or one document with several volumes.
-        total, self._number, self._warned = max(self._frames, count), self._number + 1, len(self._warnings)
-        self._part = f", {'volume' if count > 1 else 'frame'} {self._number}" if total > 1 else ""
+        total, self._image_number, self._warnings_before = (
+            max(self._frames, count),
+            self._image_number + 1,
+            len(self._warnings),
+        )
+        self._part_label = f", {'volume' if count > 1 else 'frame'} {self._image_number}" if total > 1 else ""
         with (
             abrupt_signals(),
-            progress_bar(self._label + (self._part and f"{self._part}/{total}")) as progress,
+            progress_bar(self._label + (self._part_label and f"{self._part_label}/{total}")) as progress,
         ):
             yield progress
 
     def found_noise(self, noise: plejax.Noise) -> None:
-        if self._number == 1:
-            say_noise(f"{self._source}{self._part}", noise)
+        if self._image_number == 1:
+            say_noise(f"{self._source}{self._part_label}", noise)
 
     def found_blur(self, kernel: Float[np.ndarray, "h w"], width: float | None) -> None:
+        """Print the estimated blur, and keep the run's first kernel for --save-psf."""
         self._kernel = self._kernel if self._kernel.size else kernel
         if width is not None:
-            say(f"Found a blur of width {width:.2f}" if width else f"No blur found; {_KEPT}")
+            say(f"Found a blur of width {width:.2f}" if width else f"No blur found; {_UNCHANGED_MESSAGE}")
         elif kernel.size > 1:
             say(f"Found a shake {len(kernel)} pixels across")
         else:
-            doubtful = len(self._warnings) > self._warned
-            say(f"{'No shake found' if doubtful else 'The picture is sharp'}; {_KEPT}")
+            # A warning during the estimate means that no kernel fitted, and not that the picture is sharp.
+            doubtful = len(self._warnings) > self._warnings_before
+            say(f"{'No shake found' if doubtful else 'The picture is sharp'}; {_UNCHANGED_MESSAGE}")
 
     def save(self) -> None:
-        """Write the kernel and the mixture, once."""
+        """Write the first kernel and mixture, if they were asked for and have not been written yet."""
         if self._kernel_file and self._kernel.size:
             write_kernel(self._kernel_file, self._kernel, self._overwrite)
             say(f"Wrote {self._kernel_file}")

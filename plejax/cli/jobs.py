@@ -12,20 +12,27 @@ from plejax.io import FileError
 from plejax.io.errors import blaming
 from plejax.io.formats import EXTENSIONS, extension_of, is_store, named_format
 
-_COMPARISON = ".compare.png"
+# How the name of a --compare picture ends. Such files are skipped when a folder is searched for inputs.
+_COMPARISON_SUFFIX = ".compare.png"
 
 
-class Job(NamedTuple):
+class FileJob(NamedTuple):
+    """One input file, and the paths of its result, its before/after picture and its error bars."""
+
     source: Path
     output: Path
     comparison: Path | None
     uncertainty: Path | None = None
 
     def targets(self) -> list[Path]:
+        """The paths of all the outputs that were asked for."""
         return [path for path in self[1:] if path]
 
     def pending(self, options: CommandLine) -> list[Path]:
-        """The targets to write. A run that was stopped between two of them has left one to be skipped."""
+        """The targets to write: all of them, or with --skip-existing those that do not exist yet.
+
+        A run that was stopped between two targets leaves a job with only some of them.
+        """
         return [path for path in self.targets() if not (options.skip_existing and os.path.lexists(path))]
 
 
@@ -34,7 +41,7 @@ def _stem(path: Path) -> str:
     return path.name[: len(path.name) - len(extension_of(path))]
 
 
-def _own_name(source: Path) -> Path:
+def _name_in_output_folder(source: Path) -> Path:
     """An input's name in an output folder. The image `plate.zarr/A/1/0` becomes `plate_A_1_0.zarr`."""
     if extension_of(source) == ".zarr" or not (is_store(source) and source.is_dir()):
         return Path(source.name)
@@ -44,12 +51,12 @@ def _own_name(source: Path) -> Path:
 
 
 def _holds_floats(path: Path) -> bool:
-    """Whether the name is that of a format which does."""
+    """Whether the path's extension names a format that can store floats."""
     return (format := named_format(path)) is not None and format.holds_floats
 
 
 def _is_plain_folder(path: Path) -> bool:
-    """Whether this is a folder, and no Zarr store."""
+    """Whether the path is a folder other than a Zarr store."""
     return os.path.isdir(path) and not is_store(path)
 
 
@@ -60,7 +67,9 @@ def _images_in(folder: Path) -> list[Path]:
             path
             for path in folder.iterdir()
             if extension_of(path) in (*EXTENSIONS, ".pbm")
-            and not (path.name.startswith(".") or path.name.endswith(_COMPARISON) or _is_plain_folder(path))
+            and not (
+                path.name.startswith(".") or path.name.endswith(_COMPARISON_SUFFIX) or _is_plain_folder(path)
+            )
         )
 
 
@@ -68,15 +77,18 @@ def mask_for(source: Path, mask: Path) -> Path:
     """The mask itself or, in a folder of masks, the one that is named like the input."""
     if not _is_plain_folder(mask):
         return mask
-    stem = _stem(_own_name(source))
+    stem = _stem(_name_in_output_folder(source))
     found = [path for path in _images_in(mask) if _stem(path) == stem]
     if len(found) != 1:
         raise FileError(source, f"needs one mask named {stem}.* in {mask}, which has {len(found)}")
     return found[0]
 
 
-def plan(options: CommandLine) -> tuple[list[Job], list[FileError]]:
-    """The jobs to do, and the reasons why others cannot be done. The output folder is created."""
+def plan(options: CommandLine) -> tuple[list[FileJob], list[FileError]]:
+    """Pair each input with its outputs. Returns the jobs, and an error for each input that has none.
+
+    The output folder is created if it is needed.
+    """
     sources, problems = _sources(options)
     uncertainty = options.uncertainty
 
@@ -86,28 +98,31 @@ def plan(options: CommandLine) -> tuple[list[Job], list[FileError]]:
         return uncertainty / (output.name if _holds_floats(output) else f"{_stem(output)}.tif")
 
     jobs = [
-        Job(
+        FileJob(
             source,
             output,
-            output.parent / (_stem(output) + _COMPARISON) if options.compare else None,
+            output.parent / (_stem(output) + _COMPARISON_SUFFIX) if options.compare else None,
             error_bars(output),
         )
         for source, output in zip(sources, _outputs(options, sources), strict=True)
     ]
-    # Even --overwrite is no leave to destroy one result with another, or a file before it is read.
-    writers = Counter(os.path.realpath(target) for job in jobs for target in job.targets())
+    # Even with --overwrite, an output may replace neither another output nor a file that another job reads.
+    write_counts = Counter(os.path.realpath(target) for job in jobs for target in job.targets())
     needed = {os.path.realpath(path) for path in (*sources, *options.side_inputs)}
     safe = []
     for job in jobs:
-        own = os.path.realpath(job.source)
+        real_source = os.path.realpath(job.source)
         targets = {os.path.realpath(target): target for target in job.targets()}
         if job.uncertainty and not _holds_floats(job.uncertainty):
             problems.append(FileError(job.uncertainty, "error bars need a format with floats, such as .tif"))
-        elif job.uncertainty and os.path.realpath(job.uncertainty) in (own, os.path.realpath(job.output)):
+        elif job.uncertainty and os.path.realpath(job.uncertainty) in (
+            real_source,
+            os.path.realpath(job.output),
+        ):
             problems.append(FileError(job.uncertainty, "the error bars need a file of their own"))
-        elif shared := [path for real, path in targets.items() if writers[real] > 1]:
+        elif shared := [path for real, path in targets.items() if write_counts[real] > 1]:
             problems.append(FileError(job.source, f"another input would also be written to {shared[0]}"))
-        elif taken := [path for real, path in targets.items() if real in needed and real != own]:
+        elif taken := [path for real, path in targets.items() if real in needed and real != real_source]:
             problems.append(FileError(job.source, f"its output would replace {taken[0]}, which is needed"))
         else:
             safe.append(job)
@@ -115,6 +130,7 @@ def plan(options: CommandLine) -> tuple[list[Job], list[FileError]]:
 
 
 def _sources(options: CommandLine) -> tuple[list[Path], list[FileError]]:
+    """The input files, with folders expanded and repeats removed, and an error for each unusable folder."""
     sources: list[Path] = []
     problems = []
     # The mask or the kernel may lie in an input folder without being an input.
@@ -133,6 +149,7 @@ def _sources(options: CommandLine) -> tuple[list[Path], list[FileError]]:
 
 
 def _outputs(options: CommandLine, sources: list[Path]) -> list[Path]:
+    """The output path of each source: --output itself for one file, and otherwise a path in that folder."""
     output, extension, destination = options.output, options.extension, Path(options.output)
     is_folder = (os.path.isdir(output) or output.endswith(("/", os.sep))) and not is_store(destination)
     if not (is_folder or len(options.inputs) > 1 or _is_plain_folder(options.inputs[0])):
@@ -148,5 +165,5 @@ def _outputs(options: CommandLine, sources: list[Path]) -> list[Path]:
             folder.mkdir(parents=True, exist_ok=True)
     return [
         destination / (f"{_stem(name)}.{extension}" if extension else name)
-        for name in map(_own_name, sources)
+        for name in map(_name_in_output_folder, sources)
     ]

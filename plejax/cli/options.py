@@ -12,7 +12,7 @@ from plejax.io.document import Document
 from plejax.io.marks import Marks
 from plejax.pipeline.requests import along_space
 
-# The most weights that --gaussian may ask for.
+# The most weights that the kernel of --gaussian may have, so that a large width cannot exhaust the memory.
 _MAX_KERNEL_SIZE = 1e8
 
 
@@ -37,7 +37,7 @@ class CommandLine:
     max_megapixels: float
     marks: Marks
     keywords: dict[str, Any] = field(default_factory=dict)
-    """The task's own, as the command line gave them."""
+    """The keywords that only this task has, such as `factor` or `pattern`."""
     kernel: Path | None = None
     gaussian: float | tuple[float, ...] | None = None
     save_psf: Path | None = None
@@ -47,18 +47,19 @@ class CommandLine:
 
     @property
     def side_inputs(self) -> list[Path]:
-        """The files that are read besides the inputs."""
+        """The files that are read besides the images: the mask, kernel, noise sample and mixture."""
         named = self.marks.mask, self.kernel, self.noise, self.mixture
         return [path for path in named if isinstance(path, Path)]
 
     def per_axis(self, value: Any, neutral: float | None, document: Document, volumetric: bool) -> Any:
-        """An option of one number, or of three for z, y and x, for the axes of this document.
+        """Adapt an option of one number, or of three for z, y and x, to the axes of this document.
 
-        `neutral` is the value that leaves an axis alone. A flat image in a `volumetric` format takes three
-        numbers too, since it may have been stored with a depth of 1.
+        `neutral` is the value that leaves an axis unchanged: 1 for a factor, 0 for a blur, and None if there
+        is none. Three numbers are accepted for a picture only if its file's format is `volumetric`, since it
+        may have been stored as a volume of depth 1. The first is then dropped.
         """
         if np.ndim(value) == 0:
-            # With --volume, time counts as a direction in space.
+            # With --volume, one number applies along a film's time axis too.
             return value if self.volume or neutral is None else along_space(value, neutral, document)
         if document.is_volume:
             return value
@@ -72,7 +73,7 @@ class CommandLine:
 
 
 def gaussian_kernel(widths: Any, axes: int) -> np.ndarray:
-    """The kernel of --gaussian. It is flat if the first of three widths is 0."""
+    """The kernel of --gaussian for an image with this many axes. It is 2-D if the width along z is 0."""
     widths = tuple(np.broadcast_to(widths, axes).tolist())
     if math.prod(6 * width + 1 for width in widths) > _MAX_KERNEL_SIZE:
         raise ValueError("the kernel of --gaussian would be too large")

@@ -9,10 +9,13 @@ import click
 
 import plejax
 
-_SENSOR_FIGURES = {"gain": "gain", "read": "read_noise", "offset": "offset"}
+# The keyword of `Noise.from_gain` for each name in an option like --noise gain=2,read=1.5,offset=100.
+_SENSOR_KEYWORDS = {"gain": "gain", "read": "read_noise", "offset": "offset"}
 
 
 class Finite(click.FloatRange):
+    """A float within a range that also rejects NaN and infinity."""
+
     name = "number"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
@@ -23,7 +26,10 @@ class Finite(click.FloatRange):
 
 
 class Several(click.ParamType):
-    """One value, or several with commas between them; `counts` says how many there may be."""
+    """One value of type `kind`, or a tuple of several that are separated by commas.
+
+    `counts` holds the allowed numbers of values. `words`, such as "auto", are accepted as they are.
+    """
 
     def __init__(self, kind: click.ParamType, counts: Container[int], *words: str) -> None:
         self.name, self._kind, self._counts, self._words = kind.name, kind, counts, words
@@ -38,7 +44,7 @@ class Several(click.ParamType):
 
 
 class NoiseOption(click.ParamType):
-    """The word auto, a sensor's figures, or a picture to measure."""
+    """The value of --noise: "auto", a `Noise` from a sensor's figures, or the path of a sample picture."""
 
     name = "noise"
 
@@ -49,7 +55,7 @@ class NoiseOption(click.ParamType):
             return Path(value)
         try:
             pairs = (field.split("=") for field in value.split(","))
-            figures = {_SENSOR_FIGURES[name.strip()]: float(number) for name, number in pairs}
+            figures = {_SENSOR_KEYWORDS[name.strip()]: float(number) for name, number in pairs}
             return plejax.Noise.from_gain(**{"gain": 0.0, **figures})
         except (KeyError, ValueError):
             self.fail(

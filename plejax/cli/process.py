@@ -1,4 +1,4 @@
-"""The one path from a file to its outputs: read, mark, plan, check, restore and write."""
+"""Taking one input file to its outputs: read it, mark missing pixels, check, restore and write."""
 
 import os
 import sys
@@ -10,7 +10,7 @@ from typing import Any
 
 import plejax
 from plejax.cli.findings import Findings, say_noise
-from plejax.cli.jobs import Job, mask_for
+from plejax.cli.jobs import FileJob, mask_for
 from plejax.cli.options import CommandLine, gaussian_kernel
 from plejax.cli.report import BAR, save, say, warnings_about
 from plejax.io import Document, files, formats, read_kernel
@@ -22,12 +22,13 @@ from plejax.pipeline.requests import Request
 from plejax.spec.axes import is_lazy
 from plejax.spec.psf import read_psf
 
-# Each block of a stream spreads its tiles over up to this many cores.
+# When a Zarr store is streamed, Dask gets one worker for this many cores, because each block already spreads
+# its tiles over up to this many.
 _CORES_PER_BLOCK = 8
 
 
 class Processor:
-    """Holds what the files of a run share: the options, and the noise, mixture and kernel that they name."""
+    """Processes the files of a run, and holds what they share: the options, noise, mixture and kernel."""
 
     def __init__(self, options: CommandLine, findings: Findings) -> None:
         self._options, self._findings = options, findings
@@ -43,7 +44,7 @@ class Processor:
             with blaming(options.mixture):
                 self._keywords["mixture"] = plejax.load_mixture(options.mixture)
 
-    def process(self, job: Job, label: str) -> None:
+    def process(self, job: FileJob, label: str) -> None:
         """Restore the job's file, and write those of its outputs that are pending."""
         options = self._options
         with warnings_about(job.source) as warnings:
@@ -66,17 +67,20 @@ class Processor:
             if job.comparison:
                 from plejax.cli.sheet import View  # It needs matplotlib, which is slow to import.
 
-                before = View.of(inputs[0])  # Now, since the output may replace it.
-            del inputs  # An encoder may need as much memory again.
+                before = View.of(inputs[0])  # This is taken now, since the output may overwrite the input.
+            del inputs  # The input is freed, because an encoder may need as much memory again.
             self._write(job, results, before, label if streams else None)
         self._findings.save()
 
-    def _read(self, job: Job) -> list[Document]:
-        """The input, with all the marks of missing pixels. It stays on the disk if it can stream."""
+    def _read(self, job: FileJob) -> list[Document]:
+        """The input's documents, with the user's marks of missing pixels and spacing applied.
+
+        A Zarr input stays on the disk if the output is Zarr too and the task can run block by block.
+        """
         options, output = self._options, formats.format_for(job.output)
         needs_memory = Request(options.task, options.keywords, uncertainty=bool(job.uncertainty)).needs_memory
         streams = output is formats.ZARR and not (needs_memory or self._findings.full_output)
-        # Frames that are bound for a format without any become a volume.
+        # NIfTI and Zarr cannot hold separate frames, so for such an output the frames are read as a volume.
         to_volume = any(formats.format_for(target).volumetric for target in job.targets())
         inputs = files.load(
             job.source, options.max_megapixels, options.volume or (None if to_volume else False), streams
@@ -86,17 +90,20 @@ class Processor:
         marks = replace(options.marks, mask=options.marks.mask and mask_for(job.source, options.marks.mask))
         inputs = marks.apply(inputs, options.max_megapixels)
         if options.spacing:
-            inputs = [own.with_spacing(self._per_axis(options.spacing, None, job, own)) for own in inputs]
+            inputs = [
+                frame.with_spacing(self._per_axis(options.spacing, None, job, frame)) for frame in inputs
+            ]
 
         if marks or options.task == "inpaint":
             _check_marked(inputs, marks)
         return inputs
 
-    def _per_axis(self, value: Any, neutral: float | None, job: Job, document: Document) -> Any:
+    def _per_axis(self, value: Any, neutral: float | None, job: FileJob, document: Document) -> Any:
         source = formats.format_of(job.source)
         return self._options.per_axis(value, neutral, document, bool(source and source.volumetric))
 
-    def _request(self, job: Job, document: Document) -> Request:
+    def _request(self, job: FileJob, document: Document) -> Request:
+        """The task's request for this file, with the options adapted to its axes and side files loaded."""
         options, keywords = self._options, dict(self._keywords)
         for name, neutral in {"factor": 1, "blur": 0}.items():
             if name in keywords:
@@ -112,7 +119,7 @@ class Processor:
         return Request(options.task, keywords, options.keep_missing, bool(job.uncertainty), nodata)
 
     def _kernel(self, path: Path, volume: bool) -> Any:
-        """The file is read once for pictures, and once for volumes."""
+        """The kernel in the --psf file. It is read once for all pictures, and once for all volumes."""
         if volume not in self._kernels:
             with warnings_about(path), blaming(path):
                 kernel = read_kernel(path, volume=volume, max_megapixels=self._options.max_megapixels)
@@ -120,7 +127,7 @@ class Processor:
         return self._kernels[volume]
 
     def _noise(self, path: Path, volume: bool) -> plejax.Noise:
-        """Like a kernel, the file is read as a volume for an input that is one."""
+        """The noise measured in the --noise file, once for all pictures and once for all volumes."""
         if volume not in self._noises:
             limit, marks = self._options.max_megapixels, Marks(nodata=self._options.marks.nodata)
             with warnings_about(path), blaming(path):
@@ -131,12 +138,18 @@ class Processor:
             say_noise(path, self._noises[volume])
         return self._noises[volume]
 
-    def _write(self, job: Job, results: list[documents.Restored], before: Any, stream: str | None) -> None:
-        """`stream` labels the progress bar of a result that is computed as it is written."""
+    def _write(
+        self, job: FileJob, results: list[documents.RestoredDocument], before: Any, stream_label: str | None
+    ) -> None:
+        """Write the job's pending outputs. `before` is the input's `View`, for the comparison picture.
+
+        `stream_label` is None unless the result is a Dask array, which is computed as it is written. It then
+        labels the progress bar.
+        """
         options, pending = self._options, job.pending(self._options)
         for path, written in zip((job.output, job.uncertainty), zip(*results, strict=True), strict=True):
             if path in pending:
-                with _streaming(stream) if stream else nullcontext():
+                with _streaming_settings(stream_label) if stream_label else nullcontext():
                     files.save(path, written, options.overwrite)
                 say(f"Wrote {path}")
         if job.comparison in pending:
@@ -144,14 +157,14 @@ class Processor:
 
             after = (
                 files.load(job.output, options.max_megapixels, lazy=True)[0]
-                if stream
+                if stream_label
                 else results[0].document
             )
             save(job.comparison, comparison(before, View.of(after)), options.overwrite)
 
 
 def _check_marked(inputs: list[Document], marks: Marks) -> None:
-    """Warn of marks that mark nothing, and refuse to inpaint without any."""
+    """If no pixel is missing, warn that the marks select nothing, or raise ValueError if none were given."""
     if any(document.may_be_missing and document.missing.any() for document in inputs):
         return
     noun = "voxel" if inputs[0].is_volume else "pixel"
@@ -161,8 +174,8 @@ def _check_marked(inputs: list[Document], marks: Marks) -> None:
 
 
 @contextmanager
-def _streaming(label: str) -> Iterator[None]:
-    """Few blocks at once, and a progress bar on a terminal."""
+def _streaming_settings(label: str) -> Iterator[None]:
+    """Limit how many blocks Dask computes at once, and show their progress if stderr is a terminal."""
     import dask
     from tqdm.dask import TqdmCallback
 

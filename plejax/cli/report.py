@@ -14,9 +14,10 @@ from plejax.spec.checks import InputWarning
 
 Progress = Callable[[int, int], None]
 
+# The tqdm layout of every progress bar of the command.
 BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-# The library's messages name its own keywords, and the command's name its options.
-_OPTIONS = {
+# The library's messages name Python keywords. `say` replaces each by the command's option.
+_OPTION_FOR_KEYWORD = {
     "overwrite=True": "--overwrite",
     "max_megapixels=": "--max-megapixels",
     "volume=True": "--volume",
@@ -26,15 +27,19 @@ _OPTIONS = {
 
 
 def say(message: str) -> None:
-    for keyword, option in _OPTIONS.items():
+    """Print a line to standard error, with Python keywords replaced by the command's options."""
+    for keyword, option in _OPTION_FOR_KEYWORD.items():
         message = message.replace(keyword, option)
-    # Through tqdm, so that a line does not land in the middle of a bar.
+    # tqdm prints it, so that the line does not land in the middle of a progress bar.
     tqdm.write(message, file=sys.stderr)
 
 
 @contextmanager
 def warnings_about(path: Path) -> Iterator[list[str]]:
-    """Show each distinct `InputWarning` of the block as one line that names `path`, and list them all."""
+    """Print each distinct `InputWarning` of the `with` block once, as a line that names `path`.
+
+    Yields a list to which every such warning's text is appended as it is raised.
+    """
     with warnings.catch_warnings(action="always", category=InputWarning):
         show_others, raised = warnings.showwarning, list[str]()
 
@@ -51,7 +56,7 @@ def warnings_about(path: Path) -> Iterator[list[str]]:
 
 @contextmanager
 def progress_bar(label: str) -> Iterator[Progress | bool]:
-    """The library's `progress` argument: a bar on a terminal, and nothing in a pipe or a log."""
+    """Yield a task's `progress` argument: a function that draws a bar on a terminal, and otherwise False."""
     if not sys.stderr.isatty():
         yield False
         return

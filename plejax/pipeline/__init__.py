@@ -1,1 +1,5 @@
-"""The front door: validation, units, presets and tiling. NumPy in, NumPy out."""
+"""The public tasks on NumPy arrays, Dask arrays and documents.
+
+This package checks the arguments, estimates the damage, converts units and cuts the image into tiles, which
+`plejax.functional` then restores in JAX.
+"""

@@ -1,4 +1,4 @@
-"""A caller's arrays, checked and viewed as the pipeline wants them."""
+"""Checking a caller's image and mask, and viewing them with their channels last."""
 
 import functools
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from plejax.io.document import Document
 from plejax.spec.axes import repeated
 from plejax.spec.checks import ChannelAxis, channels_last, check_layout, choice
 
+# The valid values of `pattern`: the colours of a mosaic's top-left 2x2 pixels, row by row.
 BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 
 
@@ -19,21 +20,26 @@ class Image(NamedTuple):
 
     values: Real[np.ndarray, "*S C"]
     missing: Bool[np.ndarray, "*S C"]
-    """Often a broadcast view. Covers the mask, non-finite values and a masked array's own mask."""
+    """True where the mask is set, or a value is masked or not finite. It is often a broadcast view."""
     channel_axis: int | None = -1
     """Where the caller keeps channels; None if it has none."""
 
 
-def read_image(image: Any, missing: Any, channel_axis: ChannelAxis, blanks: bool = False) -> Image:
-    """Check an image and its mask. With `blanks`, a channel may be missing altogether."""
-    values, mask = _array(image), None if missing is None else _array(missing, "L")
+def read_image(
+    image: Any, missing: Any, channel_axis: ChannelAxis, allow_empty_channels: bool = False
+) -> Image:
+    """Check an image and its mask, and return them with their channels last.
+
+    A channel without any known value raises ValueError, unless `allow_empty_channels` is set.
+    """
+    values, mask = _as_array(image), None if missing is None else _as_array(missing, "L")
     axis = check_layout(values, mask, channel_axis)
     if np.ma.is_masked(image):
         values = np.ma.masked_array(values, image.mask)
     values = channels_last(values, axis)
     union = find_missing(values, None if mask is None else channels_last(mask, axis, values.ndim - 1))
     empty = [channel for channel in range(union.shape[-1]) if union[..., channel].all()]
-    if empty and not blanks:
+    if empty and not allow_empty_channels:
         where = "the image" if len(empty) == union.shape[-1] else f"channel {empty[0]}"
         raise ValueError(f"nothing is known: every pixel of {where} is missing (is the mask inverted?)")
     return Image(np.asarray(values), np.broadcast_to(union, values.shape), axis)
@@ -42,7 +48,10 @@ def read_image(image: Any, missing: Any, channel_axis: ChannelAxis, blanks: bool
 def find_missing(
     values: Real[np.ndarray, "*S C"], mask: Real[np.ndarray, "*S _"] | None
 ) -> Bool[np.ndarray, "*_"]:
-    """What the mask marks, is not finite, or is masked in a masked array; as small as broadcasting allows."""
+    """True where `mask` is non-zero, or `values` is not finite or is masked in a masked array.
+
+    The result broadcasts to `values`, and may have axes of length 1 to save memory.
+    """
     gaps, plain = [], np.asarray(values)
     if mask is not None:
         if mask.dtype.kind == "f" and np.isnan(mask).any():
@@ -58,7 +67,10 @@ def find_missing(
 
 
 def read_mosaic(raw: Any, missing: Any, pattern: Any) -> tuple[Image, Bool[np.ndarray, "2 2 3"]]:
-    """A Bayer mosaic as an RGB picture with two of three values missing, and its cell."""
+    """A Bayer mosaic as an RGB image in which two of each pixel's three values are missing.
+
+    Also returns one 2x2 period of the pattern, which is True for the measured colours.
+    """
     cell = bayer_pattern(
         choice("pattern", pattern.upper() if isinstance(pattern, str) else pattern, BAYER_PATTERNS)
     )
@@ -75,7 +87,10 @@ def read_mosaic(raw: Any, missing: Any, pattern: Any) -> tuple[Image, Bool[np.nd
 
 
 def gaps_in_output(original: Image, factor: tuple[int, ...], mosaic: bool) -> Bool[np.ndarray, "*S C"]:
-    """The values of the result that stand for missing ones."""
+    """True for the values of the result, zoomed by `factor`, whose input value was missing.
+
+    In a `mosaic`, a pixel counts only if its one measured colour was missing too.
+    """
     missing = original.missing
     return repeated(
         np.broadcast_to(missing.all(axis=2, keepdims=True), missing.shape) if mosaic else missing, factor
@@ -85,17 +100,21 @@ def gaps_in_output(original: Image, factor: tuple[int, ...], mosaic: bool) -> Bo
 def with_gaps(
     image: Real[np.ndarray, "*S C"], original: Image, factor: tuple[int, ...], mosaic: bool
 ) -> Real[np.ndarray, "*S C"]:
-    """The result, with what the input held wherever it was missing; masked there, unless that is all NaN."""
+    """Copy the input's missing values back into the result, in place, for `keep_missing`.
+
+    Returns a masked array, unless all those values are NaN or inf and so mark themselves.
+    """
     values, missing = repeated(original.values, factor), gaps_in_output(original, factor, mosaic)
     np.copyto(image, values, where=missing)
     return np.ma.masked_array(image, missing) if np.isfinite(values[missing]).any() else image
 
 
-def _array(value: Any, palette: str = "RGB") -> np.ndarray:
+def _as_array(value: Any, palette_mode: str = "RGB") -> np.ndarray:
+    """The argument as a NumPy array. A Pillow palette image is first converted to the mode `palette_mode`."""
     if isinstance(value, Document):
         raise TypeError("only a task's own image can be a Document; pass its .image here")
     if getattr(value, "mode", None) in ("P", "PA") and hasattr(value, "getpalette"):
-        # A Pillow image of indices, which mean nothing as numbers.
-        value = value.convert(palette + "A" * (palette == "RGB" and value.has_transparency_data))
+        # The indices of a palette image mean nothing as numbers.
+        value = value.convert(palette_mode + "A" * (palette_mode == "RGB" and value.has_transparency_data))
     array = np.asarray(value)
     return array.astype(np.float32) if array.dtype.name == "bfloat16" else array

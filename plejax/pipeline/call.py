@@ -1,4 +1,4 @@
-"""One call of a task, checked: an image, its damage and the options."""
+"""The checked arguments of one call of a task: the image, its damage and the options."""
 
 import dataclasses
 from typing import Any, Literal, NamedTuple
@@ -12,19 +12,19 @@ from plejax.spec.damage import Damage
 
 
 class Call(NamedTuple):
-    """What a task is to undo, in the caller's units."""
+    """An image with the damage to undo and the options for doing so, all in the caller's units."""
 
     values: Any
     """A view of the image with its channels last, or a `LazyImage`."""
     damage: Damage
-    """For an image in memory its `missing` has the shape of `values`, often as a broadcast view."""
+    """The degradation. For an image in memory, its `missing` has the shape of `values`."""
     options: Options
     channel_axis: int | None = -1
     """Where the caller keeps channels; None if it has none."""
     unknown: frozenset[Literal["noise", "resizer"]] = frozenset()
-    """The terms of the damage that are yet to be estimated."""
+    """The terms of the damage still to be estimated: the noise, or the kernel of the resizer in a zoom."""
     tiles: list[Tile] | None = None
-    """If given, only their cores are restored."""
+    """The tiles to restore, if they are already chosen, as for a Dask block. Only their cores are filled."""
 
     @property
     def missing(self) -> Bool[np.ndarray, "*S C"]:
@@ -32,7 +32,7 @@ class Call(NamedTuple):
         return self.damage.missing
 
     def changed(self, **changes: Any) -> "Call":
-        """With some fields replaced: its own, those of its damage, or those of its options."""
+        """A copy with fields replaced. Each keyword names a field of `Call`, `Damage` or `Options`."""
 
         def updated(part: Any) -> Any:
             names = changes.keys() & {field.name for field in dataclasses.fields(part)}

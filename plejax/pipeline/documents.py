@@ -1,7 +1,7 @@
 """Running a task on a document. The command, the napari plug-in and Python all come through here.
 
-A file knows more than its array does: a JPEG's tables, a mosaic's pattern, which pixels are transparent and
-which planes are empty. This module turns that into calls of the public tasks on arrays.
+A document says more than its array does: a JPEG's quantisation tables, a mosaic's pattern, which pixels are
+transparent and which planes are empty. This module turns that into calls of the public tasks on arrays.
 """
 
 import dataclasses
@@ -26,15 +26,19 @@ from plejax.spec.checks import choice, warn
 from plejax.spec.noise import Noise
 from plejax.spec.preset import Preset, rules_of
 
-# Multiplies the noise that is estimated in a JPEG whose shake is estimated too. A camera's tone curve bends
-# the blur, so that no kernel fits exactly. Less is sharper, and rings.
+# The factor on the estimated noise of a JPEG whose camera shake is estimated too. A camera's tone curve makes
+# the blur non-linear, so no kernel fits exactly. A smaller factor gives a sharper result with more ringing.
 _SHAKEN_JPEG_NOISE_GAIN = 2.0
-# The keywords that are left out when no blur is found.
-_DEBLURRING = ("psf", "sigma", "noise", "strength")
+# The keywords that are dropped when no blur is found, so that the known pixels are returned unchanged.
+_DEBLUR_KEYWORDS = ("psf", "sigma", "noise", "strength")
 
 
 class Observer:
-    """Follows a restoration. This one shows nothing; the command's prints what is found."""
+    """Receives the progress and the estimates while a document is restored.
+
+    This base class passes the progress on and warns if no blur is found. The command's subclass prints the
+    estimates.
+    """
 
     def __init__(self, progress: Progress = False, full_output: bool = False) -> None:
         self.progress, self.full_output = progress, full_output
@@ -43,26 +47,31 @@ class Observer:
 
     @contextmanager
     def image(self, index: int, count: int) -> Iterator[Progress]:
-        """The block restores one of the document's images, and reports to what this gives."""
+        """Wrap the restoration of image `index` of the document's `count`, and yield its `progress`."""
         with reporter(self.progress) as report:
             yield share(report, index, count) if self.progress else False
 
     def found_noise(self, noise: Noise) -> None:
-        """It has been estimated."""
+        """Called with the noise of an image, whenever it has been estimated."""
 
     def found_blur(self, kernel: Float[np.ndarray, "h w"], width: float | None) -> None:
-        """A Gaussian of this `width` has been estimated, or else a shake. A single 1 is no blur."""
+        """Called with an estimated kernel, which is 1x1 if no blur was found.
+
+        `width` is the standard deviation of an estimated Gaussian, or None for a camera shake.
+        """
         if kernel.size == 1:
             warn("no blur was found, so the pixels are kept as they are")
 
 
-class Restored(NamedTuple):
+class RestoredDocument(NamedTuple):
+    """The result of a task on a document, and its error bars if they were asked for."""
+
     document: Document
     error_bars: Document | None
 
 
 def call(task: str, document: Document, keywords: dict[str, Any]) -> Any:
-    """What a public task does when its image is a document."""
+    """Run the public task of this name on a document, and return a document or a `Restoration`."""
     if keywords.pop("channel_axis", "auto") != "auto":
         raise ValueError("a document names its own axes; leave out channel_axis")
     observer = Observer(keywords.pop("progress", False), keywords.pop("full_output", False))
@@ -85,6 +94,7 @@ def call(task: str, document: Document, keywords: dict[str, Any]) -> Any:
 
 
 def _as_mask(missing: Any, document: Document) -> Mask:
+    """The caller's `missing` argument as a boolean mask that broadcasts to the document's pixels."""
     from plejax.pipeline.arguments import find_missing
 
     mask, shape = missing if is_lazy(missing) else np.asarray(missing), document.pixels.shape
@@ -96,53 +106,66 @@ def _as_mask(missing: Any, document: Document) -> Mask:
     return mask != 0 if is_lazy(mask) else find_missing(np.zeros((1,) * len(shape)), mask)
 
 
-def restore(request: Request, document: Document, planned: Document, observer: Observer) -> Restored:
-    """Give the `planned` result its pixels, one picture or volume at a time."""
-    series, factors = document.pixels.shape[: -1 - len(document.image_axes)], request.zoom(document).factors
-    parts, staying = [], []
+def restore(request: Request, document: Document, planned: Document, observer: Observer) -> RestoredDocument:
+    """Restore a document, one picture or volume at a time.
+
+    `planned` is the result without its pixels, from `requests.outline`. It supplies the metadata.
+    """
+    series_shape, factors = (
+        document.pixels.shape[: -1 - len(document.image_axes)],
+        request.zoom(document).factors,
+    )
+    parts, kept_masks = [], []
     for index, image in enumerate(document.parts(document.image_axes + "C")):
-        with observer.image(index, math.prod(series)) as progress:
+        with observer.image(index, math.prod(series_shape)) as progress:
             solve = functools.partial(_solve, request, image, observer, progress)
-            arrays, stays = _restore_image(request, image, solve)
-        nothing = _zeros_like(image.pixels, planned.pixels.shape[len(series) :])
-        parts.append(arrays or [nothing, placeholder(nothing.shape, np.float32)][: 1 + request.uncertainty])
-        staying.append(stays)
+            arrays, stays_missing = _restore_image(request, image, solve)
+        blank_result = _zeros_like(image.pixels, planned.pixels.shape[len(series_shape) :])
+        parts.append(
+            arrays or [blank_result, placeholder(blank_result.shape, np.float32)][: 1 + request.uncertainty]
+        )
+        kept_masks.append(stays_missing)
 
     def joined(arrays: Any) -> Any:
-        return np.stack(arrays) if series else arrays[0]
+        return np.stack(arrays) if series_shape else arrays[0]
 
     missing = None
-    if any(stays is not None for stays in staying):
-        none = np.zeros_like(document.pixels, bool, shape=document.pixels.shape[len(series) :])
-        masks = (none if stays is None else stays for stays in staying)
+    if any(stays_missing is not None for stays_missing in kept_masks):
+        no_mask = np.zeros_like(document.pixels, bool, shape=document.pixels.shape[len(series_shape) :])
+        masks = (no_mask if stays_missing is None else stays_missing for stays_missing in kept_masks)
         masks = (repeated(mask, tuple(factors.values())) for mask in masks)
         missing = np.broadcast_to(joined(list(masks)), planned.pixels.shape)
     pixels, *deviations = map(joined, zip(*parts, strict=True))
     if missing is not None and request.nodata is not None and planned.nodata is None:
-        # The output cannot declare the user's value, but its missing pixels still hold it.
+        # The user's no-data value cannot be declared, as known samples have it too, but missing pixels still
+        # get it.
         pixels = np.where(missing, np.array(request.nodata).astype(pixels.dtype), pixels)
     error_bars = planned.for_error_bars().marked(deviations[0], missing) if deviations else None
-    return Restored(planned.marked(pixels, missing), error_bars)
+    return RestoredDocument(planned.marked(pixels, missing), error_bars)
 
 
 def _zeros_like(pixels: Pixels, shape: tuple[int, ...]) -> Pixels:
-    """Taking no memory, whether the pixels are NumPy's or Dask's."""
+    """Zeros of this shape that take no memory: a Dask array if `pixels` is one, else a broadcast view."""
     return np.zeros_like(pixels, shape=shape) if is_lazy(pixels) else placeholder(shape, pixels.dtype)
 
 
 Solve = Callable[[Pixels, Mask | None], list[Pixels]]
-"""Takes pixels and those of them that are unknown. Gives the result, and its error bars if wanted."""
+"""A function from pixels and their missing mask to a list of the result and, if wanted, its error bars."""
 
 
 def _restore_image(request: Request, image: Document, solve: Solve) -> tuple[list[Pixels], Mask | None]:
-    """What `solve` gives, or nothing if nothing is known; and the input's samples that stay missing."""
+    """Restore one picture or volume, allowing for empty channels, transparency and a Bayer pattern.
+
+    Returns the list from `solve`, which is empty if no sample is known, and the mask of the input's samples
+    that stay missing, or None.
+    """
     if not image.may_be_missing and image.alpha is None and not image.bayer:
         return solve(image.pixels, None), None
     pixels, missing = image.pixels, image.missing
     blank = blank_planes(missing, image)
-    stays = missing if request.keep_missing else missing & blank if blank.any() else None
+    stays_missing = missing if request.keep_missing else missing & blank if blank.any() else None
     if blank.all():
-        return [], stays
+        return [], stays_missing
     if request.task in ("zoom", "deblur") and image.alpha is not None:
         # What a transparent pixel holds is arbitrary, and must not bleed into what is seen.
         hidden = missing | (image.alpha == 0)[..., None]
@@ -151,10 +174,10 @@ def _restore_image(request: Request, image: Document, solve: Solve) -> tuple[lis
         pixels, missing = np.where(blank, 0, pixels), missing & ~blank
     if image.bayer and request.task in ("inpaint", "denoise") and min(pixels.shape[:2]) > 1:
         planes = solve(_bayer_planes(pixels), _bayer_planes(missing) if missing.any() else None)
-        return [_mosaic(array, pixels.shape) for array in planes], stays
+        return [_mosaic_from_planes(array, pixels.shape) for array in planes], stays_missing
     unknown = missing if missing.any() else None
     del missing  # For a cube, even an empty mask is large.
-    return solve(pixels, unknown), stays
+    return solve(pixels, unknown), stays_missing
 
 
 def _bayer_planes(mosaic: np.ndarray) -> np.ndarray:
@@ -164,7 +187,8 @@ def _bayer_planes(mosaic: np.ndarray) -> np.ndarray:
     return even.reshape(len(even) // 2, 2, -1, 2).swapaxes(1, 2).reshape(len(even) // 2, -1, 4)
 
 
-def _mosaic(planes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def _mosaic_from_planes(planes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The inverse of `_bayer_planes`: the four channels interleaved into a mosaic of this shape."""
     rows = planes.reshape(len(planes), -1, 2, 2).swapaxes(1, 2)
     return rows.reshape(2 * len(planes), -1, 1)[: shape[0], : shape[1]]
 
@@ -177,27 +201,34 @@ def _solve(
     pixels: Pixels,
     missing: Mask | None,
 ) -> list[Pixels]:
-    """One call of the task, after the estimates that it needs. `source` is where the pixels came from."""
-    image, axis = _array_and_axis(pixels, missing)
+    """Estimate the kernel and the noise if that is needed, and call the public task on the pixels.
+
+    `source` is the document that the pixels came from. Returns a list of the result and, if they are wanted,
+    its error bars.
+    """
+    image, axis_keyword = _array_and_axis(pixels, missing)
     task, keywords, noise_gain = request.task, dict(request.keywords), 1.0
     if task == "demosaic":
         keywords["pattern"] = keywords.get("pattern") or source.bayer
-    if isinstance(kind := keywords.get("psf"), str):
-        keywords["psf"] = _estimated_kernel(kind, image, axis, observer)
-        noise_gain = _SHAKEN_JPEG_NOISE_GAIN if kind == "auto" else 1.0
-    if isinstance(kind, str) and keywords["psf"].size == 1:
-        # Inpainting keeps every known pixel.
-        task, keywords = "inpaint", {key: own for key, own in keywords.items() if key not in _DEBLURRING}
+    if isinstance(psf_name := keywords.get("psf"), str):
+        keywords["psf"] = _estimated_kernel(psf_name, image, axis_keyword, observer)
+        noise_gain = _SHAKEN_JPEG_NOISE_GAIN if psf_name == "auto" else 1.0
+    if isinstance(psf_name, str) and keywords["psf"].size == 1:
+        # No blur was found. Inpainting keeps every known pixel, and still fills the missing ones.
+        task, keywords = (
+            "inpaint",
+            {key: value for key, value in keywords.items() if key not in _DEBLUR_KEYWORDS},
+        )
     else:
         keywords |= _noise_keywords(
-            replace(request, keywords=keywords), source, image, axis, observer, noise_gain
+            replace(request, keywords=keywords), source, image, axis_keyword, observer, noise_gain
         )
     if source.is_volume and keywords.get("spacing") is None:
         keywords["spacing"] = source.spacing
     if is_lazy(pixels):
         progress, keywords = False, keywords | ({"keep_missing": True} if request.keep_missing else {})
 
-    run = functools.partial(getattr(plejax, task), image, progress=progress, **axis, **keywords)
+    run = functools.partial(getattr(plejax, task), image, progress=progress, **axis_keyword, **keywords)
     wants_mixture = observer.full_output and not (observer.first and observer.first.mixture)
     if not (request.uncertainty or wants_mixture):
         return [_as_pixels(run(), pixels.ndim)]
@@ -216,60 +247,83 @@ def _array_and_axis(pixels: Pixels, missing: Mask | None) -> tuple[Any, dict[str
 
 
 def _as_pixels(array: Any, ndim: int) -> Pixels:
+    """A task's result as an unmasked array with `ndim` axes, the last of which is its channels."""
     array = array.map_blocks(np.asarray, dtype=array.dtype) if is_lazy(array) else np.asarray(array)
     return array if array.ndim == ndim else array[..., None]
 
 
 def _estimated_kernel(
-    kind: str, image: Any, axis: dict[str, Any], observer: Observer
+    kind: str, image: Any, axis_keyword: dict[str, Any], observer: Observer
 ) -> Float[np.ndarray, "h w"]:
+    """Estimate a camera shake ("auto") or a Gaussian blur ("gaussian"), and report it to the observer."""
     if choice("psf", kind, ("auto", "gaussian")) == "auto":
-        kernel, width = plejax.estimate_psf(image, **axis), None
+        kernel, width = plejax.estimate_psf(image, **axis_keyword), None
     else:
-        width = plejax.estimate_blur(image, **axis).width
+        width = plejax.estimate_blur(image, **axis_keyword).width
         kernel = plejax.gaussian_kernel(width) if width else np.ones((1, 1))
     observer.found_blur(kernel, width)
     return kernel
 
 
 def _noise_keywords(
-    request: Request, source: Document, image: Any, axis: dict[str, Any], observer: Observer, jpeg_gain: float
+    request: Request,
+    source: Document,
+    image: Any,
+    axis_keyword: dict[str, Any],
+    observer: Observer,
+    jpeg_gain: float,
 ) -> dict[str, Any]:
-    """The noise in the pixels' units: as it was stated, or estimated with a JPEG's tables."""
+    """The `sigma` or `noise` keyword that replaces the caller's; empty if the caller's can stay.
+
+    Stated noise is converted from the file's values to the pixels' units. Noise that the task would estimate
+    is estimated here instead, so that a JPEG's quantisation tables are used and the observer is told. A
+    JPEG's noise is then scaled by `jpeg_gain`.
+    """
     keywords, task = request.keywords, request.task
     sigma, noise = keywords.get("sigma"), keywords.get("noise")
     if source.unit != 1 and sigma is not None:
         return {"sigma": np.multiply(sigma, source.unit).tolist()}
     if source.unit != 1 and isinstance(noise, Noise):
-        return {"noise": _in_units(noise, source.unit)}
+        return {"noise": _scaled_noise(noise, source.unit)}
     blurred_zoom = task == "zoom" and bool(
         np.any(keywords.get("blur", 0)) or keywords.get("align") == "center"
     )
     jpeg = None if task == "demosaic" else source.jpeg
-    by_default = task in ("denoise", "deblur") or blurred_zoom or (task == "zoom" and jpeg is not None)
-    wanted = sigma is None and (by_default if noise is None else isinstance(noise, str) and noise == "auto")
+    estimates_by_default = (
+        task in ("denoise", "deblur") or blurred_zoom or (task == "zoom" and jpeg is not None)
+    )
+    must_estimate = sigma is None and (
+        estimates_by_default if noise is None else isinstance(noise, str) and noise == "auto"
+    )
     # The paper's preset knows only white noise, which it estimates itself.
-    if not wanted or not keywords.get("strength", 1) or not rules_of(Preset(request.preset)).noise_models:
+    if (
+        not must_estimate
+        or not keywords.get("strength", 1)
+        or not rules_of(Preset(request.preset)).noise_models
+    ):
         return {}
     hints: dict[str, Any] = {
         "psf": keywords.get("psf"),
         "pattern": keywords.get("pattern"),
         "zoom": blurred_zoom,
     }
-    noise = plejax.estimate_noise(image, jpeg=None if jpeg is None else io.BytesIO(jpeg), **hints, **axis)
+    noise = plejax.estimate_noise(
+        image, jpeg=None if jpeg is None else io.BytesIO(jpeg), **hints, **axis_keyword
+    )
     observer.found_noise(noise)
     if jpeg is not None:
         noise = replace(noise, curves=tuple(curve.scaled(jpeg_gain) for curve in noise.curves))
     return {"noise": noise}
 
 
-def _in_units(noise: Noise, unit: float) -> Noise:
+def _scaled_noise(noise: Noise, unit: float) -> Noise:
+    """The noise of the same image after its values are multiplied by `unit`."""
     return replace(noise, curves=tuple(curve.converted(0, unit) for curve in noise.curves))
 
 
 def noise_of(document: Document, pattern: str | None = None) -> Noise:
-    """The noise of a document's first image, in the file's own values, to be stated for others like it."""
+    """Estimate the noise of a document's first image, in the file's own values, for use on similar images."""
     first = next(document.parts(document.image_axes + "C"))
-    image, axis = _array_and_axis(first.pixels, first.missing if first.may_be_missing else None)
-    noise = plejax.estimate_noise(image, pattern=pattern, **axis)
-    return noise if first.unit == 1 else _in_units(noise, 1 / first.unit)
+    image, axis_keyword = _array_and_axis(first.pixels, first.missing if first.may_be_missing else None)
+    noise = plejax.estimate_noise(image, pattern=pattern, **axis_keyword)
+    return noise if first.unit == 1 else _scaled_noise(noise, 1 / first.unit)

@@ -17,7 +17,8 @@ from plejax.spec.noise import Noise
 from plejax.spec.psf import read_psf
 from plejax.threads import serial_blas
 
-_NO_VOLUMES = "the blur of a volume cannot be estimated; measure its kernel on beads"
+# The error that both blur estimators raise for a volume, since they work only on pictures.
+_VOLUME_BLUR_MESSAGE = "the blur of a volume cannot be estimated; measure its kernel on beads"
 
 
 @serial_blas
@@ -35,9 +36,10 @@ def estimate_noise(
 
     Args:
         image, missing, channel_axis: As for `inpaint`. Of a Dask array, a few windows are computed.
-        psf: The blur that `deblur` is to undo. What it cannot explain, its own error too, counts as noise.
+        psf: The blur that `deblur` is to undo. Whatever a picture with this blur cannot contain counts as
+            noise, including the effect of errors in the kernel.
         pattern: For a Bayer mosaic, as for `demosaic`.
-        zoom: Measure as `zoom` does when it has a blur to undo: faint grain is left to the picture.
+        zoom: Measure as `zoom` does when it has a blur to undo: faint grain counts as part of the picture.
         jpeg: The file that the image was decoded from, by name or open. Its quantisation tables become part
             of the model. The image may have been turned, mirrored or scaled in value, but not cropped. A
             JPEG opened by Pillow, passed as `image`, is its own file.
@@ -73,7 +75,7 @@ def estimate_blur(
     """
     values, missing, _ = read_image(image, None, channel_axis)
     if values.ndim > 3:
-        raise ValueError(_NO_VOLUMES)
+        raise ValueError(_VOLUME_BLUR_MESSAGE)
     return measure_blur(
         values, missing, None if data_range is None else number("data_range", data_range, positive=True)
     )
@@ -85,7 +87,8 @@ def estimate_psf(
 ) -> Float[np.ndarray, "_ _"]:
     """Find the kernel of a shaken photograph, for `deblur(image, estimate_psf(image))`.
 
-    The picture is assumed to have had sharp edges. A large one is fitted where they tell most.
+    The picture is assumed to have had sharp edges. In a large picture, the kernel is fitted to the part
+    that is most informative about it.
 
     Args:
         image, channel_axis: As for `inpaint`; a picture of at least 64x64 pixels.
@@ -100,5 +103,5 @@ def estimate_psf(
     """
     values, missing, _ = read_image(image, None, channel_axis)
     if values.ndim > 3:
-        raise ValueError(_NO_VOLUMES)
+        raise ValueError(_VOLUME_BLUR_MESSAGE)
     return measure_shake(values, missing, None if size is None else integer("size", size, 3))

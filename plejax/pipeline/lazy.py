@@ -19,22 +19,30 @@ from plejax.spec.checks import callers_layout
 from plejax.spec.kernels import blur_margins
 from plejax.threads import serial_blas
 
-# Blocks overlap by at least this many pixels, so that both see across a hole of that width.
-_LEAST_OVERLAP = 32
-# The least side of a block in the output: tiles on the border between two are solved by both.
+# The fewest input pixels that a picture's block reads beyond its own, so that neighbouring blocks both see
+# across a hole of that width. A volume's block reads at least this many voxels along each axis, if it can.
+_MIN_OVERLAP = 32
+# The smallest side of a picture's block, in output pixels. Blocks are large because a tile on the border
+# between two is restored by both.
 _BLOCK = 1024
-# The most for a volume: two tiles a side.
+# The largest side of a volume's block, in output voxels for one channel. It is about two tiles.
 _VOLUME_BLOCK = 144
 
 
-class _Shared(NamedTuple):
+class _SharedEstimates(NamedTuple):
+    """What is estimated once, from sample windows of the image, and used by every block."""
+
     call: Call
+    """The call without its pixels, with the noise and the data range filled in where they were found."""
     levels: Float[np.ndarray, " C"]
-    """What fills a block in which nothing is known; NaN if the windows held nothing known either."""
+    """Each channel's median, which fills a block with no known value; NaN if the windows had none."""
 
 
 def restore_lazily(call: Call) -> Any:
-    """A Dask array with a picture's chunks, times `factor`; or with a volume's blocks as its chunks."""
+    """The result as a Dask array, whose blocks are restored separately when they are computed.
+
+    A picture's result has the input's chunks, times the zoom factor. A volume's has one chunk for each block.
+    """
     import dask
     import dask.array as da
 
@@ -45,21 +53,24 @@ def restore_lazily(call: Call) -> Any:
     (values, read_values, read_gaps, axis), factor = call.values, call.damage.factor
     # Pure tasks are named after their arguments, so that Dask computes equal calls once.
     delayed = functools.partial(dask.delayed, pure=True)
-    shared = delayed(_measure)(delayed(call._replace(values=None), traverse=False), call.values.sample())
-    cut = _cut_picture if values.ndim == 3 else _cut_volume
-    pieces, part_for = cut(call)
+    shared = delayed(_estimate_shared)(
+        delayed(call._replace(values=None), traverse=False), call.values.sample()
+    )
+    partition = _partition_picture if values.ndim == 3 else _partition_volume
+    block_spans, layout_for = partition(call)
 
     def block(core: tuple[range, ...]) -> Any:
-        box, part = part_for(core)
+        box, layout = layout_for(core)
         restored = delayed(_restore_block)(
-            read_values(box), read_gaps(box), shared, delayed(part, traverse=False)
+            read_values(box), read_gaps(box), shared, delayed(layout, traverse=False)
         )
         return da.from_delayed(restored, zoomed((*map(len, core), values.shape[-1]), factor), values.dtype)
 
     def nested(core: tuple[range, ...]) -> list[Any]:
+        """The blocks whose leading spans are `core`, as nested lists for `da.block`."""
         return (
-            [nested((*core, span)) for span in pieces[len(core)]]
-            if len(core) < len(pieces)
+            [nested((*core, span)) for span in block_spans[len(core)]]
+            if len(core) < len(block_spans)
             else [block(core)]
         )
 
@@ -77,59 +88,76 @@ def restore_lazily(call: Call) -> Any:
     return callers_layout(result, axis)
 
 
-class _Part(NamedTuple):
+class _BlockLayout(NamedTuple):
+    """Where a block lies within the larger box of the input that is read for it."""
+
     tiles: list[Tile] | None
+    """The tiles to restore, in the coordinates of the restored box; None to let the box choose its own."""
     kept: tuple[slice, ...]
+    """The part of the restored box that is the block itself."""
     origin: tuple[int, ...]
+    """The box's first pixel in a picture, which locates a JPEG's 8x8 grid in it. Empty for a volume."""
 
 
-# The blocks' spans along each axis, and a function from one block's to the box that it reads and its part.
-_Cut = tuple[list[list[range]], Callable[[tuple[range, ...]], tuple[tuple[slice, ...], _Part]]]
+# How an image is divided into blocks: the blocks' spans of input pixels along each axis, and a function from
+# one block's spans to the box of the input that it reads and its layout.
+_Partition = tuple[list[list[range]], Callable[[tuple[range, ...]], tuple[tuple[slice, ...], _BlockLayout]]]
 
 
-def _cut_picture(call: Call) -> _Cut:
-    """Blocks are whole chunks. With the tiles of the image in memory, they come out as it would."""
+def _partition_picture(call: Call) -> _Partition:
+    """Divide a picture into blocks of whole chunks.
+
+    The blocks use the tiles that the whole image would have in memory, so that they give the same result.
+    """
     values, factor = call.values.array, call.damage.factor
     plan = plan_tiles(zoomed(values.shape[:2], factor), factor, call.damage.psf, call.options.rules.region)
     strips = [list(dict.fromkeys((tile.box[axis], tile.core[axis]) for tile in plan)) for axis in (0, 1)]
 
-    def part_for(core: tuple[range, ...]) -> tuple[tuple[slice, ...], _Part]:
-        box, kept, (down, across) = zip(*map(_cover, core, strips, factor), strict=True)
+    def layout_for(core: tuple[range, ...]) -> tuple[tuple[slice, ...], _BlockLayout]:
+        box, kept, (down, across) = zip(*map(_block_along_axis, core, strips, factor), strict=True)
         tiles = [Tile((row[0], column[0]), (row[1], column[1])) for row in down for column in across]
-        return box, _Part(tiles, kept, (box[0].start, box[1].start))
+        return box, _BlockLayout(tiles, kept, (box[0].start, box[1].start))
 
     sides = zip(values.shape, values.chunksize, factor, strict=False)
-    return [spans(length, chunk * -(-_BLOCK // (step * chunk))) for length, chunk, step in sides], part_for
+    return [spans(length, chunk * -(-_BLOCK // (step * chunk))) for length, chunk, step in sides], layout_for
 
 
-def _cut_volume(call: Call) -> _Cut:
-    """Blocks are near cubes with tiles of their own, since chunks are often whole slices."""
+def _partition_volume(call: Call) -> _Partition:
+    """Divide a volume into nearly cubic blocks, each of which chooses its own tiles.
+
+    The blocks do not follow the chunks, because those are often whole slices.
+    """
     shape, factor = call.values.array.shape, call.damage.factor
     halos = volume_halos(factor, (0, 0, 0) if call.damage.psf is None else blur_margins(call.damage.psf))
     halos = [-(-halo // step) for halo, step in zip(halos, factor, strict=True)]
-    most = round(_VOLUME_BLOCK / shape[-1] ** (1 / 3))
+    max_side = round(_VOLUME_BLOCK / shape[-1] ** (1 / 3))
 
-    def part_for(core: tuple[range, ...]) -> tuple[tuple[slice, ...], _Part]:
+    def layout_for(core: tuple[range, ...]) -> tuple[tuple[slice, ...], _BlockLayout]:
         box, kept = [], []
         for span, halo, step in zip(core, halos, factor, strict=True):
-            # A sliver at the far end reads further back, so that it has enough to learn from.
-            start = max(min(span.start - halo, span.stop - _LEAST_OVERLAP), 0)
+            # A thin last block reads further back, so that it has enough voxels to learn a mixture from.
+            start = max(min(span.start - halo, span.stop - _MIN_OVERLAP), 0)
             box.append(slice(start, span.stop + halo))
             kept.append(slice(step * (span.start - start), step * (span.stop - start)))
-        return tuple(box), _Part(None, tuple(kept), ())
+        return tuple(box), _BlockLayout(None, tuple(kept), ())
 
     sides = zip(shape, factor, strict=False)
-    return [spans(length, max(most // step, 1)) for length, step in sides], part_for
+    return [spans(length, max(max_side // step, 1)) for length, step in sides], layout_for
 
 
-def _cover(
+def _block_along_axis(
     span: range, strips: list[tuple[range, range]], factor: int
 ) -> tuple[slice, slice, list[tuple[range, range]]]:
-    """Along one axis: the input that a block reads; then, within that window, what it keeps and its tiles."""
+    """Lay out the block with this `span` of input pixels along one axis of a picture.
+
+    `strips` holds the (box, core) ranges of all tiles along that axis, in output pixels. Returns the slice of
+    the input to read, the slice of its restoration to keep, and the strips whose cores overlap the block. The
+    last two count from the start of what is read.
+    """
     first, last = factor * span.start, factor * span.stop
     strips = [(box, core) for box, core in strips if core.start < last and core.stop > first]
-    start = max(min(strips[0][0].start // factor, span.start - _LEAST_OVERLAP), 0)
-    stop = max(-(-strips[-1][0].stop // factor), span.stop + _LEAST_OVERLAP)
+    start = max(min(strips[0][0].start // factor, span.start - _MIN_OVERLAP), 0)
+    stop = max(-(-strips[-1][0].stop // factor), span.stop + _MIN_OVERLAP)
 
     def shifted(pixels: range) -> range:
         return range(pixels.start - factor * start, pixels.stop - factor * start)
@@ -143,27 +171,30 @@ def _cover(
 
 
 @serial_blas
-def _measure(call: Call, sample: tuple[np.ndarray, np.ndarray]) -> _Shared:
-    """Units, noise and a resizer are measured once, so that all blocks agree."""
+def _estimate_shared(call: Call, sample: tuple[np.ndarray, np.ndarray]) -> _SharedEstimates:
+    """Estimate the data range, the noise and a zoom's kernel from the sample, so that all blocks agree."""
     (values, missing), options = sample, call.options
     levels = np.ma.median(np.ma.masked_array(values, missing).astype(float), spatial(values)).filled(np.nan)
     if not np.isnan(levels).any() and (step := survey(values, missing, options.data_range).units.step):
         call = settled(call.changed(values=values, missing=missing))
-        # With highlights, the scale that matters is that of what each block has left without them.
+        # With highlights such as stars, each block finds its own data range after it has separated them.
         scale = None if spreads(values, missing).any() else 255 * step
         call = call.changed(values=None, missing=None, data_range=options.data_range or scale)
-    return _Shared(call, levels)
+    return _SharedEstimates(call, levels)
 
 
-def _restore_block(values: np.ndarray, gaps: np.ndarray, shared: _Shared, part: _Part) -> np.ndarray:
+def _restore_block(
+    values: np.ndarray, gaps: np.ndarray, shared: _SharedEstimates, layout: _BlockLayout
+) -> np.ndarray:
+    """Restore the box of values and mask that was read for one block, and return the block itself."""
     call, levels = shared
     empty = find_missing(values, gaps).all(axis=spatial(values)) & ~np.isnan(levels)
     if empty.any() and not call.options.keep_missing:
         values, gaps = values.copy(), np.where(empty, 0, gaps)
         values[..., empty] = levels[empty]
     if (noise := call.damage.noise) is not None and noise.jpeg is not None:
-        noise = dataclasses.replace(noise, jpeg=noise.jpeg.moved(*part.origin))
+        noise = dataclasses.replace(noise, jpeg=noise.jpeg.moved(*layout.origin))
     values, missing, _ = read_image(values, gaps, -1, call.options.keep_missing)
-    block = call.changed(values=values, missing=missing, noise=noise, channel_axis=-1, tiles=part.tiles)
+    block = call.changed(values=values, missing=missing, noise=noise, channel_axis=-1, tiles=layout.tiles)
     (image,) = restore([block])
-    return image[part.kept]
+    return image[layout.kept]

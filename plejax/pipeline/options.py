@@ -14,7 +14,7 @@ from plejax.spec.preset import read_preset
 
 
 def read_options(keywords: dict[str, Any]) -> Options:
-    """From a task's keywords. Its spacing is checked later, against the image."""
+    """Check a task's keywords and return them as `Options`. `spacing` is checked later, with the image."""
     progress, data_range, mixture = keywords["progress"], keywords["data_range"], keywords["mixture"]
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise TypeError(f"progress must be True, False or a function of (done, total), not {progress!r}")
@@ -36,7 +36,11 @@ def read_options(keywords: dict[str, Any]) -> Options:
 
 
 def read_noise(sigma: Any, noise: Any, estimate_by_default: bool) -> Damage | None:
-    """The noise that the keywords `sigma` and `noise` state together; None if it is to be estimated."""
+    """Check the keywords `sigma` and `noise`, and return a `Damage` with only that noise.
+
+    Returns None if the noise is to be estimated: for "auto", or with `estimate_by_default` if neither is
+    given.
+    """
     if sigma is None and noise is None:
         return None if estimate_by_default else Damage()
     if sigma is not None and noise is not None:

@@ -4,12 +4,14 @@ import contextlib
 from collections.abc import Callable, Iterator
 
 Report = Callable[[int, int], object]
+"""A function that is called with (done, total)."""
 Progress = bool | Report | None
+"""A task's `progress` keyword: True for a progress bar, a `Report`, or False or None for nothing."""
 
 
 @contextlib.contextmanager
 def reporter(progress: Progress) -> Iterator[Report]:
-    """The keyword `progress` as a function of (done, total)."""
+    """Yield a `Report` for the keyword `progress`: one that draws a bar, the caller's own, or a no-op."""
     if progress is not True:
         yield progress if callable(progress) else lambda done, total: None
         return
@@ -25,5 +27,5 @@ def reporter(progress: Progress) -> Iterator[Report]:
 
 
 def share(report: Report, index: int, count: int) -> Report:
-    """For one of `count` runs in a row that are reported as one, in hundredths."""
+    """A `Report` for step `index` of `count` equal steps, which gives `report` the overall percentage."""
     return lambda done, total: report((100 * index + 100 * done // total) // count, 100)

@@ -1,4 +1,4 @@
-"""A task as it is asked of documents, and the results that it will give, before any pixel is computed."""
+"""Requests for a task on documents, and the shapes and metadata of the results before they are computed."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -25,20 +25,21 @@ class Request:
     keep_missing: bool = False
     uncertainty: bool = False
     nodata: float | None = None
-    """Marks the pixels that stay missing, in a document that has no such value of its own."""
+    """The user's no-data value. It marks the pixels that stay missing if the document has none itself."""
 
     @property
     def preset(self) -> str:
+        """The name of the preset."""
         preset = self.keywords.get("preset", "balanced")
         return getattr(preset, "name", preset)
 
     @property
     def needs_memory(self) -> bool:
-        """Whether it cannot run block by block."""
+        """Whether the whole image must be in memory, because the task cannot run block by block."""
         return self.task == "demosaic" or self.uncertainty or isinstance(self.keywords.get("psf"), str)
 
     def zoom(self, document: Document) -> Zoom:
-        """Any other task enlarges by 1."""
+        """The task's zoom along the document's image axes. For any task but `zoom` its factors are 1."""
         factor = self.keywords.get("factor", 2) if self.task == "zoom" else 1
         factors = integers("factor", factor, 1, len(document.image_axes))
         return Zoom(
@@ -47,19 +48,24 @@ class Request:
 
 
 def along_space(value: Any, neutral: float, document: Document) -> Any:
-    """One factor or width is meant for the axes of space. Along a film's time it is the `neutral` value."""
+    """Expand a single factor or width to (`neutral`, value, value) for a film, so that time is left alone.
+
+    For any other document, and for a value for each axis, `value` is returned as it is.
+    """
     return (neutral, value, value) if np.ndim(value) == 0 and document.image_axes[0] == "T" else value
 
 
 def blank_planes(missing: Mask, document: Document) -> Mask:
-    """Which channels of which images have no known value. It broadcasts to the pixels."""
+    """True for each channel of each image that has no known value. It broadcasts to the pixels."""
     return np.asarray(missing.all(axis=tuple(range(-1 - len(document.image_axes), -1)), keepdims=True))
 
 
 def outline(request: Request, documents: Sequence[Document], limit: float = math.inf) -> list[Document]:
-    """The results in all but their pixel values, which is enough to tell whether an output can hold them.
+    """The results as documents with placeholder pixels, which show whether an output can store them.
 
-    What cannot be done is refused, and whatever will happen to the pixels unasked is said now.
+    Raises ValueError for a request that cannot be met, or a zoom to more than `limit` megapixels. Warns now
+    of side effects, such as missing pixels being filled, so that the user learns of them before any
+    computing.
     """
     first = documents[0]
     if first.label_map:
@@ -70,21 +76,21 @@ def outline(request: Request, documents: Sequence[Document], limit: float = math
     if first.is_volume and (request.task == "demosaic" or isinstance(request.keywords.get("psf"), str)):
         raise ValueError("is a volume; demosaicing and estimating a blur are for pictures")
     _check_mosaic(request, documents)
-    stays = _check_missing(request, documents)
+    may_stay_missing = _check_missing(request, documents)
     zoom = request.zoom(first)
     if request.task == "zoom":
-        count = sum(math.prod(zoom.shape(own.axes, own.pixels.shape)[:-1]) for own in documents)
+        count = sum(math.prod(zoom.shape(frame.axes, frame.pixels.shape)[:-1]) for frame in documents)
         check_size((count, first.channels), limit, "the zoomed image")
 
     history = f"plejax {plejax.__version__} {request.task}, preset {request.preset}"
     memo: dict[int, Any] = {}
     results = []
-    for document, marked in zip(documents, stays, strict=True):
-        shape, keeps_mask = document.pixels.shape, marked and document.invalid is not None
+    for document, keeps_missing in zip(documents, may_stay_missing, strict=True):
+        shape, keeps_mask = document.pixels.shape, keeps_missing and document.invalid is not None
         result = replace(
             document,
             pixels=placeholder(shape, document.pixels.dtype),
-            nodata=_nodata(request, document) if marked else document.nodata,
+            nodata=_output_nodata(request, document) if keeps_missing else document.nodata,
             invalid=placeholder(shape, bool) if keeps_mask else None,
             history=history,
         )
@@ -92,15 +98,23 @@ def outline(request: Request, documents: Sequence[Document], limit: float = math
     return results
 
 
-def _nodata(request: Request, document: Document) -> float | None:
-    """A file's no-data value marks each channel alone, so the user's serves if no known sample has it."""
+def _output_nodata(request: Request, document: Document) -> float | None:
+    """The no-data value that the result declares: the document's own, or else the user's, or None.
+
+    The user's value marks only pixels that have it in all channels, while a file's marks each sample. So the
+    user's can be declared only if no known sample has it.
+    """
     if document.nodata is not None or request.nodata is None:
         return document.nodata
     return None if (equals(document.pixels, request.nodata) & ~document.missing).any() else request.nodata
 
 
 def _check_missing(request: Request, documents: Sequence[Document]) -> list[bool]:
-    """For each document, whether anything in it may stay missing."""
+    """For each document, whether its result may have missing samples.
+
+    Raises ValueError if nothing at all is known. Warns of planes that stay missing, and of pixels that a task
+    other than inpainting will fill. With `keep_missing`, nothing is checked.
+    """
     if request.keep_missing:
         return [True] * len(documents)
     blanks, filled = [], 0
@@ -121,6 +135,7 @@ def _check_missing(request: Request, documents: Sequence[Document]) -> list[bool
 
 
 def _check_mosaic(request: Request, documents: Sequence[Document]) -> None:
+    """Raise ValueError if a demosaicing cannot be done, and warn if a Bayer pattern may be mishandled."""
     first = documents[0]
     stated, given = first.bayer, request.keywords.get("pattern")
     if request.task != "demosaic":

@@ -34,32 +34,39 @@ from plejax.spec.psf import read_psf
 
 Arguments = ParamSpec("Arguments")
 
-# A generator's largest `directions` is not known ahead, so its mixtures are padded to a multiple of this.
-_STREAM_DIRECTIONS = 32
+# When `batch` reads a generator, the largest `directions` is not known in advance. Each call's mixture is
+# then padded to a multiple of this many directions, so that most calls share one compilation.
+_DIRECTIONS_PADDING_STEP = 32
 
-# For each task, the function that checks its arguments and runs nothing.
-_DESCRIBERS: dict[Callable[..., Any], Callable[..., Call]] = {}
+# For each public task, the undecorated function that checks its arguments and returns a `Call`.
+_CALL_BUILDERS: dict[Callable[..., Any], Callable[..., Call]] = {}
 
 
-def _task(read: Callable[Arguments, Call]) -> Callable[Arguments, Any]:
-    @functools.wraps(read)
+def _task(build_call: Callable[Arguments, Call]) -> Callable[Arguments, Any]:
+    """Turn a function that checks its arguments and returns a `Call` into the public task that runs it.
+
+    The task sends a `Document` to `documents.call`, a Dask array to `restore_lazily`, and any other image to
+    `restore`.
+    """
+
+    @functools.wraps(build_call)
     def task(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Any:
-        given = inspect.signature(read).bind(*arguments, **keywords).arguments
+        given = inspect.signature(build_call).bind(*arguments, **keywords).arguments
         if isinstance(given[first := next(iter(given))], Document):
-            return documents.call(read.__name__, given.pop(first), given)
-        call = read(*arguments, **keywords)
+            return documents.call(build_call.__name__, given.pop(first), given)
+        call = build_call(*arguments, **keywords)
         if isinstance(call.values, LazyImage):
             return restore_lazily(call)
         (result,) = restore([call])
         return result
 
-    _DESCRIBERS[task] = read
+    _CALL_BUILDERS[task] = build_call
     return task
 
 
 def describe(task: Callable[..., Any], arguments: Mapping[str, Any]) -> Call:
-    """What `task(**arguments)` would undo."""
-    return _DESCRIBERS[task](**arguments)
+    """The `Call` that `task(**arguments)` would run, checked but not run."""
+    return _CALL_BUILDERS[task](**arguments)
 
 
 def batch(task: Callable[..., Any], calls: Iterable[Mapping[str, Any]]) -> Iterator[Any]:
@@ -74,7 +81,7 @@ def batch(task: Callable[..., Any], calls: Iterable[Mapping[str, Any]]) -> Itera
     >>> [image.shape for image in batch(denoise, calls)]
     [(20, 20), (20, 20)]
     """
-    if task not in _DESCRIBERS:
+    if task not in _CALL_BUILDERS:
         raise TypeError("task must be plejax.inpaint, zoom, deblur, denoise or demosaic")
 
     def read(arguments: Mapping[str, Any]) -> Call:
@@ -85,26 +92,27 @@ def batch(task: Callable[..., Any], calls: Iterable[Mapping[str, Any]]) -> Itera
 
     if isinstance(calls, list | tuple):
         listed = list(map(read, calls))
-        most = max((call.options.directions or 0 for call in listed), default=0)
-        return restore(call.changed(padded_directions=most) for call in listed)
+        max_directions = max((call.options.directions or 0 for call in listed), default=0)
+        return restore(call.changed(padded_directions=max_directions) for call in listed)
     return restore(_for_stream(read(arguments)) for arguments in calls)
 
 
 def _for_stream(call: Call) -> Call:
-    """Sharing no array with the caller, and with a mixture of a size that later calls are likely to share."""
+    """The call with its `directions` padded, and its arrays copied so that the caller may reuse them."""
     return call.changed(
         values=call.values.copy(),
         missing=call.missing.copy(),
         psf=copy.copy(call.damage.psf),
         mixture=copy.deepcopy(call.options.mixture),
-        padded_directions=_STREAM_DIRECTIONS * math.ceil((call.options.directions or 0) / _STREAM_DIRECTIONS),
+        padded_directions=_DIRECTIONS_PADDING_STEP
+        * math.ceil((call.options.directions or 0) / _DIRECTIONS_PADDING_STEP),
     )
 
 
-def _call(
+def _build_call(
     image: Any, missing: Any, channel_axis: ChannelAxis, options: Options, noise: Damage | None
 ) -> Call:
-    """The call for an image, its mask and its noise. `noise` is None if it is to be estimated."""
+    """Check an image and its mask, and build their `Call`. `noise` is None if it is to be estimated."""
     values: Any
     if is_lazy(image):
         values = LazyImage.read(image, missing, channel_axis)
@@ -118,7 +126,10 @@ def _call(
 
 
 def _with_jpeg_tables(call: Call, image: Any, missing: Any = None) -> Call:
-    """A JPEG that Pillow has opened brings its quantisation tables to the estimate of its noise."""
+    """The call with its unknown noise estimated now, if `image` is a JPEG that Pillow has opened.
+
+    The estimate uses the file's quantisation tables, which the call's plain array no longer has.
+    """
     damage = call.damage
     wanted = "noise" in call.unknown and call.options.rules.noise_models and len(damage.factor) == 2
     if not (wanted and isinstance(image, JpegImageFile)):
@@ -188,7 +199,7 @@ def inpaint(
     26
     """
     options = read_options(locals())
-    call = _call(image, missing, channel_axis, options, read_noise(sigma, noise, False))
+    call = _build_call(image, missing, channel_axis, options, read_noise(sigma, noise, False))
     return _with_jpeg_tables(call, image, missing)
 
 
@@ -236,7 +247,7 @@ def zoom(
     options = read_options(locals())
     blurred = np.any(blur) or (align == "center" and np.any(np.not_equal(factor, 1)))
     stated = read_noise(sigma, noise, bool(blurred) and options.rules.fits_zoom)
-    call = _call(image, None, channel_axis, options, stated)
+    call = _build_call(image, None, channel_axis, options, stated)
     factors = integers("factor", factor, 1, len(call.damage.factor))
     call = call.changed(factor=factors, psf=zoom_kernel(factors, blur, align))
     if is_resized(factors, blur, align) and options.rules.fits_zoom:
@@ -280,7 +291,7 @@ def deblur(
     if isinstance(psf, str):
         raise TypeError("only a Document's blur is found by name; pass estimate_psf(image) for an array")
     stated, kernel = read_noise(sigma, noise, True), read_psf(psf)
-    call = _call(image, None, channel_axis, options, stated)
+    call = _build_call(image, None, channel_axis, options, stated)
     return _with_jpeg_tables(call.changed(psf=check_kernel(kernel, len(call.damage.factor))), image)
 
 
@@ -312,7 +323,9 @@ def denoise(
     The other keywords and the result are as for `inpaint`.
     """
     options = read_options(locals())
-    return _with_jpeg_tables(_call(image, None, channel_axis, options, read_noise(sigma, noise, True)), image)
+    return _with_jpeg_tables(
+        _build_call(image, None, channel_axis, options, read_noise(sigma, noise, True)), image
+    )
 
 
 @_task
@@ -345,5 +358,5 @@ def demosaic(
     """
     options = read_options(locals())
     (values, missing, _), cell = read_mosaic(raw, None, pattern)
-    call = _call(values, missing, -1, options, read_noise(sigma, noise, False))
+    call = _build_call(values, missing, -1, options, read_noise(sigma, noise, False))
     return call.changed(pattern=cell)
