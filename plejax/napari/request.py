@@ -1,4 +1,4 @@
-"""From layers to calls of a task, and from the results to new layers. Nothing here touches the interface."""
+"""Turning napari layers into calls of a task, and the results into new layers. No widget is used here."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,46 +13,60 @@ from plejax.io.samples import as_pixels, split_alpha
 from plejax.pipeline import requests
 from plejax.pipeline.documents import Observer, restore
 
-_FROM_THE_FILE = ("jpeg", "bayer", "nodata", "invalid", "label_map")
+# The fields of a `Document` that a napari layer lacks, and that are read again from the layer's file.
+_FIELDS_FROM_FILE = ("jpeg", "bayer", "nodata", "invalid", "label_map")
 
 LayerData = tuple[np.ndarray, dict[str, Any]]
+"""The array of a new layer, and the keywords for `viewer.add_image`."""
 
 
-class Request(NamedTuple):
-    """All that a run needs, read from the layers at once so that they may change while it runs."""
+class LayerRequest(NamedTuple):
+    """All that a run needs, taken from the layers before it starts so that the user may change them."""
 
     task: str
     data: Any
-    """With any leading axes, which are restored one by one; then two or three; then colour, if `rgb`."""
+    """The layer's array: any leading axes, then the image's `axes` axes, then colour if `rgb`.
+
+    Each index of the leading axes is restored separately.
+    """
     rgb: bool
     axes: int
+    """The number of axes that are restored together: 2 for pictures, and 3 for volumes."""
     missing: np.ndarray | None
     keywords: dict[str, Any]
     uncertainty: bool
     name: str
     placement: dict[str, Any]
-    """The new layers' place in the world."""
+    """The keywords of `add_image` that align the new layers with the input in world coordinates."""
     display: dict[str, Any]
+    """The keywords of `add_image` that give the result the input's contrast, gamma and colormap."""
     path: str | None
     """The file that the layer was opened from."""
 
 
 def _pixels(layer: Any) -> Any:
+    """The layer's array, at the full resolution if it has several."""
     return layer.data[0] if layer.multiscale else layer.data
 
 
 def _unit_lengths(layer: Any, unit: Any) -> np.ndarray:
-    """The unit of each of the layer's axes, in this one. It is 1 where they do not convert, as for pixels."""
-    return np.array([(1 * own).m_as(unit) if own.is_compatible_with(unit) else 1.0 for own in layer.units])
+    """The length of each axis's unit, measured in `unit`; 1 where it cannot be converted, as for pixels."""
+    return np.array(
+        [
+            (1 * axis_unit).m_as(unit) if axis_unit.is_compatible_with(unit) else 1.0
+            for axis_unit in layer.units
+        ]
+    )
 
 
-def _painted(labels: Any, image: Any) -> np.ndarray:
-    """Which of the image's pixels lie under paint. The layers need not share a grid."""
+def _painted_mask(labels: Any, image: Any) -> np.ndarray:
+    """True for the image's pixels that are painted in the labels layer, which may be on another grid."""
     from scipy import ndimage
 
     count, shape = labels.ndim, _pixels(image).shape[: image.ndim]
     if count > image.ndim:
         raise ValueError(f"the mask has {count} axes, and the image only {image.ndim}")
+    # The affine map from image to labels indices is found by mapping the origin and a step along each axis.
     points = np.pad(np.eye(count + 1, count, -1), ((0, 0), (image.ndim - count, 0)))
     # Each layer's world coordinates are in its own units.
     lengths = [_unit_lengths(image, unit)[axis] for axis, unit in enumerate(labels.units, -count)]
@@ -66,6 +80,7 @@ def _painted(labels: Any, image: Any) -> np.ndarray:
 
 
 def _placement(layer: Any, factor: tuple[int, ...], centred: bool) -> dict[str, Any]:
+    """The keywords of `add_image` that lay a result, zoomed by `factor`, over the layer it came from."""
     steps = np.array((1,) * (layer.ndim - len(factor)) + factor)
     first = layer.affine.inverse(np.array(layer.data_to_world((1 / steps - 1) / 2 * centred)))
     kept = {name: getattr(layer, name) for name in ("rotate", "shear", "units", "axis_labels")}
@@ -74,8 +89,11 @@ def _placement(layer: Any, factor: tuple[int, ...], centred: bool) -> dict[str, 
 
 def read(
     task: str, image: Any, mask: Any, psf: Any, volume: bool, uncertainty: bool, **keywords: Any
-) -> Request:
-    """`keywords` are the task's own; a `factor` has three parts, of which a picture takes the last two."""
+) -> LayerRequest:
+    """Check the widget's choices, and collect the data and settings of the chosen layers.
+
+    `keywords` are passed on to the task. A `factor` has three parts, of which a picture takes the last two.
+    """
     if image is None:
         raise ValueError("choose an image layer")
     axes = 3 if volume and image.ndim > 2 and task != "demosaic" else 2
@@ -92,12 +110,12 @@ def read(
             raise ValueError("the kernel must be another layer than the image")
         kernel = np.array(_pixels(psf))
         keywords["psf"] = kernel[..., :3].mean(axis=-1) if psf.rgb else kernel
-    return Request(
+    return LayerRequest(
         task,
         _pixels(image),
         image.rgb,
         axes,
-        None if mask is None else _painted(mask, image),
+        None if mask is None else _painted_mask(mask, image),
         keywords,
         uncertainty,
         f"{image.name} ({task})",
@@ -107,43 +125,46 @@ def read(
     )
 
 
-def _as_document(request: Request, index: tuple[int, ...]) -> Document:
-    """One picture or volume of the layer."""
+def _as_document(request: LayerRequest, index: tuple[int, ...]) -> Document:
+    """The picture or volume at this index of the layer's leading axes, with the painted mask applied."""
     frame = np.array(request.data[index])
     pixels, alpha = split_alpha(frame) if request.rgb else (frame[..., None], None)
     document = Document(as_pixels(pixels), alpha, axes="ZYXC"[-1 - request.axes :])
     if request.path and not index:
-        # While the layer holds just what its file does, the file's JPEG tables, pattern and marks apply.
+        # If the layer still equals its file, the file's JPEG tables, Bayer pattern and missing pixels apply.
         with suppress(FileError):
             stored = plejax.io.read(request.path, volume=request.axes == 3)
             if stored.pixels.shape == pixels.shape and np.array_equal(stored.pixels, pixels, equal_nan=True):
-                document = replace(document, **{name: getattr(stored, name) for name in _FROM_THE_FILE})
+                document = replace(document, **{name: getattr(stored, name) for name in _FIELDS_FROM_FILE})
     return document if request.missing is None else document.with_missing(request.missing[index][..., None])
 
 
-def run(request: Request, progress: Callable[[float], None]) -> list[LayerData]:
-    """The result, and its error bars if they are wanted. `progress` gets the share done, and may raise."""
+def run(request: LayerRequest, progress: Callable[[float], None]) -> list[LayerData]:
+    """Restore the layer, and return the new layers: the result, and its error bars if they are wanted.
+
+    `progress` is called with the share that is done, from 0 to 1. It may raise to cancel the run.
+    """
     leading = request.data.shape[: request.data.ndim - request.axes - request.rgb]
     documents = [_as_document(request, index) for index in np.ndindex(leading)]
     if (
         request.task == "inpaint"
         and request.missing is None
-        and not any(own.missing.any() for own in documents)
+        and not any(document.missing.any() for document in documents)
     ):
         raise ValueError(
             "nothing is missing; paint over the damage in a labels layer, and choose it as the mask"
         )
-    asked = requests.Request(request.task, request.keywords, uncertainty=request.uncertainty)
+    task_request = requests.Request(request.task, request.keywords, uncertainty=request.uncertainty)
     images, errors = [], []
     for number, (document, planned) in enumerate(
-        zip(documents, requests.outline(asked, documents), strict=True)
+        zip(documents, requests.outline(task_request, documents), strict=True)
     ):
 
         def advance(done: int, total: int, number: int = number) -> None:
             progress((number + done / total) / len(documents))
 
         advance(0, 1)
-        result, error_bars = restore(asked, document, planned, Observer(advance))
+        result, error_bars = restore(task_request, document, planned, Observer(advance))
         images.append(result.samples())
         if error_bars is not None:
             bars = error_bars.pixels
@@ -162,5 +183,6 @@ def run(request: Request, progress: Callable[[float], None]) -> list[LayerData]:
             )
         )
     return [
-        (np.reshape(parts, (*leading, *parts[0].shape)), own | request.placement) for parts, own in layers
+        (np.reshape(parts, (*leading, *parts[0].shape)), settings | request.placement)
+        for parts, settings in layers
     ]

@@ -13,22 +13,24 @@ from qtpy.QtCore import QTimer
 import plejax
 from plejax.napari import request
 
-# The controls that only some tasks show.
-_OWN = {
+# For each task, the controls that are shown only while it is selected.
+_TASK_CONTROLS = {
     "inpaint": (),
     "zoom": ("factor", "depth_factor", "align"),
     "deblur": ("psf",),
     "denoise": (),
     "demosaic": ("pattern",),
 }
+# How often the progress bar is redrawn. A timer does this, since the worker thread must not touch widgets.
 _REFRESH_MILLISECONDS = 100
 
 
 class _Cancelled(Exception):
-    pass
+    """Raised from the progress callback to stop the worker after the user has cancelled."""
 
 
-def _layer(kind: type, label: str, tooltip: str, optional: bool = True) -> Any:
+def _layer_chooser(kind: type, label: str, tooltip: str, optional: bool = True) -> Any:
+    """A drop-down list of the viewer's layers of this kind. If `optional`, it may be left empty."""
     return widgets.create_widget(
         annotation=kind, label=label, options={"nullable": optional, "tooltip": tooltip}
     )
@@ -39,13 +41,20 @@ class Restore(widgets.Container):
 
     def __init__(self, viewer: napari.Viewer) -> None:
         super().__init__()
-        self._viewer, self._cancelled, self._share, self._timer = viewer, threading.Event(), 0.0, QTimer()
+        self._viewer, self._cancelled, self._share_done, self._timer = (
+            viewer,
+            threading.Event(),
+            0.0,
+            QTimer(),
+        )
         self._worker: Any = None
         controls: dict[str, Any] = {
-            "task": widgets.ComboBox(choices=list(_OWN), label="task"),
-            "image": _layer(Image, "image", "The layer to restore.", optional=False),
-            "mask": _layer(Labels, "mask", "Painted pixels are missing, as are NaN and infinite ones."),
-            "psf": _layer(
+            "task": widgets.ComboBox(choices=list(_TASK_CONTROLS), label="task"),
+            "image": _layer_chooser(Image, "image", "The layer to restore.", optional=False),
+            "mask": _layer_chooser(
+                Labels, "mask", "Painted pixels are missing, as are NaN and infinite ones."
+            ),
+            "psf": _layer_chooser(
                 Image,
                 "kernel",
                 "The blur, in the image's pixels. Without one, a camera's shake is estimated.",
@@ -80,11 +89,12 @@ class Restore(widgets.Container):
         self._show_controls()
 
     def _show_controls(self) -> None:
-        for task, names in _OWN.items():
+        for task, names in _TASK_CONTROLS.items():
             for name in names:
                 self[name].visible = task == self["task"].value
 
     def _keywords(self) -> dict[str, Any]:
+        """The task's keywords from the controls. Raises ValueError if sigma is not valid."""
         task, sigma, keywords = (
             self["task"].value,
             self["sigma"].value.strip(),
@@ -101,45 +111,46 @@ class Restore(widgets.Container):
             raise ValueError(f"sigma must be a number, auto or empty, not {sigma!r}") from None
 
     def _start(self) -> None:
+        """Read the controls, and start the restoration in a worker thread."""
         chosen = {
             name: self[name].value for name in ("task", "image", "mask", "psf", "volume", "uncertainty")
         }
         try:
-            asked = request.read(**chosen, **self._keywords())
+            layer_request = request.read(**chosen, **self._keywords())
         except ValueError as error:
-            return self._report(error)
+            return self._show_error(error)
         self._cancelled.clear()
         self._worker = create_worker(
-            request.run, asked, self._advance, _ignore_errors=True, _start_thread=False
+            request.run, layer_request, self._advance, _ignore_errors=True, _start_thread=False
         )
-        self._worker.returned.connect(self._add)
-        self._worker.errored.connect(self._report)
+        self._worker.returned.connect(self._add_layers)
+        self._worker.errored.connect(self._show_error)
         self._worker.finished.connect(lambda: self._set_running(False))
         self._set_running(True)
         self._worker.start()
 
     def _advance(self, share: float) -> None:
-        """The only method that runs off the interface's thread."""
+        """Record the progress, or raise if the user has cancelled. Only this runs in the worker thread."""
         if self._cancelled.is_set():
             raise _Cancelled
-        self._share = share
+        self._share_done = share
 
     def _show_progress(self) -> None:
-        self["progress"].value = round(100 * self._share)
+        self["progress"].value = round(100 * self._share_done)
 
     def _cancel(self) -> None:
         self._cancelled.set()
         self["cancel"].enabled = False
 
     def _set_running(self, running: bool) -> None:
-        self["start"].enabled, self["cancel"].enabled, self._share = not running, running, 0.0
+        self["start"].enabled, self["cancel"].enabled, self._share_done = not running, running, 0.0
         self._timer.start(_REFRESH_MILLISECONDS) if running else self._timer.stop()
         self._show_progress()
 
-    def _add(self, layers: list[request.LayerData]) -> None:
+    def _add_layers(self, layers: list[request.LayerData]) -> None:
         for data, settings in () if self._cancelled.is_set() else layers:
             self._viewer.add_image(data, **settings)
 
-    def _report(self, error: Exception) -> None:
+    def _show_error(self, error: Exception) -> None:
         if not isinstance(error, _Cancelled):
             notifications.show_error(f"plejax: {error or type(error).__name__}")
