@@ -89,7 +89,9 @@ def _add(name: str, summary: str | None, parts: dict[str, Callable[[Run], None]]
         "--baselines/--no-baselines", default=True, help="Whether the tables include other libraries."
     )
     @click.option(
-        "--full", is_flag=True, help="Run the paper preset on every inpainting cell (an hour on two cores)."
+        "--full",
+        is_flag=True,
+        help="Run the paper preset on every cell, and from its other start too (hours).",
     )
     @recompute_option
     def command(out: Path | None, **options: Any) -> None:

@@ -12,10 +12,13 @@ from experiments.harness.comparison import compare, preset_method
 from experiments.harness.data import SET12
 from experiments.harness.protocol import Case, Image
 from experiments.harness.run import Run
+from experiments.paper import variants
 
 
 class Table(NamedTuple):
     name: str
+    kind: str
+    """The field of `Recipes` that solves it."""
     printed: Mapping[str, Sequence[float | None]]
     """The paper's PLE figure for each image, under each condition."""
     conditions: Sequence[float]
@@ -28,6 +31,7 @@ class Table(NamedTuple):
 _KEPT = (0.8, 0.5, 0.3, 0.2)
 GRAY_INPAINTING = Table(
     "gray inpainting",
+    "mask",
     {
         "gray/lena": (43.38, 37.78, 34.37, 32.22),
         "gray/barbara": (43.85, 37.03, 32.73, 30.94),
@@ -40,6 +44,7 @@ GRAY_INPAINTING = Table(
 )
 COLOUR_INPAINTING = Table(
     "colour inpainting",
+    "mask",
     {
         "color/castle": (48.26, 38.34, 33.01, 30.07),
         "color/mushroom": (49.25, 40.72, 35.36, 32.06),
@@ -52,6 +57,7 @@ COLOUR_INPAINTING = Table(
 )
 GRAY_ZOOM = Table(
     "gray zoom",
+    "periodic",
     {
         "gray/lena": (34.76,),
         "gray/peppers": (33.62,),
@@ -75,6 +81,7 @@ COLOUR_ZOOM = GRAY_ZOOM._replace(
 )
 DEBLURRING = Table(
     "deblurring",
+    "blur",
     {"gray/lena": (3.77, 3.52), "gray/house": (4.38, 3.90), "gray/boat": (2.72, 2.48)},
     (1, 2),
     lambda clean, width, seed: protocol.blurred(clean, plejax.gaussian_kernel(width, 5), 5.0, seed),
@@ -83,6 +90,7 @@ DEBLURRING = Table(
 )
 ZOOM_DEBLURRING = Table(
     "zoom-deblurring",
+    "blurred_zoom",
     {"color/lena": (33.78,), "color/girl": (31.82,)},
     (1,),
     lambda clean, width, _: protocol.subsampled(clean, 2, width),
@@ -90,7 +98,12 @@ ZOOM_DEBLURRING = Table(
 )
 # The paper has no denoising table.
 DENOISING = Table(
-    "denoising", dict.fromkeys(SET12, (None,) * 3), (25, 15, 50), protocol.noisy, lambda _: peers.denoisers()
+    "denoising",
+    "noise",
+    dict.fromkeys(SET12, (None,) * 3),
+    (25, 15, 50),
+    protocol.noisy,
+    lambda _: peers.denoisers(),
 )
 
 
@@ -142,6 +155,10 @@ def _tabulate(
             if preset != "paper" or affordable(image)
         ]
         methods = {preset: preset_method(preset) for preset in presets}
+        if "paper" in presets and table.kind == "mask":
+            methods |= variants.averaged(table.kind, clean.ndim == 3)
+        if "paper" in presets and run.full:
+            methods |= variants.other_start(table.kind, clean.ndim == 3)
         methods |= table.baselines(clean) if run.baselines else {}
         for condition, printed in run.some(zip(table.conditions, table.printed[image], strict=True)):
             case = table.degrade(clean, condition, run.seed)

@@ -39,7 +39,8 @@ class Several(click.ParamType):
             return value
         parts = tuple(self._kind.convert(part, param, ctx) for part in str(value).split(","))
         if len(parts) not in self._counts:
-            self.fail(f"{value} is not three numbers, for z, y and x.", param, ctx)
+            allowed = "one number, or three" if 1 in self._counts else "three numbers,"
+            self.fail(f"{value} is not {allowed} for z, y and x.", param, ctx)
         return parts if len(parts) > 1 else parts[0]
 
 

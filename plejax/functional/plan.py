@@ -43,6 +43,8 @@ def with_strength(damage: Damage, options: Options, channels: int) -> Damage:
     if damage.noise is None:
         return replace(damage, sigma=options.strength * damage.sigma) if is_noisy(damage) else damage
     noise, strength = fitted_to(damage.noise, channels), number("strength", options.strength)
+    if noise.jpeg and len(damage.factor) > 2:
+        raise ValueError("this noise holds a JPEG's tables, which fit a picture and not a volume")
     if options.rules.noise_models:
         return replace(damage, noise=scaled(noise, strength) if noise and strength else None)
     if noise.jpeg or len(noise.power) > 1 or np.ptp(np.concatenate([c.variances for c in noise.curves])):
@@ -65,7 +67,7 @@ def passes(damage: Damage) -> tuple[Damage | None, Damage]:
     if is_subsampled(damage) and (not blurred or len(noise.power) > 1):
         early, left = noise, None
     elif blurred and noise.jpeg is not None:
-        early = replace(scaled(noise, 0), strength=presets.EARLY_DEBLOCKING * noise.strength)
+        early = replace(scaled(noise, 0), strength=noise.strength)
         left = replace(scaled(noise, presets.NOISE_LEFT), strength=presets.COMPRESSION_LEFT * noise.strength)
     else:
         return None, damage

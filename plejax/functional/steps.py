@@ -77,7 +77,7 @@ def fill(step: Step, data: Observation) -> Restored:
     """Run a recipe made for noiseless masks, and trust the known pixels as far as sigma allows."""
     sigma = data.degradation.sigma
     difficulty = -jnp.log(jnp.maximum(data.density, presets.LEAST_DENSITY))
-    equation = Equation(data.values, Mask(data.known), sigma, difficulty, presets.MASK_NOISE * sigma)
+    equation = Equation(data.values, Mask(data.known), sigma, difficulty, sigma)
     restored = run(step, data, equation)
     return restored._replace(image=_trusting(restored.image, data.values, data.known, sigma))
 

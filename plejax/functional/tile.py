@@ -41,10 +41,9 @@ def restore(data: Observation, method: Method) -> Restored:
 def _deblur(step: Step, data: Observation, method: Method) -> Restored:
     kernel, factor = data.degradation.kernel, max(data.degradation.factor)
     assert kernel is not None
-    least = presets.LEAST_BLUR_SIGMA if factor == 1 else presets.LEAST_ZOOM_SIGMA
 
     def solve(step: Step, data: Observation, operator: Operator, observed: Float[Array, "*S C"]) -> Restored:
-        sigma = jnp.maximum(data.degradation.sigma, least)
+        sigma = jnp.maximum(data.degradation.sigma, presets.LEAST_BLUR_SIGMA)
         if kernel.ndim > 2:
             operator = StrongBlur(operator, jnp.asarray(kernel), presets.LEAST_GAIN)
             start = back_projection(
@@ -58,7 +57,7 @@ def _deblur(step: Step, data: Observation, method: Method) -> Restored:
 
     if data.degradation.noise is None:
         return solve(step, data, Mask(data.known) @ Convolution(kernel, "wrap"), data.values)
-    return whitening.deblur(step, data, method, least, solve)
+    return whitening.deblur(step, data, method, solve)
 
 
 @program

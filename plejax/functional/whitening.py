@@ -66,12 +66,13 @@ def deblur(
     step: Step,
     data: Observation,
     method: Method,
-    least: float,
     solve: Callable[[Step, Observation, Operator, Array], Restored],
 ) -> Restored:
-    """`least` is the least sigma, and `solve` takes the whitened operator and observation."""
+    """Undo a blur under a model of noise. `solve` takes the whitened operator and observation."""
     model, degradation = _model(data).whitening, data.degradation
-    model = model._replace(variances=namespace(model.variances).maximum(model.variances, least**2))
+    model = model._replace(
+        variances=namespace(model.variances).maximum(model.variances, presets.LEAST_BLUR_SIGMA**2)
+    )
     map, operator, observed = noise.whiten_blur(
         model, degradation.kernel, data.values, data.known, degradation.factor[-1] * presets.PILOT_WIDTH
     )

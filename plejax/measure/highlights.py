@@ -17,7 +17,7 @@ Plane = Float[np.ndarray, "H W"]
 Marks = Bool[np.ndarray, "H W"]
 
 # A channel has highlights if something is this many of its spreads (interquartile ranges) above its median.
-_CONTRAST = 60.0
+HIGHLIGHT_CONTRAST = 60.0
 # A highlight stands this many spreads above its background.
 _HEIGHT = 4.0
 # When there is only noise to remove, the solvers are left all highlights lower than this.
@@ -51,7 +51,7 @@ def spreads(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"])
         peak = float(np.max(plane, where=~gaps, initial=plane.dtype.type(known[0]))) - middle
         # Whole numbers vary by one at least. A drawing on a flat ground has no spread, and is no highlight.
         spread = max(high - low, 1.0 * np.array_equal(known, np.rint(known)), peak * 1e-6)
-        bright = peak > _CONTRAST * spread and (high > low or peak > 1000 * spread)
+        bright = peak > HIGHLIGHT_CONTRAST * spread and (high > low or peak > 1000 * spread)
         found.append(spread if bright and known.size >= 16 * 16 else 0.0)
     return np.array(found)
 

@@ -9,8 +9,6 @@ from plejax.core.fill import cell_sums
 _THIN = 16
 # Slices are compared by the means of cells of this side, which leaves little noise.
 _CELL = 4
-# They are unrelated if they differ this many times as much, in the mean square, as neighbouring cells do.
-_UNRELATED = 1.0
 
 
 def stacking_axis(shape: tuple[int, ...]) -> int:
@@ -19,7 +17,10 @@ def stacking_axis(shape: tuple[int, ...]) -> int:
 
 
 def are_related(values: Real[np.ndarray, "D H W C"], missing: Bool[np.ndarray, "D H W C"]) -> bool:
-    """Judged on the middle of the volume. Slices that cannot be compared count as related."""
+    """Whether neighbouring slices differ no more, in the mean square, than neighbouring cells in a slice do.
+
+    That is judged on the middle of the volume. Slices that cannot be compared count as related.
+    """
     if len(values) == 1:
         return False
     middle = tuple(
@@ -38,4 +39,4 @@ def are_related(values: Real[np.ndarray, "D H W C"], missing: Bool[np.ndarray, "
     )
     if not (down.count() and across.count() and between.count()):
         return True
-    return bool(between.mean() <= _UNRELATED * (down.mean() + across.mean()) / 2)
+    return bool(between.mean() <= (down.mean() + across.mean()) / 2)

@@ -153,4 +153,4 @@ class Restore(widgets.Container):
 
     def _show_error(self, error: Exception) -> None:
         if not isinstance(error, _Cancelled):
-            notifications.show_error(f"plejax: {error or type(error).__name__}")
+            notifications.show_error(f"plejax: {str(error) or type(error).__name__}")

@@ -143,8 +143,7 @@ def _noisy(
     else:
         variance = np.broadcast_to((call.damage.sigma / step).astype(np.float32) ** 2, misfit.shape)
     if kernel is not None:
-        least = presets.LEAST_ZOOM_SIGMA if is_subsampled(call.damage) else presets.LEAST_BLUR_SIGMA
-        variance = np.maximum(variance, least**2)
+        variance = np.maximum(variance, presets.LEAST_BLUR_SIGMA**2)
     finest = finest_energy(curvature(((fitted - offset) / step).astype(np.float32)))
     return _Noisy._make(
         (

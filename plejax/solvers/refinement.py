@@ -86,7 +86,9 @@ def refine_steps(
         )
         group_noise = jnp.full(len(groups), noise, start.dtype)
         if settings.adaptation is not None:
-            misfit = operator.adjoint(observed - operator(iterates.noisy), start.shape) / sigma
+            # Without noise there is none to remove, and the misfit counts as 0.
+            scale = jnp.where(jnp.asarray(sigma) > 0, sigma, jnp.inf)
+            misfit = operator.adjoint(observed - operator(iterates.noisy), start.shape) / scale
             squares = extract_patches(
                 (misfit**2).mean(axis=-1, keepdims=True), groups[:, :_MISFIT_MATCHES], size
             )

@@ -167,3 +167,13 @@ def test_a_blurred_zoom_leaves_faint_grain_to_the_picture(rng, sigma, kind):
     image = np.linspace(20, 230, 128)[:, None, None] + sigma * grain / grain.std()
     assert "correlated" in str(plejax.estimate_noise(image))
     assert kind in str(plejax.estimate_noise(image, zoom=True))
+
+
+@pytest.mark.parametrize(
+    ("task", "array"),
+    [(plejax.denoise, np.asarray), (plejax.denoise, da.asarray), (plejax.functional.denoise, np.asarray)],
+)
+def test_the_noise_of_a_jpeg_is_refused_for_a_volume(task, array):
+    noise, volume = plejax.estimate_noise(compressed(GRAY, 20)), array(np.stack([GRAY] * 4))
+    with pytest.raises(ValueError, match="not a volume"):
+        np.asarray(task(volume, noise=noise, channel_axis=None))

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
-from plejax.core import Convolution, Identity, Mixture, match_patches
+from plejax.core import Convolution, Identity, Mask, Mixture, match_patches
 from plejax.solvers import Refinement, Splitting, refine, split
 from plejax.solvers.denoisers import Filtering, group_denoiser
 
@@ -123,3 +123,14 @@ def test_an_even_misfit_lowers_every_groups_noise_level_alike(rng):
 
     assert_allclose(result(2.0, np.log(2)), result(1.0, None), atol=1e-4)
     assert np.abs(result(2.0, None) - result(1.0, None)).max() > 0.1
+
+
+def test_adaptation_does_nothing_without_noise(rng):
+    image = jnp.asarray(rng.normal(size=(12, 12, 1)))
+    mask = Mask(jnp.asarray(rng.random(image.shape) < 0.5))
+    shape = {"rounds": 1, "stride": 2, "patch_size": 3, "group_size": 5, "radius": 4}
+    adapted, plain = (
+        refine(mask(image), mask, 0.0, image, Refinement(adaptation=power, **shape)) for power in (0.5, 0.0)
+    )
+    assert np.isfinite(plain).all()
+    assert_allclose(adapted, plain)

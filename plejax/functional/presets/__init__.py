@@ -22,8 +22,6 @@ ROUNDING_SIGMA = 0.45
 EXACT_SIGMA = 2.0
 # The noise that deblurring assumes at least: less is sharper, until an inexact kernel makes it ring.
 LEAST_BLUR_SIGMA = 0.4
-# Noise on known pixels raises a mask's noise levels by this share of sigma, in quadrature.
-MASK_NOISE = 0.8
 # A noisy known pixel and its estimate from the neighbours count equally at this sigma.
 FILL_ERROR = 3.0
 # With this share of a noisy tile known, the denoising recipe beats the one for masks.
@@ -58,9 +56,7 @@ JPEG_NOISE_REACH = 4.0
 RINGING = 0.35
 # Where compression has this share of that reach, the recipe for it beats the one for noise.
 MOSTLY_COMPRESSION = 0.2
-# Before a blur is undone, blocks are removed at this strength: more is cleaner, less leaves more to sharpen.
-EARLY_DEBLOCKING = 0.6
-# The share of the compression's sigma that is left after that pass.
+# Before a blur is undone, a JPEG's blocks are removed. This share of the compression's sigma is left.
 COMPRESSION_LEFT = 0.22
 # The share of any other noise's sigma that is left, since its estimate held some of the compression.
 NOISE_LEFT = 0.8
@@ -71,8 +67,6 @@ FAINT_GRAIN = 10.0
 USUAL_CHROMA = 0.1
 # A measured one counts as at least this.
 LEAST_CHROMA = 0.02
-# The noise that a blurred zoom assumes at least, as its blur and aliasing are never known exactly.
-LEAST_ZOOM_SIGMA = 1.0
 # The data step of a volume's blur treats no frequency as weaker than this: lower reaches finer detail
 # sooner, and the borders later.
 LEAST_GAIN = 3e-3

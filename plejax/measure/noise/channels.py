@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Real
 from plejax.functional import presets
 from plejax.functional.plan import MAX_JOINT_CHANNELS
 from plejax.measure.channels import compare_channels
-from plejax.measure.highlights import spreads
+from plejax.measure.highlights import HIGHLIGHT_CONTRAST, spreads
 from plejax.measure.noise.blocks import Source
 from plejax.measure.noise.estimate import fit_noise
 from plejax.measure.sensor import find_clipped
@@ -19,7 +19,6 @@ from plejax.spec.axes import as_picture
 from plejax.spec.curve import Curve
 from plejax.spec.noise import Noise, select
 
-_BRIGHTEST = 20
 # A regression on the other bands corrects a band's level by a factor between these.
 _CORRECTIONS = 0.3, 1.25
 
@@ -64,7 +63,7 @@ def measure_noise(
     if (spread := spreads(values, missing)).any():
         # Beside highlights, the rest would be too faint to measure. A curve is carried on to them.
         medians = np.array([np.median(known) for known in known_samples(values, missing)])
-        missing = missing | (values > np.where(spread > 0, medians + _BRIGHTEST * spread, np.inf))
+        missing = missing | (values > np.where(spread > 0, medians + HIGHLIGHT_CONTRAST * spread, np.inf))
     source, found = Source(values, missing, *own_units(values, missing)), compare_channels(values, missing)
     count, varied = values.shape[2], found.distinct
     groups = [varied] if 0 < len(varied) <= MAX_JOINT_CHANNELS else [[channel] for channel in varied]

@@ -18,7 +18,7 @@ _TINY = 1e-6
 # The error of a log-variance from bias, when all of a bin's energy is noise and when none is.
 _LEAST_DOUBT, _TEXTURE_DOUBT = 0.04, 0.5
 # The chi-square by which a curve must beat a simpler one.
-_LINE_EVIDENCE, _CURVE_EVIDENCE = 8.0, 20.0
+_EVIDENCE = 14.0
 
 
 class Floor(NamedTuple):
@@ -123,9 +123,9 @@ def simplest_curve(floor: Floor) -> Float[np.ndarray, " K"]:
     rise = (intensities - intensities[0]) / (np.ptp(intensities) + _TINY)
     constant, level = fitted(np.ones((1, len(rise))))
     linear, line = fitted(1 + np.geomspace(0.05, 1e5, 200)[:, None] * rise)
-    if min(constant, linear) > _CURVE_EVIDENCE + len(rise):
+    if min(constant, linear) > _EVIDENCE + len(rise):
         return smooth_curve(floor)
-    return line if linear + _LINE_EVIDENCE < constant else level
+    return line if linear + _EVIDENCE < constant else level
 
 
 def smooth_curve(floor: Floor) -> Float[np.ndarray, " K"]:

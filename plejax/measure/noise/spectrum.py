@@ -21,34 +21,30 @@ _TINY = 1e-8
 
 # A block is flat if it has at most this many times the energy of the flattest, of this share.
 _FLAT, _FLATTEST = 1.6, 0.05
-# The same for colour differences, in which pictures have little texture.
-_FLAT_COLOUR, _FLATTEST_COLOUR = 2.0, 0.4
+# That share for colour differences, in which pictures have little texture.
+_FLATTEST_COLOUR = 0.4
 # Gaussian noise gives the flat blocks this kurtosis and this spread of energies; each step beyond is a doubt.
 _KURTOSIS, _KURTOSIS_STEP = 2.95, 0.25
 _SPREAD, _SPREAD_STEP = 1.25, 1.44
 # The doubts up to which a floor counts wholly as noise, and from which it does not at all.
 _SURE, _UNSURE = 1.2, 2.0
-# A sensor's channels are noisy independently, so brightness has about as much noise as colour has.
-_BRIGHTNESS_SHARE = 1.0
 # Noise is white unless its fine rings depart from that by this logarithm, and more for each doubt.
 _DEPARTURE, _DEPARTURE_PER_DOUBT = 0.2, 0.3
-# The floor's shape counts in full from this much further on, and not at all under the second share of that.
-_CLEAR_DEPARTURE, _LEAST_COLOURING = 0.5, 0.3
+# The floor's shape counts in full from this much further on.
+_CLEAR_DEPARTURE = 0.5
 # Its logarithm must also fall by this much to the last ring, or by the second over the last three.
 _LAST_FALL, _STEEP = 0.3, 2.0
 # Towards the centre, each ring's logarithm rises by at most this share of the last ring's rise.
 _LEVELLING = (0.6, 0.7, 1.2)
-# Blotches have this many times the power of white noise in the first ring, and fall this much to the next.
-_BLOTCHES, _BLOTCH_FALL = 2.0, 8.0
-# A defocused background is much like them, so they are allowed little doubt.
-_BLOTCH_DOUBT = 0.5
+# The power of blotches above white noise falls by at least this factor from the first ring to the next.
+_BLOTCH_FALL = 8.0
 # Lines are found where frequencies along an axis have this many times the power of those beside it.
 _LINES = 2.2
 # Flat blocks understate a camera's noise, since its own filters clean them best. That shows as doubt.
 _MARGIN, _MARGIN_PER_DOUBT = 1.15, 0.2
 # Too high a level costs most in a busy picture. The margin falls as this power of the median block's energy
-# over the floor's, from the second constant and by up to the third.
-_CAUTION, _CALM, _BUSIEST = 0.2, 1.5, 7.0
+# over the floor's, from the second constant on.
+_CAUTION, _CALM = 0.2, 1.5
 
 
 class _Plane(NamedTuple):
@@ -88,8 +84,8 @@ def fit_spectrum(coefficients: Float[np.ndarray, "B C side side"]) -> Spectrum:
     lines = np.array([plane.lines for plane in planes])
     whites = [np.full_like(plane.power, plane.power[_RINGS >= 4].mean()) for plane in planes]
     colour, doubt = max(map(_colouring, planes)), 0.0
-    if colour > _LEAST_COLOURING and (len(planes) > 1 or planes[0].doubt < _UNSURE):
-        busy = np.clip(np.median(planes[0].activity) / _CALM, 1, _BUSIEST)
+    if colour > 0 and (len(planes) > 1 or planes[0].doubt < _UNSURE):
+        busy = max(np.median(planes[0].activity) / _CALM, 1)
         margin = (_MARGIN + _MARGIN_PER_DOUBT * min(planes[0].doubt, _UNSURE)) / busy**_CAUTION
         found = _brightness(planes), *(plane.power for plane in planes[1:])
         powers = [
@@ -112,8 +108,7 @@ def fit_spectrum(coefficients: Float[np.ndarray, "B C side side"]) -> Spectrum:
 
 
 def _flat(activity: Float[np.ndarray, " B"], colour: bool = False) -> Bool[np.ndarray, " B"]:
-    slack, share = (_FLAT_COLOUR, _FLATTEST_COLOUR) if colour else (_FLAT, _FLATTEST)
-    return activity <= slack * np.quantile(activity, share)
+    return activity <= _FLAT * np.quantile(activity, _FLATTEST_COLOUR if colour else _FLATTEST)
 
 
 def _floor(coefficients: Float[np.ndarray, "B side side"], colour: bool) -> _Plane:
@@ -175,7 +170,8 @@ def _brightness(planes: list[_Plane]) -> Float[np.ndarray, "side side"]:
     """The first colour's floor, as far as it looks like noise or the other colours vouch for it."""
     power = _levelled(planes[0].power)
     trust = np.clip((_UNSURE - planes[0].doubt) / (_UNSURE - _SURE), 0, 1)
-    vouched = _BRIGHTNESS_SHARE * min((_rings(plane.power)[0] for plane in planes[1:]), default=0.0)
+    # A sensor's channels are noisy independently, so brightness has about as much noise as colour has.
+    vouched = min((_rings(plane.power)[0] for plane in planes[1:]), default=0.0)
     return power**trust * np.minimum(power, max(vouched, _rings(power)[-1])) ** (1 - trust)
 
 
@@ -194,7 +190,7 @@ def _has_blotches(plane: _Plane) -> bool:
     white = plane.power[_RINGS >= 3].mean()
     first, second = _rings(plane.power)[:2] - white
     ends = first > _BLOTCH_FALL * second and plane.shading - white < _BLOTCH_FALL * first
-    return bool(plane.doubt < _BLOTCH_DOUBT and first > _BLOTCHES * white and ends)
+    return bool(plane.doubt < _SURE and first > white and ends)
 
 
 def _blurred(
