@@ -4,6 +4,7 @@ import functools
 from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import click
 import numpy as np
@@ -23,7 +24,12 @@ from plejax.pipeline.tasks import describe
 from plejax.pipeline.uncertainty import gather
 
 _ERROR = "squared error"
-_SAMPLES, _FREEDOM = 2000, 200
+# The pixels that are drawn from each crop.
+_SAMPLES = 2000
+# The degrees of freedom of the Student's t that errors are taken to follow.
+_FREEDOM = 200
+# A feature is dropped unless it adds this much log-likelihood per value.
+_MIN_GAIN = 0.003
 # The share of errors that the fitted 90 % intervals are scaled to hold.
 _HELD = 0.915
 
@@ -93,32 +99,59 @@ def _sampled(clean: Image, case: Case) -> Cell:
     return Cell(names, tables)
 
 
+class _Samples(NamedTuple):
+    """Pixels of one source of error. Their variance is modelled as w0 holes + exp(baseline + features w)."""
+
+    squares: np.ndarray
+    holes: np.ndarray
+    baseline: np.ndarray
+    features: dict[str, np.ndarray]
+
+    def likeliest(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """log w0 and w under a Student's t that is nearly Gaussian, and the variance's two terms."""
+        features = np.stack(list(self.features.values()), axis=1)
+
+        def terms(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return np.exp(weights[0]) * self.holes, np.exp(self.baseline + features @ weights[1:])
+
+        def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
+            coarse, fine = terms(weights)
+            ratio = self.squares / (total := coarse + fine) / _FREEDOM
+            by_variance = (1 - (_FREEDOM + 1) * ratio / (1 + ratio)) / total / len(total)
+            gradient = np.r_[by_variance @ coarse, (by_variance * fine) @ features]
+            return np.mean(np.log(total) + (_FREEDOM + 1) * np.log1p(ratio)), gradient
+
+        start = np.r_[-3.0, np.zeros(features.shape[1])]
+        weights = optimize.minimize(loss, start, jac=True, method="L-BFGS-B").x
+        return weights, *terms(weights)
+
+
+def _gains(samples: _Samples, weights: np.ndarray, fine_share: np.ndarray) -> dict[str, float]:
+    """The log-likelihood per value that would be lost without each feature, by Wald's approximation."""
+    scores = np.stack(list(samples.features.values()), axis=1) * fine_share[:, None]
+    fisher = scores.T @ scores / len(scores) / 2
+    variances = np.diag(np.linalg.inv(fisher + 1e-9 * np.eye(len(fisher))))
+    return dict(zip(samples.features, weights**2 / variances / 2, strict=True))
+
+
 def _fit(tables: list[dict[str, np.ndarray]]) -> dict[str, float]:
-    """The likeliest weights under a Student's t that is nearly Gaussian, scaled so that intervals hold."""
+    """The weights of the features that earn their place, scaled so that the intervals hold."""
     # A feature that does not arise in a picture is 0 there.
     columns = {
         name: np.concatenate([table.get(name, np.zeros(_SAMPLES)) for table in tables]).astype(float)
         for name in dict.fromkeys(name for table in tables for name in table)
     }
-    squares, holes, base = (columns.pop(name) for name in (_ERROR, HOLES, BASELINE))
-    features = np.stack(list(columns.values()), axis=1)
-
-    def parts(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.exp(weights[0]) * holes, np.exp(base + features @ weights[1:])
-
-    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        coarse, fine = parts(weights)
-        ratio = squares / (total := coarse + fine) / _FREEDOM
-        pull = (1 - (_FREEDOM + 1) * ratio / (1 + ratio)) / total / len(total)
-        return np.mean(np.log(total) + (_FREEDOM + 1) * np.log1p(ratio)), np.r_[
-            pull @ coarse, (pull * fine) @ features
-        ]
-
-    weights = optimize.minimize(loss, np.r_[-3.0, np.zeros(features.shape[1])], jac=True, method="L-BFGS-B").x
-    scaled = [0, 1 + list(columns).index("constant")]
-    weights[scaled] += np.log(np.quantile(squares / sum(parts(weights)), _HELD) / protocol.NINETY**2)
-    in_holes = round(float(np.exp(weights[0]) * holes.any()), 3)
-    return {HOLES: in_holes} | dict(zip(columns, weights[1:].round(3).tolist(), strict=True))
+    samples = _Samples(columns.pop(_ERROR), columns.pop(HOLES), columns.pop(BASELINE), columns)
+    while True:
+        weights, coarse, fine = samples.likeliest()
+        gains = _gains(samples, weights[1:], fine / (coarse + fine)) | {"constant": np.inf}
+        if gains[weakest := min(gains, key=gains.__getitem__)] >= _MIN_GAIN:
+            break
+        del samples.features[weakest]
+    scaled = [0, 1 + list(samples.features).index("constant")]
+    weights[scaled] += np.log(np.quantile(samples.squares / (coarse + fine), _HELD) / protocol.NINETY**2)
+    in_holes = {HOLES: round(float(np.exp(weights[0])), 3)} if samples.holes.any() else {}
+    return in_holes | dict(zip(samples.features, weights[1:].round(3).tolist(), strict=True))
 
 
 @click.command()

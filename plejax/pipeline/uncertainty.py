@@ -202,8 +202,9 @@ def deviations(call: Call, restored: Real[np.ndarray, "*S C"]) -> Float[np.ndarr
         )
         for kind, features, applies in evidence.features(box):
             weights = {BASELINE: 1.0, **errors.WEIGHTS[kind]}
-            own = np.exp(sum(weights[name] * feature for name, feature in features))
-            own = own if holes is None else own + weights[errors.HOLES] * holes[slices(box)]
+            own = np.exp(sum(weights[name] * feature for name, feature in features if name in weights))
+            if holes is not None and errors.HOLES in weights:
+                own = own + weights[errors.HOLES] * holes[slices(box)]
             variance[slices(core)] += np.where(applies, own, 0)[slices(core, box)]
 
     pieces = (spans(length, _BLOCK[restored.ndim - 1]) for length in restored.shape[:-1])
