@@ -78,7 +78,7 @@ def apply_filter(table: Float[Array, "G G C C"], image: Float[Array, "*S C"]) ->
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def shrink(image: Float[Array, "H W C"], shape: tuple[int, ...]) -> Float[Array, "h w C"]:
+def dct_downscale(image: Float[Array, "H W C"], shape: tuple[int, ...]) -> Float[Array, "h w C"]:
     """Downscale to `shape` by truncating the orthonormal DCT, so that white noise keeps its level."""
     rows, columns = (matmul(cosines(shape[i]).T, cosines(image.shape[i])[: shape[i]]) for i in (0, 1))
     return along_axes(rows, columns, image)
@@ -91,7 +91,7 @@ def merge_scales(
     share: Float[ArrayLike, ""],
     reach: Float[ArrayLike, ""],
 ) -> Float[Array, "H W C"]:
-    """Correct the low frequencies of `fine` with `coarse`, an estimate of the image after `shrink`.
+    """Correct the low frequencies of `fine` with `coarse`, an estimate of the image after `dct_downscale`.
 
     Along an axis where `coarse` has n pixels, the k-th DCT coefficient of the difference between the two is
     weighted by exp(-(k / (reach n))^2), because a sharp cut-off would ring. `share` scales the whole
@@ -103,4 +103,4 @@ def merge_scales(
         return matmul(cosines(length)[:side].T * fade[None], cosines(side))
 
     rows, columns = map(enlarge, coarse.shape[:2], fine.shape[:2])
-    return fine + share * along_axes(rows, columns, coarse - shrink(fine, coarse.shape[:2]))
+    return fine + share * along_axes(rows, columns, coarse - dct_downscale(fine, coarse.shape[:2]))

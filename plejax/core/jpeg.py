@@ -12,7 +12,7 @@ from plejax.core.linalg import matmul
 from plejax.spec.jpeg import BLOCK
 
 
-class Cells(NamedTuple):
+class QuantisationBounds(NamedTuple):
     """How far each DCT coefficient of the true picture can be from the decoded picture's."""
 
     colours: Float[ArrayLike, "C C"]
@@ -40,12 +40,15 @@ def _block_cosines(length: int, factor: Int[Array, ""], origin: Int[Array, ""]) 
 
 
 @jax.jit
-def confine(
-    cells: Cells, decoded: Float[Array, "H W C"], known: Bool[Array, "H W C"], estimate: Float[Array, "H W C"]
+def limit_to_bounds(
+    bounds: QuantisationBounds,
+    decoded: Float[Array, "H W C"],
+    known: Bool[Array, "H W C"],
+    estimate: Float[Array, "H W C"],
 ) -> Float[Array, "H W C"]:
     """Pull `estimate` towards the pictures that would be compressed to the same file as `decoded`.
 
-    Each block DCT coefficient c of their difference becomes L tanh(c / L), where L is its bound in `cells`.
+    Each block DCT coefficient c of their difference becomes L tanh(c / L), where L is its entry in `bounds`.
     Pixels that are not `known` are left as they are.
     """
     change = jnp.where(known, estimate - decoded, 0)
@@ -53,7 +56,7 @@ def confine(
     def excess(plane: Array, reach: Array, factors: Array) -> Array:
         """The part of one component's change that exceeds the bounds, as an image."""
         rows, columns = (
-            _block_cosines(plane.shape[i], factors[i], jnp.asarray(cells.origin)[i]) for i in (0, 1)
+            _block_cosines(plane.shape[i], factors[i], jnp.asarray(bounds.origin)[i]) for i in (0, 1)
         )
         coefficients = along_axes(rows, columns, plane[..., None])
         limits = jnp.tile(
@@ -62,8 +65,8 @@ def confine(
         # The limit is soft, like the mean of a Gaussian that is truncated to the quantisation interval.
         return along_axes(rows.T, columns.T, coefficients - limits * jnp.tanh(coefficients / limits))[..., 0]
 
-    colours = jnp.asarray(cells.colours, change.dtype)
+    colours = jnp.asarray(bounds.colours, change.dtype)
     beyond = jax.vmap(excess, in_axes=(2, 0, 0), out_axes=2)(
-        matmul(change, colours.T), jnp.asarray(cells.reach, float), jnp.asarray(cells.subsampling)
+        matmul(change, colours.T), jnp.asarray(bounds.reach, float), jnp.asarray(bounds.subsampling)
     )
     return estimate - jnp.where(known, matmul(beyond, jnp.linalg.inv(colours).T), 0)

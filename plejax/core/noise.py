@@ -59,7 +59,7 @@ class Whitening(NamedTuple):
 
 
 @jax.jit
-def stabilising(model: NoiseModel, image: Float[Array, "*S C"], width: Float[ArrayLike, ""]) -> Whitening:
+def stabilising_map(model: NoiseModel, image: Float[Array, "*S C"], width: Float[ArrayLike, ""]) -> Whitening:
     """The map that makes the noise's variance uniform. It has no filter, so it acts on each pixel alone.
 
     This is the variance-stabilising transform (the integral of 1 / level), linearised around the image after
@@ -90,29 +90,29 @@ def stabilising(model: NoiseModel, image: Float[Array, "*S C"], width: Float[Arr
 
 
 @jax.jit
-def whitening(model: NoiseModel, image: Float[Array, "*S C"], width: Float[ArrayLike, ""]) -> Whitening:
-    """The map of `stabilising`, followed by the filter that flattens the noise's spectrum."""
+def whitening_map(model: NoiseModel, image: Float[Array, "*S C"], width: Float[ArrayLike, ""]) -> Whitening:
+    """The map of `stabilising_map`, followed by the filter that flattens the noise's spectrum."""
     table = jnp.asarray(model.whitener, image.dtype)
-    return stabilising(model, image, width)._replace(table=table, inverse=jnp.linalg.inv(table))
+    return stabilising_map(model, image, width)._replace(table=table, inverse=jnp.linalg.inv(table))
 
 
 @jax.jit
-def colour_detail(map: Whitening, image: Float[Array, "*S C"]) -> Float[Array, "C C"]:
+def detail_covariance(transform: Whitening, image: Float[Array, "*S C"]) -> Float[Array, "C C"]:
     """The covariance between the whitened channels after a band-pass filter. Pure noise gives about I."""
     down, across = (jnp.arange(side // 2, dtype=image.dtype) / (2 * side) for side in image.shape[-3:-1])
     rows, columns = (cosines(side)[: side // 2] for side in image.shape[-3:-1])
-    coefficients = along_axes(rows, columns, image / map.level + map.shift)
-    white = mix(interpolate_table(map.table, down, across), coefficients)
+    coefficients = along_axes(rows, columns, image / transform.level + transform.shift)
+    white = mix(interpolate_table(transform.table, down, across), coefficients)
     # The filter is a difference of Gaussians of widths 1 and 3. It passes little above a quarter of a cycle
     # per pixel, so only the lower half of each axis's frequencies is computed.
     squares = 2 * np.pi**2 * (down[:, None, None] ** 2 + across[None, :, None] ** 2)
     band = jnp.broadcast_to(jnp.exp(-squares) - jnp.exp(-9 * squares), (*white.shape[:-1], 1))
-    detail = (band * white).reshape(-1, image.shape[-1]) / map.sigma
+    detail = (band * white).reshape(-1, image.shape[-1]) / transform.sigma
     return matmul(detail.T, detail) / (band**2).sum()
 
 
 @jax.jit
-def turned(map: Whitening, detail: Float[Array, "C C"]) -> Whitening:
+def rotate_colours(transform: Whitening, detail: Float[Array, "C C"]) -> Whitening:
     """Append to the map a rotation of the channels onto the principal axes of `detail`.
 
     The colour with the most detail goes to the first DCT vector over channels, which the solvers treat as
@@ -123,23 +123,26 @@ def turned(map: Whitening, detail: Float[Array, "C C"]) -> Whitening:
     target = jnp.asarray(dct_matrix(len(detail)), detail.dtype)
     signs = jnp.where((axes.T * target).sum(axis=1, keepdims=True) < 0, -1.0, 1.0)
     rotation = matmul(target.T, signs * axes.T)[None, None]
-    return map._replace(
-        table=matmul(rotation, map.table), inverse=matmul(map.inverse, rotation.swapaxes(2, 3))
+    return transform._replace(
+        table=matmul(rotation, transform.table), inverse=matmul(transform.inverse, rotation.swapaxes(2, 3))
     )
 
 
 @jax.jit
-def whiten(map: Whitening, image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
+def whiten(transform: Whitening, image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
     """Apply the map."""
-    return apply_filter(map.table, image / map.level + map.shift)
+    return apply_filter(transform.table, image / transform.level + transform.shift)
 
 
 @jax.jit
 def unwhiten(
-    map: Whitening, image: Float[Array, "*S C"], white: Float[Array, "*S C"], changed: Float[Array, "*S C"]
+    transform: Whitening,
+    image: Float[Array, "*S C"],
+    white: Float[Array, "*S C"],
+    changed: Float[Array, "*S C"],
 ) -> Float[Array, "*S C"]:
-    """Map `changed` back to the image's domain, given that `white` is `whiten(map, image)`."""
-    return image + map.level * apply_filter(map.inverse, changed - white)
+    """Map `changed` back to the image's domain, given that `white` is `whiten(transform, image)`."""
+    return image + transform.level * apply_filter(transform.inverse, changed - white)
 
 
 @jax.tree_util.register_dataclass
@@ -170,7 +173,7 @@ def whiten_blur(
     Returns:
         The map that scales the channels, the operator on the scaled image, and the whitened observation.
     """
-    stabiliser, table = stabilising(model, image, width), jnp.asarray(model.whitener, image.dtype)
+    stabiliser, table = stabilising_map(model, image, width), jnp.asarray(model.whitener, image.dtype)
     typical = jnp.sqrt((stabiliser.level**2).mean(axis=spatial(image), keepdims=True))
     scaling = stabiliser._replace(level=jnp.broadcast_to(typical, image.shape), shift=jnp.zeros_like(image))
     *slices, rows, columns, channels = image.shape
@@ -189,7 +192,7 @@ def whiten_blur(
 
 @jax.jit
 def keep_flux(
-    map: Whitening,
+    transform: Whitening,
     observed: Float[Array, "*S C"],
     known: Bool[Array, "*S C"],
     estimate: Float[Array, "*S C"],
@@ -199,7 +202,7 @@ def keep_flux(
 
     Variance stabilisation weights dark pixels more than bright ones, which would dim a faint image.
     """
-    variance = map.level**2
+    variance = transform.level**2
     mean_residual, mean_variance = (
         smooth(jnp.where(known, part, 0), width) for part in (observed - estimate, variance)
     )
@@ -208,7 +211,7 @@ def keep_flux(
 
 @jax.jit
 def keep_median(
-    map: Whitening,
+    transform: Whitening,
     observed: Float[Array, "*S C"],
     known: Bool[Array, "*S C"],
     estimate: Float[Array, "*S C"],
@@ -218,11 +221,11 @@ def keep_median(
     A gamma curve or clipping biases the mean of noisy values, but the median commutes with any increasing
     function. The shift is one Newton step on a smoothed absolute error over the known pixels.
     """
-    level, guess = map.sigma * map.level, smooth(estimate, 1.0)
+    level, guess = transform.sigma * transform.level, smooth(estimate, 1.0)
     soft_signs = jnp.tanh(_MEDIAN_SHARPNESS * (observed - estimate) / level)
     sign_derivatives = _MEDIAN_SHARPNESS * (1 - soft_signs**2) + 0.1
     low, span = guess.min(spatial(guess), keepdims=True), jnp.ptp(guess, spatial(guess), keepdims=True)
-    position = (guess - low) / jnp.maximum(span, 2 * map.sigma) * (_MEDIAN_BINS - 1)
+    position = (guess - low) / jnp.maximum(span, 2 * transform.sigma) * (_MEDIAN_BINS - 1)
     bin_weights = jnp.maximum(
         1 - jnp.abs(position[None] - jnp.arange(_MEDIAN_BINS, dtype=float).reshape(-1, *[1] * guess.ndim)), 0
     )

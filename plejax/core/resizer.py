@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from plejax.core.linalg import AnyArray, namespace
-from plejax.spec.kernels import USUAL_BLOCKS
+from plejax.spec.kernels import DEFAULT_BLOCK_SHARE
 
 # The height in pixels of the windows whose spectra are averaged.
 _WINDOW_ROWS = 8
@@ -31,11 +31,11 @@ _MAX_BLOCK_SHARE = 0.9
 def block_share(values: Float[AnyArray, "H W C"], known: Bool[AnyArray, "H W C"]) -> Float[AnyArray, ""]:
     """The weight of the block average, against the cubic filter, in the kernel that downscaled a picture.
 
-    It runs from 0 for an antialiasing resizer to nearly 1 for a block average, and is `USUAL_BLOCKS` if the
-    picture is too small or too flat to tell. The arrays may be NumPy's or JAX's.
+    It runs from 0 for an antialiasing resizer to nearly 1 for a block average, and is `DEFAULT_BLOCK_SHARE`
+    if the picture is too small or too flat to tell. The arrays may be NumPy's or JAX's.
     """
     if min(values.shape[:2]) <= _WINDOW_COLUMNS:
-        return np.asarray(USUAL_BLOCKS)
+        return np.asarray(DEFAULT_BLOCK_SHARE)
     xp = namespace(values, known)
     powers = xp.concatenate([_powers(values, known), _powers(values.swapaxes(0, 1), known.swapaxes(0, 1))])
     # Each window is normalised by its energy, so that no single strong texture dominates the spectrum.
@@ -49,7 +49,7 @@ def block_share(values: Float[AnyArray, "H W C"], known: Bool[AnyArray, "H W C"]
             0,
             _MAX_BLOCK_SHARE,
         ),
-        USUAL_BLOCKS,
+        DEFAULT_BLOCK_SHARE,
     )
 
 

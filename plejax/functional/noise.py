@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from plejax.core.jpeg import Cells
+from plejax.core.jpeg import QuantisationBounds
 from plejax.core.noise import NoiseModel
 from plejax.core.operators import static
 from plejax.functional import presets
@@ -23,7 +23,7 @@ class SolverNoise:
     """On the solvers' scale."""
 
     whitening: NoiseModel
-    cells: Cells | None = None
+    cells: QuantisationBounds | None = None
     median: bool = static(False)
     compressed: bool = static(False)
     """Whether the cells' reach is mostly due to the JPEG, and not to other noise."""
@@ -65,7 +65,9 @@ def solver_noise(
         power = np.einsum("ac,ijcd,ad->aij", colours, own[pick][:, pick], colours)
         reach = np.hypot(presets.JPEG_REACH * steps, presets.JPEG_NOISE_REACH * np.sqrt(power))
         share = float((presets.JPEG_REACH * steps / reach)[0, :3, :3].mean())
-        cells = Cells((colours * step).astype(dtype), reach.astype(dtype), subsampling, np.array(origin))
+        cells = QuantisationBounds(
+            (colours * step).astype(dtype), reach.astype(dtype), subsampling, np.array(origin)
+        )
         curves = [
             Curve(c.intensities, c.variances + v) for c, v in zip(noise.curves, np.diag(extra), strict=True)
         ]

@@ -32,7 +32,7 @@ from plejax.functional.starts import Edges, Positions
 from plejax.functional.voxels import Voxels
 from plejax.spec.checks import number
 from plejax.spec.damage import Damage, is_noisy, is_subsampled
-from plejax.spec.noise import fitted_to, scaled, select
+from plejax.spec.noise import for_channels, scaled, select
 
 # The cost of a patch grows with the square of its channels. More than this many are taken three at a time.
 MAX_JOINT_CHANNELS = 4
@@ -42,7 +42,7 @@ def with_strength(damage: Damage, options: Options, channels: int) -> Damage:
     """The damage with the share of its noise that is to be removed, in a form that the preset knows."""
     if damage.noise is None:
         return replace(damage, sigma=options.strength * damage.sigma) if is_noisy(damage) else damage
-    noise, strength = fitted_to(damage.noise, channels), number("strength", options.strength)
+    noise, strength = for_channels(damage.noise, channels), number("strength", options.strength)
     if noise.jpeg and len(damage.factor) > 2:
         raise ValueError("this noise holds a JPEG's tables, which fit a picture and not a volume")
     if options.rules.noise_models:

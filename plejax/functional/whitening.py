@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from plejax.core import Mixture, Operator, noise
-from plejax.core.filters import apply_filter, merge_scales, shrink
-from plejax.core.jpeg import confine
+from plejax.core.filters import apply_filter, dct_downscale, merge_scales
+from plejax.core.jpeg import limit_to_bounds
 from plejax.core.linalg import namespace
 from plejax.functional import presets, steps
 from plejax.functional.method import Method, Step
@@ -21,7 +21,7 @@ from plejax.functional.observation import Observation
 from plejax.functional.recipes import Stage
 from plejax.functional.steps import Restored, Scalar
 from plejax.spec.axes import spatial
-from plejax.spec.noise import normalised
+from plejax.spec.noise import correlations
 
 Solver = Callable[[Step, Observation], Restored]
 
@@ -35,30 +35,30 @@ def fill(step: Step, data: Observation, method: Method) -> Restored:
     """A filter needs every pixel, so only the level is evened out."""
     xp = namespace(data.known)
     sparsity = xp.maximum(xp.mean(data.known, dtype=data.values.dtype), 0.01) ** -0.5
-    map = noise.stabilising(_model(data).whitening, data.values, sparsity * presets.PILOT_WIDTH)
-    return _unbiased(map, data, _through(map, step, data, method, steps.fill), sparsity)
+    transform = noise.stabilising_map(_model(data).whitening, data.values, sparsity * presets.PILOT_WIDTH)
+    return _unbiased(transform, data, _through(transform, step, data, method, steps.fill), sparsity)
 
 
 def denoise(step: Step, data: Observation, method: Method) -> Restored:
     """Flatten the spectrum too, and keep the result within a JPEG's cells."""
     model = _model(data)
-    map = noise.whitening(model.whitening, data.values, presets.PILOT_WIDTH)
+    transform = noise.whitening_map(model.whitening, data.values, presets.PILOT_WIDTH)
     if data.values.shape[-1] > 1 and method.route != "apart":
-        map = noise.turned(map, noise.colour_detail(map, data.values))
+        transform = noise.rotate_colours(transform, noise.detail_covariance(transform, data.values))
 
     def confined(image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
-        return image if model.cells is None else confine(model.cells, data.values, data.known, image)
+        return image if model.cells is None else limit_to_bounds(model.cells, data.values, data.known, image)
 
     if method.route != "compressed":
         solve = _one_by_one if method.route == "apart" else _at_two_scales
-        restored = _unbiased(map, data, _through(map, step, data, method, solve))
+        restored = _unbiased(transform, data, _through(transform, step, data, method, solve))
         return restored._replace(image=confined(restored.image))
-    restored = _through(map, dataclasses.replace(step, refinements=()), data, method, steps.denoise)
+    restored = _through(transform, dataclasses.replace(step, refinements=()), data, method, steps.denoise)
     image = confined(restored.image)
     for stage in step.refinements:
-        white = noise.whiten(map, image)
-        equation = steps.noisy(data._replace(values=white).with_sigma(map.sigma))
-        image = confined(noise.unwhiten(map, image, white, steps.refined(stage, equation, white)))
+        white = noise.whiten(transform, image)
+        equation = steps.noisy(data._replace(values=white).with_sigma(transform.sigma))
+        image = confined(noise.unwhiten(transform, image, white, steps.refined(stage, equation, white)))
     return restored._replace(image=image)
 
 
@@ -73,41 +73,43 @@ def deblur(
     model = model._replace(
         variances=namespace(model.variances).maximum(model.variances, presets.LEAST_BLUR_SIGMA**2)
     )
-    map, operator, observed = noise.whiten_blur(
+    transform, operator, observed = noise.whiten_blur(
         model, degradation.kernel, data.values, data.known, degradation.factor[-1] * presets.PILOT_WIDTH
     )
     if degradation.least is not None:
-        scaled = degradation.least / map.level[(0,) * (map.level.ndim - 1)]
+        scaled = degradation.least / transform.level[(0,) * (transform.level.ndim - 1)]
         data = data._replace(degradation=dataclasses.replace(degradation, least=scaled))
-    return _through(map, step, data, method, lambda step, white: solve(step, white, operator, observed))
+    return _through(transform, step, data, method, lambda step, white: solve(step, white, operator, observed))
 
 
 def are_unrelated(tiles: list[Observation]) -> bool:
     """Whether the channels show different things, as stains can. Sharing Gaussians then does harm."""
-    maps = (noise.whitening(_model(data).whitening, data.values, presets.PILOT_WIDTH) for data in tiles)
-    detail = np.mean(list(map(noise.colour_detail, maps, (data.values for data in tiles))), axis=0)
+    maps = (noise.whitening_map(_model(data).whitening, data.values, presets.PILOT_WIDTH) for data in tiles)
+    detail = np.mean(list(map(noise.detail_covariance, maps, (data.values for data in tiles))), axis=0)
     shown = np.diag(detail) > presets.CLEAR_DETAIL
     signal = detail[shown][:, shown] - np.eye(shown.sum())
-    return bool(shown.sum() > 1 and np.linalg.eigvalsh(normalised(signal))[0] > presets.UNRELATED)
+    return bool(shown.sum() > 1 and np.linalg.eigvalsh(correlations(signal))[0] > presets.UNRELATED)
 
 
-def _through(map: noise.Whitening, step: Step, data: Observation, method: Method, solve: Solver) -> Restored:
+def _through(
+    transform: noise.Whitening, step: Step, data: Observation, method: Method, solve: Solver
+) -> Restored:
     """Solve the mapped tile. Mixtures go in and out through the map too, if the caller has a use for them."""
-    values = noise.whiten(map, data.values)
+    values = noise.whiten(transform, data.values)
     patch = (step.solver.settings if isinstance(step.solver, Stage) else step.solver).patch
     if step.given:
-        step = dataclasses.replace(step, initial=_mapped(map, step.initial, patch, False))
-    image, mixture, labels = solve(step, data._replace(values=values).with_sigma(map.sigma))
-    mixture = _mapped(map, mixture, patch, True) if method.full_output else mixture
-    return Restored(noise.unwhiten(map, data.values, values, image), mixture, labels)
+        step = dataclasses.replace(step, initial=_mapped(transform, step.initial, patch, False))
+    image, mixture, labels = solve(step, data._replace(values=values).with_sigma(transform.sigma))
+    mixture = _mapped(transform, mixture, patch, True) if method.full_output else mixture
+    return Restored(noise.unwhiten(transform, data.values, values, image), mixture, labels)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _mapped(map: noise.Whitening, mixture: Mixture, patch: tuple[int, ...], back: bool) -> Mixture:
+def _mapped(transform: noise.Whitening, mixture: Mixture, patch: tuple[int, ...], back: bool) -> Mixture:
     """Through the map's linear part, at its typical level."""
-    level, size = jnp.sqrt((map.level**2).mean(axis=spatial(map.level))), mixture.means.shape[1]
+    level, size = jnp.sqrt((transform.level**2).mean(axis=spatial(transform.level))), mixture.means.shape[1]
     impulses = (jnp.eye(size).reshape(-1, len(level)) / level[None]).reshape(size, *patch, -1)
-    matrix = apply_filter(map.table, impulses).reshape(size, size).T
+    matrix = apply_filter(transform.table, impulses).reshape(size, size).T
     return mapped(mixture, jnp.linalg.inv(matrix) if back else matrix)
 
 
@@ -116,7 +118,7 @@ def _at_two_scales(step: Step, data: Observation) -> Restored:
     fine = steps.denoise(step, data)
     if data.values.ndim > 3:  # A volume's patches average blotches out over slices.
         return fine
-    small = shrink(data.values, tuple(map(presets.coarse_side, data.values.shape[:2])))
+    small = dct_downscale(data.values, tuple(map(presets.coarse_side, data.values.shape[:2])))
     coarse = steps.denoise(step, data._replace(values=small, known=np.ones(small.shape, bool)))
     return fine._replace(
         image=merge_scales(fine.image, coarse.image, presets.COARSE_SHARE, presets.COARSE_REACH)
@@ -143,10 +145,12 @@ def _joined(parts: list[Restored]) -> Restored:
 
 
 def _unbiased(
-    map: noise.Whitening, data: Observation, restored: Restored, sparsity: Scalar = 1.0
+    transform: noise.Whitening, data: Observation, restored: Restored, sparsity: Scalar = 1.0
 ) -> Restored:
     if _model(data).median:
-        image = noise.keep_median(map, data.values, data.known, restored.image)
+        image = noise.keep_median(transform, data.values, data.known, restored.image)
     else:
-        image = noise.keep_flux(map, data.values, data.known, restored.image, sparsity * presets.FLUX_WIDTH)
+        image = noise.keep_flux(
+            transform, data.values, data.known, restored.image, sparsity * presets.FLUX_WIDTH
+        )
     return restored._replace(image=image)

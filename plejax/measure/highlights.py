@@ -67,7 +67,7 @@ def separate(
     """Take the highlights out and undo their share of the damage."""
     from scipy import ndimage
 
-    from plejax.measure.sources import Blur, blocks, deconvolve, scaled
+    from plejax.measure.sources import SampledConvolution, blocks, deconvolve, scaled
 
     heights = spread * (_DENOISED_HEIGHT if only_noise else _HEIGHT)
     rest, floor = values.astype(np.float64), np.full(values.shape, -np.inf, np.float32)
@@ -90,7 +90,7 @@ def separate(
         support = _compact(excess, height)
         for box, core in blocks(support, factor, kernel):
             blur, large = (
-                Blur(kernel, whole[box].shape, factor),
+                SampledConvolution(kernel, whole[box].shape, factor),
                 support[box].repeat(factor, 0).repeat(factor, 1),
             )
             sources, under = deconvolve(
@@ -177,7 +177,7 @@ def clipped_lights(
     kernel: Float[np.ndarray, "_ _"],
 ) -> Iterator[tuple[tuple[Any, ...], Float[np.ndarray, "_ _"]]]:
     """Where to add how much to an image restored without its clipped pixels, for it to clip them too."""
-    from plejax.measure.sources import Blur, blocks, deconvolve, scaled
+    from plejax.measure.sources import SampledConvolution, blocks, deconvolve, scaled
 
     factor = len(restored) // len(values)
     for channel, known in enumerate(known_samples(values, missing, 64)):
@@ -186,7 +186,10 @@ def clipped_lights(
         )
         for box, core in blocks(clipped[..., channel], factor, kernel):
             plane, seen, at_least = (array[..., channel][box] for array in (values, ~missing, clipped))
-            blur, estimate = Blur(kernel, plane.shape, factor), restored[..., channel][scaled(box, factor)]
+            blur, estimate = (
+                SampledConvolution(kernel, plane.shape, factor),
+                restored[..., channel][scaled(box, factor)],
+            )
             background = blur(estimate.astype(float)) / np.maximum(blur(np.ones(estimate.shape)), 1e-6)
             plane = np.where(seen, plane, background)
             short = at_least & (plane - background > height)

@@ -48,7 +48,7 @@ def scaled(box: tuple[slice, ...], factor: int) -> tuple[slice, ...]:
     return tuple(slice(factor * side.start, factor * side.stop) for side in box)
 
 
-class Blur:
+class SampledConvolution:
     """From a block of the output to the samples that it lights, and back."""
 
     def __init__(self, kernel: Kernel, shape: tuple[int, ...], factor: int) -> None:
@@ -80,7 +80,7 @@ def deconvolve(
     at_least: Marks,
     background: Plane,
     support: Bool[np.ndarray, "_ _"],
-    blur: Blur,
+    blur: SampledConvolution,
     height: float,
     free_background: bool,
 ) -> tuple[Float[np.ndarray, "_ _"], Plane]:

@@ -15,7 +15,7 @@ from plejax.spec.checks import ChannelAxis, channels_last, check_layout, choice
 BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 
 
-class Image(NamedTuple):
+class CheckedImage(NamedTuple):
     """A caller's image, viewed (not copied) with channels last."""
 
     values: Real[np.ndarray, "*S C"]
@@ -27,7 +27,7 @@ class Image(NamedTuple):
 
 def read_image(
     image: Any, missing: Any, channel_axis: ChannelAxis, allow_empty_channels: bool = False
-) -> Image:
+) -> CheckedImage:
     """Check an image and its mask, and return them with their channels last.
 
     A channel without any known value raises ValueError, unless `allow_empty_channels` is set.
@@ -42,7 +42,7 @@ def read_image(
     if empty and not allow_empty_channels:
         where = "the image" if len(empty) == union.shape[-1] else f"channel {empty[0]}"
         raise ValueError(f"nothing is known: every pixel of {where} is missing (is the mask inverted?)")
-    return Image(np.asarray(values), np.broadcast_to(union, values.shape), axis)
+    return CheckedImage(np.asarray(values), np.broadcast_to(union, values.shape), axis)
 
 
 def find_missing(
@@ -66,7 +66,7 @@ def find_missing(
     return functools.reduce(np.logical_or, gaps) if gaps else np.zeros((1,) * values.ndim, bool)
 
 
-def read_mosaic(raw: Any, missing: Any, pattern: Any) -> tuple[Image, Bool[np.ndarray, "2 2 3"]]:
+def read_mosaic(raw: Any, missing: Any, pattern: Any) -> tuple[CheckedImage, Bool[np.ndarray, "2 2 3"]]:
     """A Bayer mosaic as an RGB image in which two of each pixel's three values are missing.
 
     Also returns one 2x2 period of the pattern, which is True for the measured colours.
@@ -83,10 +83,12 @@ def read_mosaic(raw: Any, missing: Any, pattern: Any) -> tuple[Image, Bool[np.nd
         raise ValueError(
             f"a mosaic of shape {(height, width)} with these known pixels lacks one of the colours"
         )
-    return Image(np.broadcast_to(mosaic.values, gaps.shape), gaps), cell
+    return CheckedImage(np.broadcast_to(mosaic.values, gaps.shape), gaps), cell
 
 
-def gaps_in_output(original: Image, factor: tuple[int, ...], mosaic: bool) -> Bool[np.ndarray, "*S C"]:
+def missing_in_output(
+    original: CheckedImage, factor: tuple[int, ...], mosaic: bool
+) -> Bool[np.ndarray, "*S C"]:
     """True for the values of the result, zoomed by `factor`, whose input value was missing.
 
     In a `mosaic`, a pixel counts only if its one measured colour was missing too.
@@ -97,14 +99,14 @@ def gaps_in_output(original: Image, factor: tuple[int, ...], mosaic: bool) -> Bo
     )
 
 
-def with_gaps(
-    image: Real[np.ndarray, "*S C"], original: Image, factor: tuple[int, ...], mosaic: bool
+def with_missing_kept(
+    image: Real[np.ndarray, "*S C"], original: CheckedImage, factor: tuple[int, ...], mosaic: bool
 ) -> Real[np.ndarray, "*S C"]:
     """Copy the input's missing values back into the result, in place, for `keep_missing`.
 
     Returns a masked array, unless all those values are NaN or inf and so mark themselves.
     """
-    values, missing = repeated(original.values, factor), gaps_in_output(original, factor, mosaic)
+    values, missing = repeated(original.values, factor), missing_in_output(original, factor, mosaic)
     np.copyto(image, values, where=missing)
     return np.ma.masked_array(image, missing) if np.isfinite(values[missing]).any() else image
 

@@ -18,7 +18,7 @@ from plejax.measure.spectra import Cube, RareSpectra, complete, principal_spectr
 from plejax.pipeline.call import Call
 from plejax.pipeline.devices import run_jobs
 from plejax.pipeline.layers import Inner, Restoration, Work, after, each, finish, like_input
-from plejax.pipeline.progress import reporter, share
+from plejax.pipeline.progress import reporter, step_reporter
 from plejax.spec.axes import samples, zoomed
 from plejax.spec.curve import Curve
 from plejax.spec.damage import Damage, is_noisy, is_subsampled
@@ -148,7 +148,7 @@ def _restore_coefficients(
                 calls.append(_middle_bands(call, n_bands))
             jobs = next(work := each(inner, calls))
             for done, _ in enumerate(run_jobs(jobs), 1):
-                share(report, index, len(batches))(done, len(jobs))
+                step_reporter(report, index, len(batches))(done, len(jobs))
             results = list(finish(work))
             for components, result in zip(batch, results, strict=False):
                 part = result.image @ dct_matrix(len(components)).T.astype(basis.dtype)

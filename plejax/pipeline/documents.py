@@ -19,7 +19,7 @@ from jaxtyping import Float
 import plejax
 from plejax.io.document import Document, as_image
 from plejax.io.samples import Mask, Pixels, placeholder
-from plejax.pipeline.progress import Progress, reporter, share
+from plejax.pipeline.progress import Progress, reporter, step_reporter
 from plejax.pipeline.requests import Request, along_space, blank_planes, outline
 from plejax.spec.axes import is_lazy, repeated
 from plejax.spec.checks import choice, warn
@@ -49,7 +49,7 @@ class Observer:
     def image(self, index: int, count: int) -> Iterator[Progress]:
         """Wrap the restoration of image `index` of the document's `count`, and yield its `progress`."""
         with reporter(self.progress) as report:
-            yield share(report, index, count) if self.progress else False
+            yield step_reporter(report, index, count) if self.progress else False
 
     def found_noise(self, noise: Noise) -> None:
         """Called with the noise of an image, whenever it has been estimated."""

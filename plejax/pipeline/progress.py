@@ -26,6 +26,6 @@ def reporter(progress: Progress) -> Iterator[Report]:
         yield advance
 
 
-def share(report: Report, index: int, count: int) -> Report:
+def step_reporter(report: Report, index: int, count: int) -> Report:
     """A `Report` for step `index` of `count` equal steps, which gives `report` the overall percentage."""
     return lambda done, total: report((100 * index + 100 * done // total) // count, 100)

@@ -19,7 +19,7 @@ from plejax.measure.channels import distinct_planes
 from plejax.measure.noise.channels import measure_for_zoom, measure_noise, typical_variances, white_sigma
 from plejax.measure.patterns import find_pattern
 from plejax.measure.units import survey
-from plejax.pipeline.arguments import Image, gaps_in_output, with_gaps
+from plejax.pipeline.arguments import CheckedImage, missing_in_output, with_missing_kept
 from plejax.pipeline.bands import by_principal_spectra
 from plejax.pipeline.call import Call
 from plejax.pipeline.devices import Job, run_jobs
@@ -35,7 +35,7 @@ from plejax.pipeline.layers import (
     holds_counts,
 )
 from plejax.pipeline.problem import pose
-from plejax.pipeline.progress import Report, reporter, share
+from plejax.pipeline.progress import Report, reporter, step_reporter
 from plejax.pipeline.stacks import slices_apart
 from plejax.pipeline.tiles import Canvas, Loader
 from plejax.pipeline.tiling import plan_tiles
@@ -91,7 +91,7 @@ def settled(call: Call) -> Call:
 
 
 def _restore(call: Call) -> Generator[list[Job], None, Any]:
-    options, original = call.options, Image(call.values, call.missing, call.channel_axis)
+    options, original = call.options, CheckedImage(call.values, call.missing, call.channel_axis)
     if options.keep_missing and (blank := call.missing.all(axis=spatial(call.missing))).any():
         call = call.changed(values=np.where(blank, 0, call.values), missing=call.missing & ~blank)
     if options.rules.as_in_paper and call.damage.psf is not None:
@@ -104,8 +104,8 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
             early = Call(
                 call.values, first, replace(call.options, mixture=None, uncertainty=False, keep_missing=False)
             )
-            (clean,) = restore([early.changed(progress=share(report, 0, 2), full_output=True)])
-            call, report = call._replace(values=clean.image, damage=damage), share(report, 1, 2)
+            (clean,) = restore([early.changed(progress=step_reporter(report, 0, 2), full_output=True)])
+            call, report = call._replace(values=clean.image, damage=damage), step_reporter(report, 1, 2)
             steps, sigma = steps + clean.steps, clean.sigma
         solve: Inner = _solve
         for layer in _LAYERS if options.rules.layers else ():
@@ -117,7 +117,7 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
     return _for_caller(result, asked, original)
 
 
-def _for_caller(result: Restoration, call: Call, original: Image) -> Any:
+def _for_caller(result: Restoration, call: Call, original: CheckedImage) -> Any:
     """With error bars and gaps if they are wanted, and in the caller's layout."""
     options, image, spread = call.options, result.image, None
     factor, mosaic = call.damage.factor, call.damage.pattern is not None
@@ -126,9 +126,9 @@ def _for_caller(result: Restoration, call: Call, original: Image) -> Any:
 
         spread = deviations(call, image)
     if options.keep_missing:
-        image = with_gaps(image, original, factor, mosaic)
+        image = with_missing_kept(image, original, factor, mosaic)
         if spread is not None:
-            spread[gaps_in_output(original, factor, mosaic)] = np.nan
+            spread[missing_in_output(original, factor, mosaic)] = np.nan
     image = callers_layout(image, call.channel_axis)
     if not options.full_output:
         return image

@@ -15,7 +15,7 @@ _MARGIN_SHARE = 0.98
 # stack.
 _MAX_MARGIN = 12
 # The weight of the block average, against the cubic filter, in the kernel assumed for an unknown resizer.
-USUAL_BLOCKS = 0.5
+DEFAULT_BLOCK_SHARE = 0.5
 
 
 def gaussian_kernel(width: Any, size: int | None = None) -> Float[np.ndarray, "*k"]:
@@ -104,7 +104,7 @@ def blur_margins(kernel: Float[np.ndarray, "*k"]) -> tuple[int, ...]:
 
 
 def zoom_kernel(
-    factor: tuple[int, ...], blur: Any, align: str, blocks: Any = USUAL_BLOCKS
+    factor: tuple[int, ...], blur: Any, align: str, blocks: Any = DEFAULT_BLOCK_SHARE
 ) -> Float[np.ndarray, "*k"] | None:
     """The blur that a zoom with these arguments undoes, if any."""
     widths = [number("blur", width) for width in each_axis("blur", blur, len(factor))]

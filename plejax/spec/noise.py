@@ -140,7 +140,7 @@ def stationary(spectrum: Float[np.ndarray, "G G C C"]) -> Noise:
     own = np.diagonal(spectrum, axis1=2, axis2=3)
     variances = mean_power(own)
     power = np.where(variances > 0, own, 1) / np.where(variances > 0, variances, 1)
-    return Noise(tuple(map(Curve.constant, variances)), power, normalised(spectrum))
+    return Noise(tuple(map(Curve.constant, variances)), power, correlations(spectrum))
 
 
 def covariance(noise: Noise, variances: Float[np.ndarray, " C"]) -> Float[np.ndarray, "G G C C"]:
@@ -149,7 +149,7 @@ def covariance(noise: Noise, variances: Float[np.ndarray, " C"]) -> Float[np.nda
     return amplitude[..., :, None] * noise.coherence * amplitude[..., None, :]
 
 
-def normalised(covariances: Float[np.ndarray, "*batch C C"]) -> Float[np.ndarray, "*batch C C"]:
+def correlations(covariances: Float[np.ndarray, "*batch C C"]) -> Float[np.ndarray, "*batch C C"]:
     """The correlation matrices of these covariances. A channel without variance is uncorrelated."""
     deviations = np.sqrt(np.diagonal(covariances, axis1=-2, axis2=-1))
     deviations = np.where(deviations > 0, deviations, np.inf)
@@ -168,7 +168,7 @@ def select(noise: Noise, channels: list[int]) -> Noise:
     )
 
 
-def fitted_to(noise: Noise, channels: int) -> Noise:
+def for_channels(noise: Noise, channels: int) -> Noise:
     """The noise for an image with this many channels. One channel's model is repeated, uncorrelated."""
     if len(noise.curves) == channels:
         return noise

@@ -51,27 +51,31 @@ def test_smoothing_is_a_gaussian_mean_of_the_pixels_inside(rng):
 def test_shrinking_keeps_the_lowest_frequencies_and_merging_replaces_them(rng):
     image, coarse = rng.normal(size=(24, 24, 2)), jnp.asarray(rng.normal(size=(12, 12, 2)))
     lowest = fft.dctn(image, axes=(0, 1), norm="ortho")[:12, :12]
-    assert_allclose(filters.shrink(image, (12, 12)), fft.idctn(lowest, axes=(0, 1), norm="ortho"), atol=1e-4)
     assert_allclose(
-        filters.shrink(filters.merge_scales(image, coarse, 1.0, 1e4), (12, 12)), coarse, atol=1e-4
+        filters.dct_downscale(image, (12, 12)), fft.idctn(lowest, axes=(0, 1), norm="ortho"), atol=1e-4
+    )
+    assert_allclose(
+        filters.dct_downscale(filters.merge_scales(image, coarse, 1.0, 1e4), (12, 12)), coarse, atol=1e-4
     )
 
 
 def test_stabilising_photon_noise_is_the_square_root():
     image = jnp.asarray(np.broadcast_to(np.geomspace(2, 300, 32)[None, :, None], SHAPE))
-    map = noise.stabilising(photons(np.eye(2)[None, None]), image, 0.01)
-    assert_allclose(map.level * map.sigma, np.sqrt(image), rtol=1e-4)
-    assert_allclose(noise.whiten(map, image) / map.sigma, 2 * np.sqrt(image) - 2, rtol=1e-4)
+    transform = noise.stabilising_map(photons(np.eye(2)[None, None]), image, 0.01)
+    assert_allclose(transform.level * transform.sigma, np.sqrt(image), rtol=1e-4)
+    assert_allclose(noise.whiten(transform, image) / transform.sigma, 2 * np.sqrt(image) - 2, rtol=1e-4)
 
 
 @given(seeds)
 def test_unwhitening_undoes_whitening(seed):
     rng = np.random.default_rng(seed)
     image, other = jnp.asarray(rng.uniform(0, 255, (2, 24, 24, 2)))
-    map = noise.whitening(photons(table(rng, 1) * np.ones((5, 5, 1, 1))), image, 2.0)
-    map = noise.turned(map, noise.colour_detail(map, image))
+    transform = noise.whitening_map(photons(table(rng, 1) * np.ones((5, 5, 1, 1))), image, 2.0)
+    transform = noise.rotate_colours(transform, noise.detail_covariance(transform, image))
     assert_allclose(
-        noise.unwhiten(map, image, noise.whiten(map, image), noise.whiten(map, other)), other, atol=0.02
+        noise.unwhiten(transform, image, noise.whiten(transform, image), noise.whiten(transform, other)),
+        other,
+        atol=0.02,
     )
 
 
@@ -89,20 +93,27 @@ def test_the_whitened_blur_is_the_blur_then_the_filter_then_the_weights(rng):
 
 def test_estimates_move_to_the_mean_or_the_median(rng):
     observed = jnp.asarray(100 + 10 * (rng.exponential(size=(48, 48, 2)) - 1))
-    map, known = noise.stabilising(photons(np.eye(2)[None, None]), observed, 2.0), np.ones((48, 48, 2), bool)
+    transform, known = (
+        noise.stabilising_map(photons(np.eye(2)[None, None]), observed, 2.0),
+        np.ones((48, 48, 2), bool),
+    )
     start = jnp.full(observed.shape, 98.5)
-    assert_allclose(noise.keep_flux(map, observed, known, start, 16.0).mean(), observed.mean(), atol=0.1)
-    assert_allclose(noise.keep_median(map, observed, known, start).mean(), np.median(observed), atol=0.5)
+    assert_allclose(
+        noise.keep_flux(transform, observed, known, start, 16.0).mean(), observed.mean(), atol=0.1
+    )
+    assert_allclose(
+        noise.keep_median(transform, observed, known, start).mean(), np.median(observed), atol=0.5
+    )
 
 
 @given(seeds, st.tuples(st.integers(-20, 20), st.integers(-20, 20)), st.sampled_from([1, 2]))
 def test_a_confined_change_keeps_each_coefficient_in_its_cell(seed, origin, factor):
     rng = np.random.default_rng(seed)
     change, reach, side = rng.normal(0, 5, (40, 40, 1)), rng.uniform(1, 10, (1, 8, 8)), 8 * factor
-    cells = jpeg.Cells(np.full((1, 1), 2.0), reach, np.full((1, 2), factor), np.array(origin))
+    cells = jpeg.QuantisationBounds(np.full((1, 1), 2.0), reach, np.full((1, 2), factor), np.array(origin))
     block = (*(slice(-start % side, -start % side + side) for start in origin), 0)
     before, after = (
         2 * fft.dctn(np.asarray(image, float)[block], norm="ortho")[:8, :8] / factor
-        for image in (change, jpeg.confine(cells, 0 * change, change < 99, change))
+        for image in (change, jpeg.limit_to_bounds(cells, 0 * change, change < 99, change))
     )
     assert_allclose(after, reach[0] * np.tanh(before / reach[0]), atol=1e-3)

@@ -8,7 +8,7 @@ from skimage import data
 
 from experiments.harness.peers import resize
 from plejax.core.resizer import block_share
-from plejax.spec.kernels import USUAL_BLOCKS
+from plejax.spec.kernels import DEFAULT_BLOCK_SHARE
 
 
 def _shrunk(picture, resizer):
@@ -33,4 +33,4 @@ def test_neither_units_nor_tracing_nor_missing_values_matter():
 
 @pytest.mark.parametrize("picture", [np.ones((40, 40, 1)), np.eye(12)[..., None]])
 def test_a_picture_that_cannot_tell_gets_the_usual_kernel(picture):
-    assert block_share(picture, np.ones(picture.shape, bool)) == USUAL_BLOCKS
+    assert block_share(picture, np.ones(picture.shape, bool)) == DEFAULT_BLOCK_SHARE

@@ -20,7 +20,7 @@ _MOST, _MOST_SCATTERED, _ENOUGH = 4000, 1500, 100
 _DECAYS = (1.0, 2.0, 3.5)
 
 
-class Source(NamedTuple):
+class ScaledImage(NamedTuple):
     """An image in its own dtype, of which only the blocks that are looked at are converted."""
 
     values: Real[np.ndarray, "H W C"]
@@ -28,9 +28,9 @@ class Source(NamedTuple):
     offset: Float[np.ndarray, " C"]
     step: Float[np.ndarray, " C"]
 
-    def select(self, channels: slice | list[int]) -> "Source":
+    def select(self, channels: slice | list[int]) -> "ScaledImage":
         """Some of the channels."""
-        return Source(
+        return ScaledImage(
             self.values[..., channels],
             self.missing[..., channels],
             self.offset[channels],
@@ -54,7 +54,7 @@ class Source(NamedTuple):
         return ((np.where(missing, np.nan, values) - offset) / step).astype(np.float32)
 
 
-def whole_blocks(source: Source, side: int, most: int) -> Float[np.ndarray, "B C side side"]:
+def whole_blocks(source: ScaledImage, side: int, most: int) -> Float[np.ndarray, "B C side side"]:
     """Blocks with nothing missing, away from padding and burnt-out areas, which hold no noise."""
     blocks = source.windows((side, side), most)
     blocks = blocks[np.isfinite(blocks).all(axis=(1, 2, 3))]
@@ -84,7 +84,7 @@ class Bands(NamedTuple):
     """How many blocks a pixel is in, which makes them worth less as evidence."""
 
 
-def band_energies(source: Source) -> Bands | None:
+def band_energies(source: ScaledImage) -> Bands | None:
     """The bands of a one-channel image; None if too little of it is known and varies."""
     blocks = whole_blocks(source, SIDE, _MOST)[:, 0]
     if len(blocks) >= _ENOUGH:
@@ -126,7 +126,7 @@ def _scattered_bands() -> tuple[Float[np.ndarray, "F N"], Float[np.ndarray, "T F
     return (band == degrees[:, None]).astype(float), degrees ** -np.array(_DECAYS)[:, None]
 
 
-def _scattered(source: Source) -> Float[np.ndarray, "B N"]:
+def _scattered(source: ScaledImage) -> Float[np.ndarray, "B N"]:
     """Known pixels near a point, in polynomials made orthonormal on just those pixels.
 
     White noise gives such coefficients one variance, as it gives a DCT's, whatever the mask.

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from plejax.core.bases import dct_matrix
-from plejax.measure.noise.blocks import Source
+from plejax.measure.noise.blocks import ScaledImage
 from plejax.spec.noise import FREQUENCIES
 
 _SIDE, _LEAST_SIDE, _MOST_WINDOWS = 96, 32, 40
@@ -28,7 +28,7 @@ _TRUSTED = 0.35
 _EMPTY, _TELLING = 0.02, 0.25
 
 
-def usable_windows(source: Source) -> Float[np.ndarray, "B C side side"]:
+def usable_windows(source: ScaledImage) -> Float[np.ndarray, "B C side side"]:
     """Windows in which a few dead pixels are replaced by their neighbours; none, if the image is small."""
     side = max(min(_SIDE, *source.values.shape[:2]), _LEAST_SIDE)
     windows = source.windows((side, side), _MOST_WINDOWS)

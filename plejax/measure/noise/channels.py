@@ -9,7 +9,7 @@ from plejax.functional import presets
 from plejax.functional.plan import MAX_JOINT_CHANNELS
 from plejax.measure.channels import compare_channels
 from plejax.measure.highlights import HIGHLIGHT_CONTRAST, spreads
-from plejax.measure.noise.blocks import Source
+from plejax.measure.noise.blocks import ScaledImage
 from plejax.measure.noise.estimate import fit_noise
 from plejax.measure.sensor import find_clipped
 from plejax.measure.slices import stacking_axis
@@ -64,7 +64,10 @@ def measure_noise(
         # Beside highlights, the rest would be too faint to measure. A curve is carried on to them.
         medians = np.array([np.median(known) for known in known_samples(values, missing)])
         missing = missing | (values > np.where(spread > 0, medians + HIGHLIGHT_CONTRAST * spread, np.inf))
-    source, found = Source(values, missing, *own_units(values, missing)), compare_channels(values, missing)
+    source, found = (
+        ScaledImage(values, missing, *own_units(values, missing)),
+        compare_channels(values, missing),
+    )
     count, varied = values.shape[2], found.distinct
     groups = [varied] if 0 < len(varied) <= MAX_JOINT_CHANNELS else [[channel] for channel in varied]
     parts = [(channels, fit_noise(source.select(channels), kernel, white)) for channels in groups]

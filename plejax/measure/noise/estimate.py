@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from plejax.measure.noise import blurred, spectrum
-from plejax.measure.noise.blocks import Source, band_energies, transform, whole_blocks
+from plejax.measure.noise.blocks import ScaledImage, band_energies, transform, whole_blocks
 from plejax.measure.noise.levels import Floor, fit_floor, simplest_curve, smooth_curve
 from plejax.spec.curve import Curve
 from plejax.spec.noise import Noise, covariance, stationary, white_noise
@@ -29,7 +29,9 @@ _KERNEL_MARGIN = 0.3
 Floors = Callable[[bool], list[Floor]]
 
 
-def fit_noise(source: Source, kernel: Float[np.ndarray, "h w"] | None = None, white: bool = False) -> Noise:
+def fit_noise(
+    source: ScaledImage, kernel: Float[np.ndarray, "h w"] | None = None, white: bool = False
+) -> Noise:
     """The noise of up to four channels that all vary and differ, on the source's scale of 0 to 255."""
     count = source.values.shape[2]
     planes = [source.select(slice(channel, channel + 1)) for channel in range(count)]
@@ -58,7 +60,7 @@ def _with_curves(shape: Noise, curves: list[Curve], gains: Float[np.ndarray, " C
     return dataclasses.replace(shape, curves=tuple(map(Curve.scaled, curves, gains * shape.sigma())))
 
 
-def _in_flat_blocks(source: Source, floors: Floors) -> Noise:
+def _in_flat_blocks(source: ScaledImage, floors: Floors) -> Noise:
     blocks = whole_blocks(source, spectrum.SIDE, _MOST_BLOCKS)
     correlation = unrelated = np.eye(source.values.shape[2])
     if len(blocks) >= _LEAST_BLOCKS:
@@ -77,7 +79,7 @@ def _in_flat_blocks(source: Source, floors: Floors) -> Noise:
     return dataclasses.replace(white_noise(*map(_simplest, floors(True))), coherence=correlation[None, None])
 
 
-def _under_blur(source: Source, kernel: Float[np.ndarray, "h w"], floors: Floors) -> Noise:
+def _under_blur(source: ScaledImage, kernel: Float[np.ndarray, "h w"], floors: Floors) -> Noise:
     """Flat blocks alone would take blurred texture for noise, and miss the kernel's error."""
     windows = blurred.usable_windows(source)
     if not len(windows):
@@ -117,7 +119,7 @@ def _is_developed(noise: Noise) -> bool:
     return bool(high > max(_LEAST_CORRELATION, low + 0.2))
 
 
-def _is_bent(plane: Source, floor: Floor) -> bool:
+def _is_bent(plane: ScaledImage, floor: Floor) -> bool:
     """Whether noise that is no count of photons has been clipped, or has been through a gamma curve."""
     values = plane.windows((1, 1), 20_000)
     values, levels = values[np.isfinite(values)], np.sqrt(floor.variances)

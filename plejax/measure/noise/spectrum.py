@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from plejax.core.bases import dct_matrix
-from plejax.spec.noise import FREQUENCIES, normalised
+from plejax.spec.noise import FREQUENCIES, correlations
 
 SIDE = 16
 _RADIUS = np.hypot(*np.indices((SIDE, SIDE))) / (2 * SIDE)
@@ -79,7 +79,7 @@ def fit_spectrum(coefficients: Float[np.ndarray, "B C side side"]) -> Spectrum:
     planes = [_floor(plane, colour=index > 0) for index, plane in enumerate(rotated)]
     flat = rotated[:, _flat(np.mean([plane.activity for plane in planes], axis=0))]
     cross = np.moveaxis(flat, (0, 1), (2, 3)) @ np.moveaxis(flat, (0, 1), (3, 2)) / flat.shape[1]
-    correlation = normalised(colours @ cross[_RINGS >= 4].mean(axis=0) @ colours.T)
+    correlation = correlations(colours @ cross[_RINGS >= 4].mean(axis=0) @ colours.T)
 
     lines = np.array([plane.lines for plane in planes])
     whites = [np.full_like(plane.power, plane.power[_RINGS >= 4].mean()) for plane in planes]
@@ -98,7 +98,7 @@ def fit_spectrum(coefficients: Float[np.ndarray, "B C side side"]) -> Spectrum:
         return Spectrum(None, correlation)
 
     cross[0, 0] = cross[1, 1]
-    coherence = _resampled(normalised(_blurred(normalised(cross), 1.5)))
+    coherence = _resampled(correlations(_blurred(correlations(cross), 1.5)))
     amplitude = np.exp(_resampled(np.log(np.stack(powers, axis=2))) / 2)
     power = amplitude[..., :, None] * coherence * amplitude[..., None, :]
     period = 2 * (len(FREQUENCIES) - 1)

@@ -83,9 +83,9 @@ def fit_to_mixture(
     kernel: Kernel,
     support: Bool[Array, "k k"],
     rounds: int,
-    moves: bool,
+    update_kernel: bool,
 ) -> tuple[Kernel, Float[Array, ""]]:
-    """Restore the scene in `rounds` rounds. If `moves` is true, also improve the kernel within `support`.
+    """Restore the scene in `rounds` rounds. With `update_kernel`, also improve the kernel within `support`.
 
     Returns the kernel, and minus twice the log-likelihood per known pixel. The likelihood's log-determinant
     is computed as if each Gaussian were an infinite stationary field, which slightly favours kernels that
@@ -104,11 +104,11 @@ def fit_to_mixture(
         jnp.full(sharp.N_GAUSSIANS, 1 / sharp.N_GAUSSIANS, float),
     )
     parts = [jnp.asarray(part, float) for part in split_by_symmetry(selection_matrix(_PATCH, 1, 0), 1)]
-    sigma = jnp.hypot(scene.sigma, _FITTING_MODEL_SIGMA if moves else _SCORING_MODEL_SIGMA)
+    sigma = jnp.hypot(scene.sigma, _FITTING_MODEL_SIGMA if update_kernel else _SCORING_MODEL_SIGMA)
     # ADMM converges fastest if the denoiser assumes about the noise level that deconvolution produces.
     variance, filter_sigma = sigma**2, sigma / jnp.linalg.norm(kernel)
     probe = jnp.where(known, jax.random.rademacher(jax.random.key(0), known.shape, float), 0)
-    observed, ones = jnp.stack([scene.values, probe][: 1 + moves]), jnp.ones(sharp.N_GAUSSIANS)
+    observed, ones = jnp.stack([scene.values, probe][: 1 + update_kernel]), jnp.ones(sharp.N_GAUSSIANS)
 
     def corners(index: Int[ArrayLike, ""]) -> Int[Array, "P 2"]:
         return patch_grid(shape, _PATCH, _STRIDE, grid_offset(jnp.asarray(index), _PATCH, _STRIDE)).reshape(
@@ -138,7 +138,7 @@ def fit_to_mixture(
 
         denoised, fitted, multiplier = lax.fori_loop(0, _ADMM_STEPS, step, (denoised, fitted, multiplier))
 
-        def update_kernel() -> Kernel:
+        def improved_kernel() -> Kernel:
             """One Newton step on the expected misfit, under the posterior of the sharp picture."""
             covariance_term = rfft2(jnp.where(known, variance * fitted[1], 0)).conj() * rfft2(probe)
             descent = central_lags(
@@ -153,8 +153,8 @@ def fit_to_mixture(
             return newton_step(kernel, descent, curvature + curvature.mean(), support)
 
         next_kernel = (
-            lax.cond((index >= _WARMUP_ROUNDS) & (index < rounds - 1), update_kernel, lambda: kernel)
-            if moves
+            lax.cond((index >= _WARMUP_ROUNDS) & (index < rounds - 1), improved_kernel, lambda: kernel)
+            if update_kernel
             else kernel
         )
         weights = sharp.fitted_weights(jnp.bincount(labels, length=sharp.N_GAUSSIANS).astype(float) + 1)
