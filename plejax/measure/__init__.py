@@ -1,1 +1,1 @@
-"""What is estimated from the degraded data itself, in NumPy, so that measuring compiles nothing."""
+"""Estimates that are made from the degraded image itself. Most run in NumPy, so they compile nothing."""

@@ -1,4 +1,4 @@
-"""Which channels are copies or constants, and need no solving."""
+"""Finding the channels that are constant or are copies of others, and so need not be restored."""
 
 from typing import NamedTuple
 
@@ -10,28 +10,31 @@ from plejax.spec.axes import as_picture
 
 
 def distinct_planes(missing: Bool[np.ndarray, "*S C"]) -> Bool[np.ndarray, "*S _"]:
-    """A mask without the copies of itself that broadcasting over channels made."""
+    """A mask with one channel if its channels are a broadcast of one plane, and otherwise the mask itself."""
     return missing[..., :1] if missing.strides[-1] == 0 else missing
 
 
 class Channels(NamedTuple):
-    """What an image's channels are to each other."""
+    """Which of an image's channels are copies, and which are constant."""
 
     originals: list[int]
-    """For each channel, the first that is the same in every pixel: all 0 for gray stored as RGB."""
+    """For each channel, the first channel that is equal to it. They are all 0 for gray stored as RGB."""
     constants: dict[int, np.generic]
-    """The channels that have one value, such as an opaque alpha."""
+    """The value of each constant channel, such as an opaque alpha, by the channel's index."""
 
     @property
     def distinct(self) -> list[int]:
-        """The channels that vary and are no copies."""
+        """The channels that are neither constant nor a copy of an earlier one."""
         return sorted(set(self.originals) - set(self.constants))
 
 
 def compare_channels(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]) -> Channels:
-    """Find copies and constants. A glance at a few rows rules most of them out."""
+    """Find the constant channels and, among up to `MAX_JOINT_CHANNELS` channels, the copies.
+
+    Each test is made on a few rows first, which rules out most candidates without reading the whole image.
+    """
     values, missing = as_picture(values), as_picture(missing)
-    count, looks = values.shape[2], (slice(None, None, max(len(values) // 8, 1)), slice(None))
+    count, row_sets = values.shape[2], (slice(None, None, max(len(values) // 8, 1)), slice(None))
 
     def equal(channel: int, other: np.ndarray, rows: slice) -> bool:
         return bool(((values[rows, :, channel] == other) | missing[rows, :, channel]).all())
@@ -40,7 +43,7 @@ def compare_channels(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray,
         return all(
             np.array_equal(missing[rows, :, first], missing[rows, :, second])
             and equal(first, values[rows, :, second], rows)
-            for rows in looks
+            for rows in row_sets
         )
 
     originals = [
@@ -50,17 +53,18 @@ def compare_channels(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray,
         )
         for channel in range(count)
     ]
-    firsts = {}
+    first_known = {}
     for channel in range(count):
         row = next(row for row in range(len(values)) if not missing[row, :, channel].all())
-        firsts[channel] = values[row, missing[row, :, channel].argmin(), channel]
+        first_known[channel] = values[row, missing[row, :, channel].argmin(), channel]
     return Channels(
-        originals, {c: value for c, value in firsts.items() if all(equal(c, value, rows) for rows in looks)}
+        originals,
+        {c: value for c, value in first_known.items() if all(equal(c, value, rows) for rows in row_sets)},
     )
 
 
 def take(array: np.ndarray, channels: list[int]) -> np.ndarray:
-    """Some channels: a view if they are evenly spaced, as they nearly always are."""
+    """Select channels. The result is a view if they are evenly spaced, as they nearly always are."""
     step = channels[1] - channels[0] if len(channels) > 1 else 1
     evenly = channels == list(range(channels[0], channels[-1] + 1, step))
     return array[..., channels[0] : channels[-1] + 1 : step] if evenly else array[..., channels]

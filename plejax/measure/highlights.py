@@ -1,6 +1,9 @@
-"""Stars, beads and lamps: compact things so bright that a patch prior's small errors would swamp the rest.
+"""Separating highlights, such as stars, beads and lamps, from the rest of an image.
 
-They are taken out as a layer that is never negative and keeps its flux. The solvers restore what is left.
+Highlights are compact and so bright that a patch prior's small relative errors on them would swamp their
+surroundings. They are therefore taken out as a non-negative layer, which is zoomed or deconvolved here in a
+way that keeps its flux. The solvers restore the rest, and the two are added again. Brightness is measured
+against a channel's "spread", which is the interquartile range of its values.
 """
 
 from collections.abc import Iterator
@@ -14,46 +17,50 @@ from plejax.measure.sensor import find_clipped
 from plejax.measure.units import known_samples
 
 Plane = Float[np.ndarray, "H W"]
-Marks = Bool[np.ndarray, "H W"]
+PixelMask = Bool[np.ndarray, "H W"]
 
-# A channel has highlights if something is this many of its spreads (interquartile ranges) above its median.
+# A channel has highlights if its maximum lies more than this many spreads above its median.
 HIGHLIGHT_CONTRAST = 60.0
-# A highlight stands this many spreads above its background.
-_HEIGHT = 4.0
-# When there is only noise to remove, the solvers are left all highlights lower than this.
-_DENOISED_HEIGHT = 300.0
-# The background is what survives a morphological opening that is this many cells wide.
-_CELLS = 5
-# The side of such a cell in pixels.
-_CELL = 8
-# Something is left to the solvers if its brighter half is wider than this many pixels each way.
-_WIDEST = 9
-# A clipped pixel gets a light if the restoration falls short of it by this share of the range.
-_SHORTFALL = 0.04
+# In a channel with highlights, whatever stands more than this many spreads above the local background is one.
+_MIN_HEIGHT = 4.0
+# Replaces `_MIN_HEIGHT` when there is only noise to remove, so that the solvers denoise all lower highlights.
+_MIN_HEIGHT_WHEN_DENOISING = 300.0
+# The width, in cells, of the morphological opening that removes highlights to leave the background.
+_OPENING_CELLS = 5
+# The side in pixels of the cells whose medians the background is estimated from.
+_CELL_SIDE = 8
+# An object is not deconvolved as a highlight if it stays above half its peak over a square of this side.
+_MAX_WIDTH = 9
+# Light is added at a clipped pixel if the blurred restoration falls short of it by more than this share of
+# the channel's range.
+_MIN_SHORTFALL = 0.04
 
 
 class Highlights(NamedTuple):
-    """An image in two parts."""
+    """An image that is split into its highlights and the rest."""
 
     rest: Float[np.ndarray, "h w C"]
+    """The input without its highlights, still to be restored."""
     layer: Float[np.ndarray, "H W C"]
-    """Restored already, on the output's grid."""
+    """The highlights, already restored, on the output's grid."""
     floor: Float[np.ndarray, "h w C"]
-    """Anything in the restored rest that falls below this is ringing."""
+    """A lower bound for the restored `rest`. Anything below it is ringing."""
 
 
 def spreads(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]) -> Float[np.ndarray, " C"]:
-    """Each channel's ordinary variation; 0 if it has no highlights."""
-    found = []
+    """The spread (interquartile range) of each channel that has highlights, and 0 for the other channels."""
+    result = []
     for channel, known in enumerate(known_samples(values, missing, 256)):
         low, middle, high = np.quantile(known, (0.25, 0.5, 0.75))
-        plane, gaps = values[..., channel], missing[..., channel]
-        peak = float(np.max(plane, where=~gaps, initial=plane.dtype.type(known[0]))) - middle
-        # Whole numbers vary by one at least. A drawing on a flat ground has no spread, and is no highlight.
+        plane, plane_missing = values[..., channel], missing[..., channel]
+        peak = float(np.max(plane, where=~plane_missing, initial=plane.dtype.type(known[0]))) - middle
+        # Integer values are given a spread of at least 1.
         spread = max(high - low, 1.0 * np.array_equal(known, np.rint(known)), peak * 1e-6)
+        # A drawing on a flat background has an interquartile range of 0 too, so that case needs more
+        # contrast.
         bright = peak > HIGHLIGHT_CONTRAST * spread and (high > low or peak > 1000 * spread)
-        found.append(spread if bright and known.size >= 16 * 16 else 0.0)
-    return np.array(found)
+        result.append(spread if bright and known.size >= 16 * 16 else 0.0)
+    return np.array(result)
 
 
 def separate(
@@ -64,47 +71,61 @@ def separate(
     kernel: Float[np.ndarray, "_ _"] | None,
     only_noise: bool,
 ) -> Highlights:
-    """Take the highlights out and undo their share of the damage."""
+    """Split the image into highlights and the rest, and zoom or deconvolve the highlights.
+
+    Args:
+        values: The picture.
+        missing: True for its unknown values.
+        spread: The result of `spreads`. Channels for which it is 0 are left whole.
+        factor: The zoom factor along both axes.
+        kernel: The blur to undo, on the output's grid, if any.
+        only_noise: Whether noise is the only damage.
+    """
     from scipy import ndimage
 
-    from plejax.measure.sources import SampledConvolution, blocks, deconvolve, scaled
+    from plejax.measure.sources import SampledConvolution, blocks_near, deconvolve, scaled_box
 
-    heights = spread * (_DENOISED_HEIGHT if only_noise else _HEIGHT)
+    heights = spread * (_MIN_HEIGHT_WHEN_DENOISING if only_noise else _MIN_HEIGHT)
     rest, floor = values.astype(np.float64), np.full(values.shape, -np.inf, np.float32)
     layer = np.zeros((factor * len(values), factor * values.shape[1], values.shape[2]))
     for channel in np.flatnonzero(spread):
         plane, known, height = rest[..., channel], ~missing[..., channel], heights[channel]
-        whole = _filled(plane, known, height)
-        background = _background(whole)
-        lowest = np.minimum(ndimage.minimum_filter(whole, 5), background)
+        filled = _filled(plane, known, height)
+        background = _background(filled)
+        lowest = np.minimum(ndimage.minimum_filter(filled, 5), background)
         floor[..., channel] = lowest - spread[channel]
-        excess = whole - background
+        excess = filled - background
         if kernel is None:
-            # A smooth split, so that both parts interpolate well.
+            # The split is a smooth function of the brightness, so that both parts interpolate well.
             above = np.maximum(excess - height, 0)
             bright = above - height * np.tanh(above / height)
             plane -= bright
-            layer[..., channel] = _enlarged(bright, factor)
+            layer[..., channel] = _zoom_highlights(bright, factor)
             continue
-        at_least = find_clipped(values[..., channel, None], ~known[..., None])[..., 0]
-        support = _compact(excess, height)
-        for box, core in blocks(support, factor, kernel):
-            blur, large = (
-                SampledConvolution(kernel, whole[box].shape, factor),
+        clipped = find_clipped(values[..., channel, None], ~known[..., None])[..., 0]
+        support = _compact_objects(excess, height)
+        for box, core in blocks_near(support, factor, kernel):
+            blur, output_support = (
+                SampledConvolution(kernel, filled[box].shape, factor),
                 support[box].repeat(factor, 0).repeat(factor, 1),
             )
-            sources, under = deconvolve(
-                whole[box], known[box], at_least[box], background[box], large, blur, height, True
+            sources, fitted_background = deconvolve(
+                filled[box], known[box], clipped[box], background[box], output_support, blur, height, True
             )
-            # What is left under a highlight is mostly its own noise and the kernel's error, which would ring.
+            # The residual under a highlight is mostly the highlight's own noise and the kernel's error. It
+            # would ring when deblurred, so it is attenuated where the highlight is bright.
             light = np.maximum(blur(sources), 0)
-            plane[box][core] = (under + (whole[box] - light - under) / (1 + light / height))[core]
-            layer[..., channel][scaled(box, factor)][scaled(core, factor)] = sources[scaled(core, factor)]
+            plane[box][core] = (
+                fitted_background + (filled[box] - light - fitted_background) / (1 + light / height)
+            )[core]
+            layer[..., channel][scaled_box(box, factor)][scaled_box(core, factor)] = sources[
+                scaled_box(core, factor)
+            ]
     return Highlights(rest, layer, floor)
 
 
-def _filled(plane: Plane, known: Marks, height: float) -> Plane:
-    """Filled on a logarithmic scale, on which a star is nearly a parabola."""
+def _filled(plane: Plane, known: PixelMask, height: float) -> Plane:
+    """Fill missing pixels smoothly on a logarithmic (asinh) scale, on which a star is nearly a parabola."""
     if known.all():
         return plane.copy()
     level = np.median(plane[known])
@@ -114,59 +135,72 @@ def _filled(plane: Plane, known: Marks, height: float) -> Plane:
 
 
 def _background(plane: Plane) -> Plane:
+    """The plane without its highlights: the medians of cells, opened morphologically and interpolated."""
     from scipy import ndimage
 
-    padded = np.pad(plane, [(0, -side % _CELL) for side in plane.shape], "symmetric")
-    cells = np.median(padded.reshape(len(padded) // _CELL, _CELL, -1, _CELL), axis=(1, 3))
-    opened = ndimage.grey_opening(cells, _CELLS, mode="nearest")
-    return enlarge(opened[..., None], _CELL, *map(np.arange, plane.shape))[..., 0]
+    padded = np.pad(plane, [(0, -side % _CELL_SIDE) for side in plane.shape], "symmetric")
+    cells = np.median(padded.reshape(len(padded) // _CELL_SIDE, _CELL_SIDE, -1, _CELL_SIDE), axis=(1, 3))
+    opened = ndimage.grey_opening(cells, _OPENING_CELLS, mode="nearest")
+    return enlarge(opened[..., None], _CELL_SIDE, *map(np.arange, plane.shape))[..., 0]
 
 
-def _enlarged(bright: Plane, factor: int) -> Plane:
-    """Through the samples, and with each object's flux. A spline of the root is never negative."""
+def _zoom_highlights(bright: Plane, factor: int) -> Plane:
+    """Zoom the layer of highlights, keeping both its samples and each object's flux per unit area.
+
+    The square root is interpolated by a cubic spline and then squared, so the result is never negative.
+    """
     from scipy import ndimage
 
     if factor == 1:
         return bright
     labels = ndimage.label(ndimage.maximum_filter(bright > 0, 5))[0]
-    large = labels.repeat(factor, 0).repeat(factor, 1)
-    between = np.maximum(cubic_zoom(np.sqrt(bright)[..., None], factor)[..., 0], 0) ** 2 * (large > 0)
+    output_labels = labels.repeat(factor, 0).repeat(factor, 1)
+    between = np.maximum(cubic_zoom(np.sqrt(bright)[..., None], factor)[..., 0], 0) ** 2 * (output_labels > 0)
     between[::factor, ::factor] = 0
-    wanted, found = np.bincount(labels.ravel(), bright.ravel()), np.bincount(large.ravel(), between.ravel())
-    between *= ((factor**2 - 1) * wanted / np.maximum(found, 1e-300))[large]
+    input_flux, interpolated_flux = (
+        np.bincount(labels.ravel(), bright.ravel()),
+        np.bincount(output_labels.ravel(), between.ravel()),
+    )
+    between *= ((factor**2 - 1) * input_flux / np.maximum(interpolated_flux, 1e-300))[output_labels]
     between[::factor, ::factor] = bright
     return between
 
 
-def _compact(excess: Plane, height: float) -> Marks:
-    """Where the bright things are that are not wide."""
+def _compact_objects(excess: Plane, height: float) -> PixelMask:
+    """The mask of the objects that stand more than `height` above the background and are not too wide."""
     from scipy import ndimage
 
     labels, count = ndimage.label(ndimage.maximum_filter(excess > height, 3))
     peaks, plateaus = (
         ndimage.maximum(image, labels, np.arange(count + 1))
-        for image in (excess, ndimage.minimum_filter(excess, _WIDEST))
+        for image in (excess, ndimage.minimum_filter(excess, _MAX_WIDTH))
     )
     return (labels > 0) & (plateaus < peaks / 2)[labels]
 
 
-def spill(plane: Plane, top: float, clipped: Marks) -> None:
-    """Pour what lies above `top` into the nearest pixels with room, unless it was `clipped` to begin with."""
+def spill(plane: Plane, ceiling: float, clipped: PixelMask) -> None:
+    """Cap `plane` at `ceiling` in place, and move the excess to the nearest pixels that are below it.
+
+    This keeps the flux of a star that no longer fits the dtype. Objects that touch a pixel that was already
+    `clipped` in the input are left as they are.
+    """
     from scipy import ndimage
 
-    labels = ndimage.label(plane > top)[0]
+    labels = ndimage.label(plane > ceiling)[0]
     for label, box in enumerate(ndimage.find_objects(labels), 1):
-        own = labels[box] == label
-        if clipped[box][own].any():
+        inside = labels[box] == label
+        if clipped[box][inside].any():
             continue
-        excess = (plane[box][own] - top).sum()
-        plane[box][own] = top
-        reach = int((excess / top) ** (1 / plane.ndim)) + 2
+        excess = (plane[box][inside] - ceiling).sum()
+        plane[box][inside] = ceiling
+        reach = int((excess / ceiling) ** (1 / plane.ndim)) + 2
         around = tuple(slice(max(side.start - reach, 0), side.stop + reach) for side in box)
-        room = np.maximum(top - plane[around], 0)
+        headroom = np.maximum(ceiling - plane[around], 0)
         rings = np.unique(ndimage.distance_transform_edt(labels[around] != label), return_inverse=True)[1]
-        rooms = np.bincount(rings.ravel(), room.ravel()) + 1e-9
-        plane[around] += room * np.clip((excess - rooms.cumsum()) / rooms + 1, 0, 1)[rings]
+        ring_headroom = np.bincount(rings.ravel(), headroom.ravel()) + 1e-9
+        plane[around] += (
+            headroom * np.clip((excess - ring_headroom.cumsum()) / ring_headroom + 1, 0, 1)[rings]
+        )
 
 
 def clipped_lights(
@@ -176,25 +210,38 @@ def clipped_lights(
     restored: Real[np.ndarray, "H W C"],
     kernel: Float[np.ndarray, "_ _"],
 ) -> Iterator[tuple[tuple[Any, ...], Float[np.ndarray, "_ _"]]]:
-    """Where to add how much to an image restored without its clipped pixels, for it to clip them too."""
-    from plejax.measure.sources import SampledConvolution, blocks, deconvolve, scaled
+    """Find the light that a restoration lacks because it was made without the clipped pixels.
+
+    Blurring `restored` should give at least the clipping level at every clipped pixel. Where it falls short,
+    non-negative sources are fitted to the difference.
+
+    Returns:
+        For each block that needs light, its index in `restored` and the values to add there.
+    """
+    from plejax.measure.sources import SampledConvolution, blocks_near, deconvolve, scaled_box
 
     factor = len(restored) // len(values)
     for channel, known in enumerate(known_samples(values, missing, 64)):
-        height = _SHORTFALL * (
+        height = _MIN_SHORTFALL * (
             float(values[..., channel][clipped[..., channel]].max(initial=known.max())) - known.min()
         )
-        for box, core in blocks(clipped[..., channel], factor, kernel):
-            plane, seen, at_least = (array[..., channel][box] for array in (values, ~missing, clipped))
+        for box, core in blocks_near(clipped[..., channel], factor, kernel):
+            plane, block_known, block_clipped = (
+                array[..., channel][box] for array in (values, ~missing, clipped)
+            )
             blur, estimate = (
                 SampledConvolution(kernel, plane.shape, factor),
-                restored[..., channel][scaled(box, factor)],
+                restored[..., channel][scaled_box(box, factor)],
             )
             background = blur(estimate.astype(float)) / np.maximum(blur(np.ones(estimate.shape)), 1e-6)
-            plane = np.where(seen, plane, background)
-            short = at_least & (plane - background > height)
-            support = (blur.adjoint(at_least * 1.0) > 0.5) & (blur.adjoint(short * 1.0) > 0.25)
+            plane = np.where(block_known, plane, background)
+            too_dark = block_clipped & (plane - background > height)
+            support = (blur.adjoint(block_clipped * 1.0) > 0.5) & (blur.adjoint(too_dark * 1.0) > 0.25)
             if height and support.any():
-                lights = deconvolve(plane, seen, at_least, background, support, blur, height, False)[0]
-                corner = (slice(b.start + c.start, b.start + c.stop) for b, c in zip(box, core, strict=True))
-                yield (*scaled(tuple(corner), factor), channel), lights[scaled(core, factor)]
+                lights = deconvolve(
+                    plane, block_known, block_clipped, background, support, blur, height, False
+                )[0]
+                core_box = (
+                    slice(b.start + c.start, b.start + c.stop) for b, c in zip(box, core, strict=True)
+                )
+                yield (*scaled_box(tuple(core_box), factor), channel), lights[scaled_box(core, factor)]

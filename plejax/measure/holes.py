@@ -1,4 +1,4 @@
-"""Large holes, whose insides get a smooth fill and nothing else."""
+"""Finding large holes, whose interiors are beyond the reach of patches and get only a smooth fill."""
 
 from typing import NamedTuple
 
@@ -10,22 +10,27 @@ from plejax.measure.channels import distinct_planes
 from plejax.measure.units import Units
 from plejax.spec.axes import samples, spatial
 
-# Holes are surveyed on cells of this side. A cell with no known pixel within two cells is deep.
-_CELL = 4
-# Slopes between cell means hold less noise than those between pixels, and can be followed further.
+# The side in pixels of the cells on which holes are found and filled.
+_CELL_SIDE = 4
+# The tension of the spline that fills holes. It is lower than `smooth_fill`'s default because gradients
+# between the means of cells are less noisy than those between pixels, and can be extrapolated further.
 _HOLE_TENSION = 0.004
 
 
 class Holes(NamedTuple):
-    """The insides of large holes, filled once for the whole image so that every tile agrees on them."""
+    """The interiors of large holes, filled once for the whole image so that all tiles agree on them."""
 
     deep: Bool[np.ndarray, "*s C"]
+    """For each cell, whether there is no known pixel within two cells of it."""
     fill: Float[np.ndarray, "*s C"]
+    """The smooth fill of each cell, on the solvers' scale."""
 
     def read(self, box: tuple[slice, ...]) -> tuple[Bool[np.ndarray, "*S C"], Float[np.ndarray, "*S C"]]:
-        """Which of these pixels are deep, and their fill."""
+        """Which pixels of this box lie in deep cells, and the fill interpolated at all its pixels."""
         pixels = [np.arange(side.start, side.stop) for side in box]
-        return self.deep[np.ix_(*(index // _CELL for index in pixels))], enlarge(self.fill, _CELL, *pixels)
+        return self.deep[np.ix_(*(index // _CELL_SIDE for index in pixels))], enlarge(
+            self.fill, _CELL_SIDE, *pixels
+        )
 
 
 def fill_holes(
@@ -35,8 +40,9 @@ def fill_holes(
     planes = distinct_planes(missing)
     if not planes.any():
         return None
-    counts = cell_sums((~planes).view(np.uint8), _CELL)
-    if counts[samples((3,) * (counts.ndim - 1))].all():  # A deep cell has empty ones for two cells each way.
+    counts = cell_sums((~planes).view(np.uint8), _CELL_SIDE)
+    # A deep cell is the centre of five empty cells along each axis, so testing every third cell finds it.
+    if counts[samples((3,) * (counts.ndim - 1))].all():
         return None
     from scipy import ndimage  # It is slow to import, and most masks have no hole.
 
@@ -47,14 +53,15 @@ def fill_holes(
     # Each hole is solved in its own box, with the ring of known cells around it.
     regions, _ = ndimage.label(ndimage.maximum_filter(deep.any(axis=-1), 13))
     for label, box in enumerate(ndimage.find_objects(regions), start=1):
-        others = [slice(_CELL * side.start, _CELL * side.stop) for side in box[1:]]
+        others = [slice(_CELL_SIDE * side.start, _CELL_SIDE * side.stop) for side in box[1:]]
         sums = []
-        for row in range(box[0].start, box[0].stop):  # A strip at a time: the box can be the whole image.
-            strip = slice(_CELL * row, _CELL * (row + 1)), *others
-            sums.append(cell_sums(units.to_solver(values[strip], ~missing[strip]), _CELL))
+        # The pixels are converted one row of cells at a time, because the box can be the whole image.
+        for row in range(box[0].start, box[0].stop):
+            strip = slice(_CELL_SIDE * row, _CELL_SIDE * (row + 1)), *others
+            sums.append(cell_sums(units.to_solver(values[strip], ~missing[strip]), _CELL_SIDE))
         means = np.concatenate(sums) / np.maximum(counts[box], 1)
         solved = smooth_fill(
-            means, np.broadcast_to(counts[box] > 0, means.shape), 32, _HOLE_TENSION * _CELL**2
+            means, np.broadcast_to(counts[box] > 0, means.shape), 32, _HOLE_TENSION * _CELL_SIDE**2
         )
         np.copyto(fill[box], solved, where=(regions[box] == label)[..., None])
     return Holes(np.broadcast_to(deep, fill.shape), fill)

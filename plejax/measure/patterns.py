@@ -1,4 +1,4 @@
-"""Finding periodic masks, which go to the exact solver because splitting turns them into aliasing."""
+"""Detecting periodic masks. They need the exact solver, because splitting would turn them into aliasing."""
 
 import itertools
 import math
@@ -8,30 +8,44 @@ from jaxtyping import Bool
 
 from plejax.measure.channels import distinct_planes
 
-_LONGEST_PERIOD = 8
-# The side of the windows that are looked at first, by the number of axes.
-_WINDOWS = {2: 48, 3: 24}
-# A volume's patch must span a cell, and holds about this many voxels.
-_LARGEST_CELL = 64
+# The longest period that is tried along each axis, in pixels.
+_MAX_PERIOD = 8
+# The side of the windows on which a period is tested before the whole mask is, for 2 and for 3 axes.
+_WINDOW_SIDES = {2: 48, 3: 24}
+# The most pixels in one period. A volume's patch must span a period, and holds about this many voxels.
+_MAX_CELL_SIZE = 64
 
 
 def find_pattern(missing: Bool[np.ndarray, "*S C"]) -> Bool[np.ndarray, "*s C"] | None:
-    """The smallest cell that repeats over the known pixels, allowing for some other damage on top."""
+    """The smallest period of the mask, as a cell that is True for known values; None if it has none.
+
+    Some further pixels may be missing on top of the pattern.
+    """
     planes, axes = distinct_planes(missing), missing.ndim - 1
-    periods = sorted(itertools.product(range(1, _LONGEST_PERIOD + 1), repeat=axes), key=math.prod)[1:]
-    # Three small windows rule out nearly every period for the price of none of the image.
+    periods = sorted(itertools.product(range(1, _MAX_PERIOD + 1), repeat=axes), key=math.prod)[1:]
+    # Small windows at three places on the diagonal rule out nearly every period without reading the whole
+    # mask.
     for quarter in (2, 1, 3):
-        starts = (max(side * quarter // 4 - _WINDOWS[axes] // 2, 0) for side in planes.shape[:-1])
-        window = planes[tuple(slice(start, start + _WINDOWS[axes]) for start in starts)]
+        starts = (max(side * quarter // 4 - _WINDOW_SIDES[axes] // 2, 0) for side in planes.shape[:-1])
+        window = planes[tuple(slice(start, start + _WINDOW_SIDES[axes]) for start in starts)]
         if window.all() or not window.any():
             continue
-        for period in itertools.takewhile(lambda period: math.prod(period) <= _LARGEST_CELL, periods):
-            if _cell(window, period) is not None and (cell := _cell(planes, period)) is not None:
+        for period in itertools.takewhile(lambda period: math.prod(period) <= _MAX_CELL_SIZE, periods):
+            if (
+                _cell_of_period(window, period) is not None
+                and (cell := _cell_of_period(planes, period)) is not None
+            ):
                 return np.broadcast_to(cell, (*period, missing.shape[-1]))
     return None
 
 
-def _cell(missing: Bool[np.ndarray, "*S C"], period: tuple[int, ...]) -> Bool[np.ndarray, "*s C"] | None:
+def _cell_of_period(
+    missing: Bool[np.ndarray, "*S C"], period: tuple[int, ...]
+) -> Bool[np.ndarray, "*s C"] | None:
+    """The known positions of one period, or None if the mask does not repeat with this `period`.
+
+    Each position must be missing either in under 20 % of the periods or in over 95 % of them.
+    """
     counts = np.floor_divide(missing.shape[:-1], period)
     if counts.prod() < 16 or counts.min() < 2:
         return None
@@ -39,5 +53,5 @@ def _cell(missing: Bool[np.ndarray, "*S C"], period: tuple[int, ...]) -> Bool[np
     for axis in range(len(period)):
         cells = cells.sum(axis=axis)
     known, unknown = cells < 0.2 * counts.prod(), cells > 0.95 * counts.prod()
-    everywhere = known.reshape(-1, known.shape[-1]).any(axis=0).all()
-    return known if (known | unknown).all() and unknown.any() and everywhere else None
+    every_channel_known = known.reshape(-1, known.shape[-1]).any(axis=0).all()
+    return known if (known | unknown).all() and unknown.any() and every_channel_known else None

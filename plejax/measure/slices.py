@@ -1,19 +1,19 @@
-"""Whether a volume's slices show the same things."""
+"""Deciding whether a volume's slices resemble each other enough to be restored together."""
 
 import numpy as np
 from jaxtyping import Bool, Real
 
 from plejax.core.fill import cell_sums
 
-# A volume that is shorter than this along an axis is a stack along that axis.
-_THIN = 16
-# Slices are compared by the means of cells of this side, which leaves little noise.
-_CELL = 4
+# If a volume's second or third axis is shorter than this, it is taken to be a stack along its shortest axis.
+_MIN_SLICE_SIDE = 16
+# Slices are compared by their means over cells of this side, which averages out most of the noise.
+_CELL_SIDE = 4
 
 
 def stacking_axis(shape: tuple[int, ...]) -> int:
     """The axis along which a volume with channels last is cut into slices."""
-    return int(np.argmin(shape[:-1])) if min(shape[1:-1]) < _THIN else 0
+    return int(np.argmin(shape[:-1])) if min(shape[1:-1]) < _MIN_SLICE_SIDE else 0
 
 
 def are_related(values: Real[np.ndarray, "D H W C"], missing: Bool[np.ndarray, "D H W C"]) -> bool:
@@ -24,13 +24,13 @@ def are_related(values: Real[np.ndarray, "D H W C"], missing: Bool[np.ndarray, "
     if len(values) == 1:
         return False
     middle = tuple(
-        slice(max((side - most) // 2, 0), (side + most) // 2)
-        for side, most in zip(values.shape, (16, 256, 256), strict=False)
+        slice(max((side - max_side) // 2, 0), (side + max_side) // 2)
+        for side, max_side in zip(values.shape, (16, 256, 256), strict=False)
     )
     known = ~missing[middle]
-    # With slices as channels, cells stay within them.
+    # The slices are moved to the channel axis, so that no cell spans two of them.
     sums, counts = (
-        cell_sums(np.moveaxis(part.sum(axis=-1, dtype=float), 0, -1), _CELL)
+        cell_sums(np.moveaxis(part.sum(axis=-1, dtype=float), 0, -1), _CELL_SIDE)
         for part in (np.where(known, values[middle], 0), known)
     )
     means = np.ma.masked_array(sums / np.maximum(counts, 1), counts == 0)

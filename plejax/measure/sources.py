@@ -1,4 +1,4 @@
-"""Deconvolving sources that are never negative, on a small support and over a known background."""
+"""Deconvolving bright, non-negative sources that lie on a small support over a smooth background."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -10,46 +10,55 @@ from scipy import fft, ndimage
 from plejax.spec.kernels import kernel_radius
 
 Plane = Float[np.ndarray, "H W"]
-Marks = Bool[np.ndarray, "H W"]
+PixelMask = Bool[np.ndarray, "H W"]
 Kernel = Float[np.ndarray, "_ _"]
 
-# The steps after which an object may stop.
-_STOPS = (4, 6, 9, 13, 19, 28, 40, 60, 90, 135, 200, 280, 400)
-# It stops once its misfit is within this much of its last, in units of that over the root of its area.
-_SLACK = 2.0
-# From this step on the background is fixed, and faint sources are dropped.
-_SETTLED = 19
-# A source is faint under this share of the least height. It would be noise, sharpened to a point.
-_FAINTEST = 0.4
-# The share of their difference that neighbours of like brightness exchange in the first step.
-_DIFFUSION = 0.02
-# By this step the exchange has faded to nothing.
-_FADED = 150
-# The side of the blocks that are deconvolved one at a time.
-_BLOCK = 192
-# The width in pixels over which the background is smoothed.
+# The iterations at which the estimate is saved. Each object ends up with one of these saved estimates.
+_CHECKPOINTS = (4, 6, 9, 13, 19, 28, 40, 60, 90, 135, 200, 280, 400)
+# An object takes the first saved estimate whose misfit exceeds the final one by a share of at most this over
+# the square root of the object's area.
+_MISFIT_TOLERANCE = 2.0
+# From this iteration on, the background is fixed and faint sources are dropped.
+_PRUNING_START = 19
+# A source is dropped if its blurred peak is under this share of the threshold for highlights. It would only
+# be noise that has been sharpened to a point.
+_MIN_RELATIVE_HEIGHT = 0.4
+# The share of their difference that neighbours of similar brightness exchange in an iteration, at the start.
+_DIFFUSION_RATE = 0.02
+# The iteration by which the diffusion between neighbours has faded to zero.
+_DIFFUSION_END = 150
+# The side, in input pixels, of the blocks that are deconvolved one at a time.
+_BLOCK_SIDE = 192
+# The standard deviation in pixels of the Gaussian that smooths the background when it is refitted.
 _BACKGROUND_WIDTH = 8
 
 
-def blocks(
-    marks: Marks, factor: int, kernel: Kernel
+def blocks_near(
+    mask: PixelMask, factor: int, kernel: Kernel
 ) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...]]]:
-    """Each block that has some of the marks near it: its box in the image, and its core in that box."""
+    """Cut the image into overlapping blocks, and yield those that contain a pixel of `mask`.
+
+    Each is a pair: the block's box in the image, including a halo, and its core within that box.
+    """
     halo = 2 * kernel_radius(kernel) // factor + 2 * _BACKGROUND_WIDTH
-    for corner in np.ndindex(*(-(-side // _BLOCK) for side in marks.shape)):
-        starts = [_BLOCK * index for index in corner]
-        box = tuple(slice(max(start - halo, 0), start + _BLOCK + halo) for start in starts)
-        if marks[box].any():
-            yield box, tuple(slice(min(start, halo), min(start, halo) + _BLOCK) for start in starts)
+    for corner in np.ndindex(*(-(-side // _BLOCK_SIDE) for side in mask.shape)):
+        starts = [_BLOCK_SIDE * index for index in corner]
+        box = tuple(slice(max(start - halo, 0), start + _BLOCK_SIDE + halo) for start in starts)
+        if mask[box].any():
+            yield box, tuple(slice(min(start, halo), min(start, halo) + _BLOCK_SIDE) for start in starts)
 
 
-def scaled(box: tuple[slice, ...], factor: int) -> tuple[slice, ...]:
-    """The box on the output's grid."""
+def scaled_box(box: tuple[slice, ...], factor: int) -> tuple[slice, ...]:
+    """The same box on a grid that is `factor` times as fine."""
     return tuple(slice(factor * side.start, factor * side.stop) for side in box)
 
 
 class SampledConvolution:
-    """From a block of the output to the samples that it lights, and back."""
+    """The operator that blurs a block on the output's grid and then keeps every `factor`-th pixel.
+
+    The kernel's negative weights are dropped, and the block is padded with zeros. `shape` is that of the
+    samples, and `peak` is the kernel's largest weight.
+    """
 
     def __init__(self, kernel: Kernel, shape: tuple[int, ...], factor: int) -> None:
         self.factor, self._shape = factor, [factor * side for side in shape]
@@ -64,7 +73,7 @@ class SampledConvolution:
         return self._filtered(image, self._response)[:: self.factor, :: self.factor]
 
     def adjoint(self, plane: Plane) -> Float[np.ndarray, "_ _"]:
-        """Scaled so that a constant stays as it is."""
+        """The adjoint times `factor` squared, so that a constant keeps its level on average."""
         image = np.zeros(self._shape)
         image[:: self.factor, :: self.factor] = self.factor**2 * plane
         return self._filtered(image, self._response.conj())
@@ -76,65 +85,87 @@ class SampledConvolution:
 
 def deconvolve(
     plane: Plane,
-    known: Marks,
-    at_least: Marks,
+    known: PixelMask,
+    clipped: PixelMask,
     background: Plane,
     support: Bool[np.ndarray, "_ _"],
     blur: SampledConvolution,
     height: float,
     free_background: bool,
 ) -> tuple[Float[np.ndarray, "_ _"], Plane]:
-    """The sources on the output's grid, and the background under them. `height` is the least that matters.
+    """Fit non-negative sources so that `plane` is about `blur(sources) + background`.
 
-    These are Richardson-Lucy steps, extrapolated as by Biggs and Andrews (1997). Each object keeps the
-    earliest estimate that explains it, so a bead stays smooth and a star goes on to a point. Of the
-    `at_least` pixels, only a shortfall counts.
+    The iteration is Richardson-Lucy's, accelerated by extrapolation as in Biggs and Andrews (1997). Each
+    connected object keeps the earliest estimate that explains its data, so a bead stays smooth while a star
+    is sharpened to a point.
+
+    Args:
+        plane: One channel of a block of the input.
+        known: Which of its pixels are data.
+        clipped: The pixels whose value is only a lower bound, so that exceeding it costs nothing.
+        background: The initial background.
+        support: Where sources may lie, on the output's grid.
+        blur: The operator from the output's grid to the input's.
+        height: The smallest brightness above the background that matters.
+        free_background: Whether to refit the background in the first iterations. Without it, the iteration
+            also stops sooner.
+
+    Returns:
+        The sources on the output's grid, and the background.
     """
-    factor, where = blur.factor, np.flatnonzero(support)
+    factor, indices = blur.factor, np.flatnonzero(support)
     objects, count = ndimage.label(ndimage.maximum_filter(support, 3 * factor))
-    labels, owners = objects[::factor, ::factor].ravel(), objects.flat[where]
-    weight, pairs = np.maximum(blur.adjoint(known * 1.0).flat[where], 1e-3), _neighbours(support)
+    labels, owners = objects[::factor, ::factor].ravel(), objects.flat[indices]
+    sensitivity, pairs = np.maximum(blur.adjoint(known * 1.0).flat[indices], 1e-3), _neighbour_pairs(support)
 
-    def spread(sources: Float[np.ndarray, " S"]) -> Float[np.ndarray, "_ _"]:
-        return np.bincount(where, sources, support.size).reshape(support.shape)
+    def as_image(sources: Float[np.ndarray, " S"]) -> Float[np.ndarray, "_ _"]:
+        return np.bincount(indices, sources, support.size).reshape(support.shape)
 
-    # Under the light, a pedestal gives the photon statistics that the steps assume.
-    pedestal, least = 3 * height, 1e-6 * height
-    sources = np.maximum(blur.adjoint(known * (plane - background)).flat[where] / weight, height / 4)
-    previous, last_move, pace, alive, kept = sources, 0 * sources, 0.0, np.ones(len(where), bool), []
-    for step in range(1, _STOPS[-1 if free_background else -6] + 1):
-        guess = sources * (sources / previous) ** pace
-        ratio = np.maximum(plane - background + pedestal, 0) / (blur(spread(guess)) + pedestal)
-        ratio = np.where(at_least, np.maximum(ratio, 1), ratio)
+    # Richardson-Lucy assumes Poisson statistics, so a constant pedestal takes the subtracted background's
+    # place.
+    pedestal, min_value = 3 * height, 1e-6 * height
+    sources = np.maximum(blur.adjoint(known * (plane - background)).flat[indices] / sensitivity, height / 4)
+    previous, last_move, momentum, alive, saved = sources, 0 * sources, 0.0, np.ones(len(indices), bool), []
+    for step in range(1, _CHECKPOINTS[-1 if free_background else -6] + 1):
+        guess = sources * (sources / previous) ** momentum
+        ratio = np.maximum(plane - background + pedestal, 0) / (blur(as_image(guess)) + pedestal)
+        ratio = np.where(clipped, np.maximum(ratio, 1), ratio)
         updated = _diffused(
-            np.maximum(guess * blur.adjoint(known * ratio).flat[where] / weight, least), pairs, step
+            np.maximum(guess * blur.adjoint(known * ratio).flat[indices] / sensitivity, min_value),
+            pairs,
+            step,
         )
-        previous, sources = sources, np.where(alive, updated, least)
+        previous, sources = sources, np.where(alive, updated, min_value)
         move = sources - guess
-        pace, last_move = float(np.clip(move @ last_move / max(last_move @ last_move, 1e-300), 0, 1)), move
-        if step not in _STOPS:
+        momentum, last_move = (
+            float(np.clip(move @ last_move / max(last_move @ last_move, 1e-300), 0, 1)),
+            move,
+        )
+        if step not in _CHECKPOINTS:
             continue
-        light = np.maximum(blur(image := spread(sources)), 0)
-        if step >= _SETTLED:
+        light = np.maximum(blur(image := as_image(sources)), 0)
+        if step >= _PRUNING_START:
             nearby = ndimage.uniform_filter(image, 2 * factor + 1) * (2 * factor + 1) ** 2
-            alive &= blur.peak * nearby.flat[where] > _FAINTEST * height
+            alive &= blur.peak * nearby.flat[indices] > _MIN_RELATIVE_HEIGHT * height
         elif free_background:
-            trust = known / (1 + light / height) ** 2
-            total, share = (
-                ndimage.gaussian_filter(part, _BACKGROUND_WIDTH) for part in (trust * (plane - light), trust)
+            background_weights = known / (1 + light / height) ** 2
+            total, total_weight = (
+                ndimage.gaussian_filter(part, _BACKGROUND_WIDTH)
+                for part in (background_weights * (plane - light), background_weights)
             )
-            background = np.where(share > 1e-9, total / np.maximum(share, 1e-9), background)
+            background = np.where(total_weight > 1e-9, total / np.maximum(total_weight, 1e-9), background)
         error = (plane - background - light) * known
-        misfit = np.where(at_least, np.maximum(error, 0), error) ** 2 / (light + pedestal)
-        kept.append((sources, np.bincount(labels, misfit.ravel(), count + 1)))
+        misfit = np.where(clipped, np.maximum(error, 0), error) ** 2 / (light + pedestal)
+        saved.append((sources, np.bincount(labels, misfit.ravel(), count + 1)))
 
-    estimates, misfits = map(np.array, zip(*kept, strict=True))
+    estimates, misfits = map(np.array, zip(*saved, strict=True))
     areas = np.bincount(labels, known.ravel(), count + 1)
-    enough = misfits <= misfits[-1] * (1 + _SLACK / np.sqrt(np.maximum(areas, 1)))
-    return spread(np.take_along_axis(estimates, enough.argmax(axis=0)[owners][None], 0)[0]), background
+    enough = misfits <= misfits[-1] * (1 + _MISFIT_TOLERANCE / np.sqrt(np.maximum(areas, 1)))
+    return as_image(np.take_along_axis(estimates, enough.argmax(axis=0)[owners][None], 0)[0]), background
 
 
-def _neighbours(support: Bool[np.ndarray, "_ _"]) -> Any:
+def _neighbour_pairs(support: Bool[np.ndarray, "_ _"]) -> Any:
+    """The pairs of adjacent pixels within `support`, as a (2, N) array of indices into its True pixels."""
     index = np.where(support, np.cumsum(support).reshape(support.shape) - 1, -1)
     pairs = np.concatenate(
         [np.stack([side[:-1].ravel(), side[1:].ravel()]) for side in (index, index.T)], axis=1
@@ -143,11 +174,15 @@ def _neighbours(support: Bool[np.ndarray, "_ _"]) -> Any:
 
 
 def _diffused(sources: Float[np.ndarray, " S"], pairs: Any, step: int) -> Float[np.ndarray, " S"]:
-    """Smooth the inside of an object, and neither its edge nor a point."""
+    """One step of nonlinear diffusion between the neighbours in `pairs`.
+
+    Only neighbours of similar brightness exchange flux, so the inside of an object is smoothed while its edge
+    and point sources are kept.
+    """
     first, second = sources[pairs]
     flow = (
-        _DIFFUSION
-        * max(1 - step / _FADED, 0) ** 2
+        _DIFFUSION_RATE
+        * max(1 - step / _DIFFUSION_END, 0) ** 2
         * (4 * first * second / (first + second) ** 2) ** 2
         * (first - second)
     )

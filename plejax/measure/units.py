@@ -1,4 +1,8 @@
-"""From the caller's units to the solvers' scale, on which a picture spans about 0 to 255, and back."""
+"""Converting between the caller's units and the solvers' scale, on which a picture spans about 0 to 255.
+
+The scale is set by the "bulk" of the known values, which is their middle 99 %. Values far outside the bulk
+are either hot pixels, which are set aside, or real highlights.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,23 +13,26 @@ from jaxtyping import Bool, Float, Int, Real
 
 from plejax.spec.axes import as_picture
 
-# On the solvers' scale, the middle 99 % of the known values start here.
-_LOW = 17.0
-# They span this much, as those of an ordinary 8-bit photograph do.
-_SPAN = 220.0
-# Values this many spans outside that interval are checked for being hot pixels.
-_EXTREME = 2
-# Real highlights may be this many spans away before the scale yields, to keep float32 factors sound.
-_HEADROOM = 16
-# The sharpest highlight gives the pixels next to it one part in this many.
-_SHARPEST = 300
+# The value on the solvers' scale at which the bulk starts.
+_BULK_START = 17.0
+# The span of the bulk on the solvers' scale, which is that of an ordinary 8-bit photograph.
+_BULK_SPAN = 220.0
+# A value is tested for being a hot pixel if it lies outside the bulk by more than this many times its span.
+_MIN_HOT_SPANS = 2
+# The scale is widened if a real highlight would lie more than this many spans from the middle of the bulk.
+# Otherwise the covariances could not be factored in float32.
+_MAX_HIGHLIGHT_SPANS = 16
+# Even the sharpest real highlight is at most this many times as bright as its neighbours. A pixel that stands
+# out more is taken to be hot.
+_MAX_PEAK_TO_NEIGHBOUR = 300
+# Statistics of a large image are taken from this many of its rows and columns.
 _SAMPLE_SIDE = 512
-# Below this, rounding can move a value by more than 1 %.
-_FEW_COUNTS = 50
+# Photon counts below this are dithered, because plain rounding could change them by more than 1 %.
+_MAX_DITHERED_COUNT = 50
 
 
 class Units(NamedTuple):
-    """value = offset + step * solver's value."""
+    """The map from the solvers' scale to the caller's units: value = offset + step * solver's value."""
 
     offset: Float[np.ndarray, " C"]
     step: float
@@ -46,7 +53,11 @@ class Units(NamedTuple):
     def to_caller(
         self, values: Float[np.ndarray, "*S C"], dtype: np.dtype, counts: bool = False
     ) -> Real[np.ndarray, "*S C"]:
-        """Floats are left as they fall; integers are rounded, and saturate. `counts` keep their mean."""
+        """Convert to the caller's units and dtype.
+
+        Floats are not clipped. Integers are rounded and saturate at the dtype's limits. With `counts`, low
+        values are dithered so that their mean survives the rounding.
+        """
         result = self.offset + self.step * values.astype(np.float64)
         if dtype.kind == "f":
             return result.astype(dtype)
@@ -58,32 +69,37 @@ class Units(NamedTuple):
 
 
 def _dithered(values: Float[np.ndarray, "*S C"], dtype: np.dtype) -> Float[np.ndarray, "*S C"]:
-    """Values whose mean survives rounding, which would turn 0.4 photons a pixel into none."""
-    faint = np.abs(values) < _FEW_COUNTS
+    """Round the low values up or down so that each channel keeps its sum.
+
+    Plain rounding would turn a mean of 0.4 photons per pixel into none.
+    """
+    faint = np.abs(values) < _MAX_DITHERED_COUNT
     if dtype.kind == "u":
+        # Negative values cannot be stored, so they are set to 0 and the others are scaled to keep the sum.
         before, after = ((faint * part).sum(axis=(0, 1)) for part in (values, np.maximum(values, 0)))
         values = np.where(faint, np.maximum(values, 0) * np.maximum(before, 0) / (after + 1e-30), values)
-    # The plastic number's powers spread thresholds more evenly than chance would (Roberts 2018).
+    # The thresholds are a low-discrepancy sequence, from the powers of the plastic number (Roberts 2018). It
+    # spreads them more evenly than random numbers would.
     rows, columns = np.arange(values.shape[0])[:, None], np.arange(values.shape[1])
     thresholds = (0.7548776662 * rows + 0.5698402910 * columns) % 1
-    whole = np.floor(values)
+    rounded = np.floor(values)
     for channel in np.flatnonzero(faint.any(axis=(0, 1))):
         where = faint[..., channel]
-        fractions = (values - whole)[where, channel]
+        fractions = (values - rounded)[where, channel]
         count = round(fractions.sum())
         raised = np.argpartition(thresholds[where] - fractions, count - 1)[:count]
-        whole[where, channel] += np.bincount(raised, minlength=len(fractions))
-    return np.where(faint, whole, values)
+        rounded[where, channel] += np.bincount(raised, minlength=len(fractions))
+    return np.where(faint, rounded, values)
 
 
 class Survey(NamedTuple):
-    """What a look at the known values finds."""
+    """The units of an image and its hot pixels, as `survey` finds them."""
 
     units: Units
     values: Real[np.ndarray, "*S C"]
     """The image with its hot pixels replaced by their surroundings; the image itself if it has none."""
     hot: tuple[Int[np.ndarray, " n"], ...]
-    """The indices of those pixels, which bypass the solver."""
+    """The indices of the hot pixels, which bypass the solver and are copied to the result."""
 
 
 def survey(
@@ -95,24 +111,24 @@ def survey(
         return Survey(units, cleaned.reshape(values.shape), (*np.divmod(rows, values.shape[1]), *others))
     low, high = _bulk(values, missing)
     span = data_range or float((high - low).max())
-    extreme = _outside(values, missing, low - _EXTREME * span, high + _EXTREME * span)
+    extreme = _outside(values, missing, low - _MIN_HOT_SPANS * span, high + _MIN_HOT_SPANS * span)
     middle = (low / 2 + high / 2)[extreme[2]]
     excess = np.abs(values[extreme] - middle)
     around, nearest = _surroundings(values, missing, extreme, middle)
-    # A highlight that came through a lens lifts its neighbours; a hot pixel does not.
-    lift = np.quantile(np.abs(nearest - middle[:, None]), 0.4, axis=1)
-    isolated = lift < span / 2 + excess / _SHARPEST
-    # The wings of a highlight have dark neighbours too.
-    wings = np.abs(around - middle[:, None]).max(axis=1, initial=0) > 2 * excess
-    isolated &= ~wings | (np.quantile(np.abs(around - middle[:, None]), 0.9, axis=1) < span)
+    # A highlight that came through a lens brightens its neighbours, and a hot pixel does not.
+    neighbour_excess = np.quantile(np.abs(nearest - middle[:, None]), 0.4, axis=1)
+    isolated = neighbour_excess < span / 2 + excess / _MAX_PEAK_TO_NEIGHBOUR
+    # A pixel on the rim of a highlight has dark neighbours too, but also a much brighter one.
+    beside_brighter = np.abs(around - middle[:, None]).max(axis=1, initial=0) > 2 * excess
+    isolated &= ~beside_brighter | (np.quantile(np.abs(around - middle[:, None]), 0.9, axis=1) < span)
     hot = tuple(index[isolated] for index in extreme)
     if isolated.any():
         values = values.copy()
         values[hot] = np.median(around[isolated], axis=1)
     brightest = float(excess[~isolated].max(initial=0))
-    if data_range is None or brightest > _HEADROOM * span:
-        step = (max(span, brightest / _HEADROOM) if span else brightest) / _SPAN
-        return Survey(Units(low - _LOW * step, step), values, hot)
+    if data_range is None or brightest > _MAX_HIGHLIGHT_SPANS * span:
+        step = (max(span, brightest / _MAX_HIGHLIGHT_SPANS) if span else brightest) / _BULK_SPAN
+        return Survey(Units(low - _BULK_START * step, step), values, hot)
     # The paper's Gaussians start with zero mean, so its preset depends on where black is.
     starts_at_zero = low.min() > -data_range / 2 and high.max() < 1.5 * data_range
     return Survey(Units(np.zeros_like(low) if starts_at_zero else low, data_range / 255), values, hot)
@@ -121,18 +137,21 @@ def survey(
 def own_units(
     values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]
 ) -> Float[np.ndarray, "2 C"]:
-    """The offset and step that each channel would have alone; a step of 0 if it is constant."""
+    """The offset and step that each channel would have if it were alone. A constant one has a step of 0."""
     low, high = _bulk(values, missing)
     spans = high - low
     for channel in np.flatnonzero(spans == 0):
         spans[channel] = np.ptp(values[..., channel][~missing[..., channel]].astype(np.float64))
-    return np.array([low - _LOW * spans / _SPAN, spans / _SPAN])
+    return np.array([low - _BULK_START * spans / _BULK_SPAN, spans / _BULK_SPAN])
 
 
 def known_samples(
     values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"], side: int = _SAMPLE_SIDE
 ) -> Iterator[Float[np.ndarray, " _"]]:
-    """Each channel's known values in at most `side` rows and columns."""
+    """Yield a sample of each channel's known values, from at most `side` rows and `side` columns.
+
+    If that sample has fewer than `side` values, all of the channel's known values are given.
+    """
     # Random rows and columns, because a regular subsample could fall wholly on a periodic mask.
     rng, values, missing = np.random.default_rng(0), as_picture(values), as_picture(missing)
     rows, columns = (np.sort(rng.permutation(length)[:side]) for length in values.shape[:2])
@@ -150,7 +169,7 @@ def _bulk(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]) -
     bounds = []
     for known in known_samples(values, missing):
         tail = -(-known.size // 200) if known.size > 8 else 0
-        # One rank at a time, since only that is vectorised.
+        # Each rank is partitioned separately, because NumPy vectorises only the case of a single rank.
         bounds.append([np.partition(known, rank)[rank] for rank in (tail, known.size - 1 - tail)])
     return np.array(bounds).T
 
@@ -161,6 +180,7 @@ def _outside(
     low: Float[np.ndarray, " C"],
     high: Float[np.ndarray, " C"],
 ) -> tuple[Int[np.ndarray, " n"], ...]:
+    """The indices of the known values that lie outside their channel's interval from `low` to `high`."""
     if low.max() <= values.min() and values.max() <= high.min():
         return (np.zeros(0, int),) * 3
     outside = values < low
@@ -175,9 +195,10 @@ def _surroundings(
     pixels: tuple[Int[np.ndarray, " n"], ...],
     default: Float[np.ndarray, " n"],
 ) -> tuple[Float[np.ndarray, "n 24"], Float[np.ndarray, "n 4"]]:
-    """The 5x5 neighbours of each pixel, and the nearest known four.
+    """The 24 neighbours of each pixel in its 5x5 window, and the nearest four of them, known ones first.
 
-    Unknown ones take the median of the rest, or else `default`.
+    A neighbour that is missing or outside the image takes the median of the known ones, or `default` if there
+    are none.
     """
     down, right = np.delete(np.indices((5, 5)).reshape(2, -1) - 2, 12, axis=1)
     rows, columns = pixels[0][:, None] + down, pixels[1][:, None] + right

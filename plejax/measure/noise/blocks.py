@@ -1,4 +1,12 @@
-"""Small blocks of an image as coefficients of rising frequency, which is where noise is measured."""
+"""Sampling small blocks of an image, and reducing them to energies in bands of frequency.
+
+Noise is measured on a few thousand evenly spread blocks, however large the image is. Each block is expanded
+in an orthonormal basis, in which white noise gives every coefficient the same variance while the picture's
+texture falls with frequency. The basis is the DCT. If the mask leaves too few complete blocks, "scattered"
+blocks are used instead: each is the known pixels nearest to a point, and its basis is a set of polynomials,
+whose degree plays the part of frequency. The squared coefficients are then averaged in bands, which is what
+`levels` fits its model to.
+"""
 
 import functools
 import math
@@ -10,18 +18,32 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from plejax.core.bases import dct_matrix, frozen
 
-SIDE = 8
-_EDGES = (0, 1, 2, 3, 5, 8)
-# Where too few blocks are whole, a block is this many known pixels near a point.
-_SCATTERED = 28
-_SCATTERED_EDGES = (1, 3, 6, 10, 15, 21, _SCATTERED)
-_MOST, _MOST_SCATTERED, _ENOUGH = 4000, 1500, 100
-# The powers of frequency by which a picture's own spectrum is taken to fall.
-_DECAYS = (1.0, 2.0, 3.5)
+# The side in pixels of the DCT blocks in which the noise level is measured.
+BLOCK_SIDE = 8
+# The boundaries of the intervals into which the DCT indices along one axis are grouped. A band is a pair of
+# these intervals, one for each axis.
+_BAND_EDGES = (0, 1, 2, 3, 5, 8)
+# The number of known pixels in a scattered block. It equals the number of monomials of two variables up to
+# degree 6, so that those form a complete basis.
+_SCATTERED_PIXELS = 28
+# The boundaries between a scattered block's coefficients of each degree from 1 to 6. Each degree is one band.
+_DEGREE_EDGES = (1, 3, 6, 10, 15, 21, _SCATTERED_PIXELS)
+# About this many DCT blocks are sampled at most, which bounds the time.
+_MAX_BLOCKS = 4000
+# About this many scattered blocks are sampled at most. Each needs a QR factorisation of its own.
+_MAX_SCATTERED_BLOCKS = 1500
+# With fewer complete blocks than this, scattered blocks are used instead.
+_MIN_COMPLETE_BLOCKS = 100
+# The picture's texture is modelled by power spectra 1 / frequency^p, with these exponents p.
+_TEXTURE_EXPONENTS = (1.0, 2.0, 3.5)
 
 
 class ScaledImage(NamedTuple):
-    """An image in its own dtype, of which only the blocks that are looked at are converted."""
+    """An image and its mask, with the units that put each channel on a scale of about 0 to 255.
+
+    A scaled value is (value - offset) / step. The image stays in its own dtype, and only the windows that are
+    sampled are converted.
+    """
 
     values: Real[np.ndarray, "H W C"]
     missing: Bool[np.ndarray, "H W C"]
@@ -29,7 +51,7 @@ class ScaledImage(NamedTuple):
     step: Float[np.ndarray, " C"]
 
     def select(self, channels: slice | list[int]) -> "ScaledImage":
-        """Some of the channels."""
+        """The image with only these channels."""
         return ScaledImage(
             self.values[..., channels],
             self.missing[..., channels],
@@ -37,13 +59,20 @@ class ScaledImage(NamedTuple):
             self.step[channels],
         )
 
-    def windows(self, shape: tuple[int, int], most: int) -> Float[np.ndarray, "B C h w"]:
-        """About `most` evenly spread windows, on a scale of 0 to 255 and NaN where pixels are missing."""
-        spare = [side - extent + 1 for side, extent in zip(self.values.shape, shape, strict=False)]
-        if min(spare) < 1:
+    def windows(self, shape: tuple[int, int], max_count: int) -> Float[np.ndarray, "B C h w"]:
+        """Up to about `max_count` evenly spread windows of scaled values, with NaN for missing pixels."""
+        positions = [side - extent + 1 for side, extent in zip(self.values.shape, shape, strict=False)]
+        if min(positions) < 1:
             return np.zeros((0, self.values.shape[2], *shape), np.float32)
-        # An odd stride meets every phase of a mosaic, or of a JPEG's blocks.
-        stride = max(round(math.sqrt(spare[0] * spare[1] / most)), min(shape) // 4, max(spare) // most) | 1
+        # The stride is odd, so that the windows fall on every phase of a mosaic or of a JPEG's block grid.
+        stride = (
+            max(
+                round(math.sqrt(positions[0] * positions[1] / max_count)),
+                min(shape) // 4,
+                max(positions) // max_count,
+            )
+            | 1
+        )
         values, missing = (
             sliding_window_view(array, shape, axis=(0, 1))[::stride, ::stride].reshape(
                 -1, array.shape[2], *shape
@@ -54,97 +83,120 @@ class ScaledImage(NamedTuple):
         return ((np.where(missing, np.nan, values) - offset) / step).astype(np.float32)
 
 
-def whole_blocks(source: ScaledImage, side: int, most: int) -> Float[np.ndarray, "B C side side"]:
-    """Blocks with nothing missing, away from padding and burnt-out areas, which hold no noise."""
-    blocks = source.windows((side, side), most)
+def complete_blocks(image: ScaledImage, side: int, max_count: int) -> Float[np.ndarray, "B C side side"]:
+    """Sample blocks that have no missing pixel and lie outside padding and saturated areas.
+
+    Such areas hold no noise. A block is taken to touch one if two adjacent rows or columns are each constant.
+    """
+    blocks = image.windows((side, side), max_count)
     blocks = blocks[np.isfinite(blocks).all(axis=(1, 2, 3))]
-    rows, columns = ((np.diff(blocks, axis=axis) == 0).all(axis=axis) for axis in (3, 2))
-    varied = ~(rows.all(axis=2) & columns.all(axis=2)).any(axis=1)
-    clear = ~((rows[..., 1:] & rows[..., :-1]) | (columns[..., 1:] & columns[..., :-1])).any(axis=(1, 2))
-    # Where counts are very low, nearly every block has empty rows.
-    return blocks[clear if clear.sum() >= varied.sum() / 4 else varied]
+    constant_rows, constant_columns = ((np.diff(blocks, axis=axis) == 0).all(axis=axis) for axis in (3, 2))
+    varied = ~(constant_rows.all(axis=2) & constant_columns.all(axis=2)).any(axis=1)
+    usable = ~(
+        (constant_rows[..., 1:] & constant_rows[..., :-1])
+        | (constant_columns[..., 1:] & constant_columns[..., :-1])
+    ).any(axis=(1, 2))
+    # At very low photon counts nearly every block has rows of zeros. Then only the blocks with a wholly
+    # constant channel are dropped.
+    return blocks[usable if usable.sum() >= varied.sum() / 4 else varied]
 
 
-def transform(blocks: Float[np.ndarray, "*batch side side"]) -> Float[np.ndarray, "*batch side side"]:
+def block_dct(blocks: Float[np.ndarray, "*batch side side"]) -> Float[np.ndarray, "*batch side side"]:
     """The orthonormal DCT of each block."""
     cosines = dct_matrix(blocks.shape[-1]).astype(blocks.dtype)
     return cosines @ blocks @ cosines.T
 
 
 class Bands(NamedTuple):
-    """One channel's blocks, each reduced to its mean and its mean square in a few bands."""
+    """The blocks of one channel, each reduced to its mean and to its energy in F bands of frequency."""
 
     means: Float[np.ndarray, " B"]
+    """Each block's mean intensity."""
     energies: Float[np.ndarray, "B F"]
+    """The mean square of each block's coefficients in each band."""
     sizes: Float[np.ndarray, " F"]
-    """The coefficients in each band."""
+    """The number of coefficients in each band."""
     textures: Float[np.ndarray, "T F"]
-    """Spectra that the picture itself may have in a block."""
+    """The spectra that the picture's texture may have, as a variance in each band, scaled to a mean of 1."""
     overlap: float
-    """How many blocks a pixel is in, which makes them worth less as evidence."""
+    """The mean number of blocks that a known pixel lies in, and at least 1. Overlapping blocks are not
+    independent, so the variance of an estimate is multiplied by it."""
 
 
-def band_energies(source: ScaledImage) -> Bands | None:
-    """The bands of a one-channel image; None if too little of it is known and varies."""
-    blocks = whole_blocks(source, SIDE, _MOST)[:, 0]
-    if len(blocks) >= _ENOUGH:
-        coefficients, (members, textures) = transform(blocks).reshape(len(blocks), -1), _square_bands()
+def band_energies(image: ScaledImage) -> Bands | None:
+    """The band energies of a one-channel image, or None if fewer than four blocks are usable."""
+    blocks = complete_blocks(image, BLOCK_SIDE, _MAX_BLOCKS)[:, 0]
+    if len(blocks) >= _MIN_COMPLETE_BLOCKS:
+        coefficients, (membership, textures) = block_dct(blocks).reshape(len(blocks), -1), _dct_bands()
     else:
-        coefficients, (members, textures) = _scattered(source), _scattered_bands()
+        coefficients, (membership, textures) = _scattered_coefficients(image), _scattered_bands()
     if len(coefficients) < 4:
         return None
-    sizes, length = members.sum(axis=1), coefficients.shape[1]
-    known = source.missing.size - np.count_nonzero(source.missing)
+    sizes, length = membership.sum(axis=1), coefficients.shape[1]
+    known_count = image.missing.size - np.count_nonzero(image.missing)
     return Bands(
         coefficients[:, 0].astype(float) / math.sqrt(length),
-        coefficients**2 @ (members.T / sizes),
+        coefficients**2 @ (membership.T / sizes),
         sizes,
         textures / (textures @ sizes / sizes.sum())[:, None],
-        max(coefficients.size / known, 1.0),
+        max(coefficients.size / known_count, 1.0),
     )
 
 
 @functools.cache
-def _square_bands() -> tuple[Float[np.ndarray, "F N"], Float[np.ndarray, "T F"]]:
-    band = np.searchsorted(_EDGES, np.arange(SIDE), "right") - 1
+def _dct_bands() -> tuple[Float[np.ndarray, "F N"], Float[np.ndarray, "T F"]]:
+    """The 0/1 matrix of the DCT coefficients in each band, and each model texture's variance in each band.
+
+    The constant coefficient is in no band. The textures are power laws, either isotropic or stretched
+    fourfold along one axis.
+    """
+    band = np.searchsorted(_BAND_EDGES, np.arange(BLOCK_SIDE), "right") - 1
     index = (band[:, None] * (band[-1] + 1) + band).ravel()
-    members = (index == np.arange(1, index.max() + 1)[:, None]).astype(float)
-    # A coefficient answers to frequencies far from its own, and a steep spectrum shows it.
-    leak = np.abs(np.fft.fft(dct_matrix(SIDE), 64)) ** 2
+    membership = (index == np.arange(1, index.max() + 1)[:, None]).astype(float)
+    # A DCT coefficient also responds to frequencies far from its own, which matters under a steep spectrum.
+    # So each spectrum is integrated against the basis functions' power responses.
+    responses = np.abs(np.fft.fft(dct_matrix(BLOCK_SIDE), 64)) ** 2
     down, across = np.meshgrid(*[np.fft.fftfreq(64)] * 2, indexing="ij")
     spectra = [
-        leak @ ((a * down) ** 2 + (b * across) ** 2 + 1e-4) ** (-decay / 2) @ leak.T
-        for decay in _DECAYS
+        responses @ ((a * down) ** 2 + (b * across) ** 2 + 1e-4) ** (-decay / 2) @ responses.T
+        for decay in _TEXTURE_EXPONENTS
         for a, b in ((1, 1), (1, 4), (4, 1))
     ]
-    return frozen(members), frozen(np.reshape(spectra, (-1, SIDE**2)) @ members.T / members.sum(axis=1))
+    return frozen(membership), frozen(
+        np.reshape(spectra, (-1, BLOCK_SIDE**2)) @ membership.T / membership.sum(axis=1)
+    )
 
 
 def _scattered_bands() -> tuple[Float[np.ndarray, "F N"], Float[np.ndarray, "T F"]]:
-    band = np.searchsorted(_SCATTERED_EDGES, np.arange(_SCATTERED), "right")
-    degrees = np.arange(1.0, len(_SCATTERED_EDGES))
-    return (band == degrees[:, None]).astype(float), degrees ** -np.array(_DECAYS)[:, None]
+    """The 0/1 matrix of the polynomials of each degree, and each model texture's variance at each degree."""
+    band = np.searchsorted(_DEGREE_EDGES, np.arange(_SCATTERED_PIXELS), "right")
+    degrees = np.arange(1.0, len(_DEGREE_EDGES))
+    return (band == degrees[:, None]).astype(float), degrees ** -np.array(_TEXTURE_EXPONENTS)[:, None]
 
 
-def _scattered(source: ScaledImage) -> Float[np.ndarray, "B N"]:
-    """Known pixels near a point, in polynomials made orthonormal on just those pixels.
+def _scattered_coefficients(image: ScaledImage) -> Float[np.ndarray, "B N"]:
+    """Sample scattered blocks, and return their coefficients in order of rising degree.
 
-    White noise gives such coefficients one variance, as it gives a DCT's, whatever the mask.
+    A block is the `_SCATTERED_PIXELS` known pixels nearest to the centre of a window. Its basis is the
+    monomials, made orthonormal on exactly those pixels, so that white noise gives every coefficient the same
+    variance whatever the mask. Constant blocks are dropped.
     """
-    height, width, _ = source.values.shape
-    area = 1.5 * _SCATTERED / max(1 - source.missing.mean(), 1e-3)
+    height, width, _ = image.values.shape
+    area = 1.5 * _SCATTERED_PIXELS / max(1 - image.missing.mean(), 1e-3)
     rows = min(max(math.ceil(math.sqrt(area)), math.ceil(area / width)), height)
     shape = rows, min(math.ceil(area / rows), width)
     down, across = np.indices(shape).reshape(2, -1) - (np.array(shape)[:, None] - 1) / 2
     order = np.argsort(np.hypot(down, across), kind="stable")
-    windows = source.windows(shape, _MOST_SCATTERED).reshape(-1, len(order))[:, order]
-    windows = windows[np.isfinite(windows).sum(axis=1) >= _SCATTERED]
+    windows = image.windows(shape, _MAX_SCATTERED_BLOCKS).reshape(-1, len(order))[:, order]
+    windows = windows[np.isfinite(windows).sum(axis=1) >= _SCATTERED_PIXELS]
     if not len(windows):
-        return np.zeros((0, _SCATTERED))
-    nearest = np.argsort(np.isnan(windows), axis=1, kind="stable")[:, :_SCATTERED]
+        return np.zeros((0, _SCATTERED_PIXELS))
+    nearest = np.argsort(np.isnan(windows), axis=1, kind="stable")[:, :_SCATTERED_PIXELS]
     values = np.take_along_axis(windows, nearest, axis=1)
     varied = np.ptp(values, axis=1) > 0
     powers = [(degree - power, power) for degree in range(7) for power in range(degree + 1)]
-    atoms = np.stack([(down / shape[0]) ** a * (across / shape[1]) ** b for a, b in powers], axis=1)[order]
-    basis = np.linalg.qr(atoms[nearest[varied]])[0]
+    monomials = np.stack([(down / shape[0]) ** a * (across / shape[1]) ** b for a, b in powers], axis=1)[
+        order
+    ]
+    basis = np.linalg.qr(monomials[nearest[varied]])[0]
     return np.einsum("bnk,bn->bk", basis * np.sign(basis[:, :1, :1]), values[varied])

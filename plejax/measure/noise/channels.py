@@ -1,4 +1,11 @@
-"""The noise of an image with any channels, in its own units."""
+"""Measuring the noise of any picture or volume, in its own units.
+
+This module prepares the data for `estimate.fit_noise` and assembles its results. Hot pixels and highlights
+are left out, as are copied and constant channels, and each channel is put on a scale of 0 to 255 by itself.
+Up to four channels are fitted together, which also gives the correlations between them. More are fitted one
+by one, and each band's level is then checked against the residual of its regression on the other bands. A
+volume is measured within its slices.
+"""
 
 import dataclasses
 
@@ -13,18 +20,18 @@ from plejax.measure.noise.blocks import ScaledImage
 from plejax.measure.noise.estimate import fit_noise
 from plejax.measure.sensor import find_clipped
 from plejax.measure.slices import stacking_axis
-from plejax.measure.spectra import unexplained
+from plejax.measure.spectra import regression_residuals
 from plejax.measure.units import known_samples, own_units, survey
 from plejax.spec.axes import as_picture
 from plejax.spec.curve import Curve
 from plejax.spec.noise import Noise, select
 
-# A regression on the other bands corrects a band's level by a factor between these.
-_CORRECTIONS = 0.3, 1.25
+# The lowest and the highest factor by which a regression on the other bands may correct a band's noise level.
+_CORRECTION_RANGE = 0.3, 1.25
 
 
 def white_sigma(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]) -> float:
-    """The level of the noise, if it is taken to be white and even."""
+    """One standard deviation for the whole image, assuming that its noise is white and uniform."""
     noise = measure_noise(values, missing, white=True)
     variances = [np.median(curve.variances) for curve in noise.curves if curve.variances.any()]
     return float(np.sqrt(np.mean(variances))) if variances else 0.0
@@ -33,13 +40,17 @@ def white_sigma(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S 
 def typical_variances(
     noise: Noise, values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]
 ) -> Float[np.ndarray, " C"]:
-    """The mean of each channel's curve over its known pixels."""
+    """Each channel's noise variance, averaged over a sample of its known pixels."""
     pairs = zip(noise.curves, known_samples(values, missing), strict=True)
     return np.array([curve.at(known).mean() for curve, known in pairs])
 
 
 def measure_for_zoom(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]) -> Noise:
-    """A shrunk picture's faint texture looks like filtered noise, so such noise is taken to be white."""
+    """The noise of a picture that is to be zoomed under a blur.
+
+    The faint texture of a downscaled picture looks like correlated noise. So if the noise is found to be
+    correlated but faint, it is measured again as white noise.
+    """
     noise, step = measure_noise(values, missing), survey(values, missing, None).units.step
     faint = typical_variances(noise, values, missing).mean() < (presets.FAINT_GRAIN * step) ** 2
     return measure_noise(values, missing, white=True) if faint and len(noise.power) > 1 else noise
@@ -51,64 +62,81 @@ def measure_noise(
     kernel: Float[np.ndarray, "*k"] | None = None,
     white: bool = False,
 ) -> Noise:
-    """In the picture's own units. Each channel is judged on its own scale, and without its hot pixels."""
+    """Estimate a model of the image's noise, in the image's own units.
+
+    Args:
+        values: A picture or a volume, with its channels last.
+        missing: True for the values to ignore.
+        kernel: The kernel that blurred the image, if any. Its error is then counted as noise.
+        white: Whether to assume white noise and fit only its level.
+    """
     if values.ndim > 3:
-        return _in_volume(values, missing, kernel is not None, white)
+        return _measure_volume(values, missing, kernel is not None, white)
     values = survey(values, missing, None).values
     if (
         kernel is not None
         and (clipped := find_clipped(values, missing) | missing).mean(axis=(0, 1)).max() < 0.5
     ):
-        missing = clipped  # No blur explains their edges, which would pass for the kernel's error.
-    if (spread := spreads(values, missing)).any():
-        # Beside highlights, the rest would be too faint to measure. A curve is carried on to them.
+        # The edges of clipped areas do not follow the blur, and would be mistaken for the kernel's error.
+        missing = clipped
+    if (ranges := spreads(values, missing)).any():
+        # Highlights would set the scale, and make the rest too faint to measure. They are left out, and the
+        # variance curve is extrapolated to them.
         medians = np.array([np.median(known) for known in known_samples(values, missing)])
-        missing = missing | (values > np.where(spread > 0, medians + HIGHLIGHT_CONTRAST * spread, np.inf))
-    source, found = (
+        missing = missing | (values > np.where(ranges > 0, medians + HIGHLIGHT_CONTRAST * ranges, np.inf))
+    image, compared = (
         ScaledImage(values, missing, *own_units(values, missing)),
         compare_channels(values, missing),
     )
-    count, varied = values.shape[2], found.distinct
-    groups = [varied] if 0 < len(varied) <= MAX_JOINT_CHANNELS else [[channel] for channel in varied]
-    parts = [(channels, fit_noise(source.select(channels), kernel, white)) for channels in groups]
+    count, distinct = values.shape[2], compared.distinct
+    groups = [distinct] if 0 < len(distinct) <= MAX_JOINT_CHANNELS else [[channel] for channel in distinct]
+    parts = [(channels, fit_noise(image.select(channels), kernel, white)) for channels in groups]
 
-    # Rounding comes back with an integer result, so removing it only matters before a blur is undone.
+    # An integer result is rounded again, so noise that is only rounding is ignored unless a blur is undone.
     rounding = presets.ROUNDING_SIGMA * (values.dtype.kind != "f" and kernel is None and not white)
     curves = [Curve.constant(0)] * count
     power = np.ones((*[max((len(part.power) for _, part in parts), default=1)] * 2, count))
     coherence = np.tile(np.eye(count), (*[len(parts[0][1].coherence) if len(parts) == 1 else 1] * 2, 1, 1))
     for channels, part in parts:
         for channel, curve in zip(channels, part.curves, strict=True):
-            least = max(presets.NEGLIGIBLE_SIGMA, rounding / source.step[channel])
-            if curve.variances.max() >= least**2:
-                curves[channel] = curve.converted(source.offset[channel], source.step[channel])
+            min_sigma = max(presets.NEGLIGIBLE_SIGMA, rounding / image.step[channel])
+            if curve.variances.max() >= min_sigma**2:
+                curves[channel] = curve.converted(image.offset[channel], image.step[channel])
         power[..., channels] = part.power
         if len(channels) > 1:
             coherence[:, :, np.array(channels)[:, None], channels] = part.coherence
-    if len(groups) > 1 and (residuals := unexplained(values, missing)) is not None:
-        curves = list(map(_by_regression, curves, residuals))
+    if len(groups) > 1 and (residuals := regression_residuals(values, missing)) is not None:
+        curves = list(map(_corrected_by_regression, curves, residuals))
     median = bool(parts) and all(part.median for _, part in parts)
-    return select(Noise(tuple(curves), power, coherence, median), found.originals)
+    return select(Noise(tuple(curves), power, coherence, median), compared.originals)
 
 
-def _in_volume(
+def _measure_volume(
     values: Real[np.ndarray, "D H W C"], missing: Bool[np.ndarray, "D H W C"], blurred: bool, white: bool
 ) -> Noise:
-    """Measured within slices, and as white where a spectrum would mislead.
+    """The noise of a volume, measured within its slices. Under a blur, a fixed kernel error is added.
 
-    Blurred fibres would pass for grain, and a stack along a later axis is not filtered as it is cut.
+    The noise is taken to be white in two cases. Under a blur, fibres would be mistaken for correlated noise.
+    And if the slices are not stacked along the first axis, the whitening filter would act in other planes
+    than those in which the spectrum was measured.
     """
     axis = stacking_axis(values.shape)
     planes, gaps = (as_picture(np.moveaxis(array, axis, 0)) for array in (values, missing))
     noise = measure_noise(planes, gaps, None, white or blurred or axis > 0)
     if not blurred:
         return noise
-    errors = presets.KERNEL_ERROR * own_units(planes, gaps)[1]
-    curves = (Curve(c.intensities, c.variances + e**2) for c, e in zip(noise.curves, errors, strict=True))
+    kernel_errors = presets.KERNEL_ERROR * own_units(planes, gaps)[1]
+    curves = (
+        Curve(c.intensities, c.variances + e**2) for c, e in zip(noise.curves, kernel_errors, strict=True)
+    )
     return dataclasses.replace(noise, curves=tuple(curves))
 
 
-def _by_regression(curve: Curve, residual: float) -> Curve:
-    """What the other bands leave of a band is its noise, unless they repeat it or tell nothing of it."""
+def _corrected_by_regression(curve: Curve, residual: float) -> Curve:
+    """Scale a band's curve to `residual`, the standard deviation left by regression on the other bands.
+
+    That residual is normally the band's noise. The curve is kept as it is if the residual is almost zero,
+    because another band repeats this one, or too large, because the other bands do not predict it.
+    """
     ratio = residual / (float(np.median(curve.variances)) ** 0.5 or np.inf)
-    return curve.scaled(max(ratio, _CORRECTIONS[0])) if 0.01 < ratio < _CORRECTIONS[1] else curve
+    return curve.scaled(max(ratio, _CORRECTION_RANGE[0])) if 0.01 < ratio < _CORRECTION_RANGE[1] else curve

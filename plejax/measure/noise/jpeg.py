@@ -1,4 +1,10 @@
-"""Reading a JPEG file's quantisation, and finding how it lies on an image."""
+"""Reading a JPEG's quantisation tables, and aligning them with the image that was decoded from it.
+
+The caller's array may have been rotated, mirrored, scaled in value or put in BGR order since it was decoded.
+So the file is decoded again, and each orientation and channel order is compared with the array on a random
+sample of pixels, with a least-squares gain. The best match says how to transform the tables, the colour
+matrix and the origin of the block grid.
+"""
 
 import dataclasses
 import itertools
@@ -16,17 +22,24 @@ from plejax.spec.noise import Noise
 
 JpegFile = str | os.PathLike[str] | IO[bytes] | JpegImagePlugin.JpegImageFile
 
+# JPEG's matrix from RGB to YCbCr, without the offsets.
 _YCBCR = np.array([[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]])
-# Decoders differ by rounding and in how they enlarge chroma: up to this share of a channel's variance.
-_MISMATCH = 0.1
-_SAMPLES = 20_000
+# The image matches the file if their squared difference is at most this share of the image's variance. Some
+# difference is allowed because decoders round and upsample chroma differently.
+_MAX_MISMATCH = 0.1
+# The number of random pixels on which the image is compared with the file.
+_N_SAMPLES = 20_000
+# The value of the Adobe marker's transform flag for a CMYK file whose first three components are YCbCr.
 _YCCK = 2
 
 
 def read_quantisation(
     file: JpegFile, values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]
 ) -> Quantisation:
-    """The file's tables, for an image that is its picture: turned, mirrored, scaled, or in BGR order."""
+    """The file's quantisation, in the orientation, channel order and units of the image `values`.
+
+    Raises ValueError if the file is not a JPEG, or if the image is not its picture.
+    """
     if not isinstance(file, JpegImagePlugin.JpegImageFile):
         try:
             # Unlike `Image.open`, this sets no limit on the size; the caller already holds as many pixels.
@@ -51,38 +64,47 @@ def read_quantisation(
     if (len(steps) == 3 and not is_rgb) or file.info.get("adobe_transform") == _YCCK:
         colours[:3, :3] = _YCBCR
 
-    (transpose, *flips, order), gain = _match(np.atleast_3d(np.asarray(file)), values, missing)
+    (transpose, *flips, order), gain = _match_orientation(np.atleast_3d(np.asarray(file)), values, missing)
     if transpose:
         steps, subsampling = steps.swapaxes(1, 2), subsampling[:, ::-1]
-    # Mirrored, the grid starts from the far edge.
+    # Along a mirrored axis, the grid of blocks starts from the far edge.
     down, across = (-side if flip < 0 else 0 for side, flip in zip(values.shape, flips, strict=False))
     return Quantisation(colours[:, ::order] / gain, np.maximum(steps, 1), subsampling, (down, across))
 
 
-def _match(
+def _match_orientation(
     decoded: Real[np.ndarray, "h w C"], values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]
 ) -> tuple[tuple[int, ...], float]:
-    """How `decoded` is turned to give `values`, and the values' units per level of the file."""
+    """The orientation that best maps `decoded` to `values`, and the gain from the one to the other.
+
+    An orientation is whether to transpose, followed by a step of 1 or -1 for rows, columns and channels.
+    """
     rng = np.random.default_rng(0)
-    pixels = tuple(rng.integers(side, size=_SAMPLES) for side in values.shape[:2])
+    pixels = tuple(rng.integers(side, size=_N_SAMPLES) for side in values.shape[:2])
     pixels = tuple(index[~missing[pixels].any(axis=1)] for index in pixels)
-    seen = values[pixels].astype(float)
-    seen -= seen.mean()
+    observed = values[pixels].astype(float)
+    observed -= observed.mean()
     fits = {}
-    for turn in itertools.product((0, 1), (1, -1), (1, -1), (1, -1)):
-        turned = (decoded.swapaxes(0, 1) if turn[0] else decoded)[:: turn[1], :: turn[2], :: turn[3]]
-        if turned.shape == values.shape:
-            stored = turned[pixels] - turned[pixels].mean()
-            gain = (stored * seen).sum() / (stored**2).sum() if stored.any() else 1.0
-            fits[turn] = ((seen - gain * stored) ** 2).sum(), gain
-    best = min(fits, key=lambda turn: fits[turn][0])
-    if fits[best][0] > _MISMATCH * (seen**2).sum():
+    for orientation in itertools.product((0, 1), (1, -1), (1, -1), (1, -1)):
+        oriented = (decoded.swapaxes(0, 1) if orientation[0] else decoded)[
+            :: orientation[1], :: orientation[2], :: orientation[3]
+        ]
+        if oriented.shape == values.shape:
+            stored = oriented[pixels] - oriented[pixels].mean()
+            gain = (stored * observed).sum() / (stored**2).sum() if stored.any() else 1.0
+            fits[orientation] = ((observed - gain * stored) ** 2).sum(), gain
+    best = min(fits, key=lambda orientation: fits[orientation][0])
+    if fits[best][0] > _MAX_MISMATCH * (observed**2).sum():
         raise ValueError("the image is not the picture in jpeg; its tables do not fit an edited picture")
     return best, fits[best][1]
 
 
 def with_quantisation(noise: Noise, tables: Quantisation) -> Noise:
-    """The noise that was measured in a JPEG, without the ringing that its tables already stand for."""
+    """Attach a JPEG's tables to the noise that was measured in its picture.
+
+    The measurement includes some of the compression's ringing. The tables now account for that, so its
+    variance is subtracted from the curves.
+    """
     ringing = (presets.RINGING * presets.jpeg_sigma(tables.steps)[0] / np.abs(tables.colours[0]).sum()) ** 2
     curves = [Curve(curve.intensities, np.maximum(curve.variances - ringing, 0)) for curve in noise.curves]
     return dataclasses.replace(noise, curves=tuple(curves), jpeg=tables)

@@ -1,7 +1,15 @@
-"""The noise level against intensity: a floor that blocks share under whatever texture each one has.
+"""Estimating the noise's variance as a function of intensity, in one channel.
 
-A block's coefficients are modelled as Gaussian, with the noise's variance plus that of one of many textures
-whose spectra fall with frequency. EM finds how common each texture is, and the floor at each intensity.
+Blocks are sorted into bins by their mean intensity. The coefficients of a block in bin k are modelled as
+independent zero-mean Gaussians, whose variance in the frequency band f is
+
+    levels[k] * shape[f] + textures[t, f].
+
+The first term is the noise floor, which all blocks of the bin share. The second is the picture's own texture.
+Each block draws its texture t from a fixed dictionary of spectra that fall with frequency, at several
+amplitudes, or has none. EM fits the levels, the shape and the probability of each texture, so textured blocks
+contribute too and no threshold has to pick out flat ones. A curve is then fitted through the levels, each
+weighted according to its standard error.
 """
 
 from typing import NamedTuple
@@ -11,20 +19,30 @@ from jaxtyping import Float, Int
 
 from plejax.measure.noise.blocks import Bands
 
-_BINS, _LEAST_PER_BIN = 10, 25
-_ITERATIONS = 10
-_AMPLITUDES = 7
+# The largest number of intensity bins, each of which gets a noise level of its own.
+_MAX_BINS = 10
+# A cut that would leave a bin with fewer blocks than this is not made.
+_MIN_BLOCKS_PER_BIN = 25
+# The number of EM iterations in the fit of the noise floor.
+_EM_ITERATIONS = 10
+# The number of geometrically spaced amplitudes at which each texture spectrum enters the dictionary.
+_N_AMPLITUDES = 7
+# Added to energies and ranges to keep logarithms and divisions finite.
 _TINY = 1e-6
-# The error of a log-variance from bias, when all of a bin's energy is noise and when none is.
-_LEAST_DOUBT, _TEXTURE_DOUBT = 0.04, 0.5
-# The chi-square by which a curve must beat a simpler one.
-_EVIDENCE = 14.0
+# The systematic error that is assumed for the log-variance of a bin that holds only noise. It keeps a bin
+# with many blocks from being taken as exact.
+_MIN_SYSTEMATIC_ERROR = 0.04
+# The systematic error of a bin's log-variance grows by up to this much as texture hides its noise.
+_TEXTURE_SYSTEMATIC_ERROR = 0.5
+# A curve is preferred to a simpler one only if it lowers the chi-square by more than this.
+_MIN_CHI_SQUARE_GAIN = 14.0
 
 
 class Floor(NamedTuple):
-    """The noise found in each bin of intensity."""
+    """The noise floor: the variance that is estimated in each of K intensity bins."""
 
     intensities: Float[np.ndarray, " K"]
+    """The mean intensity of each bin."""
     variances: Float[np.ndarray, " K"]
     errors: Float[np.ndarray, " K"]
     """The standard error of each variance's logarithm."""
@@ -32,14 +50,18 @@ class Floor(NamedTuple):
     """The share of the blocks in each bin."""
 
 
-def _bins(means: Float[np.ndarray, " B"]) -> Int[np.ndarray, " K+1"]:
-    """Where sorted means are cut: between equal counts and equal widths, so that rare brights get bins."""
-    count = min(_BINS, max(len(means) // (4 * _LEAST_PER_BIN), 1))
+def _bin_edges(means: Float[np.ndarray, " B"]) -> Int[np.ndarray, " K+1"]:
+    """The indices at which the sorted block means are cut into bins, including both ends.
+
+    The cuts are a compromise between bins of equal count and bins of equal width, so that rare bright blocks
+    still get a bin of their own.
+    """
+    count = min(_MAX_BINS, max(len(means) // (4 * _MIN_BLOCKS_PER_BIN), 1))
     position = 0.6 * np.linspace(0, 1, len(means)) + 0.4 * (means - means[0]) / (np.ptp(means) + _TINY)
     cuts = [0]
     for cut in np.searchsorted(position, np.arange(1, count) / count):
         if (
-            cuts[-1] + _LEAST_PER_BIN <= cut <= len(means) - _LEAST_PER_BIN
+            cuts[-1] + _MIN_BLOCKS_PER_BIN <= cut <= len(means) - _MIN_BLOCKS_PER_BIN
             and means[cut] > means[cuts[-1]] + _TINY
         ):
             cuts.append(cut)
@@ -47,91 +69,114 @@ def _bins(means: Float[np.ndarray, " B"]) -> Int[np.ndarray, " K+1"]:
 
 
 def fit_floor(bands: Bands, white: bool) -> Floor:
-    """The floor's variance at each intensity, if its spectrum is `white`, or else of any one shape."""
+    """Fit the noise floor by EM. Its spectral shape is flat if `white`, and is otherwise fitted too."""
     order = np.argsort(bands.means)
     means, energies, sizes = bands.means[order], bands.energies[order] + _TINY, bands.sizes
-    weights, cuts = sizes / sizes.sum(), _bins(means)
-    parts = np.split(energies, cuts[1:-1])
+    band_shares, cuts = sizes / sizes.sum(), _bin_edges(means)
+    bins = np.split(energies, cuts[1:-1])
+    # The floor starts from the fifth of each bin's blocks that have the least energy.
     flattest = np.stack(
-        [part[np.argsort(np.log(part) @ sizes)[: len(part) // 5 + 1]].mean(axis=0) for part in parts]
+        [rows[np.argsort(np.log(rows) @ sizes)[: len(rows) // 5 + 1]].mean(axis=0) for rows in bins]
     )
-    levels = flattest[:, -1] if white else flattest @ weights
+    levels = flattest[:, -1] if white else flattest @ band_shares
     shape = np.ones(len(sizes)) if white else (flattest / levels[:, None]).mean(axis=0)
 
-    # Texture fainter than a floor of free shape could stand in for that floor.
+    # If the floor's shape is free, a texture fainter than the floor could take its place, so none is offered.
     faintest = np.median(levels) * (0.1 if white else 1.0)
     amplitudes = np.geomspace(
-        faintest, max(np.quantile(energies @ weights, 0.995), 4 * faintest), _AMPLITUDES
+        faintest, max(np.quantile(energies @ band_shares, 0.995), 4 * faintest), _N_AMPLITUDES
     )
     textures = (
         np.concatenate([np.zeros((1, len(sizes))), *(amplitudes[:, None, None] * bands.textures)]) + _TINY
     )
-    frequencies = np.r_[0.1, np.full(len(textures) - 1, 0.9 / (len(textures) - 1))]
-    parts = [np.c_[part, np.ones(len(part))].astype(np.float32) for part in parts]
+    texture_weights = np.r_[0.1, np.full(len(textures) - 1, 0.9 / (len(textures) - 1))]
+    bins = [np.c_[rows, np.ones(len(rows))].astype(np.float32) for rows in bins]
 
-    for _ in range(_ITERATIONS):
+    for _ in range(_EM_ITERATIONS):
         variances = levels[:, None, None] * shape + textures
-        constants = np.log(frequencies) - np.log(variances) @ sizes / 2
-        forms = np.concatenate([-sizes / variances / 2, constants[..., None]], axis=2).astype(np.float32)
-        sums = np.stack([_posterior(form @ part.T) @ part for form, part in zip(forms, parts, strict=True)])
-        seen, counts = sums[..., :-1].astype(float), sums[..., -1:].astype(float)
-        frequencies = (counts.sum(axis=(0, 2)) + 0.1) / len(means)
-        for _ in range(2):  # Multiplicative steps, as in Itakura-Saito factorisation.
+        # E-step. The log-probability of a block and a texture is affine in the block's energies. The column
+        # of ones in `bins` carries the constant term, and makes the product that sums the energies for each
+        # texture count its blocks too.
+        constants = np.log(texture_weights) - np.log(variances) @ sizes / 2
+        affine_maps = np.concatenate([-sizes / variances / 2, constants[..., None]], axis=2).astype(
+            np.float32
+        )
+        sums = np.stack(
+            [_posterior(affine @ rows.T) @ rows for affine, rows in zip(affine_maps, bins, strict=True)]
+        )
+        energy_sums, counts = sums[..., :-1].astype(float), sums[..., -1:].astype(float)
+        texture_weights = (counts.sum(axis=(0, 2)) + 0.1) / len(means)
+        # M-step for the floor, by multiplicative updates as in Itakura-Saito matrix factorisation.
+        for _ in range(2):
             variances = levels[:, None, None] * shape + textures
-            found, expected = (seen / variances**2).sum(axis=1), (counts / variances).sum(axis=1)
-            ratios = (found @ (sizes * shape)) / (expected @ (sizes * shape))
+            numerator, denominator = (
+                (energy_sums / variances**2).sum(axis=1),
+                (counts / variances).sum(axis=1),
+            )
+            ratios = (numerator @ (sizes * shape)) / (denominator @ (sizes * shape))
             if not white:
-                shape = shape * (levels @ found) / ((levels * ratios) @ expected)
+                shape = shape * (levels @ numerator) / ((levels * ratios) @ denominator)
             levels = levels * ratios
 
+    # The Fisher information of a log-level is half of `information`, which counts each coefficient by the
+    # square of the noise's share of its variance.
     floor = levels[:, None, None] * shape
     information = (counts * (floor / (floor + textures)) ** 2).sum(axis=1) @ sizes + _TINY
-    purity = information / (np.diff(cuts) * sizes.sum())
+    noise_share = information / (np.diff(cuts) * sizes.sum())
     errors = np.sqrt(
-        2 * bands.overlap / information + (_LEAST_DOUBT + _TEXTURE_DOUBT * (1 - purity) ** 2) ** 2
+        2 * bands.overlap / information
+        + (_MIN_SYSTEMATIC_ERROR + _TEXTURE_SYSTEMATIC_ERROR * (1 - noise_share) ** 2) ** 2
     )
     intensities = np.add.reduceat(means, cuts[:-1]) / np.diff(cuts)
-    return Floor(intensities, levels * (shape @ weights) + _TINY**2, errors, np.diff(cuts) / len(means))
+    return Floor(intensities, levels * (shape @ band_shares) + _TINY**2, errors, np.diff(cuts) / len(means))
 
 
-def _posterior(logs: Float[np.ndarray, "T B"]) -> Float[np.ndarray, "T B"]:
-    odds = np.exp(np.maximum(logs - logs.max(axis=0), -40))  # Denormal numbers would be slow.
+def _posterior(log_joint: Float[np.ndarray, "T B"]) -> Float[np.ndarray, "T B"]:
+    """The probability of each texture for each block: a softmax over the first axis."""
+    odds = np.exp(np.maximum(log_joint - log_joint.max(axis=0), -40))  # Denormal numbers would be slow.
     return odds / odds.sum(axis=0)
 
 
 def simplest_curve(floor: Floor) -> Float[np.ndarray, " K"]:
-    """The variances on a constant, a rising line (photons and read noise) or a free curve.
+    """The variance in each bin according to the simplest curve that explains the floor within its errors.
 
-    Texture that only some intensities have looks like a level that varies, so a simple curve that explains
-    the floor within its errors is preferred.
+    The candidates are a constant, a rising line (photon noise plus read noise) and `smooth_curve`. Simple
+    curves are preferred because texture that occurs only at some intensities looks like a varying level.
     """
     intensities, variances, errors, _ = floor
     logs, weights = np.log(variances), errors**-2.0
 
-    def fitted(curves: Float[np.ndarray, "M K"]) -> tuple[float, Float[np.ndarray, " K"]]:
+    def best_fit(curves: Float[np.ndarray, "M K"]) -> tuple[float, Float[np.ndarray, " K"]]:
+        """Scale each candidate curve to the floor, and return the lowest robust chi-square and its curve."""
         misfits = logs - np.log(curves)
-        scales = misfits @ weights / weights.sum()
-        # Texture only ever raises the floor, so a bin above the curve counts for less than one below.
+        log_scales = misfits @ weights / weights.sum()
+        # Texture can only raise the floor, so bins above the curve get a Cauchy loss and bins below it a
+        # squared one. This is minimised by iteratively reweighted least squares.
         for _ in range(5):
-            scores = (misfits - scales[:, None]) / errors
-            robust = weights / (1 + np.maximum(scores, 0) ** 2 / 4)
-            scales = (misfits * robust).sum(axis=1) / robust.sum(axis=1)
+            scores = (misfits - log_scales[:, None]) / errors
+            robust_weights = weights / (1 + np.maximum(scores, 0) ** 2 / 4)
+            log_scales = (misfits * robust_weights).sum(axis=1) / robust_weights.sum(axis=1)
         costs = np.where(scores > 0, 4 * np.log1p(scores**2 / 4), scores**2).sum(axis=1)
         best = costs.argmin()
-        return costs[best], curves[best] * np.exp(scales[best])
+        return costs[best], curves[best] * np.exp(log_scales[best])
 
     rise = (intensities - intensities[0]) / (np.ptp(intensities) + _TINY)
-    constant, level = fitted(np.ones((1, len(rise))))
-    linear, line = fitted(1 + np.geomspace(0.05, 1e5, 200)[:, None] * rise)
-    if min(constant, linear) > _EVIDENCE + len(rise):
+    constant_cost, constant = best_fit(np.ones((1, len(rise))))
+    line_cost, line = best_fit(1 + np.geomspace(0.05, 1e5, 200)[:, None] * rise)
+    if min(constant_cost, line_cost) > _MIN_CHI_SQUARE_GAIN + len(rise):
         return smooth_curve(floor)
-    return line if linear + _EVIDENCE < constant else level
+    return line if line_cost + _MIN_CHI_SQUARE_GAIN < constant_cost else constant
 
 
 def smooth_curve(floor: Floor) -> Float[np.ndarray, " K"]:
-    """The variances, with doubtful ones drawn towards their neighbours."""
-    steps = np.diff(np.eye(len(floor.errors)), axis=0)
+    """The variance in each bin, with uncertain bins drawn towards their neighbours.
+
+    Its logarithm x minimises sum(((x - log(variances)) / errors)^2) + sum((diff(x) / 0.35)^2).
+    """
+    differences = np.diff(np.eye(len(floor.errors)), axis=0)
     weights = floor.errors**-2.0
     return np.exp(
-        np.linalg.solve(np.diag(weights) + steps.T @ steps / 0.35**2, weights * np.log(floor.variances))
+        np.linalg.solve(
+            np.diag(weights) + differences.T @ differences / 0.35**2, weights * np.log(floor.variances)
+        )
     )

@@ -1,1 +1,5 @@
-"""Estimating the kernel of a shaken picture."""
+"""Estimating the blur kernel of a picture with camera shake.
+
+`scales` prepares gray copies and crops of the picture, `pyramid` fits candidate kernels to their edges, and
+`choice` picks one of those, refines it and checks it.
+"""

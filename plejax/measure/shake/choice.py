@@ -1,4 +1,9 @@
-"""Finishing a kernel, choosing between its rivals and rejecting it, by the likelihood of the picture."""
+"""Choosing among candidate kernels, refining the best one, and rejecting it if it does not fit.
+
+Kernels are compared by their "cost": minus twice the picture's log-likelihood per pixel under the kernel and
+a mixture model of sharp patches. The refined kernel is accepted only if it is wider than a lens's own blur,
+and costs less than assuming that the picture is sharp.
+"""
 
 import functools
 import itertools
@@ -9,11 +14,11 @@ from jaxtyping import Bool, Real
 from plejax.core.operators import square_kernel
 from plejax.measure.shake.pyramid import (
     Kernel,
+    crop_side_for,
     from_edges,
-    moved,
-    padded,
+    padded_for_scene,
+    recentred,
     scene_for,
-    span_for,
     without_specks,
 )
 from plejax.measure.shake.scales import Gray
@@ -24,94 +29,103 @@ from plejax.spec.checks import warn
 from plejax.spec.kernels import gaussian_kernel
 from plejax.threads import in_threads
 
-# Each fit has a greatest radius, a scale for the gradients' L0 weight, and a handicap. Costs here are in
-# -2 log-likelihood per pixel.
-# Only strong edges lead the second. The third is short, since repeating texture can pass for a long shake.
-_STARTS = (None, 1.0, 0.0), (None, 2.0, 0.015), (8, 1.0, 0.07)
-# A kernel must explain the picture better than a Gaussian of this width, which any lens has.
+# The settings of each candidate fit: its largest radius, its `penalty_scale` for `from_edges`, and a handicap
+# that is added to its cost. The second uses only strong edges. The third is limited to a short kernel,
+# because repeating texture can be mistaken for a long shake.
+_CANDIDATES = (None, 1.0, 0.0), (None, 2.0, 0.015), (8, 1.0, 0.07)
+# The width in pixels of the Gaussian blur that any lens has. A kernel must cost less than this Gaussian does.
 _LENS_WIDTH = 0.8
-# If none does, a Gaussian of this width is tried, to tell a blurred picture from a sharp one.
+# If no kernel is accepted, a Gaussian of this width is scored to tell a blurred picture from a sharp one.
 _SOFT_WIDTH = 2.0
-# The picture looks blurred unless that Gaussian raises the cost of a pixel by this much.
+# The picture is reported to look blurred unless the Gaussian of `_SOFT_WIDTH` raises the cost by this much.
 _MAX_SOFT_COST = 3.0
-# A kernel whose standard deviation along its longer axis is under this is an ordinary lens's.
-_SHARP_WIDTH = 1.3
-# The rounds in which the picture is restored under a kernel that is only scored.
+# A kernel whose standard deviation along its longer axis is under this many pixels is a lens's blur, not
+# shake.
+_MIN_SHAKE_WIDTH = 1.3
+# The number of rounds in which the picture is restored in order to compute a fixed kernel's cost.
 _SCORING_ROUNDS = 5
-# The rounds in which the chosen kernel is refitted.
-_FINISHING_ROUNDS = 20
-# The regions that get a kernel of their own.
+# The number of rounds in which the chosen kernel is refined.
+_REFINING_ROUNDS = 20
+# The number of regions that get a kernel of their own, to test whether the blur varies over the picture.
 _N_REGIONS = 4
-# The weight of the gradients' L0 penalty there; a small region needs a stronger prior.
-_REGION_L0_WEIGHT = 1.5
-# If a region's own kernel lowers the cost of a pixel by more, the blur counts as space-variant.
+# The `penalty_scale` on the gradients' L0 penalty in such a region. A small region needs a stronger prior.
+_REGION_PENALTY_SCALE = 1.5
+# The blur counts as space-variant if a region's own kernel, or none, lowers its cost by more than this.
 _MIN_REGION_GAIN = 0.03
-_LEAST_SIDE = 64
-_NONE = np.ones((1, 1))
+# The smallest side, in pixels, of a picture whose kernel can be estimated.
+_MIN_SIDE = 64
+# The kernel that does not blur.
+_IDENTITY = np.ones((1, 1))
 
 
 def _cost(scene: Scene, kernel: Kernel) -> float:
-    kernel = padded(kernel, scene)
+    """Minus twice the scene's log-likelihood per pixel under this kernel."""
+    kernel = padded_for_scene(kernel, scene)
     return float(fit_to_mixture(scene, kernel, kernel > 0, _SCORING_ROUNDS, False)[1])
 
 
-def _finished(scene: Scene, kernel: Kernel) -> Kernel:
+def _refined(scene: Scene, kernel: Kernel) -> Kernel:
+    """The kernel refitted by maximum likelihood, on its own support widened by one pixel."""
     from scipy import ndimage
 
-    kernel = padded(kernel, scene)
+    kernel = padded_for_scene(kernel, scene)
     support = ndimage.binary_dilation(kernel > 0, np.ones((3, 3)))
-    found, _ = fit_to_mixture(scene, kernel, support, _FINISHING_ROUNDS, True)
+    found, _ = fit_to_mixture(scene, kernel, support, _REFINING_ROUNDS, True)
     return without_specks(np.asarray(found, float))
 
 
-def _varies(gray: Gray, kernel: Kernel) -> bool:
-    """Whether some telling part is better explained by a kernel of its own, or by none."""
+def _is_space_variant(gray: Gray, kernel: Kernel) -> bool:
+    """Whether one of the most informative regions is explained better by its own kernel, or by none."""
     radius = len(kernel) // 2
-    span = max(min(max(gray.values.shape), span_for(radius)) // 2, 3 * _LEAST_SIDE // 2)
+    span = max(min(max(gray.values.shape), crop_side_for(radius)) // 2, 3 * _MIN_SIDE // 2)
 
     def gain(part: Gray) -> float:
-        own, scale = from_edges(part, None, _REGION_L0_WEIGHT)
-        own = moved(own, 1 / scale)
+        own, scale = from_edges(part, None, _REGION_PENALTY_SCALE)
+        own = recentred(own, 1 / scale)
         scene = scene_for(part, max(radius, len(own) // 2))
-        return _cost(scene, kernel) - min(_cost(scene, own), _cost(scene, _NONE))
+        return _cost(scene, kernel) - min(_cost(scene, own), _cost(scene, _IDENTITY))
 
     return max(in_threads(gain, itertools.islice(gray.parts(span), _N_REGIONS))) > _MIN_REGION_GAIN
 
 
 def _width(kernel: Kernel) -> float:
-    places = np.indices(kernel.shape).reshape(2, -1)
-    return float(np.linalg.eigvalsh(np.cov(places, aweights=kernel.ravel(), ddof=0)).max() ** 0.5)
+    """The kernel's standard deviation along its principal axis, in pixels."""
+    coordinates = np.indices(kernel.shape).reshape(2, -1)
+    return float(np.linalg.eigvalsh(np.cov(coordinates, aweights=kernel.ravel(), ddof=0)).max() ** 0.5)
 
 
 def measure_shake(
     values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"], size: int | None
 ) -> Kernel:
-    """A kernel of at most this side; a single 1 if the picture is sharp, or if no kernel fits it."""
-    if min(values.shape[:2]) < _LEAST_SIDE or (~missing.any(axis=2)).sum() < _LEAST_SIDE**2 // 2:
-        raise ValueError(
-            f"estimating a kernel needs at least {_LEAST_SIDE}x{_LEAST_SIDE} pixels, mostly known"
-        )
+    """Estimate a shake kernel with a side of at most `size`.
+
+    The result is the 1x1 identity if the picture is sharp, or if no kernel explains it.
+    """
+    if min(values.shape[:2]) < _MIN_SIDE or (~missing.any(axis=2)).sum() < _MIN_SIDE**2 // 2:
+        raise ValueError(f"estimating a kernel needs at least {_MIN_SIDE}x{_MIN_SIDE} pixels, mostly known")
     units, values, _ = survey(values, missing, None)
     if not units.step:
-        return _NONE.copy()
-    gray, most = Gray.of(values, missing, units), size and (size - 1) // 2
-    starts = [(min(filter(None, (most, radius)), default=None), penalty) for radius, penalty, _ in _STARTS]
-    levels = list(in_threads(lambda start: from_edges(gray, *start), starts))
+        return _IDENTITY.copy()
+    gray, max_radius = Gray.of(values, missing, units), size and (size - 1) // 2
+    candidates = [
+        (min(filter(None, (max_radius, radius)), default=None), penalty) for radius, penalty, _ in _CANDIDATES
+    ]
+    levels = list(in_threads(lambda candidate: from_edges(gray, *candidate), candidates))
     scale = levels[0].scale
-    gray, fits = gray.shrunk(scale), [moved(level.kernel, scale / level.scale) for level in levels]
+    gray, fits = gray.shrunk(scale), [recentred(level.kernel, scale / level.scale) for level in levels]
     scene = scene_for(gray, len(fits[0]) // 2 + 1)
     cost = functools.partial(_cost, scene)
-    bare, lens, *costs = in_threads(cost, (_NONE, gaussian_kernel(_LENS_WIDTH), *fits))
-    best = np.argmin(np.add(costs, [handicap for *_, handicap in _STARTS]))
-    kernel, as_it_is = _finished(scene, fits[best]), min(bare, lens)
-    if _width(kernel) < _SHARP_WIDTH:
-        return _NONE.copy()
-    if not (costs[best] < as_it_is or cost(kernel) < as_it_is):
-        if cost(gaussian_kernel(_SOFT_WIDTH)) < as_it_is + _MAX_SOFT_COST:
+    identity_cost, lens_cost, *costs = in_threads(cost, (_IDENTITY, gaussian_kernel(_LENS_WIDTH), *fits))
+    best = np.argmin(np.add(costs, [handicap for *_, handicap in _CANDIDATES]))
+    kernel, sharp_cost = _refined(scene, fits[best]), min(identity_cost, lens_cost)
+    if _width(kernel) < _MIN_SHAKE_WIDTH:
+        return _IDENTITY.copy()
+    if not (costs[best] < sharp_cost or cost(kernel) < sharp_cost):
+        if cost(gaussian_kernel(_SOFT_WIDTH)) < sharp_cost + _MAX_SOFT_COST:
             warn("the picture looks blurred, but no single kernel explains it; it counts as having none")
-        return _NONE.copy()
-    if _varies(gray, kernel):
+        return _IDENTITY.copy()
+    if _is_space_variant(gray, kernel):
         warn("no single kernel explains the whole picture; this one fits its most telling part")
-    kernel = moved(kernel, 1 / scale)
+    kernel = recentred(kernel, 1 / scale)
     kernel = square_kernel(kernel, min(len(kernel) - 1, (size or len(kernel)) - 1) // 2)
     return kernel / kernel.sum()

@@ -1,4 +1,9 @@
-"""Fitting a kernel to a picture's edges, from coarse scales to fine ones."""
+"""Fitting a blur kernel to a picture's edges, from coarse scales to fine ones.
+
+Each scale is sqrt(2) times as fine as the last. The kernel from the last scale is enlarged and given a
+slightly larger support, and `fit_to_edges` refits it on the most informative crop. A kernel's "typical
+weight" is the sum of its squared weights, which is their mean when each is weighted by itself.
+"""
 
 import math
 from typing import NamedTuple
@@ -14,92 +19,115 @@ from plejax.spec.kernels import gaussian_kernel, kernel_radius
 
 Kernel = Float[np.ndarray, "_ _"]
 
-# The sides for which the solvers are compiled, and how far a kernel may reach in each.
-_REACH = {80: 8, 144: 15, 208: 21, 288: 27, 416: 37, 576: 51, 768: 67}
-# The part of the picture that a kernel is fitted to has at least this side.
-_SPAN = 480
-# It is also at least this many times the kernel's radius.
-_SPAN_PER_REACH = 18
-# The shorter side of the coarsest copy.
-_COARSEST = 45
-# That copy is never shrunk by more than this.
-_LEAST_SCALE = 1 / 16
-# At each scale a kernel may grow by this many pixels each way.
-_GROWTH = 3
-# Weights over this share of a typical one tie a kernel's parts together.
-_FAINT = 0.06
-# Those over this share set how far it reaches.
-_SOLID = 0.1
-# A part with less of the whole weight is dropped.
-_SPECK = 0.02
+# The sides of the square scenes for which the solvers are compiled, each with the largest kernel radius that
+# it takes.
+_MAX_RADIUS_BY_SIDE = {80: 8, 144: 15, 208: 21, 288: 27, 416: 37, 576: 51, 768: 67}
+# The smallest side of the crop that a kernel is fitted to, if the picture is large enough.
+_MIN_CROP_SIDE = 480
+# A large kernel needs more data, so the crop's side is sought to be at least this many times its radius.
+_CROP_SIDE_PER_RADIUS = 18
+# The approximate length in pixels of the picture's shorter side at the coarsest scale.
+_COARSEST_SIDE = 45
+# The coarsest scale is no smaller than this, unless a limit on the kernel's radius sets it instead.
+_MIN_SCALE = 1 / 16
+# At each scale, the kernel's support may grow by this many pixels in each direction.
+_SUPPORT_GROWTH = 3
+# A kernel's connected components are formed from the weights above this share of its typical weight.
+_COMPONENT_THRESHOLD = 0.06
+# A kernel's extent is the bounding box of the weights above this share of its typical weight.
+_EXTENT_THRESHOLD = 0.1
+# A connected component with less than this share of the kernel's total weight is dropped.
+_MIN_COMPONENT_WEIGHT = 0.02
 
 
 class _Level(NamedTuple):
-    """A kernel, and the scale of the picture that it is for."""
+    """A kernel, and the scale of the picture that it was fitted to."""
 
     kernel: Kernel
     scale: float
 
 
-def moved(kernel: Kernel, zoom: float = 1.0) -> Kernel:
-    """Enlarged, with its centre of mass in the middle pixel, and no larger than it needs to be."""
+def recentred(kernel: Kernel, zoom: float = 1.0) -> Kernel:
+    """The kernel enlarged by `zoom`, centred on its centre of mass, trimmed, and scaled to sum to 1.
+
+    Without a zoom it is shifted by whole pixels, so that interpolation does not blur it.
+    """
     from scipy import ndimage
 
     centre = np.array(ndimage.center_of_mass(kernel))
     radius = math.ceil(len(kernel) * zoom)
     offsets = (np.indices((2 * radius + 1,) * 2) - radius) / zoom
-    places = (np.rint(centre) if zoom == 1 else centre)[:, None, None] + offsets
-    kernel = ndimage.map_coordinates(kernel, places, order=1, mode="grid-constant")
+    coordinates = (np.rint(centre) if zoom == 1 else centre)[:, None, None] + offsets
+    kernel = ndimage.map_coordinates(kernel, coordinates, order=1, mode="grid-constant")
     return square_kernel(kernel, kernel_radius(kernel)) / kernel.sum()
 
 
 def without_specks(kernel: Kernel) -> Kernel:
+    """The kernel without its faint connected components, recentred."""
     from scipy import ndimage
 
-    around = np.ones((3, 3))
-    parts, _ = ndimage.label(kernel > _FAINT * (kernel**2).sum(), around)
-    heavy = np.bincount(parts.ravel(), (kernel * (parts > 0)).ravel())
-    return moved(kernel * ndimage.binary_dilation((heavy >= min(_SPECK, heavy.max()))[parts], around))
+    neighbourhood = np.ones((3, 3))
+    components, _ = ndimage.label(kernel > _COMPONENT_THRESHOLD * (kernel**2).sum(), neighbourhood)
+    component_weights = np.bincount(components.ravel(), (kernel * (components > 0)).ravel())
+    return recentred(
+        kernel
+        * ndimage.binary_dilation(
+            (component_weights >= min(_MIN_COMPONENT_WEIGHT, component_weights.max()))[components],
+            neighbourhood,
+        )
+    )
 
 
-def span_for(radius: int) -> int:
-    return max(_SPAN, _SPAN_PER_REACH * radius)
+def crop_side_for(radius: int) -> int:
+    """The side of the crop that is wanted for fitting a kernel of this radius."""
+    return max(_MIN_CROP_SIDE, _CROP_SIDE_PER_RADIUS * radius)
 
 
 def scene_for(gray: Gray, radius: int) -> Scene:
-    """The most telling part, of a size that suits a kernel of this radius."""
-    wanted = min(max(gray.values.shape), span_for(radius)) + radius
-    side = next((side for side, reach in _REACH.items() if reach >= radius and side >= wanted), max(_REACH))
-    return next(gray.parts(side - 2 * min(radius, _REACH[side]))).scene(side)
+    """The most informative crop, padded to a compiled size that suits a kernel of this radius."""
+    wanted = min(max(gray.values.shape), crop_side_for(radius)) + radius
+    side = next(
+        (side for side, max_radius in _MAX_RADIUS_BY_SIDE.items() if max_radius >= radius and side >= wanted),
+        max(_MAX_RADIUS_BY_SIDE),
+    )
+    return next(gray.parts(side - 2 * min(radius, _MAX_RADIUS_BY_SIDE[side]))).scene(side)
 
 
-def padded(kernel: Kernel, scene: Scene) -> Kernel:
-    kernel = square_kernel(kernel, _REACH[len(scene.values)])
+def padded_for_scene(kernel: Kernel, scene: Scene) -> Kernel:
+    """The kernel padded or cut to the size that is compiled for this scene, and scaled to sum to 1."""
+    kernel = square_kernel(kernel, _MAX_RADIUS_BY_SIDE[len(scene.values)])
     return kernel / kernel.sum()
 
 
-def from_edges(gray: Gray, most: int | None, penalty_scale: float = 1.0) -> _Level:
-    """Of radius `most` at most. A kernel that outgrows every part stays at the last scale that holds it.
+def from_edges(gray: Gray, max_radius: int | None, penalty_scale: float = 1.0) -> _Level:
+    """Fit a kernel from coarse to fine, with a radius of at most `max_radius` if that is given.
 
-    `penalty_scale` multiplies the gradients' L0 weight, except at the finest scales. A few strong edges find
-    a kernel best, and many edges measure it best.
+    If the kernel outgrows the largest compiled size, the result is that of the last scale at which it fitted.
+
+    `penalty_scale` is passed to `fit_to_edges`, where more than 1 keeps only stronger edges. It fades to 1
+    over the two finest scales, because a few strong edges are best for finding a kernel and many edges are
+    best for measuring it.
     """
-    coarsest = max(_COARSEST / min(gray.values.shape), _LEAST_SCALE if most is None else 2 / most)
+    coarsest = max(
+        _COARSEST_SIDE / min(gray.values.shape), _MIN_SCALE if max_radius is None else 2 / max_radius
+    )
     count = max(round(-2 * math.log2(coarsest)), 0)
     level = _Level(gaussian_kernel(0.75, 3), 2 ** (-count / 2))
     for step in range(count, -1, -1):
-        scale, own_penalty = 2 ** (-step / 2), penalty_scale ** min(step / 2, 1)
-        kernel = moved(level.kernel, scale / level.scale)
-        places = np.argwhere(kernel > _SOLID * (kernel**2).sum()) - len(kernel) // 2
-        limit = math.ceil(scale * (most or min(gray.values.shape) // 6))
-        low, high = np.clip([places.min(axis=0) - _GROWTH, places.max(axis=0) + _GROWTH], -limit, limit)
-        if (radius := int(max(-low.min(), high.max()))) > max(_REACH.values()):
+        scale, level_penalty = 2 ** (-step / 2), penalty_scale ** min(step / 2, 1)
+        kernel = recentred(level.kernel, scale / level.scale)
+        offsets = np.argwhere(kernel > _EXTENT_THRESHOLD * (kernel**2).sum()) - len(kernel) // 2
+        limit = math.ceil(scale * (max_radius or min(gray.values.shape) // 6))
+        low, high = np.clip(
+            [offsets.min(axis=0) - _SUPPORT_GROWTH, offsets.max(axis=0) + _SUPPORT_GROWTH], -limit, limit
+        )
+        if (radius := int(max(-low.min(), high.max()))) > max(_MAX_RADIUS_BY_SIDE.values()):
             break
         scene = scene_for(gray.shrunk(scale), radius)
-        kernel = padded(kernel, scene)
+        kernel = padded_for_scene(kernel, scene)
         support, middle = np.zeros(kernel.shape, bool), len(kernel) // 2
         support[tuple(map(slice, middle + low, middle + high + 1))] = True
         level = _Level(
-            without_specks(np.asarray(fit_to_edges(scene, kernel, support, own_penalty), float)), scale
+            without_specks(np.asarray(fit_to_edges(scene, kernel, support, level_penalty), float)), scale
         )
     return level

@@ -1,4 +1,4 @@
-"""A picture in gray at any scale, and the parts of it that tell most about its blur."""
+"""A gray copy of a picture at any scale, and the crops of it that are most informative about its blur."""
 
 import dataclasses
 import threading
@@ -16,15 +16,18 @@ from plejax.measure.sensor import find_clipped
 from plejax.measure.units import Units
 from plejax.solvers.shake.kernel import Scene
 
-# Parts are chosen on a copy whose longer side is at most this.
-_THUMBNAIL = 128
-# A pixel of a smaller copy is known if this share of it is.
-_MOSTLY = 0.9
+# Crops are chosen on a downscaled copy whose longer side is at most this many pixels.
+_MAX_THUMBNAIL_SIDE = 128
+# A pixel of a downscaled copy counts as known if more than this share of its area is known.
+_MIN_KNOWN_SHARE = 0.9
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Gray:
-    """On the solvers' scale. Clipped pixels are not known, since no blur explains them."""
+    """A gray picture on the solvers' scale, with its mask and the standard deviation of its noise.
+
+    Clipped pixels count as unknown, because they do not follow the blur.
+    """
 
     values: Float[np.ndarray, "H W"]
     known: Bool[np.ndarray, "H W"]
@@ -36,18 +39,21 @@ class Gray:
     def of(
         cls, values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"], units: Units
     ) -> "Gray":
+        """The mean of the image's channels, with missing pixels filled smoothly."""
         total = np.zeros(values.shape[:2], np.float32)
         for channel in range(values.shape[2]):
-            own = slice(channel, channel + 1)
-            plane = units.select(own).to_solver(values[..., own], ~missing[..., own])
-            total += smooth_fill(plane, ~missing[..., own], presets.DENSE_FILL)[..., 0]
-        lost = np.asarray(missing.any(axis=2) | find_clipped(values, missing).all(axis=2))
+            selected = slice(channel, channel + 1)
+            plane = units.select(selected).to_solver(values[..., selected], ~missing[..., selected])
+            total += smooth_fill(plane, ~missing[..., selected], presets.DENSE_FILL)[..., 0]
+        unknown = np.asarray(missing.any(axis=2) | find_clipped(values, missing).all(axis=2))
         return cls(
-            total / values.shape[2], ~lost, white_sigma(values, missing) / units.step / values.shape[2] ** 0.5
+            total / values.shape[2],
+            ~unknown,
+            white_sigma(values, missing) / units.step / values.shape[2] ** 0.5,
         )
 
     def shrunk(self, scale: float) -> "Gray":
-        """Each copy is made once, for all the fits that run side by side."""
+        """The picture downscaled by `scale`. Each copy is cached, and shared by fits on several threads."""
         if scale >= 1:
             return self
         with self._lock:
@@ -59,29 +65,32 @@ class Gray:
         size = [max(round(scale * side), 1) for side in self.values.shape[::-1]]
         values = Image.fromarray(self.values).resize(size, Image.Resampling.LANCZOS)
         known = Image.fromarray(self.known * np.uint8(255)).resize(size, Image.Resampling.BOX)
-        return Gray(np.asarray(values), np.asarray(known) > 255 * _MOSTLY, scale * self.sigma)
+        return Gray(np.asarray(values), np.asarray(known) > 255 * _MIN_KNOWN_SHARE, scale * self.sigma)
 
     def parts(self, span: int) -> Iterator["Gray"]:
-        """Of at most `span` pixels a side, that mostly lie apart, the most telling first."""
+        """Yield crops of at most `span` pixels a side that overlap little, the most informative first."""
         from scipy import ndimage
 
         if span >= max(self.values.shape):
             yield self
             return
-        scale = min(_THUMBNAIL / max(self.values.shape), 1)
+        scale = min(_MAX_THUMBNAIL_SIDE / max(self.values.shape), 1)
         small = self.shrunk(scale)
         sides = np.minimum(self.values.shape, span)
         window = np.maximum(np.rint(sides * scale).astype(int), 1)
-        # A blur shows where edges run both ways.
+        # A kernel is determined best where edges run in all directions. So a crop's score is twice the
+        # smaller eigenvalue of its structure tensor.
         down, across = (ndimage.sobel(small.values, axis) * small.known for axis in (0, 1))
         a, b, c = (ndimage.uniform_filter(product, window) for product in (down**2, across**2, down * across))
-        worth = a + b - np.hypot(a - b, 2 * c)
-        worth = worth[
-            tuple(slice(w // 2, w // 2 + max(n - w, 0) + 1) for w, n in zip(window, worth.shape, strict=True))
+        scores = a + b - np.hypot(a - b, 2 * c)
+        scores = scores[
+            tuple(
+                slice(w // 2, w // 2 + max(n - w, 0) + 1) for w, n in zip(window, scores.shape, strict=True)
+            )
         ]
-        while np.isfinite(worth).any():
-            best = np.array(np.unravel_index(worth.argmax(), worth.shape))
-            worth[
+        while np.isfinite(scores).any():
+            best = np.array(np.unravel_index(scores.argmax(), scores.shape))
+            scores[
                 tuple(
                     slice(max(i - 3 * w // 5, 0), i + 3 * w // 5 + 1)
                     for i, w in zip(best, window, strict=True)
@@ -92,7 +101,8 @@ class Gray:
             yield Gray(self.values[box], self.known[box], self.sigma)
 
     def scene(self, side: int) -> Scene:
-        padding = [((side - own) // 2, (side - own + 1) // 2) for own in self.values.shape]
+        """The picture minus its mean, padded with unknown pixels to a square of this side."""
+        padding = [((side - length) // 2, (side - length + 1) // 2) for length in self.values.shape]
         values = np.pad(self.values - self.values.mean(), padding, "linear_ramp")
         return Scene(
             jnp.asarray(values, float),
