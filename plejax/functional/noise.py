@@ -1,4 +1,4 @@
-"""From a caller's `Noise` to the arrays that the solvers take."""
+"""Converting a caller's `Noise` to the arrays that the solvers take."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -20,58 +20,68 @@ from plejax.spec.noise import Noise, covariance, stationary
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SolverNoise:
-    """On the solvers' scale."""
+    """A model of noise as a pytree, on the solvers' scale."""
 
     whitening: NoiseModel
-    cells: QuantisationBounds | None = None
+    bounds: QuantisationBounds | None = None
+    """The quantisation bounds of the JPEG that the image came from, if any."""
     median: bool = static(False)
+    """Whether the result keeps the median of the noisy values instead of their mean, as in `Noise.median`."""
     compressed: bool = static(False)
-    """Whether the cells' reach is mostly due to the JPEG, and not to other noise."""
+    """Whether the JPEG's quantisation is large enough, beside other noise, to call for the recipe for
+    JPEGs."""
 
     def moved(self, origin: Sequence[int]) -> "SolverNoise":
-        """For the part of the image that starts at this pixel."""
-        cells = self.cells and self.cells._replace(origin=self.cells.origin + np.array(origin))
-        return dataclasses.replace(self, cells=cells)
+        """The model for the crop that starts at the pixel `origin`, which shifts a JPEG's block grid."""
+        bounds = self.bounds and self.bounds._replace(origin=self.bounds.origin + np.array(origin))
+        return dataclasses.replace(self, bounds=bounds)
 
 
 def noise_per_channel(sigmas: Float[Array, " C"]) -> SolverNoise:
-    """White noise of these levels, which may be traced."""
+    """The model of white noise with one sigma for each channel. The sigmas may be traced."""
     variances = jnp.tile(jnp.maximum(sigmas, presets.NEGLIGIBLE_SIGMA)[:, None] ** 2, (1, 2))
     knots = jnp.zeros_like(variances).at[:, 1].set(1)
     return SolverNoise(NoiseModel(knots, variances, jnp.eye(len(sigmas))[None, None]))
 
 
 def total_variances(noise: Noise, variances: Float[np.ndarray, " C"]) -> Float[np.ndarray, " C"]:
-    """Typical values of the noise's curves, with what a JPEG's compression stands for."""
-    return variances + np.diag(_compression(noise))
+    """Each channel's typical noise variance plus the variance that stands for a JPEG's artefacts."""
+    return variances + np.diag(_artefact_covariance(noise))
 
 
 def solver_noise(
     noise: Noise, variances: Float[np.ndarray, " C"], offsets: Float[np.ndarray, " C"], step: float
 ) -> tuple[SolverNoise | None, float]:
-    """The model and its typical sigma, from typical variances, for the units offset + step * value.
+    """Convert `noise` to the solvers' scale, and return its model and its typical sigma.
 
-    A channel without noise weighs as the others do.
+    `variances` are the channels' typical noise variances, and a value of the image is `offsets` + `step` *
+    the solvers' value. Negligible noise gives (None, 0). A channel without noise is given the mean variance
+    of all channels, so that whitening weights it like the others.
     """
     totals, dtype = total_variances(noise, variances), jnp.result_type(float)
     if (sigma := float(np.sqrt(totals.mean()) / step)) < presets.NEGLIGIBLE_SIGMA:
         return None, 0.0
-    cells, share = None, 0.0
+    bounds, jpeg_share = None, 0.0
     if noise.jpeg is not None:
+        # A DCT coefficient's bound combines its quantisation step with the other noise at its frequency. The
+        # artefacts are then added to the model as white noise.
         colours, steps, subsampling, origin = noise.jpeg
-        extra = _compression(noise)
-        own = covariance(noise, variances)
-        pick = np.arange(BLOCK) * (len(own) - 1) // BLOCK
-        power = np.einsum("ac,ijcd,ad->aij", colours, own[pick][:, pick], colours)
+        artefacts = _artefact_covariance(noise)
+        measured = covariance(noise, variances)
+        indices = np.arange(BLOCK) * (len(measured) - 1) // BLOCK
+        power = np.einsum("ac,ijcd,ad->aij", colours, measured[indices][:, indices], colours)
         reach = np.hypot(presets.JPEG_REACH * steps, presets.JPEG_NOISE_REACH * np.sqrt(power))
-        share = float((presets.JPEG_REACH * steps / reach)[0, :3, :3].mean())
-        cells = QuantisationBounds(
+        jpeg_share = float((presets.JPEG_REACH * steps / reach)[0, :3, :3].mean())
+        bounds = QuantisationBounds(
             (colours * step).astype(dtype), reach.astype(dtype), subsampling, np.array(origin)
         )
         curves = [
-            Curve(c.intensities, c.variances + v) for c, v in zip(noise.curves, np.diag(extra), strict=True)
+            Curve(c.intensities, c.variances + v)
+            for c, v in zip(noise.curves, np.diag(artefacts), strict=True)
         ]
-        noise = dataclasses.replace(stationary(own + extra), curves=tuple(curves), median=noise.median)
+        noise = dataclasses.replace(
+            stationary(measured + artefacts), curves=tuple(curves), median=noise.median
+        )
     curves = [
         (curve if variance else Curve.constant(totals.mean())).converted(-offset / step, 1 / step)
         for curve, variance, offset in zip(noise.curves, totals, offsets, strict=True)
@@ -80,12 +90,12 @@ def solver_noise(
     whitener = axes / np.sqrt(np.maximum(powers, presets.LEAST_POWER))[..., None, :] @ axes.swapaxes(2, 3)
     fields = (*zip(*(curve.extended() for curve in curves), strict=True), whitener)
     model = NoiseModel(*(np.asarray(field, dtype) for field in fields))
-    return SolverNoise(model, cells, noise.median, share >= presets.MOSTLY_COMPRESSION), sigma
+    return SolverNoise(model, bounds, noise.median, jpeg_share >= presets.MOSTLY_COMPRESSION), sigma
 
 
-def _compression(noise: Noise) -> Float[np.ndarray, "C C"]:
-    """The covariance of the white noise whose removal takes a JPEG's blocks and ringing with it."""
+def _artefact_covariance(noise: Noise) -> Float[np.ndarray, "C C"]:
+    """The covariance between channels of the white noise that stands for a JPEG's blocking and ringing."""
     if noise.jpeg is None:
         return np.zeros((len(noise.curves),) * 2)
-    channels = np.linalg.inv(noise.jpeg.colours)
-    return noise.strength**2 * channels * presets.jpeg_sigma(noise.jpeg.steps) ** 2 @ channels.T
+    to_channels = np.linalg.inv(noise.jpeg.colours)
+    return noise.strength**2 * to_channels * presets.jpeg_sigma(noise.jpeg.steps) ** 2 @ to_channels.T

@@ -1,4 +1,4 @@
-"""One tile's data, in the form that every task reduces to."""
+"""The data of one tile, in the form that every task is reduced to."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -21,49 +21,54 @@ Box = tuple[range, ...]
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Degradation:
-    """What a tile has been through besides its mask, on the solvers' scale."""
+    """A tile's degradation apart from its mask, on the solvers' scale."""
 
     sigma: Float[AnyArray, ""]
     noise: SolverNoise | None = None
-    """A model of the noise, if it is more than a sigma; `sigma` is then its typical level."""
+    """A model of the noise, unless it is white noise of one level. `sigma` is then its typical level."""
     kernel: Float[AnyArray, "*k"] | None = None
     pattern: Bool[AnyArray, "*_ C"] | None = None
-    """The cell in which known pixels repeat, if they do and nothing is blurred."""
+    """One period of the mask, True for known values, if the mask is periodic and there is no blur."""
     factor: tuple[int, ...] = static((1, 1))
     """How far apart the samples of a zoom lie along each axis."""
     least: Float[AnyArray, " C"] | None = None
-    """The value of no light, if a blur is so strong that it must be known."""
+    """A lower bound on each channel, from `black_level`. It is set only for the strong blur of a volume."""
     mosaic: bool = static(False)
-    """Whether the channels have patterns of their own."""
+    """Whether the pattern differs between channels."""
 
 
 class Observation(NamedTuple):
     """y = known * (kernel * f) + noise, on the grid of f."""
 
     values: Float[AnyArray, "*S C"]
-    """Filled smoothly where they are not known, if a solver starts from there."""
+    """y. Its unknown pixels are filled smoothly if the solver starts from them."""
     known: Bool[AnyArray, "*S C"]
     density: Float[AnyArray, ""]
-    """The share of pixels known around a missing one."""
+    """The mean share of known pixels around a missing one, from `known_density`."""
     degradation: Degradation
-    """Its pattern and its JPEG blocks start at this tile's corner."""
+    """The rest of the degradation, with its pattern and its JPEG blocks aligned to this tile's corner."""
 
     def filled(self, guess: Float[AnyArray, "*S C"]) -> "Observation":
-        """With a better guess of the pixels that are not known."""
+        """The observation with its unknown pixels taken from `guess`."""
         return self._replace(values=_where(self.known, self.values, guess))
 
     def with_sigma(self, sigma: Float[AnyArray, ""]) -> "Observation":
-        """With white noise of this level."""
+        """The observation with its noise replaced by white noise of this level."""
         return self._replace(degradation=dataclasses.replace(self.degradation, sigma=sigma, noise=None))
 
 
+# `jnp.where` as one compiled program.
 _where = jax.jit(jax.numpy.where)
 
 
-def spread(
+def on_output_grid(
     values: Float[AnyArray, "*shape C"], known: Bool[AnyArray, "*shape C"], factor: tuple[int, ...], box: Box
 ) -> tuple[Float[AnyArray, "*box C"], Bool[AnyArray, "*box C"]]:
-    """A box of the zoomed grid, from the samples that its pixels are nearest after."""
+    """Place a zoom's input samples on a `box` of the output's grid, and return the values and their mask.
+
+    Each pixel takes the value of the sample at or before it, and only the samples themselves are known. The
+    arrays must start at the sample that covers the box's first pixel.
+    """
     if max(factor) == 1:
         return values, known
     for axis, (pixels, step) in enumerate(zip(box, factor, strict=True)):
@@ -81,24 +86,33 @@ def observe(
     radius: tuple[int, ...],
     fill: bool,
 ) -> Observation:
-    """The tile `box`, from the data of its part `inside` the image. It runs on the host, or traced.
+    """Build the observation of a tile, by padding the part of it that lies in the image.
 
-    `radius` is how far the blur reaches along each axis, and `fill` whether a smooth start is wanted.
+    It works on NumPy arrays and on traced ones.
+
+    Args:
+        values: The values in `inside`, on the output's grid.
+        known: Which of them are known.
+        inside: The part of `box` that lies in the image.
+        box: The tile.
+        degradation: The degradation of the whole image.
+        radius: How far the blur reaches along each axis.
+        fill: Whether to fill the unknown pixels smoothly.
     """
     xp, density = namespace(values, known), np.ones((), values.dtype)
-    # The mirror image of a pattern is not the pattern, so its samples beyond the border come from the fill.
+    # Mirroring breaks a periodic pattern, so the pattern's samples beyond the border need filled values too.
     if fill or (degradation.pattern is not None and box != inside):
         density = xp.asarray(known_density(known), values.dtype)
-        effort = xp.where(density > presets.DENSE, presets.DENSE_FILL, presets.SPARSE_FILL)
-        values = smooth_fill(values, known, presets.SPARSE_FILL, limit=effort)
+        iterations = xp.where(density > presets.DENSE, presets.DENSE_FILL, presets.SPARSE_FILL)
+        values = smooth_fill(values, known, presets.SPARSE_FILL, limit=iterations)
     padding = [*((a.start - b.start, b.stop - a.stop) for a, b in zip(inside, box, strict=True)), (0, 0)]
     values = xp.pad(values, padding, "symmetric")
     noise, pattern = degradation.noise, degradation.pattern
     if degradation.kernel is None:
         known = xp.pad(known, padding, "symmetric")
     else:
-        # Pixels beyond the image are unknowns. So that the FFT's wrap-around is never compared with data,
-        # neither is any blurred pixel that draws on something beyond the tile.
+        # Pixels beyond the image are unknown. So are those within `radius` of the tile's border, whose blur
+        # depends on pixels outside the tile. This keeps the FFT's wrap-around from being compared with data.
         interior = np.pad(
             np.ones(np.subtract([*map(len, box)], 2 * np.array(radius)), bool), np.c_[radius, radius]
         )
@@ -111,8 +125,11 @@ def observe(
     return Observation(values, known, density, dataclasses.replace(degradation, noise=noise, pattern=pattern))
 
 
-def darkest(samples: Float[AnyArray, "P *C"]) -> Float[AnyArray, "*C"]:
-    """The value of no light: 0, or minus infinity if negative values are more than noise about it."""
+def black_level(samples: Float[AnyArray, "P *C"]) -> Float[AnyArray, "*C"]:
+    """The value that means no light in each channel: 0, or minus infinity if the data are signed.
+
+    They count as signed if their negative values are too large or too many to be noise around 0.
+    """
     xp, low = namespace(samples), samples.min(axis=0)
     signed = (low < -0.25 * samples.max(axis=0)) | (xp.median(samples, axis=0) < 0.5 * low)
     return xp.where(signed, -np.inf, 0).astype(samples.dtype)

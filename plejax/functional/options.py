@@ -1,4 +1,4 @@
-"""How a task is to be done, as opposed to what it is to undo."""
+"""The options of a task, which say how to restore an image, as `Damage` says what to undo."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from plejax.spec.preset import Preset, Rules, rules_of
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Options:
-    """The keywords that the tasks share, checked. In `plejax.functional` their numbers may be traced."""
+    """The checked keywords that all tasks share. In `plejax.functional` their numbers may be traced."""
 
     preset: Preset
     data_range: Any = None
@@ -24,9 +24,10 @@ class Options:
     uncertainty: bool = False
     keep_missing: bool = False
     padded_directions: int = 0
-    """Initial mixtures are padded as for this many directions, so that several calls compile alike."""
+    """Initial mixtures are padded to the size for this many directions, so that calls with different numbers
+    of directions share a compiled program."""
     spectral: bool = False
-    """Whether the channels are the weights of a cube's principal spectra."""
+    """Whether the channels are the coefficients of a many-band image's principal spectra."""
 
     @property
     def rules(self) -> Rules:

@@ -1,14 +1,14 @@
-"""The planner: from a `Damage` and the options to what the solvers run on a tile.
+"""The planner, which turns a `Damage` and the options into what the solvers run on a tile.
 
 The tasks on NumPy and Dask arrays, the sweeps and `plejax.functional` all plan here, in four steps:
 
-1. `with_strength` gives the noise that is to be removed.
-2. `passes` splits off noise that has to be removed first.
-3. `plan` puts each group of channels on the solvers' scale.
-4. `Plan.method` chooses the recipes for a tile, from its `Coverage`.
+1. `with_strength` scales the noise to the amount that is to be removed.
+2. `passes` splits off any noise that has to be removed in a pass of its own.
+3. `plan` groups the channels, and converts each group's damage to the solvers' scale.
+4. `Plan.method` chooses the recipes for a tile, given how much of it is known.
 
-What differs between them is only what they can know. The front door measures the image on the host and cuts
-it into tiles. A pure function may have traced values, which tell nothing until it runs.
+The callers differ only in what they know. `plejax.pipeline` has concrete arrays, which it measures and cuts
+into tiles. In `plejax.functional` the arrays may be traced, so that their values cannot guide the plan.
 """
 
 from collections.abc import Iterator
@@ -34,12 +34,17 @@ from plejax.spec.checks import number
 from plejax.spec.damage import Damage, is_noisy, is_subsampled
 from plejax.spec.noise import for_channels, scaled, select
 
-# The cost of a patch grows with the square of its channels. More than this many are taken three at a time.
+# The most channels that are solved together, since the cost of a patch grows with the square of their number.
+# An image with more is solved three channels at a time.
 MAX_JOINT_CHANNELS = 4
 
 
 def with_strength(damage: Damage, options: Options, channels: int) -> Damage:
-    """The damage with the share of its noise that is to be removed, in a form that the preset knows."""
+    """The damage with its noise multiplied by `options.strength`, in a form that the preset accepts.
+
+    A `Noise` is expanded to this many channels. For a preset without noise models it becomes a plain sigma,
+    or raises ValueError if it is not uniform white noise.
+    """
     if damage.noise is None:
         return replace(damage, sigma=options.strength * damage.sigma) if is_noisy(damage) else damage
     noise, strength = for_channels(damage.noise, channels), number("strength", options.strength)
@@ -56,24 +61,27 @@ def with_strength(damage: Damage, options: Options, channels: int) -> Damage:
 
 
 def passes(damage: Damage) -> tuple[Damage | None, Damage]:
-    """What to undo first, if anything, and what is left after that.
+    """Split the damage into that of a first pass, or None if one pass suffices, and that of the main pass.
 
-    A JPEG's blocks and correlated grain belong to the input's own grid, so they are removed there, before a
-    zoom or a blur is undone. The first pass also fills what is missing.
+    JPEG artefacts and correlated noise belong to the input's own grid, so a first pass removes them there,
+    and also fills the missing pixels. Before a zoom it removes all of a `Noise`, unless that is white and the
+    zoom undoes a blur. Otherwise, before a blur is undone, it removes only a JPEG's artefacts.
     """
     if (noise := damage.noise) is None:
         return None, damage
     blurred = damage.psf is not None
     if is_subsampled(damage) and (not blurred or len(noise.power) > 1):
-        early, left = noise, None
+        first_noise, remaining_noise = noise, None
     elif blurred and noise.jpeg is not None:
-        early = replace(scaled(noise, 0), strength=noise.strength)
-        left = replace(scaled(noise, presets.NOISE_LEFT), strength=presets.COMPRESSION_LEFT * noise.strength)
+        first_noise = replace(scaled(noise, 0), strength=noise.strength)
+        remaining_noise = replace(
+            scaled(noise, presets.NOISE_LEFT), strength=presets.COMPRESSION_LEFT * noise.strength
+        )
     else:
         return None, damage
-    nothing = None if damage.missing is None else np.broadcast_to(False, damage.missing.shape)
-    first = Damage(missing=damage.missing, factor=(1,) * len(damage.factor), noise=early)
-    return first, replace(damage, missing=nothing, noise=left)
+    none_missing = None if damage.missing is None else np.broadcast_to(False, damage.missing.shape)
+    first = Damage(missing=damage.missing, factor=(1,) * len(damage.factor), noise=first_noise)
+    return first, replace(damage, missing=none_missing, noise=remaining_noise)
 
 
 class Coverage(NamedTuple):
@@ -81,15 +89,16 @@ class Coverage(NamedTuple):
 
     gaps: bool = False
     """Whether pixels are unknown besides those that a pattern leaves out."""
-    share: float = 1.0
+    known_share: float = 1.0
+    """The share of the values that are known. It is left at 1 if there are no gaps."""
     certain: bool = True
-    """False for a traced mask, which may have gaps, and of which `share` is only an upper bound."""
+    """False if the mask is traced. It may then have gaps or not, and `known_share` is only an upper bound."""
 
     @classmethod
     def of(
         cls, known: Bool[np.ndarray, "*S C"], pattern: Bool[np.ndarray, "*_ C"] | None, box: Box
     ) -> "Coverage":
-        """Of the pixels in this box of the image."""
+        """The coverage of `known`, which is the mask of this `box` of the image."""
         gaps = not (known if pattern is None else known | ~repeat_pattern(pattern, box)).all()
         return cls(gaps, float(known.mean()) if gaps else 1.0)
 
@@ -101,24 +110,29 @@ class Plan(NamedTuple):
     degradation: Degradation
     options: Options
     initial: Mixture | None
-    """The caller's mixture."""
+    """The caller's mixture on the solvers' scale, if one was given."""
     noisy: bool
+    """Whether there is noise to remove."""
 
     def starts_from_fill(self, coverage: Coverage) -> bool:
-        """Whether the solver needs a smooth guess at the pixels that are not known."""
+        """Whether the unknown pixels must be filled smoothly before the solver starts."""
         periodic = self.degradation.pattern is not None
-        if self.options.rules.as_in_paper:  # Under any other mask it estimates each patch from its own data.
+        # Under a mask that is not periodic, the paper estimates each patch from its known pixels alone.
+        if self.options.rules.as_in_paper:
             return coverage.gaps and periodic
         return coverage.gaps or (periodic and self.degradation.noise is not None)
 
     def method(self, tile: tuple[int, ...], coverage: Coverage, unrelated: bool = False) -> Method:
-        """For a tile of this shape. With `unrelated`, its channels show different things."""
+        """Choose the steps for a tile of the shape `tile`.
+
+        `unrelated` says that the channels show different things, so that each is to be denoised alone.
+        """
         degradation, volume = self.degradation, len(tile) > 2
         recipes = presets.recipes(
-            self.options.preset, "volume" if volume else "colour" if self._count > 1 else "gray"
+            self.options.preset, "volume" if volume else "colour" if self._channel_count > 1 else "gray"
         )
         if self.options.rules.as_in_paper:
-            return self._method_of_paper(recipes, coverage)
+            return self._paper_method(recipes, coverage)
         voxels = Voxels(tile, self._output_spacing) if volume else None
 
         def step(recipe: Recipe) -> Step:
@@ -151,11 +165,15 @@ class Plan(NamedTuple):
         return replace(method, denoise=step(recipes.whitened))
 
     def denoises(self, coverage: Coverage) -> bool:
-        """Whether a recipe for noise has the last word. Otherwise the one for the operator deals with it."""
-        plain = self.degradation.kernel is None and self.degradation.pattern is None
-        return self.noisy and plain and coverage.share > presets.MOSTLY_KNOWN
+        """Whether the tile ends with a denoising recipe, which needs most pixels known and no blur or zoom.
 
-    def _method_of_paper(self, recipes: Recipes, coverage: Coverage) -> Method:
+        Otherwise the recipe for the mask, the pattern or the blur removes the noise as well.
+        """
+        plain = self.degradation.kernel is None and self.degradation.pattern is None
+        return self.noisy and plain and coverage.known_share > presets.MOSTLY_KNOWN
+
+    def _paper_method(self, recipes: Recipes, coverage: Coverage) -> Method:
+        """The paper's algorithm: MAP-EM, or its hierarchical form if there is a blur."""
         kernel, pattern = self.degradation.kernel, self.degradation.pattern
         if kernel is None and pattern is None:
             return Method(paper=self._step(self._for_mask(recipes.mask, coverage)))
@@ -168,25 +186,27 @@ class Plan(NamedTuple):
             )
         recipe = recipes.blur if max(self.degradation.factor) == 1 else recipes.blurred_zoom
         assert isinstance(recipe.start, Edges)
-        # A patch includes the rim that the kernel blurs into its observed centre.
+        # Each patch is enlarged by the border of pixels that the kernel blurs into its observed centre.
         first = replace(recipe, patch_size=recipe.patch_size + 2 * presets.PAPER_KERNEL_RADIUS)
         second = replace(first, start=Positions(recipe.start))
         return Method(paper=self._step(first), positions=self._step(second).initial, floor=recipe.start.floor)
 
     def _for_mask(self, recipe: Recipe, coverage: Coverage) -> Recipe:
-        if recipe.sparse_patch_size and coverage.share < presets.DENSE:
+        """The recipe with its patch size for sparse masks, if it has one and few pixels are known."""
+        if recipe.sparse_patch_size and coverage.known_share < presets.DENSE:
             return replace(recipe, patch_size=recipe.sparse_patch_size)
         return recipe
 
     def _step(self, recipe: Recipe, voxels: Voxels | None = None) -> Step:
-        return bind(recipe, self.initial, self.options, voxels, self._count, self.degradation.pattern)
+        return bind(recipe, self.initial, self.options, voxels, self._channel_count, self.degradation.pattern)
 
     @property
-    def _count(self) -> int:
+    def _channel_count(self) -> int:
         return self.channels.stop - self.channels.start
 
     @property
     def _output_spacing(self) -> tuple[float, ...] | None:
+        """The sides of the output's voxels, if those of the input's were given."""
         spacing = self.options.spacing
         return spacing and tuple(
             side / step for side, step in zip(spacing, self.degradation.factor, strict=True)
@@ -200,18 +220,24 @@ def plan(
     step: Any,
     variances: Float[np.ndarray, " C"] | None = None,
 ) -> Iterator[Plan]:
-    """A plan for each group of channels. A value of the image is `offsets` + `step` * the solvers' value.
+    """Yield a plan for each group of channels that is solved together.
 
-    `variances` are the typical values of a `Noise`'s curves in the image, if they could be measured.
+    Args:
+        damage: The damage, in the image's units.
+        options: The task's options.
+        offsets: For each channel, the image's value at 0 on the solvers' scale.
+        step: The image's units for each unit of the solvers' scale.
+        variances: The mean noise variance of each channel over the image, if it could be measured.
     """
     count, pattern = len(offsets), damage.pattern
-    # The paper shares its filters between all patches when nothing is missing, as under a pattern.
-    whole = options.rules.as_in_paper and damage.missing is None
-    if damage.psf is None and pattern is None and (is_subsampled(damage) or whole):
+    # With nothing missing, the paper's algorithm gets a pattern in which every pixel is known, so that all
+    # patches share their filters.
+    nothing_missing = options.rules.as_in_paper and damage.missing is None
+    if damage.psf is None and pattern is None and (is_subsampled(damage) or nothing_missing):
         pattern = grid_pattern(damage.factor, 1)
     for channels in _channel_groups(count, damage.psf is not None and options.rules.as_in_paper):
         model, sigma = _solver_noise(damage, channels, offsets, step, variances)
-        cell, mosaic = (None, False) if pattern is None else _cell(pattern, channels)
+        cell, mosaic = (None, False) if pattern is None else _pattern_of_channels(pattern, channels)
         degradation = Degradation(sigma, model, damage.psf, cell, damage.factor, mosaic=mosaic)
         initial = options.mixture and mixtures.to_solver(
             options.mixture, offsets[channels], step, centred=not options.rules.as_in_paper
@@ -220,6 +246,7 @@ def plan(
 
 
 def _channel_groups(count: int, one_by_one: bool) -> list[slice]:
+    """The channels that are solved together. The last group of three may overlap the one before it."""
     if one_by_one:
         return [slice(channel, channel + 1) for channel in range(count)]
     if count <= MAX_JOINT_CHANNELS:
@@ -227,8 +254,13 @@ def _channel_groups(count: int, one_by_one: bool) -> list[slice]:
     return [slice(min(first, count - 3), min(first + 3, count)) for first in range(0, count, 3)]
 
 
-def _cell(pattern: Bool[AnyArray, "*period _"], channels: slice) -> tuple[Bool[AnyArray, "*period C"], bool]:
-    """One period of these channels, and whether they differ in it. Traced channels are taken to differ."""
+def _pattern_of_channels(
+    pattern: Bool[AnyArray, "*period _"], channels: slice
+) -> tuple[Bool[AnyArray, "*period C"], bool]:
+    """One period of the pattern in these channels, and whether it differs between them, as a mosaic's does.
+
+    A traced pattern with several channels is assumed to differ.
+    """
     if pattern.shape[-1] == 1:
         return namespace(pattern).repeat(pattern, channels.stop - channels.start, axis=-1), False
     cell = pattern[..., channels]
@@ -242,7 +274,7 @@ def _solver_noise(
     step: Any,
     variances: Float[np.ndarray, " C"] | None,
 ) -> tuple[SolverNoise | None, Float[AnyArray, ""]]:
-    """The model of these channels' noise, if it is more than a sigma, and its typical level."""
+    """These channels' noise on the solvers' scale: its model, or None for a single sigma, and its level."""
     model, sigma = None, damage.sigma / step
     if damage.noise is not None:
         noise = select(damage.noise, list(range(channels.start, channels.stop)))

@@ -1,4 +1,4 @@
-"""The large compiled stages: how many a process keeps, and a way to store them for the next process."""
+"""`jax.jit` for the large stages, with a bound on the compiled code that is kept and a hook to store it."""
 
 import functools
 import gc
@@ -14,9 +14,10 @@ Compiled = Callable[..., Any]
 Store = Callable[[Hashable, Compiled, tuple[Any, ...]], Compiled]
 """Given a variant's key, its jitted function and its arguments, returns a function to call in its place."""
 
-# The memory maps that compiled code may take up. Linux aborts a process at 65,530 by default.
+# The number of memory mappings that compiled code may take before the caches are cleared. By default Linux
+# allows a process 65,530, and one that needs more aborts.
 MAX_MEMORY_MAPS = 20_000
-# What one variant is taken to hold on systems that do not list their maps.
+# The number of memory mappings that one compiled variant is assumed to take where they cannot be counted.
 _MAPS_PER_VARIANT = 500
 
 
@@ -34,30 +35,34 @@ class _Variants:
         self.store: Store | None = None
 
     def find(self, name: str, jitted: Compiled, arguments: tuple[Any, ...]) -> Compiled:
+        """The function to call with these arguments: `jitted`, or what the store returns in its place."""
         leaves, structure = jax.tree.flatten(arguments)
         store = None if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) else self.store
         key = name, structure, *map(jax.typeof, leaves)
         with self._lock:
             if (key, store) not in self._compiled:
-                self._make_room()
+                self._clear_if_full()
                 self._compiled[key, store] = store(key, jitted, arguments) if store else jitted
             return self._compiled[key, store]
 
-    def _make_room(self) -> None:
+    def _clear_if_full(self) -> None:
+        """Drop all compiled code if it takes more than `MAX_MEMORY_MAPS` mappings."""
         if self._compiled and self._memory_maps() - self._maps_when_empty > MAX_MEMORY_MAPS:
             self._compiled.clear()
             jax.clear_caches()
-            gc.collect()  # Compiled code hangs on reference cycles.
+            gc.collect()  # Reference cycles keep compiled code alive.
         if not self._compiled:
             self._maps_when_empty = self._memory_maps()
 
     def _memory_maps(self) -> int:
+        """The number of memory mappings of this process, or an estimate on systems that do not list them."""
         try:
             return Path("/proc/self/maps").read_bytes().count(b"\n")
         except OSError:
             return _MAPS_PER_VARIANT * len(self._compiled)
 
 
+# The one registry of the process, because JAX's caches are global too.
 _VARIANTS = _Variants()
 
 

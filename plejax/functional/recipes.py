@@ -1,4 +1,4 @@
-"""What a preset says about one kind of problem."""
+"""Recipes: the solvers and settings that a preset uses for each kind of problem."""
 
 import dataclasses
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
@@ -24,20 +24,21 @@ class Stage(Generic[Loop]):
     """
 
     settings: Loop
-    """With the first and last noise levels for a difficulty of 0."""
+    """The loop's settings, whose first and last noise levels are those for a difficulty of 0."""
     first_slope: float = 0.0
-    """What the first level gains for each unit of difficulty."""
+    """The increase of the first noise level for each unit of difficulty."""
     last_slope: float = 0.0
+    """The increase of the last noise level for each unit of difficulty."""
 
     def changed(self, **changes: Any) -> "Stage[Loop]":
         """The stage with some settings replaced."""
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **changes))
 
-    def at(self, difficulty: Float[ArrayLike, ""], raised: Float[ArrayLike, ""]) -> Loop:
-        """The settings for this difficulty, with `raised` added to both levels in quadrature."""
+    def at(self, difficulty: Float[ArrayLike, ""], added_noise: Float[ArrayLike, ""]) -> Loop:
+        """The settings for this difficulty, with `added_noise` added to both levels in quadrature."""
         levels: dict[str, Any] = {
-            "first_noise": jnp.hypot(self.settings.first_noise + self.first_slope * difficulty, raised),
-            "last_noise": jnp.hypot(self.settings.last_noise + self.last_slope * difficulty, raised),
+            "first_noise": jnp.hypot(self.settings.first_noise + self.first_slope * difficulty, added_noise),
+            "last_noise": jnp.hypot(self.settings.last_noise + self.last_slope * difficulty, added_noise),
         }
         return dataclasses.replace(self.settings, **levels)
 
@@ -51,15 +52,18 @@ class Recipe:
     solver: Stage[Splitting] | MapEM
     refinements: tuple[Stage[Refinement], ...] = ()
     start: Start = dataclasses.field(default_factory=Stationary)
+    """The kind of synthetic mixture that the solver starts from."""
     sparse_patch_size: int | None = None
     """Takes the place of `patch_size` where few pixels are known."""
 
     def adjusted(self, patch_size: int | None, epsilon: float | None, iterations: int | None) -> "Recipe":
-        """The recipe with those of its mixture's constants replaced that are not None."""
+        """The recipe with these settings of its mixture solver replaced. None keeps a setting as it is."""
         solver = self.solver
-        loop = "rounds" if isinstance(solver, Stage) else "iterations"
+        count_field = "rounds" if isinstance(solver, Stage) else "iterations"
         changes: dict[str, Any] = {
-            name: value for name, value in (("epsilon", epsilon), (loop, iterations)) if value is not None
+            name: value
+            for name, value in (("epsilon", epsilon), (count_field, iterations))
+            if value is not None
         }
         if isinstance(solver, Stage):
             solver = solver.changed(**changes)
@@ -75,22 +79,25 @@ class Recipes(NamedTuple):
     """One recipe for each kind of problem."""
 
     mask: Recipe
+    """For missing pixels that follow no pattern."""
     periodic: Recipe
+    """For a periodic mask, such as that of a zoom without a blur."""
     mosaic: Recipe
     """For a periodic mask that differs between channels."""
     noise: Recipe
+    """For white noise of one sigma."""
     whitened: Recipe
-    """For noise that a model has made white, which it never quite is."""
+    """For noise that has been whitened with a model, which leaves it only approximately white."""
     spectra: Recipe
-    """The same, in the weights of a cube's principal spectra."""
+    """For whitened noise in the coefficients of a many-band image's principal spectra."""
     compressed: Recipe
-    """The estimate is confined to a JPEG's cells after each stage."""
+    """For JPEG artefacts. The estimate is limited to the file's quantisation bounds after each stage."""
     blur: Recipe
     blurred_zoom: Recipe
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Trial(Preset):
-    """One recipe for whatever the problem is. Its numbers may be traced, which is how they are tuned."""
+    """A preset that uses one recipe for every kind of problem. Tuning traces that recipe's numbers."""
 
     recipe: Recipe

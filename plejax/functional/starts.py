@@ -1,4 +1,4 @@
-"""The synthetic mixtures that a recipe can start from, as values that can be compared and cached."""
+"""Descriptions of the synthetic mixtures that a recipe can start from. They are hashable, for caching."""
 
 import dataclasses
 
@@ -11,13 +11,14 @@ from plejax.core.initial import edge_covariances, position_covariances, stationa
 Sides = tuple[int, ...]
 Spacing = tuple[float, ...] | None
 
-# The hard edge's eigenvalues depend a little on its angle, so they are averaged over the paper's 18.
+# The eigenvalues of a black-and-white edge depend a little on its angle, so they are averaged over this many
+# angles, which is the paper's number of directions.
 _EIGENVALUE_ANGLES = 18
 
 
 @dataclasses.dataclass(frozen=True)
 class Stationary:
-    """The oriented fields of `core.stationary_mixture`."""
+    """The covariances of oriented stationary fields, as in `core.stationary_mixture`."""
 
     stripes: tuple[float, ...] = ()
     """The frequencies of band-pass fields, in cycles per pixel."""
@@ -28,27 +29,29 @@ class Stationary:
 
 @dataclasses.dataclass(frozen=True)
 class Edges:
-    """The PCA bases of synthetic edges, and the DCT. The defaults are the start that the paper states."""
+    """The PCA bases of synthetic edges, and the DCT. The defaults give the paper's initialisation."""
 
     softness: float = 0.0
     """The edge's profile is tanh(distance / softness), in pixels; 0 is a black-and-white step."""
     power_law: bool = False
     """Whether the eigenvalues are `core.initial_eigenvalues` instead of the black-and-white edge's own."""
     gain: float = 1.0
-    """A factor on the covariances. The paper's M-step can only narrow a Gaussian that noise hides."""
+    """A factor on the covariances. Where noise hides the signal, the paper's M-step can only narrow a
+    Gaussian, so it helps to start wide."""
     floor: float = 0.0
-    """For the same reason, this many times sigma^2 is added to their diagonal when deblurring."""
+    """When deblurring, this many times sigma^2 is added to the covariances' diagonal, also to start wide."""
 
     def covariances(self, patch: Sides, directions: int, spacing: Spacing) -> Float[np.ndarray, "K n n"]:
         return self.gain * edge_covariances(patch[0], directions, self.softness, self.eigenvalues(patch[0]))
 
     def eigenvalues(self, side: int) -> Float[np.ndarray, " n"] | None:
+        """The eigenvalues that all the bases share, or None for the power law."""
         return None if self.power_law else directional_bases(side, _EIGENVALUE_ANGLES, 0.0)[1].mean(axis=0)
 
 
 @dataclasses.dataclass(frozen=True)
 class Positions:
-    """The second layer of the paper's deblurring: each of the first layer's edges, at 12 places."""
+    """The second layer of the paper's deblurring: each edge of the first layer, at 12 positions."""
 
     edges: Edges
 

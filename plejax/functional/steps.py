@@ -1,4 +1,4 @@
-"""Running one step on data whose noise is white."""
+"""Running one `Step` on a tile whose noise is white."""
 
 import dataclasses
 import functools
@@ -19,8 +19,8 @@ from plejax.solvers import MapEM, Refinement, Splitting, map_em, refine, split
 
 Scalar = Float[ArrayLike, ""]
 
-# With fewer pairs of values than this, the channels' correlation is not measured.
-_LEAST_PAIRS = 500
+# The correlation between channels is measured only if there are at least this many pairs of known gradients.
+_MIN_PAIRS = 500
 
 
 class Restored(NamedTuple):
@@ -32,25 +32,31 @@ class Restored(NamedTuple):
 
 
 class Equation(NamedTuple):
-    """y = U f + white noise, and the arguments of `Stage.at`, which set a recipe's noise levels."""
+    """The problem y = U f + white noise of level `sigma`, with what sets a recipe's noise levels for it."""
 
     observed: Float[ArrayLike, "..."]
     operator: Operator
     sigma: Scalar
     difficulty: Scalar
-    raised: Scalar
+    """How hard the problem is, as `Stage` defines it."""
+    added_noise: Scalar
+    """Added in quadrature to the noise levels of each stage."""
     least: Float[ArrayLike, " C"] | None = None
+    """A lower bound on each channel of f, if there is one."""
 
     def settings(self, stage: Stage[Loop]) -> Loop:
         """The stage's settings for this equation."""
-        return dataclasses.replace(stage.at(self.difficulty, self.raised), least=self.least)
+        return dataclasses.replace(stage.at(self.difficulty, self.added_noise), least=self.least)
 
 
 def run(step: Step, data: Observation, equation: Equation) -> Restored:
-    """Start from the data's values. Each stage is compiled apart, so that recipes share most of them."""
+    """Solve `equation` by the step's solver and then its refinements, starting from `data.values`.
+
+    Each stage is compiled separately, so that different recipes share most of their programs.
+    """
     mixture, degradation = step.initial, data.degradation
     if not step.given and data.values.shape[-1] > 1:
-        mixture = _coloured(mixture, data.values, data.known, equation.sigma, degradation.factor[-2:])
+        mixture = _in_tile_colours(mixture, data.values, data.known, equation.sigma, degradation.factor[-2:])
     if isinstance(step.solver, Stage):
         restored = _split(step.solver, mixture, equation, data.values)
     else:
@@ -63,38 +69,44 @@ def run(step: Step, data: Observation, equation: Equation) -> Restored:
 
 
 def denoise(step: Step, data: Observation) -> Restored:
-    """Run a recipe for noise."""
-    return run(step, data, noisy(data))
+    """Run a denoising recipe."""
+    return run(step, data, denoising_equation(data))
 
 
-def noisy(data: Observation) -> Equation:
-    """The equation of a recipe for noise."""
+def denoising_equation(data: Observation) -> Equation:
+    """The equation for denoising a tile: U is its mask, and the difficulty is its sigma."""
     sigma = data.degradation.sigma
     return Equation(data.values, Mask(data.known), sigma, sigma, 0.0)
 
 
 def fill(step: Step, data: Observation) -> Restored:
-    """Run a recipe made for noiseless masks, and trust the known pixels as far as sigma allows."""
+    """Fill missing pixels with a recipe that is tuned for masks without noise.
+
+    The noise's sigma is added to the recipe's noise levels, and known pixels are blended back in afterwards.
+    """
     sigma = data.degradation.sigma
     difficulty = -jnp.log(jnp.maximum(data.density, presets.LEAST_DENSITY))
     equation = Equation(data.values, Mask(data.known), sigma, difficulty, sigma)
     restored = run(step, data, equation)
-    return restored._replace(image=_trusting(restored.image, data.values, data.known, sigma))
+    return restored._replace(image=_blend_with_known(restored.image, data.values, data.known, sigma))
 
 
 @jax.jit
-def _trusting(image: Array, values: Array, known: Array, sigma: Scalar) -> Float[Array, "*S C"]:
+def _blend_with_known(image: Array, values: Array, known: Array, sigma: Scalar) -> Float[Array, "*S C"]:
+    """Move the estimate towards the known values: all the way without noise, and less as sigma grows."""
     return image + jnp.where(known, values - image, 0) / (1 + (sigma / presets.FILL_ERROR) ** 2)
 
 
 @program
 def _split(stage: Stage[Splitting], mixture: Mixture, equation: Equation, start: Array) -> Restored:
+    """Run `split` as a compiled stage."""
     observed, operator, sigma = equation[:3]
     return Restored(*split(observed, operator, mixture, sigma, start, equation.settings(stage))[:3])
 
 
 @program
 def _map_em(settings: MapEM, mixture: Mixture, observed: Array, mask: Mask, sigma: Scalar) -> Restored:
+    """Run `map_em` as a compiled stage, with `presets.EXACT_SIGMA` added to sigma in quadrature."""
     return Restored(
         *map_em(observed, mask, mixture, jnp.sqrt(sigma**2 + presets.EXACT_SIGMA**2), settings)[:3]
     )
@@ -102,36 +114,44 @@ def _map_em(settings: MapEM, mixture: Mixture, observed: Array, mask: Mask, sigm
 
 @program
 def refined(stage: Stage[Refinement], equation: Equation, start: Array) -> Float[Array, "*S C"]:
-    """One stage of groups."""
+    """Run one stage of `refine`, which filters groups of similar patches."""
     return refine(*equation[:3], start, equation.settings(stage))
 
 
 def in_colour(gray: Mixture, channels: int, chroma: Scalar = 1.0) -> Mixture:
-    """A synthetic mixture for this many channels."""
+    """Extend a gray mixture to this many channels, which are independent if `chroma` is 1 and equal if 0."""
     return mixture_from_covariances(gray.covariances, channels, chroma)._replace(weights=gray.weights)
 
 
 @functools.partial(jax.jit, static_argnums=4)
-def _coloured(
+def _in_tile_colours(
     gray: Mixture,
     values: Float[Array, "*S C"],
     known: Bool[Array, "*S C"],
     sigma: Scalar,
     lags: tuple[int, int],
 ) -> Mixture:
-    """Let the channels differ as much as their fine detail does: little in photographs, freely in stains."""
+    """Extend a gray mixture to the tile's channels, with the correlation that their gradients have.
+
+    That correlation is high in photographs, and can be low between stains. Gradients are differences between
+    known pixels `lags` apart, and the noise's part of their energy is subtracted.
+    """
     count, (down, across) = values.shape[-1], lags
     neighbours = (
         (jnp.s_[..., down:, :, :], jnp.s_[..., :-down, :, :]),
         (jnp.s_[..., across:, :], jnp.s_[..., :-across, :]),
     )
-    seen = jnp.concatenate([(known[a] & known[b]).reshape(-1, count) for a, b in neighbours]).astype(float)
-    steps = seen * jnp.concatenate([(values[a] - values[b]).reshape(-1, count) for a, b in neighbours])
-    pairs, energy, shared = (
+    both_known = jnp.concatenate([(known[a] & known[b]).reshape(-1, count) for a, b in neighbours]).astype(
+        float
+    )
+    gradients = both_known * jnp.concatenate(
+        [(values[a] - values[b]).reshape(-1, count) for a, b in neighbours]
+    )
+    pairs, energy, cross_energy = (
         (matmul(a.T, b) * (1 - jnp.eye(count))).sum()
-        for a, b in ((seen, seen), (steps**2, seen), (steps, steps))
+        for a, b in ((both_known, both_known), (gradients**2, both_known), (gradients, gradients))
     )
     energy = energy - 2 * sigma**2 * pairs
-    measured = (pairs >= _LEAST_PAIRS) & (energy > 0)
-    chroma = jnp.clip(1 - shared / jnp.where(measured, energy, 1), presets.LEAST_CHROMA, 1)
+    measured = (pairs >= _MIN_PAIRS) & (energy > 0)
+    chroma = jnp.clip(1 - cross_energy / jnp.where(measured, energy, 1), presets.LEAST_CHROMA, 1)
     return in_colour(gray, count, jnp.where(measured, chroma, presets.USUAL_CHROMA))

@@ -1,4 +1,4 @@
-"""The public functions."""
+"""The public functions of `plejax.functional`."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -46,14 +46,14 @@ def inpaint(
     mixture: Mixture | None = None,
     full_output: bool = False,
 ) -> Any:
-    """Fill missing pixels, as `plejax.inpaint` does, but with nothing measured on the host.
+    """Fill missing pixels, as `plejax.inpaint` does, but without measuring the scale, noise or period.
 
     Args:
         image: A picture or a volume, on a scale of 0 to 255 unless `data_range` is given.
         missing: Non-zero where a pixel is missing. NaN and inf are missing too.
-        period: The pixels along each axis after which the mask repeats, if it does; it aliases otherwise.
+        period: The mask's period along each axis, if it repeats. Without it, a periodic mask gives aliasing.
         sigma: One number or one for each channel. Without it or `noise`, known pixels are kept exactly.
-        noise: A `Noise`. It is no array: close over it, or make it static.
+        noise: A `Noise`. It cannot be traced, so under `jit` close over it or make it a static argument.
         full_output: Return a `plejax.solvers.Solution`, with the mixture, labels and a flag for failure.
 
     The other keywords are as for `plejax.inpaint`. Arrays, `sigma`, `strength`, `data_range` and `mixture`
@@ -206,6 +206,7 @@ def _options(
     spacing: Any,
     full_output: bool,
 ) -> Options:
+    """Check the keywords that all tasks share, and collect them as `Options`."""
     preset, directions = read_preset(preset, directions, mixture)
     return Options(
         preset=preset,
@@ -219,7 +220,7 @@ def _options(
 
 
 def _noise(sigma: Any, noise: Any, required: bool = False) -> Damage:
-    """The noise that the keywords state. One factor of 1 stands for every axis."""
+    """A `Damage` with only the noise that the keywords state. `run` expands its factor of 1 to every axis."""
     if noise is not None and (sigma is not None or not isinstance(noise, Noise)):
         raise TypeError("pass either sigma, or as noise a plejax.Noise such as plejax.estimate_noise returns")
     if required and sigma is None and noise is None:

@@ -16,7 +16,7 @@ from plejax.solvers.projection import back_projection
 
 
 def restore(data: Observation, method: Method) -> Restored:
-    """Take the method's steps. Called outside `jit`, it runs a few compiled stages one after another."""
+    """Restore a tile by the steps of `method`. Outside `jit`, each stage runs as its own compiled program."""
     white, pattern = data.degradation.noise is None, data.degradation.pattern
 
     def fill(step: Step, data: Observation) -> Restored:
@@ -32,13 +32,14 @@ def restore(data: Observation, method: Method) -> Restored:
             return restored
         data = data.filled(restored.image)
     if method.interpolate:
-        # Damage on top of the pattern has been filled, and stands in for samples.
+        # Any samples of the pattern that were missing have been filled by now, and are treated as known.
         return fill(method.interpolate, data._replace(known=repeat_pattern(pattern, whole(data.known.shape))))
     assert method.denoise
     return steps.denoise(method.denoise, data) if white else whitening.denoise(method.denoise, data, method)
 
 
 def _deblur(step: Step, data: Observation, method: Method) -> Restored:
+    """Undo a blur. A volume's strong blur also gets a preconditioner, and a start from back-projection."""
     kernel, factor = data.degradation.kernel, max(data.degradation.factor)
     assert kernel is not None
 
@@ -50,9 +51,9 @@ def _deblur(step: Step, data: Observation, method: Method) -> Restored:
                 observed, operator, data.values, data.degradation.least, presets.START_STEPS
             )
             data = data._replace(values=start)
-        raised = presets.zoom_noise(factor)
+        added_noise = presets.zoom_noise(factor)
         return steps.run(
-            step, data, Equation(observed, operator, sigma, sigma, raised, data.degradation.least)
+            step, data, Equation(observed, operator, sigma, sigma, added_noise, data.degradation.least)
         )
 
     if data.degradation.noise is None:
@@ -62,7 +63,7 @@ def _deblur(step: Step, data: Observation, method: Method) -> Restored:
 
 @program
 def _as_in_paper(data: Observation, method: Method) -> Restored:
-    """The paper's algorithm on one of its regions."""
+    """Run the paper's algorithm on one region: MAP-EM, or hierarchical MAP-EM if there is a blur."""
     step, sigma, pattern = method.paper, data.degradation.sigma, data.degradation.pattern
     assert step is not None
     assert isinstance(step.solver, MapEM)
@@ -85,6 +86,9 @@ def _as_in_paper(data: Observation, method: Method) -> Restored:
 
 
 def _widened(mixture: Mixture, floor: Float[ArrayLike, ""]) -> Mixture:
-    """The paper's M-step can only narrow a Gaussian that noise hides, so under noise they start wider."""
-    unit = jnp.eye(mixture.means.shape[1])[None]
-    return mixture._replace(covariances=mixture.covariances + floor * unit)
+    """The mixture with `floor` added to the diagonal of its covariances.
+
+    Where noise hides the signal, the paper's M-step can only narrow a Gaussian, so it has to start wide.
+    """
+    identity = jnp.eye(mixture.means.shape[1])[None]
+    return mixture._replace(covariances=mixture.covariances + floor * identity)

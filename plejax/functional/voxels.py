@@ -1,35 +1,42 @@
-"""Fitting a recipe's cubes to a volume that is thin, or sampled unequally along its axes."""
+"""Adapting a recipe's cubic patches to a volume that is thin, or is sampled unequally along its axes."""
 
 import math
 from typing import NamedTuple
 
-# No side grows beyond this to make up for the others.
-_LONGEST = 9
-# The initial mixture takes voxels to be at most this many times as long as they are wide.
-_MOST_ELONGATED = 4.0
+# A patch that has to be short along one axis grows along the others, but to no more than this many voxels.
+_MAX_PATCH_SIDE = 9
+# Voxels are treated as at most this many times as long as they are wide.
+_MAX_ELONGATION = 4.0
 
 
 class Voxels(NamedTuple):
     """The grid that a volume is restored on."""
 
     shape: tuple[int, ...]
-    """A tile's."""
+    """The shape of a tile."""
     spacing: tuple[float, ...] | None = None
+    """The sides of a voxel, or None if they are equal."""
 
     @property
     def steps(self) -> tuple[float, ...]:
-        """The spacing, in units of the finest."""
+        """The spacing in units of its smallest side, capped at `_MAX_ELONGATION`."""
         spacing = self.spacing or (1.0,) * len(self.shape)
-        return tuple(round(min(step / min(spacing), _MOST_ELONGATED), 2) for step in spacing)
+        return tuple(round(min(step / min(spacing), _MAX_ELONGATION), 2) for step in spacing)
 
     def patch(self, side: int, period: tuple[int, ...] = (1, 1, 1)) -> tuple[int, ...]:
-        """At most a cube's voxels: fewer along an axis where they are long, more where samples are rare."""
-        sides = [min(gap + 1, length) for gap, length in zip(period, self.shape, strict=True)]
-        costs = [math.sqrt(step / gap) for step, gap in zip(self.steps, period, strict=True)]
-        while open := [
+        """The shape of a patch that takes the place of a cube of this `side`.
+
+        It starts one voxel longer than the mask's `period` along each axis, and grows one side at a time
+        while it has no more voxels than the cube. It ends up shorter along axes where voxels are long, and
+        longer along axes where samples are far apart.
+        """
+        sides = [min(repeat + 1, length) for repeat, length in zip(period, self.shape, strict=True)]
+        costs = [math.sqrt(step / repeat) for step, repeat in zip(self.steps, period, strict=True)]
+        while growable := [
             axis
-            for axis, own in enumerate(sides)
-            if own < min(self.shape[axis], _LONGEST) and math.prod(sides) // own * (own + 1) <= side**3
+            for axis, current in enumerate(sides)
+            if current < min(self.shape[axis], _MAX_PATCH_SIDE)
+            and math.prod(sides) // current * (current + 1) <= side**3
         ]:
-            sides[min(reversed(open), key=lambda axis: sides[axis] * costs[axis])] += 1
+            sides[min(reversed(growable), key=lambda axis: sides[axis] * costs[axis])] += 1
         return tuple(sides)

@@ -1,6 +1,8 @@
-"""Steps around the solvers. Each hands a simpler call to the next, and mends the result that comes back.
+"""Layers: steps before and after the solvers, each of which removes one complication from a call.
 
-A layer is a generator: it yields the jobs of the innermost one, and goes on when they have been run.
+A layer takes the next layer, `inner`, and a call. It passes a simpler call to `inner`, and converts the
+result that comes back. Layers are generators, so that the tiles of several calls can be run together: a layer
+yields the list of jobs exactly once, is resumed when they have been run, and then returns its `Restoration`.
 """
 
 import dataclasses
@@ -48,20 +50,22 @@ class Restoration:
 
 
 def after(step: str, result: Restoration, **changes: Any) -> Restoration:
-    """The result of a layer that has taken this step before the inner ones took theirs."""
+    """The inner layers' result with `changes` applied, and with `step` put first in its list of steps."""
     return dataclasses.replace(result, steps=(step, *result.steps), **changes)
 
 
+# A running layer, which yields its jobs once and then returns its result.
 Work = Generator[list[Job], None, Restoration]
 Inner = Callable[[Call], Work]
 
-_PLAIN = Units(np.zeros(1), 1.0)
-# With more of a channel unknown, the clipped pixels are needed as they are.
-_MOST_CLIPPED = 0.5
+# Units that change no value, for using `Units.to_caller` only to round and convert to a dtype.
+_IDENTITY_UNITS = Units(np.zeros(1), 1.0)
+# Clipped pixels are kept as data if leaving them out would make more than this share of a channel unknown.
+_MAX_UNKNOWN_SHARE = 0.5
 
 
 def finish(work: Generator[list[Job], None, Any]) -> Any:
-    """The result of work whose jobs have been run."""
+    """Resume a layer whose jobs have been run, and return its result."""
     try:
         next(work)
     except StopIteration as end:
@@ -70,41 +74,46 @@ def finish(work: Generator[list[Job], None, Any]) -> Any:
 
 
 def each(inner: Inner, calls: Iterable[Call]) -> Generator[list[Job], None, Iterator[Restoration]]:
-    """Several calls as one piece of work."""
+    """Run `inner` on several calls, yield all their jobs as one list, and return their results."""
     works = [inner(call) for call in calls]
     yield [job for work in works for job in next(work)]
     return map(finish, works)
 
 
 def distinct_channels(inner: Inner, call: Call) -> Work:
-    """Solve the channels that need it. Copies, constants and channels without noise come out exact."""
-    values, missing, damage, start = call.values, call.missing, call.damage, call.options.mixture
-    count, channels, exact = values.shape[-1], compare_channels(values, missing), []
+    """Restore only the channels that need it.
+
+    Copies are taken from their originals, constant channels keep their value, and channels without noise or
+    blur keep their known pixels exactly.
+    """
+    values, missing, damage, initial = call.values, call.missing, call.damage, call.options.mixture
+    count, channels, noiseless = values.shape[-1], compare_channels(values, missing), []
     noise, compressed = damage.noise, damage.noise is not None and damage.noise.jpeg is not None
     if noise is not None and not compressed and damage.psf is None:
-        exact = [channel for channel, curve in enumerate(noise.curves) if not curve.variances.any()]
+        noiseless = [channel for channel, curve in enumerate(noise.curves) if not curve.variances.any()]
     wanted = [
-        c for c in channels.distinct if c not in exact or is_subsampled(damage) or missing[..., c].any()
+        c for c in channels.distinct if c not in noiseless or is_subsampled(damage) or missing[..., c].any()
     ]
     if not 0 < len(wanted) < count <= MAX_JOINT_CHANNELS or (compressed and len(wanted) > 1):
         result = yield from inner(call)
     else:
-        if start and values.ndim == 3:  # A refusal must count the caller's channels.
-            patch_shape(start.means.shape[1], count)
+        # The mixture is checked here, so that an error names the caller's number of channels.
+        if initial and values.ndim == 3:
+            patch_shape(initial.means.shape[1], count)
         result = yield from inner(
             call.changed(
                 values=take(values, wanted),
                 missing=take(missing, wanted),
-                mixture=start and mixtures.recombined(start, np.eye(count)[wanted]),
+                mixture=initial and mixtures.recombined(initial, np.eye(count)[wanted]),
                 noise=None if noise is None else select(noise, wanted),
                 pattern=None if damage.pattern is None else take(damage.pattern, wanted),
             )
         )
-        spread = np.equal.outer(channels.originals, wanted)
-        mixture = result.mixture and mixtures.recombined(result.mixture, spread.astype(float))
-        image = result.image.take(spread.argmax(axis=1), -1)
+        expansion = np.equal.outer(channels.originals, wanted)
+        mixture = result.mixture and mixtures.recombined(result.mixture, expansion.astype(float))
+        image = result.image.take(expansion.argmax(axis=1), -1)
         result = after("leave out copied and constant channels", result, image=image, mixture=mixture)
-    for channel in exact:
+    for channel in noiseless:
         kept = result.image[samples(damage.factor)][..., channel]
         np.copyto(kept, values[..., channel], where=~missing[..., channel])
     for channel, value in channels.constants.items():
@@ -113,8 +122,8 @@ def distinct_channels(inner: Inner, call: Call) -> Work:
 
 
 def balanced_colours(inner: Inner, call: Call) -> Work:
-    """Solve a raw frame as if its white had been balanced."""
-    values, damage, start = call.values, call.damage, call.options.mixture
+    """Restore a raw mosaic with its colours scaled to equally strong detail, and undo the scaling after."""
+    values, damage, initial = call.values, call.damage, call.options.mixture
     if (
         damage.pattern is None
         or values.shape[-1] != 3
@@ -127,7 +136,7 @@ def balanced_colours(inner: Inner, call: Call) -> Work:
     result = yield from inner(
         call.changed(
             values=values * gains.astype(np.result_type(values, np.float32)),
-            mixture=start and mixtures.recombined(start, np.diag(gains)),
+            mixture=initial and mixtures.recombined(initial, np.diag(gains)),
             sigma=0.0,
             noise=noise,
         )
@@ -142,15 +151,16 @@ def balanced_colours(inner: Inner, call: Call) -> Work:
 
 
 def highlights_apart(inner: Inner, call: Call) -> Work:
-    """Restore stars, beads and lamps as a layer of their own."""
+    """Restore very bright, compact objects apart from the rest of the image (see `measure.highlights`)."""
     source, missing, kernel, factor = call.values, call.missing, call.damage.psf, call.damage.factor
     only_noise = kernel is None and not is_subsampled(call.damage) and not missing.any()
     if (source.ndim > 3 and not only_noise) or len(set(factor)) > 1:
         return (yield from inner(call))
     if (spread := spreads(source, missing)).any():
+        # Hot pixels look like highlights, so the test is repeated without them.
         _, values, hot = survey(source, missing, call.options.data_range)
         spread = spreads(values, missing)
-    # A mosaic's colours tell more of each other than a highlight's own samples do.
+    # A mosaic is not split: its other colours predict a highlight better than one colour's own samples do.
     if not spread.any() or call.damage.pattern is not None:
         return (yield from inner(call))
     rest, layer, floor = separate(
@@ -160,16 +170,16 @@ def highlights_apart(inner: Inner, call: Call) -> Work:
     image = result.image if only_noise else np.maximum(result.image, repeated(floor, factor))
     image = image + layer.reshape(image.shape)
     # A star that is sharpened to a point may no longer fit the dtype.
-    if source.dtype.kind != "f" and image.max() > (top := float(np.iinfo(source.dtype).max)):
+    if source.dtype.kind != "f" and image.max() > (ceiling := float(np.iinfo(source.dtype).max)):
         for channel in np.flatnonzero(spread):
-            spill(image[..., channel], top, repeated(source[..., channel] == top, factor))
+            spill(image[..., channel], ceiling, repeated(source[..., channel] == ceiling, factor))
     image = like_input(image, call)
     image[samples(factor)][hot] = source[hot]
     return after("restore highlights apart", result, image=image)
 
 
 def clipped_apart(inner: Inner, call: Call) -> Work:
-    """Deblur without the clipped pixels, and then add the least light that would have clipped them."""
+    """Deblur with the clipped pixels as missing, and then add the light that is needed to clip them."""
     values, missing, kernel, factor = call.values, call.missing, call.damage.psf, call.damage.factor
     if values.ndim > 3 or len(set(factor)) > 1:
         return (yield from inner(call))
@@ -177,15 +187,16 @@ def clipped_apart(inner: Inner, call: Call) -> Work:
         return (yield from inner(call))
     from scipy import ndimage
 
-    # Far inside a clipped area no blur brings in anything darker, and the pixels can stand for themselves.
+    # Clipped pixels that are more than a kernel's radius inside a clipped area stay known, because the blur
+    # mixes nothing darker into them.
     side = 2 * -(-kernel_radius(kernel) // factor[0]) + 1
     unknown = missing | (clipped & ~ndimage.minimum_filter(clipped, (side, side, 1)))
-    if (unknown.mean(axis=(0, 1)) > _MOST_CLIPPED).any():
+    if (unknown.mean(axis=(0, 1)) > _MAX_UNKNOWN_SHARE).any():
         return (yield from inner(call))
     result = yield from inner(call.changed(missing=unknown))
     for where, light in list(clipped_lights(values, missing, clipped, result.image, kernel)):
         lit = (result.image[where] + light)[..., None]
-        result.image[where] = _PLAIN.to_caller(lit, values.dtype)[..., 0]
+        result.image[where] = _IDENTITY_UNITS.to_caller(lit, values.dtype)[..., 0]
     return after("leave out clipped pixels", result)
 
 
@@ -195,8 +206,8 @@ def holds_counts(damage: Damage) -> bool:
 
 
 def like_input(image: Real[np.ndarray, "*S C"], call: Call) -> Real[np.ndarray, "*S C"]:
-    """In the input's dtype, and with its very values where they were to be kept."""
-    image = _PLAIN.to_caller(image, call.values.dtype, holds_counts(call.damage))
+    """Convert a result to the input's dtype. Without noise or blur, the known values are copied exactly."""
+    image = _IDENTITY_UNITS.to_caller(image, call.values.dtype, holds_counts(call.damage))
     if keeps_samples(call.damage):
         np.copyto(image[samples(call.damage.factor)], call.values, where=~call.missing)
     return image

@@ -1,4 +1,4 @@
-"""A plan together with the data that its tiles are read from."""
+"""A `Problem`: the plan for a group of channels, together with the data that its tiles are read from."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Real
 from plejax.core.fill import cubic_zoom, smooth_fill
 from plejax.core.operators import square_kernel
 from plejax.functional import presets
-from plejax.functional.observation import Box, darkest, spread, whole
+from plejax.functional.observation import Box, black_level, on_output_grid, whole
 from plejax.functional.plan import Plan, plan
 from plejax.measure.channels import distinct_planes
 from plejax.measure.holes import Holes, fill_holes
@@ -20,12 +20,13 @@ from plejax.pipeline.call import Call
 from plejax.spec.axes import zoomed
 from plejax.spec.kernels import blur_margins
 
-# Kernels are padded to a multiple of this radius, so that most share one compilation.
+# A picture's kernel is padded to a radius that is a multiple of this, so that most kernels share one compiled
+# program.
 _RADIUS_STEP = 16
 
 
 class Problem(NamedTuple):
-    """Channels that are solved together. They stay in their own dtype; only a tile is ever converted."""
+    """Channels that are solved together. They stay in their own dtype, and are converted tile by tile."""
 
     values: Real[np.ndarray, "*s C"]
     missing: Bool[np.ndarray, "*s C"]
@@ -36,7 +37,10 @@ class Problem(NamedTuple):
     """How far the blur reaches along each axis."""
 
     def read(self, box: Box) -> tuple[Float[np.ndarray, "*S C"], Bool[np.ndarray, "*S C"]]:
-        """The values in a box of the output, and which are known. So is the smooth fill of large holes."""
+        """The values in a box of the output, on the solvers' scale, and which of them are known.
+
+        The interiors of large holes get their smooth fill, and count as known.
+        """
         factor = self.plan.degradation.factor
         samples = tuple(
             slice(side.start // step, -(-side.stop // step)) for side, step in zip(box, factor, strict=True)
@@ -46,10 +50,11 @@ class Problem(NamedTuple):
         if self.holes is not None:
             deep, fill = self.holes.read(samples)
             values, known = np.where(deep, fill, values), known | deep
-        return spread(values, known, factor, box)
+        return on_output_grid(values, known, factor, box)
 
     @property
     def output(self) -> Box:
+        """The box of the whole output."""
         return whole(zoomed(self.values.shape, self.plan.degradation.factor))
 
     def clip(self, box: Box) -> Box:
@@ -60,7 +65,7 @@ class Problem(NamedTuple):
 
 
 def pose(call: Call, units: Units, variances: Float[np.ndarray, " C"] | None) -> Iterator[Problem]:
-    """A problem for each group of channels. `variances` are the typical values of a `Noise`'s curves."""
+    """Yield a problem for each group of channels. `variances` are the channels' mean noise variances."""
     values, missing, kernel, as_in_paper = (
         call.values,
         call.missing,
@@ -79,23 +84,26 @@ def pose(call: Call, units: Units, variances: Float[np.ndarray, " C"] | None) ->
         kernel = kernel.astype(dtype)
     damage = replace(call.damage, psf=kernel, missing=missing if distinct_planes(missing).any() else None)
 
-    for own in plan(damage, call.options, *units, variances):
-        own_values, own_missing, own_units = (
-            values[..., own.channels],
-            missing[..., own.channels],
-            units.select(own.channels),
+    for group in plan(damage, call.options, *units, variances):
+        group_values, group_missing, group_units = (
+            values[..., group.channels],
+            missing[..., group.channels],
+            units.select(group.channels),
         )
         if kernel is not None and kernel.ndim > 2:
-            black = np.array([*map(darkest, known_samples(own_values, own_missing))])
-            least = ((black - own_units.offset) / own_units.step).astype(dtype)
-            own = own._replace(degradation=replace(own.degradation, least=least))
-        own_holes = holes and Holes._make(field[..., own.channels] for field in holes)
-        problem = Problem(own_values, own_missing, own_units, own_holes, own, radius)
+            black = np.array([*map(black_level, known_samples(group_values, group_missing))])
+            least = ((black - group_units.offset) / group_units.step).astype(dtype)
+            group = group._replace(degradation=replace(group.degradation, least=least))
+        group_holes = holes and Holes._make(field[..., group.channels] for field in holes)
+        problem = Problem(group_values, group_missing, group_units, group_holes, group, radius)
         yield _interpolated(problem) if as_in_paper and kernel is not None else problem
 
 
 def _interpolated(problem: Problem) -> Problem:
-    """The paper deblurs an image that has every pixel, and zooms it by a cubic spline first."""
+    """The problem with its missing pixels filled, and zoomed by a cubic spline if it is a zoom.
+
+    The paper's deblurring needs every pixel, and its zoom deblurs such an interpolated image.
+    """
     factor = problem.plan.degradation.factor
     unzoomed = problem.plan._replace(degradation=replace(problem.plan.degradation, factor=(1, 1)))
     values, known = problem._replace(plan=unzoomed).read(whole(problem.values.shape))

@@ -1,4 +1,4 @@
-"""From a call to a restored picture: measure, cut into jobs, and put the result together."""
+"""Running a `Call`: estimate its damage, cut the image into jobs, and assemble the result."""
 
 import functools
 import math
@@ -45,7 +45,7 @@ from plejax.spec.damage import Damage, is_subsampled, keeps_samples
 from plejax.spec.kernels import zoom_kernel
 from plejax.threads import serial_blas
 
-# From the innermost out.
+# The layers (see `layers.py`) that wrap `_solve`, from the innermost to the outermost.
 _LAYERS = (
     clipped_apart,
     highlights_apart,
@@ -57,16 +57,18 @@ _LAYERS = (
 
 
 def restore(calls: Iterable[Call]) -> Iterator[Any]:
-    """Each call's result, in order. The tiles of successive calls share batches."""
+    """Yield each call's result, in order. Tiles of successive calls can share a batch."""
+    # The calls that have been started, each with the number of jobs that must have run before it is finished.
     waiting: deque[tuple[Generator[list[Job], None, Any], int]] = deque()
 
     def jobs() -> Iterator[Job | None]:
         total = 0
         for call in calls:
-            # A call with nothing to solve takes a turn too, or a stream of them would be read without end.
-            own: Sequence[Job | None] = next(work := _restore(call)) or [None]
-            waiting.append((work, total := total + len(own)))
-            yield from own
+            # A call without jobs yields one None. Otherwise a stream of such calls would be consumed without
+            # a result ever being produced.
+            call_jobs: Sequence[Job | None] = next(work := _restore(call)) or [None]
+            waiting.append((work, total := total + len(call_jobs)))
+            yield from call_jobs
 
     with serial_blas:
         for done, _ in enumerate(run_jobs(jobs()), 1):
@@ -91,44 +93,51 @@ def settled(call: Call) -> Call:
 
 
 def _restore(call: Call) -> Generator[list[Job], None, Any]:
+    """Restore one call's image, in one or two passes. It yields the main pass's jobs once, as a layer does.
+
+    A first pass, if there is one, is run to its end before that.
+    """
     options, original = call.options, CheckedImage(call.values, call.missing, call.channel_axis)
     if options.keep_missing and (blank := call.missing.all(axis=spatial(call.missing))).any():
         call = call.changed(values=np.where(blank, 0, call.values), missing=call.missing & ~blank)
     if options.rules.as_in_paper and call.damage.psf is not None:
         call = call.changed(psf=paper_kernel(call.damage.psf))
     steps = tuple(f"estimate the {term}" for term in sorted(call.unknown, reverse=True))
-    asked = call = settled(call)
+    settled_call = call = settled(call)
     (first, damage), sigma = passes(call.damage), 0.0
     with reporter(options.progress) as report:
         if first is not None:
-            early = Call(
+            first_call = Call(
                 call.values, first, replace(call.options, mixture=None, uncertainty=False, keep_missing=False)
             )
-            (clean,) = restore([early.changed(progress=step_reporter(report, 0, 2), full_output=True)])
+            (clean,) = restore([first_call.changed(progress=step_reporter(report, 0, 2), full_output=True)])
             call, report = call._replace(values=clean.image, damage=damage), step_reporter(report, 1, 2)
             steps, sigma = steps + clean.steps, clean.sigma
         solve: Inner = _solve
         for layer in _LAYERS if options.rules.layers else ():
             solve = functools.partial(layer, solve)
         work = solve(call.changed(progress=report))
-        yield _reporting(next(work), report)
+        yield _with_progress(next(work), report)
         result = finish(work)
     result = replace(result, sigma=math.hypot(sigma, result.sigma), steps=steps + result.steps)
-    return _for_caller(result, asked, original)
+    return _for_caller(result, settled_call, original)
 
 
 def _for_caller(result: Restoration, call: Call, original: CheckedImage) -> Any:
-    """With error bars and gaps if they are wanted, and in the caller's layout."""
-    options, image, spread = call.options, result.image, None
+    """Turn a result into what the task returns, in the caller's layout.
+
+    The uncertainty is computed and the missing values are put back, if the options ask for that.
+    """
+    options, image, uncertainty = call.options, result.image, None
     factor, mosaic = call.damage.factor, call.damage.pattern is not None
     if options.uncertainty:
         from plejax.pipeline.uncertainty import deviations  # It needs SciPy, which is slow to import.
 
-        spread = deviations(call, image)
+        uncertainty = deviations(call, image)
     if options.keep_missing:
         image = with_missing_kept(image, original, factor, mosaic)
-        if spread is not None:
-            spread[missing_in_output(original, factor, mosaic)] = np.nan
+        if uncertainty is not None:
+            uncertainty[missing_in_output(original, factor, mosaic)] = np.nan
     image = callers_layout(image, call.channel_axis)
     if not options.full_output:
         return image
@@ -138,13 +147,16 @@ def _for_caller(result: Restoration, call: Call, original: CheckedImage) -> Any:
     return replace(
         result,
         image=image,
-        uncertainty=None if spread is None else callers_layout(spread, call.channel_axis),
+        uncertainty=None if uncertainty is None else callers_layout(uncertainty, call.channel_axis),
         damage=replace(_with_pattern(call.damage), missing=missing),
     )
 
 
 def _with_pattern(damage: Damage) -> Damage:
-    """A periodic mask goes to another solver, so it is looked for if the mask is the only operator."""
+    """The damage with the period of its mask detected, if the mask is its only operator.
+
+    A periodic mask needs another solver than an irregular one.
+    """
     if (
         damage.missing is None
         or damage.pattern is not None
@@ -156,7 +168,10 @@ def _with_pattern(damage: Damage) -> Damage:
 
 
 def _solve(call: Call) -> Work:
-    """The innermost layer. Without noise or blur, known pixels come back exactly."""
+    """The innermost step: choose the units, yield a job for each tile, and return the assembled result.
+
+    Without noise or blur, known pixels are returned exactly, and tiles without a missing pixel are skipped.
+    """
     source, missing, damage, options, tiles = call.values, call.missing, call.damage, call.options, call.tiles
     output = np.empty(zoomed(source.shape, damage.factor), source.dtype)
     units, values, hot = survey(source, missing, options.data_range)
@@ -189,15 +204,19 @@ def _solve(call: Call) -> Work:
             ]
     yield jobs
 
-    kept = output[samples(damage.factor)]
+    at_samples = output[samples(damage.factor)]
     if keeps_samples(damage):
-        np.copyto(kept, source, where=~missing)
-    kept[hot] = source[hot]
-    steps = ["set hot pixels aside"] * bool(len(hot[0])) + [name for own in loaders for name in own.steps()]
+        np.copyto(at_samples, source, where=~missing)
+    at_samples[hot] = source[hot]
+    steps = ["set hot pixels aside"] * bool(len(hot[0])) + [
+        name for group_loader in loaders for name in group_loader.steps()
+    ]
     return Restoration(output, canvas.pool.mixture(), canvas.labels, sigma, steps=tuple(dict.fromkeys(steps)))
 
 
-def _reporting(jobs: list[Job], report: Report) -> list[Job]:
+def _with_progress(jobs: list[Job], report: Report) -> list[Job]:
+    """The jobs, each changed to report progress after it has stored its result."""
+
     def store(job: Job, done: int, restored: Any) -> None:
         job.store(restored)
         report(done, len(jobs))

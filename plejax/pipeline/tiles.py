@@ -1,4 +1,4 @@
-"""From a problem to one job for each tile, and from their results to the output."""
+"""Reading the tiles of a problem for the solvers, and writing their results into the output."""
 
 import functools
 
@@ -17,12 +17,12 @@ from plejax.pipeline.pooling import MixturePool
 from plejax.pipeline.problem import Problem
 from plejax.pipeline.tiling import Tile
 
-# The tiles that are sampled to decide whether the channels show different things.
-_SAMPLED_TILES = 5
+# At most this many tiles are read to decide whether the channels show different things.
+_MAX_SAMPLED_TILES = 5
 
 
 class Loader:
-    """Gives each tile of a problem its data, and the method that suits them."""
+    """Reads each tile of a problem, and chooses its method."""
 
     def __init__(self, problem: Problem, tiles: list[Tile]) -> None:
         self._problem, self._tiles = problem, tiles
@@ -35,6 +35,7 @@ class Loader:
             self._shared = problem.plan.method(known.shape[:-1], coverage)
 
     def load(self, box: Box) -> tuple[Observation, Method]:
+        """The observation and the method of the tile `box`. Methods are cached by the kind of coverage."""
         data, coverage = self._read(box)
         if self._shared:
             return data, self._shared
@@ -45,7 +46,7 @@ class Loader:
         return data, self._methods[kind]
 
     def steps(self) -> list[str]:
-        """What the methods of the tiles so far consist of. Those of tiles with gaps come first."""
+        """The names of the steps of all methods chosen so far, with those for tiles with gaps first."""
         methods = (
             [self._shared] if self._shared else [self._methods[kind] for kind in sorted(self._methods)[::-1]]
         )
@@ -60,32 +61,39 @@ class Loader:
 
     @functools.cached_property
     def _unrelated(self) -> bool:
+        """Whether the channels are to be denoised one by one, as judged on a few evenly spread tiles."""
         noise = self._problem.plan.degradation.noise
         if noise is None or noise.compressed or self._problem.values.shape[-1] == 1:
             return False
-        sample = self._tiles[:: -(-len(self._tiles) // _SAMPLED_TILES)]
+        sample = self._tiles[:: -(-len(self._tiles) // _MAX_SAMPLED_TILES)]
         return are_unrelated([self._read(tile.box)[0] for tile in sample])
 
 
 class Canvas:
-    """Puts tiles into the output. If their cores overlap, as the paper's regions do, it averages them."""
+    """Writes tiles into the output. If their cores overlap, as the paper's regions do, it averages them.
+
+    With `full_output`, it also collects the tiles' labels and pools their mixtures. `counts` says whether the
+    values are photon counts, whose mean must survive rounding.
+    """
 
     def __init__(self, output: Real[np.ndarray, "*S C"], options: Options, counts: bool) -> None:
         self._output, self._options, self._counts = output, options, counts
         self._averages = options.rules.region is not None
         self._total = np.zeros(output.shape if self._averages else 0)
-        self._times = np.zeros(self._total.shape, np.uint8)
+        self._overlaps = np.zeros(self._total.shape, np.uint8)
         self.labels = np.full(output.shape[:-1] if options.full_output else 0, -1, np.int32)
         self.pool = MixturePool()
 
     def add(self, problem: Problem, tile: Tile, restored: Restored) -> None:
-        """Take in one tile's result."""
+        """Write the core of one restored tile into the output, in the caller's units."""
         units, channels = problem.units, problem.plan.channels
         kept, core = slices(tile.core, tile.box), (*slices(tile.core), channels)
         if self._averages:
             self._total[core] += restored.image[kept]
-            self._times[core] += 1
-        image = self._total[core] / self._times[core] if self._averages else np.asarray(restored.image[kept])
+            self._overlaps[core] += 1
+        image = (
+            self._total[core] / self._overlaps[core] if self._averages else np.asarray(restored.image[kept])
+        )
         self._output[core] = units.to_caller(image, self._output.dtype, self._counts)
         if self._options.full_output:
             mixture = jax.tree.map(np.float64, restored.mixture)

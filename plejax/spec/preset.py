@@ -1,10 +1,11 @@
-"""The names of the presets, and the constants that a caller may replace."""
+"""The names of the presets, the constants that a caller may replace in them, and their rules."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
 from plejax.spec.checks import choice, integer, number
 
+# The names that a task's `preset` may have.
 PRESETS = ("fast", "balanced", "best", "paper")
 
 
@@ -19,7 +20,8 @@ class Preset:
     name: str = "balanced"
     _: dataclasses.KW_ONLY
     patch_size: int | None = None
-    """The side of the mixture's patches; in the paper's deblurring, of their observed centre."""
+    """The side of the mixture's patches. In the paper's deblurring, it is the side of their observed
+    centre."""
     epsilon: float | None = None
     """Added to the diagonal of the mixture's covariances, on a scale of 0 to 255."""
     iterations: int | None = None
@@ -37,21 +39,26 @@ class Preset:
 
 
 class Rules(NamedTuple):
-    """What a preset does besides running its recipes."""
+    """How presets differ apart from their recipes. Only the paper's departs from the defaults."""
 
     as_in_paper: bool = False
-    """Exact MAP-EM on patches with their means, and a blur undone patch by patch in each channel alone."""
+    """Whether to run the paper's algorithm: exact MAP-EM on patches that keep their means, with a blur undone
+    patch by patch and in each channel separately."""
     region: int | None = None
-    """The side of half-overlapped regions whose results are averaged. None means ordinary tiles."""
+    """The side of regions that overlap by half and whose results are averaged, or None for ordinary tiles."""
     layers: bool = True
-    """Whether highlights, clipped pixels, copied channels and the like are taken out of the solver's way."""
+    """Whether `pipeline.layers` treats highlights, clipped pixels, copied channels and the like
+    separately."""
     noise_models: bool = True
-    """Whether it knows any other noise than white noise of one sigma."""
+    """Whether the preset accepts other noise than white noise of one sigma."""
     fits_zoom: bool = True
-    """Whether a zoom estimates its noise and its resizer, and does not take fixed ones."""
+    """Whether a zoom estimates the noise and the downscaling filter from the image, instead of using fixed
+    ones."""
     volumes: bool = True
+    """Whether the preset accepts volumes."""
 
 
+# The rules of the presets that do not use the defaults, by name.
 _RULES = {
     "paper": Rules(
         as_in_paper=True, region=128, layers=False, noise_models=False, fits_zoom=False, volumes=False
@@ -64,7 +71,10 @@ def rules_of(preset: Preset) -> Rules:
 
 
 def read_preset(preset: Any, directions: Any, mixture: Any) -> tuple[Preset, int | None]:
-    """The preset and the directions, checked against each other and a given mixture."""
+    """Check the keywords `preset` and `directions`, and return them as a `Preset` and an integer or None.
+
+    A `mixture` fixes the directions and the patch size, so giving one together with either raises ValueError.
+    """
     preset = preset if isinstance(preset, Preset) else Preset(preset)
     if mixture is not None and (directions is not None or preset.patch_size is not None):
         raise ValueError("a mixture fixes the directions and the patch size; pass one or the other")
