@@ -175,9 +175,9 @@ class Plan(NamedTuple):
     def _paper_method(self, recipes: Recipes, coverage: Coverage) -> Method:
         """The paper's algorithm: MAP-EM, or its hierarchical form if there is a blur."""
         kernel, pattern = self.degradation.kernel, self.degradation.pattern
-        if kernel is None and pattern is None:
-            return Method(paper=self._step(self._for_mask(recipes.mask, coverage)))
         if kernel is None:
+            if pattern is None:
+                return Method(paper=self._step(self._for_mask(recipes.mask, coverage)))
             nothing_missing = pattern.shape[:-1] == (1, 1)
             return Method(paper=self._step(recipes.noise if nothing_missing else recipes.periodic))
         if self.initial is not None:
