@@ -21,7 +21,7 @@ from experiments.tuning.constants import (
 )
 from experiments.tuning.fitting import Scorer, fit
 from experiments.tuning.problems import Example
-from experiments.tuning.writing import LEAST_GAIN, worth_writing, write_recipe
+from experiments.tuning.writing import MIN_GAIN, worth_writing, write_recipe
 from plejax.functional import presets
 from plejax.functional.presets import table
 from plejax.functional.recipes import Layout, Recipe
@@ -87,7 +87,7 @@ def _layout(name: str, colour: bool, volume: bool) -> Layout:
 @click.option(
     "--write",
     is_flag=True,
-    help=f"Put --set, and what the fit gains {LEAST_GAIN} dB by, in the presets' table.",
+    help=f"Put --set, and what the fit gains {MIN_GAIN} dB by, in the presets' table.",
 )
 @recompute_option
 def tune(

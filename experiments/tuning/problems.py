@@ -84,8 +84,9 @@ def _spectra(clean: Image, number: int) -> Case:
 def _jpeg(clean: Image, number: int) -> Case:
     picture, file = Pillow.fromarray(np.rint(clean).clip(0, 255).astype(np.uint8)), io.BytesIO()
     picture.save(file, "JPEG", quality=in_turn((10, 20, 40, 70), number))
-    decoded = Pillow.open(file)
-    return Case("denoise", np.asarray(decoded, float), keywords={"noise": plejax.estimate_noise(decoded)})
+    decoded = np.asarray(Pillow.open(file), float)
+    file.seek(0)
+    return Case("denoise", decoded, keywords={"noise": plejax.estimate_noise(decoded, jpeg=file)})
 
 
 def _of_volume(degrade: Degrade) -> Degrade:

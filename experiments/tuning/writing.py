@@ -12,13 +12,13 @@ from plejax.functional.presets import table
 from plejax.functional.recipes import Layout, Recipe
 
 # A change is worth a number in the table if it earns this many dB on the held-out pictures.
-LEAST_GAIN = 0.02
+MIN_GAIN = 0.02
 
 
 def worth_writing(start: Constants, fitted: Constants, score: Callable[[Constants], float]) -> dict[str, Any]:
     """The fitted constants, rounded, with as many put back to their start as together earn too little."""
     kept = {name: float(f"{value:.3g}") for name, value in fitted.items()}
-    least = score(kept) - LEAST_GAIN
+    least = score(kept) - MIN_GAIN
     for name in sorted(kept, key=lambda name: -score(kept | {name: start[name]})):
         if score(kept | {name: start[name]}) > least:
             kept[name] = start[name]
@@ -30,7 +30,7 @@ def write_recipe(path: Path, preset: str, layout: Layout, kind: str, recipe: Rec
     document = tomlkit.parse(path.read_text(encoding="utf-8"))
     written = document.unwrap()
     entries = table.entries(written, preset, layout, kind)
-    own = {
+    own: dict[str, dict[str, Any]] = {
         name: {"like": entry} if isinstance(entry, str) else dict(entry)
         for name, entry in zip(stages(recipe), entries, strict=True)
     }

@@ -87,7 +87,7 @@ def solver_noise(
         for curve, variance, offset in zip(noise.curves, totals, offsets, strict=True)
     ]
     powers, axes = np.linalg.eigh(covariance(noise, np.ones(len(curves))))
-    whitener = axes / np.sqrt(np.maximum(powers, presets.LEAST_POWER))[..., None, :] @ axes.swapaxes(2, 3)
+    whitener = axes / np.sqrt(np.maximum(powers, presets.MIN_POWER))[..., None, :] @ axes.swapaxes(2, 3)
     fields = (*zip(*(curve.extended() for curve in curves), strict=True), whitener)
     model = NoiseModel(*(np.asarray(field, dtype) for field in fields))
     return SolverNoise(model, bounds, noise.median, jpeg_share >= presets.MOSTLY_COMPRESSION), sigma

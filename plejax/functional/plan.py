@@ -193,7 +193,7 @@ class Plan(NamedTuple):
 
     def _for_mask(self, recipe: Recipe, coverage: Coverage) -> Recipe:
         """The recipe with its patch size for sparse masks, if it has one and few pixels are known."""
-        if recipe.sparse_patch_size and coverage.known_share < presets.DENSE:
+        if recipe.sparse_patch_size and coverage.known_share < presets.PAPER_SPARSE:
             return replace(recipe, patch_size=recipe.sparse_patch_size)
         return recipe
 

@@ -85,7 +85,7 @@ def fill(step: Step, data: Observation) -> Restored:
     The noise's sigma is added to the recipe's noise levels, and known pixels are blended back in afterwards.
     """
     sigma = data.degradation.sigma
-    difficulty = -jnp.log(jnp.maximum(data.density, presets.LEAST_DENSITY))
+    difficulty = -jnp.log(jnp.maximum(data.density, presets.MIN_DENSITY))
     equation = Equation(data.values, Mask(data.known), sigma, difficulty, sigma)
     restored = run(step, data, equation)
     return restored._replace(image=_blend_with_known(restored.image, data.values, data.known, sigma))
@@ -153,5 +153,5 @@ def _in_tile_colours(
     )
     energy = energy - 2 * sigma**2 * pairs
     measured = (pairs >= _MIN_PAIRS) & (energy > 0)
-    chroma = jnp.clip(1 - cross_energy / jnp.where(measured, energy, 1), presets.LEAST_CHROMA, 1)
+    chroma = jnp.clip(1 - cross_energy / jnp.where(measured, energy, 1), presets.MIN_CHROMA, 1)
     return in_colour(gray, count, jnp.where(measured, chroma, presets.USUAL_CHROMA))

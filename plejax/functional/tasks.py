@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from plejax.core import Mixture, Operator
+from plejax.core import Mask, Mixture, Operator
 from plejax.core.resizer import block_share
 from plejax.functional import mixtures, presets, steps
-from plejax.functional.method import Method
+from plejax.functional.method import Method, bind
 from plejax.functional.observation import Degradation, Observation
 from plejax.functional.options import Options
 from plejax.functional.plan import Coverage, Plan
@@ -173,21 +173,26 @@ def solve(
         )
     check_volume(image, options.rules.volumes, None)
     *sides, channels = image.shape
-    level, as_in_paper = jnp.asarray(sigma, float) / step, options.rules.as_in_paper
-    # The operator gets the recipe of a blur; or of a blurred zoom, if there are fewer data than unknowns.
-    factor = (1 + (observed.size < image.size),) * len(sides)
-    like = Degradation(level, kernel=None if as_in_paper else np.ones((1, 1)), factor=factor)
-    initial = options.mixture and mixtures.to_solver(
-        options.mixture, np.zeros(channels), step, not as_in_paper
-    )
-    method = Plan(slice(0, channels), like, options, initial, noisy=True).method(tuple(sides), Coverage())
+    level, initial = jnp.asarray(sigma, float) / step, options.mixture
+    if initial is not None:
+        initial = mixtures.to_solver(initial, np.zeros(channels), step, centred=not options.rules.as_in_paper)
+    if options.rules.as_in_paper:
+        recipes = presets.recipes(options.preset, "colour" if channels > 1 else "gray")
+        scattered = isinstance(operator, Mask) and operator.period is None
+        recipe = recipes.mask if scattered else recipes.periodic
+        method = Method(paper=bind(recipe, initial, options, None, channels, None))
+    else:
+        # The operator gets the recipe of a blur; or of a blurred zoom, if there are fewer data than unknowns.
+        factor = (1 + (observed.size < image.size),) * len(sides)
+        like = Degradation(level, kernel=np.ones((1, 1)), factor=factor)
+        method = Plan(slice(0, channels), like, options, initial, noisy=True).method(tuple(sides), Coverage())
     restored = _solve(observed / step, operator, image / step, level, method)
     return as_result(step * restored.image, restored, options)
 
 
 @program
 def _solve(observed: Array, operator: Operator, start: Array, sigma: Array, method: Method) -> Restored:
-    sigma = jnp.maximum(sigma, presets.LEAST_BLUR_SIGMA)
+    sigma = jnp.maximum(sigma, presets.MIN_BLUR_SIGMA)
     if step := method.paper:
         assert isinstance(step.solver, MapEM)
         mixture = step.initial if step.given else in_colour(step.initial, start.shape[2])

@@ -44,9 +44,9 @@ def _deblur(step: Step, data: Observation, method: Method) -> Restored:
     assert kernel is not None
 
     def solve(step: Step, data: Observation, operator: Operator, observed: Float[Array, "*S C"]) -> Restored:
-        sigma = jnp.maximum(data.degradation.sigma, presets.LEAST_BLUR_SIGMA)
+        sigma = jnp.maximum(data.degradation.sigma, presets.MIN_BLUR_SIGMA)
         if kernel.ndim > 2:
-            operator = StrongBlur(operator, jnp.asarray(kernel), presets.LEAST_GAIN)
+            operator = StrongBlur(operator, jnp.asarray(kernel), presets.MIN_GAIN)
             start = back_projection(
                 observed, operator, data.values, data.degradation.least, presets.START_STEPS
             )

@@ -57,7 +57,7 @@ def measure_blur(
         raise FloatingPointError(
             "the fit of the blur lost precision; data_range may be far from the image's scale"
         )
-    excess = math.sqrt(max(width**2 - presets.SHARP_WIDTH**2, 0)) if width > presets.LEAST_BLUR_WIDTH else 0.0
+    excess = math.sqrt(max(width**2 - presets.SHARP_WIDTH**2, 0)) if width > presets.MIN_BLUR_WIDTH else 0.0
     return Blur(presets.BLUR_CAUTION * excess, sigma * math.sqrt(channels) * units.step)
 
 

@@ -143,7 +143,7 @@ def _noisy(
     else:
         variance = np.broadcast_to((call.damage.sigma / step).astype(np.float32) ** 2, misfit.shape)
     if kernel is not None:
-        variance = np.maximum(variance, presets.LEAST_BLUR_SIGMA**2)
+        variance = np.maximum(variance, presets.MIN_BLUR_SIGMA**2)
     finest = finest_energy(curvature(((fitted - offset) / step).astype(np.float32)))
     return _Noisy._make(
         (
@@ -182,7 +182,7 @@ def _gains(call: Call) -> Float[np.ndarray, "*F"]:
         response = np.tensordot(response, waves * passed / step**0.5, (0, 0))
     if call.damage.noise is None:
         return np.abs(response) ** 2
-    power = np.maximum(call.damage.noise.power.mean(axis=2), presets.LEAST_POWER)
+    power = np.maximum(call.damage.noise.power.mean(axis=2), presets.MIN_POWER)
     places = (
         np.rint(np.minimum(2 * step * np.abs(cycles), 1) * (len(power) - 1)).astype(int)
         for step in call.damage.factor[-2:]

@@ -1,7 +1,6 @@
-"""Every tuned constant on the solvers' scale of 0 to 255.
+"""The tuned constants, on the solvers' scale of 0 to 255. The recipes' own are in `recipes.toml`.
 
 docs/performance.md says how they were chosen, and where reported pictures played a part.
-`Splitting`, `Refinement` and `MapEM` say what each field trades.
 """
 
 import functools
@@ -14,81 +13,91 @@ from plejax.functional.presets import table
 from plejax.functional.recipes import Layout, Recipes, Trial
 from plejax.spec.preset import Preset
 
-# Less noise than this counts as none: float32 cannot factor covariances whose floor is so low.
+# A sigma under this counts as no noise: float32 cannot factor covariances whose diagonal is so small.
 NEGLIGIBLE_SIGMA = 0.05
-# Less estimated noise than this, in whole numbers, is taken for their rounding, which alone is 0.29.
+# In an image of integers, an estimated sigma under this is put down to rounding, which alone gives 0.29.
 ROUNDING_SIGMA = 0.45
-# The noise that exact MAP-EM assumes at least: more is smoother, less rings around outliers.
+# MAP-EM under a periodic mask adds this to sigma, in quadrature: more is smoother, less rings at outliers.
 EXACT_SIGMA = 2.0
-# The noise that deblurring assumes at least: less is sharper, until an inexact kernel makes it ring.
-LEAST_BLUR_SIGMA = 0.4
-# A noisy known pixel and its estimate from the neighbours count equally at this sigma.
+# Deblurring assumes at least this sigma: less is sharper, until an inexact kernel makes the result ring.
+MIN_BLUR_SIGMA = 0.4
+# At this sigma, a noisy known pixel and the estimate that inpainting makes of it get equal weights.
 FILL_ERROR = 3.0
-# With this share of a noisy tile known, the denoising recipe beats the one for masks.
+# If more than this share of a noisy tile is known, the recipe for noise runs after the one for masks.
 MOSTLY_KNOWN = 0.7
-# A mask's noise levels stop rising at this density of known pixels.
-LEAST_DENSITY = 0.03
-# With this share of the pixels known, the patches soon forget their smooth start.
+# A mask's noise levels rise as its known pixels thin out, but no further than for this density.
+MIN_DENSITY = 0.03
+# Above this density of known pixels, the result hardly depends on the smooth fill that starts it.
 DENSE = 0.25
-# The conjugate-gradient iterations that are then spent on that start.
+# The conjugate-gradient iterations for the smooth fill of a dense mask.
 DENSE_FILL = 2
-# Those that are spent on it where fewer pixels are known.
+# The conjugate-gradient iterations for the smooth fill of a sparse mask.
 SPARSE_FILL = 10
-# A spectrum counts as at least this share of its mean: lower trusts the frequencies that noise spares.
-LEAST_POWER = 0.15
-# The level is read off the image blurred to this width: wider is surer, narrower follows edges.
+# Whitening takes the noise's power at any frequency to be at least this share of its mean power, so that
+# frequencies with little noise are not trusted without limit.
+MIN_POWER = 0.15
+# A noise level that depends on intensity is read from the image under a Gaussian blur of this width in
+# pixels: a wider blur is less noisy, and a narrower one follows edges.
 PILOT_WIDTH = 2.5
-# The width over which the mean of the data is kept.
+# Denoised counts keep the data's local mean, taken under a Gaussian of this width in pixels.
 FLUX_WIDTH = 16.0
-# The share of the lowest frequencies that is taken from the result for a shrunk copy of the tile.
+# Denoising under a model of noise also runs on a shrunk copy of the tile. That copy's result supplies this
+# share of the lowest frequencies.
 COARSE_SHARE = 0.8
-# How far up that copy's own frequencies this reaches.
+# The shrunk copy's result fades out, as a Gaussian, at this share of its own highest frequency.
 COARSE_REACH = 0.65
-# A channel is compared with the others only if its detail has this many times the noise's variance.
+# A channel is tested for correlation with the others only if its detail has this many times the noise's
+# variance.
 CLEAR_DETAIL = 4.0
-# Channels are solved apart if the least eigenvalue of their correlation matrix is above this.
+# Channels are denoised one by one if the least eigenvalue of their details' correlation matrix is above this.
 UNRELATED = 0.55
-# A JPEG's coefficient may move by this share of its quantisation step.
+# Restoring a JPEG may move a DCT coefficient by this share of its quantisation step.
 JPEG_REACH = 0.36
-# It may also move by this many times the sigma of any other noise, in quadrature.
+# If the JPEG holds other noise too, this many times its sigma is added to that bound, in quadrature.
 JPEG_NOISE_REACH = 4.0
-# Ringing is measured as noise of up to this share of `jpeg_sigma`, which is taken off what was found.
+# The noise estimator mistakes a JPEG's ringing for noise, so this share of `jpeg_sigma` is taken off its
+# estimate, in quadrature.
 RINGING = 0.35
-# Where compression has this share of that reach, the recipe for it beats the one for noise.
+# The recipe for JPEG is used, and not the one for noise, if quantisation makes up this share of the bound on
+# the lowest DCT coefficients.
 MOSTLY_COMPRESSION = 0.2
-# Before a blur is undone, a JPEG's blocks are removed. This share of the compression's sigma is left.
+# A JPEG is deblocked before it is deblurred. Deblurring then allows for this share of `jpeg_sigma`.
 COMPRESSION_LEFT = 0.22
-# The share of any other noise's sigma that is left, since its estimate held some of the compression.
+# Deblurring a deblocked JPEG allows for this share of its other noise, whose estimate held some artefacts.
 NOISE_LEFT = 0.8
-# Correlated noise of less than this sigma is left to a picture that is zoomed under a blur: the texture of
-# clean shrunk pictures measures up to 9.8.
+# A zoom with blur leaves correlated noise of less than this sigma in the picture, since the texture of clean
+# shrunk pictures measures up to 9.8.
 FAINT_GRAIN = 10.0
-# The variance of the initial mixture's colour differences, over the brightness's, if it cannot be measured.
+# The variance of the initial mixture's colour differences, over that of its brightness, if the tile has too
+# few known neighbours to measure that ratio.
 USUAL_CHROMA = 0.1
-# A measured one counts as at least this.
-LEAST_CHROMA = 0.02
-# The data step of a volume's blur treats no frequency as weaker than this: lower reaches finer detail
-# sooner, and the borders later.
-LEAST_GAIN = 3e-3
-# Steps of back-projection before that: more settles the borders, and lets noise into the start.
+# A measured ratio of colour to brightness variance is raised to this, so that colours can still differ.
+MIN_CHROMA = 0.02
+# The data step of a volume's blur is preconditioned by 1 / (|H|^2 + this): a lower value reaches fine detail
+# in fewer iterations, and the borders in more.
+MIN_GAIN = 3e-3
+# The steps of back-projection that start a volume's deblurring: more settle the borders, and let in noise.
 START_STEPS = 40
-# What a 3-D kernel's error adds to an estimated noise, in quadrature: less is sharper, until streaks appear.
+# A 3-D kernel's error is allowed for by adding this to the estimated sigma, in quadrature: less is sharper,
+# until streaks appear.
 KERNEL_ERROR = 2.5
-# A sharp photograph fits as a blur of about this width, which is taken off in quadrature.
+# A sharp photograph fits as a Gaussian of about this width, which `estimate_blur` takes off in quadrature.
 SHARP_WIDTH = 0.5
-# What is left is scaled by this: too wide a kernel rings, while too narrow a one only leaves some blur.
+# `estimate_blur` scales its width by this: too wide a kernel rings, while too narrow a one only leaves blur.
 BLUR_CAUTION = 0.95
 # Below this fitted width a picture counts as sharp: lower finds milder blurs, and sharpens soft pictures.
-LEAST_BLUR_WIDTH = 0.7
-# The paper's sigma for data without noise.
+MIN_BLUR_WIDTH = 0.7
+# The sigma that the paper assumes to inpaint or zoom data without noise.
 PAPER_SIGMA = 3.0
-# The same for its deblurring.
+# The sigma that the paper assumes to deblur data without noise.
 PAPER_BLUR_SIGMA = 1.0
 # The paper's kernels are 5x5.
 PAPER_KERNEL_RADIUS = 2
-# The side of the largest patch.
+# With less than this share of the pixels known, the paper's recipe takes its `sparse_patch_size`.
+PAPER_SPARSE = 0.25
+# The side of the largest patch that a mixture may have.
 LARGEST_PATCH = 20
-# The side of the smallest tile, whose half still holds such a patch.
+# The side of the smallest tile. Shrunk to half, it still holds the largest patch.
 SMALLEST_TILE = 48
 # The side of a volume's smallest tile.
 SMALLEST_VOLUME_TILE = 24
@@ -106,7 +115,7 @@ def smallest_tile(shape: tuple[int, ...]) -> list[int]:
 
 
 def coarse_side(side: int) -> int:
-    """What a tile is shrunk to for its coarse scale: if it can be, a tile size that is compiled anyway."""
+    """The side of a tile's shrunk copy. Where it can be, that is 96, a tile size that is compiled anyway."""
     return 96 if 96 < side <= 270 else side // 2 if side <= 96 else side * 3 // 8
 
 
@@ -120,7 +129,7 @@ def jpeg_sigma(steps: Float[np.ndarray, "C 8 8"]) -> Float[np.ndarray, " C"]:
 
 def zoom_noise(factor: int) -> float:
     """Raises a blurred zoom's noise levels, in quadrature, for the detail that factors above 2 lose."""
-    return 9.0 * math.sqrt(max(factor - 2, 0)) * factor / 3
+    return 3.0 * factor * math.sqrt(max(factor - 2, 0))
 
 
 def recipes(preset: Preset, layout: Layout) -> Recipes:
