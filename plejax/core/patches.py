@@ -54,7 +54,8 @@ def _folded(shape: tuple[int, ...]) -> tuple[int, ...]:
 def _starts(corners: Int[Array, "*batch A"], channels: int) -> Int[Array, "P A"]:
     """The corners as indices into an image whose channels are folded into its columns."""
     axes = corners.shape[-1]
-    return corners.reshape(-1, axes) * jnp.array([_folded((1,) * axes + (channels,))], corners.dtype)
+    values_per_pixel = (1,) * (axes - 1) + (channels,)
+    return corners.reshape(-1, axes) * jnp.array([values_per_pixel], corners.dtype)
 
 
 def _dimension_numbers(axes: int) -> tuple[tuple[int, ...], ...]:

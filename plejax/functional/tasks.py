@@ -192,7 +192,7 @@ def solve(
 
 @program
 def _solve(observed: Array, operator: Operator, start: Array, sigma: Array, method: Method) -> Restored:
-    sigma = jnp.maximum(sigma, presets.MIN_BLUR_SIGMA)
+    sigma = jnp.maximum(sigma, presets.MIN_DEBLURRING_NOISE)
     if step := method.paper:
         assert isinstance(step.solver, MapEM)
         mixture = step.initial if step.given else in_colour(step.initial, start.shape[2])

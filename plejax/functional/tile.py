@@ -44,7 +44,7 @@ def _deblur(step: Step, data: Observation, method: Method) -> Restored:
     assert kernel is not None
 
     def solve(step: Step, data: Observation, operator: Operator, observed: Float[Array, "*S C"]) -> Restored:
-        sigma = jnp.maximum(data.degradation.sigma, presets.MIN_BLUR_SIGMA)
+        sigma = jnp.maximum(data.degradation.sigma, presets.MIN_DEBLURRING_NOISE)
         if kernel.ndim > 2:
             operator = StrongBlur(operator, jnp.asarray(kernel), presets.MIN_GAIN)
             start = back_projection(
@@ -71,7 +71,7 @@ def _as_in_paper(data: Observation, method: Method) -> Restored:
         assert data.degradation.kernel is not None
         blur, sigma = (
             Convolution(data.degradation.kernel),
-            jnp.where(sigma > 0, sigma, presets.PAPER_BLUR_SIGMA),
+            jnp.where(sigma > 0, sigma, presets.PAPER_DEBLURRING_NOISE),
         )
         floor = method.floor * sigma**2
         first, second = (_widened(layer, floor) for layer in (step.initial, method.positions))

@@ -90,7 +90,7 @@ def deblur(
     """
     model, degradation = _model(data).whitening, data.degradation
     model = model._replace(
-        variances=namespace(model.variances).maximum(model.variances, presets.MIN_BLUR_SIGMA**2)
+        variances=namespace(model.variances).maximum(model.variances, presets.MIN_DEBLURRING_NOISE**2)
     )
     transform, operator, observed = noise.whiten_blur(
         model, degradation.kernel, data.values, data.known, degradation.factor[-1] * presets.PILOT_WIDTH

@@ -216,9 +216,9 @@ class Document:
             nodata = _unused_value(self.pixels[~self.missing])
         return replace(self, nodata=nodata, invalid=None).marked(self.pixels, self.missing)
 
-    def in_memory(self, limit: float = math.inf) -> "Document":
-        """A copy with Dask arrays computed. Raises a `Refusal` for more than `limit` megapixels."""
-        check_size(self.pixels.shape, limit)
+    def in_memory(self, max_megapixels: float = math.inf) -> "Document":
+        """A copy with Dask arrays computed. Raises a `Refusal` for more than `max_megapixels`."""
+        check_size(self.pixels.shape, max_megapixels)
         return self._with_arrays(np.asarray)
 
     def part(self, index: Any, axes: str) -> "Document":
@@ -391,7 +391,8 @@ def _can_hold(dtype: np.dtype, value: float | None) -> bool:
 def _unused_value(known: np.ndarray) -> float:
     """The lowest integer of the dtype that `known` does not contain, or the lowest of all if none is free."""
     limits, used = np.iinfo(known.dtype), np.unique(known)
-    # The value is kept as a float, which cannot tell large 64-bit integers apart, so it stays within 32 bits.
+    # A no-data value is kept as a float, which cannot tell large 64-bit integers apart, so it is chosen
+    # within 32 bits.
     lowest = max(limits.min, np.iinfo(np.int32).min)
     free = np.setdiff1d(np.arange(lowest, min(lowest + len(used), limits.max) + 1), used)
     return float(free[0] if len(free) else lowest)

@@ -79,16 +79,16 @@ def quiet_codecs() -> Iterator[None]:
         logging.disable(previous)
 
 
-def check_size(shape: Sequence[int], limit: float, what: str = "the image") -> None:
-    """Raise a `Refusal` if an array is empty or has more than `limit` megapixels.
+def check_size(shape: Sequence[int], max_megapixels: float, what: str = "the image") -> None:
+    """Raise a `Refusal` if an array is empty or has more than `max_megapixels`.
 
     `shape` has its channels last. A pixel counts once for every four channels or part of four.
     """
     megapixels = math.prod(map(int, shape[:-1])) * math.ceil(shape[-1] / 4) / 1e6
     if megapixels <= 0:
         raise Refusal(f"{what} has no pixels")
-    if megapixels > limit:
+    if megapixels > max_megapixels:
         raise Refusal(
-            f"{what} has {megapixels:.6g} megapixels and the limit is {limit:g}; "
+            f"{what} has {megapixels:.6g} megapixels and the limit is {max_megapixels:g}; "
             "raise it with max_megapixels="
         )

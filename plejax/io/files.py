@@ -70,7 +70,7 @@ def write(
 
 
 def load(
-    path: Path, limit: float = MAX_MEGAPIXELS, volume: bool | None = False, lazy: bool = False
+    path: Path, max_megapixels: float = MAX_MEGAPIXELS, volume: bool | None = False, lazy: bool = False
 ) -> list[Document]:
     """Read a file as one document for each frame, or as a single volume.
 
@@ -78,7 +78,7 @@ def load(
     other format, several planes are separate frames if `volume` is False, and a volume if it is True or None.
     True also rejects a file with a single plane, which None accepts.
 
-    A file of more than `limit` megapixels is rejected before it is decoded. With `lazy`, the pixels of a Zarr
+    A file of more than `max_megapixels` is rejected before it is decoded. With `lazy`, the pixels of a Zarr
     store stay on the disk as a Dask array.
     """
     format = formats.format_of(path)
@@ -88,7 +88,9 @@ def load(
             reader, streams = format.function(format.reader), lazy and format is formats.ZARR
             with decoding(format.name):
                 documents = reader(
-                    path, limit * STREAMING_ALLOWANCE if streams else limit, volume is not False
+                    path,
+                    max_megapixels * STREAMING_ALLOWANCE if streams else max_megapixels,
+                    volume is not False,
                 )
                 documents = documents if streams else [document.in_memory() for document in documents]
         except ValueError:

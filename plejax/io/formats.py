@@ -80,7 +80,7 @@ ICC = "ICC profile"  # A colour profile.
 MARKS = "marks of missing pixels"  # A no-data value or a mask band.
 RESOLUTION = "resolution"  # The pixel density, from `Document.resolution`.
 TEXT = "PNG text"  # The text chunks of a PNG.
-VALUES = "values"  # Integers unscaled, even if white is below their dtype's maximum.
+VALUES = "values"  # Integers as they are: 12-bit data in 16 bits need not be stretched to the full range.
 VOLUME = "volume"  # A volume, and not only pictures.
 
 # The formats follow. Each `max_side` is the limit of the format or of the library that writes it.

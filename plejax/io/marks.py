@@ -36,11 +36,15 @@ class Marks:
             else float(round(self.nodata * document.unit))
         )
 
-    def apply(self, documents: Sequence[Document], limit: float) -> list[Document]:
-        """The documents with the marked pixels missing. A mask file may have `limit` megapixels."""
+    def apply(self, documents: Sequence[Document], max_megapixels: float) -> list[Document]:
+        """The documents with the marked pixels missing. A mask file may have `max_megapixels`."""
         if self.mask:
             documents = list(
-                map(Document.with_missing, documents, masks_for(documents, self.mask, self.invert, limit))
+                map(
+                    Document.with_missing,
+                    documents,
+                    masks_for(documents, self.mask, self.invert, max_megapixels),
+                )
             )
         return list(map(self._apply_nodata_and_alpha, documents))
 

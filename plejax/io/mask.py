@@ -13,7 +13,7 @@ from plejax.io.convert import to_rgb
 from plejax.io.document import Document
 from plejax.io.errors import MAX_MEGAPIXELS, FileError, FilePath, warn
 from plejax.io.metadata import geotiff
-from plejax.io.samples import AXES, Mask, Pixels, opaque, rearranged, significant_axes
+from plejax.io.samples import ALL_AXES, Mask, Pixels, opaque, rearranged, significant_axes
 from plejax.spec.axes import is_lazy
 
 # The weights of red, green and blue in luma (ITU-R BT.601), as JPEG uses them.
@@ -61,17 +61,17 @@ def read_mask(
 def read_masks(
     path: Path,
     invert: bool = False,
-    limit: float = MAX_MEGAPIXELS,
+    max_megapixels: float = MAX_MEGAPIXELS,
     volume: bool | None = False,
     lazy: bool = False,
 ) -> list[Document]:
     """Read a mask file as documents whose pixels are True where the image's are missing.
 
     In NPY, FITS, NIfTI and Zarr, every non-zero sample is missing, in each channel separately. Any other
-    format is interpreted as a drawing, by `_mask_from_drawing`. `limit`, `volume` and `lazy` are as for
+    format is interpreted as a drawing, by `_mask_from_drawing`. The other arguments are as for
     `files.load`.
     """
-    documents, format = files.load(path, limit, volume, lazy), formats.format_of(path)
+    documents, format = files.load(path, max_megapixels, volume, lazy), formats.format_of(path)
     if any(document.pixels.dtype.kind == "f" and np.isnan(document.pixels).any() for document in documents):
         raise FileError(path, "the mask holds NaN; use 0 for known pixels and 1 for missing ones")
     is_array = format is not None and format.holds_floats and format is not formats.TIFF
@@ -84,10 +84,12 @@ def read_masks(
     return [replace(document, pixels=mask) for document, mask in zip(documents, masks, strict=True)]
 
 
-def masks_for(documents: Sequence[Document], path: Path, invert: bool, limit: float) -> list[Mask]:
+def masks_for(documents: Sequence[Document], path: Path, invert: bool, max_megapixels: float) -> list[Mask]:
     """For each document, a mask that broadcasts to its pixels. Raises ValueError if the file does not fit."""
     first = documents[0]
-    masks = read_masks(path, invert, limit, None if first.is_volume else False, is_lazy(first.pixels))
+    masks = read_masks(
+        path, invert, max_megapixels, None if first.is_volume else False, is_lazy(first.pixels)
+    )
     masks[0] = _aligned_with(first, masks[0], path)
     if first.is_volume:
         return [_fitted_to_volume(first, masks[0], path)]
@@ -111,8 +113,8 @@ def _fitted_to_volume(volume: Document, mask: Document, path: Path) -> Mask:
     The mask may be one picture for all slices, one volume for all time points, or have every plane.
     """
     shape, values = volume.pixels.shape, mask.pixels
-    if volume.axes == AXES and "T" in mask.axes:
-        values = rearranged(values, mask.axes, AXES)
+    if volume.axes == ALL_AXES and "T" in mask.axes:
+        values = rearranged(values, mask.axes, ALL_AXES)
     elif math.prod(values.shape[:-3]) == math.prod(shape[:-3]):
         values = values.reshape(*shape[:-3], *values.shape[-3:])
     pairs = zip(reversed(values.shape), reversed(shape), strict=False)
@@ -133,10 +135,10 @@ def _aligned_with(image: Document, mask: Document, path: Path) -> Document:
     """
     if image.nifti and mask.nifti:
         if (
-            turned := mask.nifti.reoriented(rearranged(mask.pixels, mask.axes, AXES), image.nifti)
+            turned := mask.nifti.reoriented(rearranged(mask.pixels, mask.axes, ALL_AXES), image.nifti)
         ) is not None:
-            axes = significant_axes(AXES, turned.shape)
-            return replace(mask, pixels=rearranged(turned, AXES, axes), alpha=None, axes=axes)
+            axes = significant_axes(ALL_AXES, turned.shape)
+            return replace(mask, pixels=rearranged(turned, ALL_AXES, axes), alpha=None, axes=axes)
     elif not (
         image.tiff
         and mask.tiff

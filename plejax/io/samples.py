@@ -11,7 +11,7 @@ Pixels = Num[np.ndarray, "*axes channels"]
 Mask = Bool[np.ndarray, "*axes _channels"]
 Alpha = Num[np.ndarray, "*axes"]
 
-AXES = "TZYXC"
+ALL_AXES = "TZYXC"
 """Time, depth, height, width and channels, in the order that a document has them."""
 
 
@@ -74,7 +74,7 @@ def rearranged(array: Any, axes: str, wanted: str) -> Any:
 def significant_axes(axes: str, shape: tuple[int, ...]) -> str:
     """The axes of the document for such an array: always "YXC", and T and Z if they are longer than 1."""
     lengths = dict(zip(axes, shape, strict=True))
-    return "".join(axis for axis in AXES if axis in "YXC" or lengths.get(axis, 1) > 1)
+    return "".join(axis for axis in ALL_AXES if axis in "YXC" or lengths.get(axis, 1) > 1)
 
 
 def unnamed_axes(shape: tuple[int, ...], volume: bool) -> str:

@@ -44,7 +44,7 @@ def fill_holes(
     # A deep cell is the centre of five empty cells along each axis, so testing every third cell finds it.
     if counts[samples((3,) * (counts.ndim - 1))].all():
         return None
-    from scipy import ndimage  # It is slow to import, and most masks have no hole.
+    from scipy import ndimage  # It is slow to import, and most masks have no large hole.
 
     deep = ndimage.minimum_filter(counts == 0, 5, mode="nearest", axes=spatial(counts))
     if not deep.any():

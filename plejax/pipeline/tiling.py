@@ -32,7 +32,8 @@ _MAX_PERIODIC_TILE_VOXELS = 56**3
 _MAX_BLURRED_TILE_VOXELS = 96**3
 # An unblurred volume with more voxels than this gets at least two tiles, so that a second CPU core is used.
 _MAX_SINGLE_TILE_VOXELS = 50**3
-# The least halo of a volume's tile, in voxels. A periodic mask, a zoom or a blur widens it.
+# The least overlap around a volume's tile, in voxels. A repeating pattern of missing voxels, a zoom or a blur
+# widens it.
 _MIN_VOLUME_HALO = 4
 # The shapes of a volume's tiles up to 56**3 voxels, as (depth, side of the square slices). All suit the FFT.
 _SMALL_TILES = ((24, 24), (24, 48), (32, 56), (36, 64), (48, 48), (56, 56))

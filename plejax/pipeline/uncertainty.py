@@ -143,7 +143,7 @@ def _noisy(
     else:
         variance = np.broadcast_to((call.damage.sigma / step).astype(np.float32) ** 2, misfit.shape)
     if kernel is not None:
-        variance = np.maximum(variance, presets.MIN_BLUR_SIGMA**2)
+        variance = np.maximum(variance, presets.MIN_DEBLURRING_NOISE**2)
     finest = finest_energy(curvature(((fitted - offset) / step).astype(np.float32)))
     return _Noisy._make(
         (

@@ -159,8 +159,9 @@ def admm_steps(
         # A data step prepares the denoiser's next input, so a round's last one takes the next round's level.
         upcoming = jnp.full(settings.steps, noise).at[-1].set(next_noise)
         iterates, _ = lax.scan(alternate, state.iterates, upcoming)
-        no_labels = jnp.full((), jnp.nan, start.dtype)
-        info = Info(energy(iterates, next_noise), misfit(observed, operator, iterates.denoised), no_labels)
+        # This loop selects no Gaussians, so the share of labels that changed is undefined.
+        changed = jnp.full((), jnp.nan, start.dtype)
+        info = Info(energy(iterates, next_noise), misfit(observed, operator, iterates.denoised), changed)
         return SplittingState(state.iteration + 1, iterates, learned), info
 
     return Steps(init, step, lambda state: state.iterates.denoised, settings.rounds)

@@ -25,8 +25,8 @@ from plejax.solvers.solution import Solution
 # Centred Gaussians learn no variance for a patch's mean, so the E-step gives its DC coefficient a large one:
 # this multiple of the initial covariances' average trace per channel.
 _DC_VARIANCE_FACTOR = 2.0
-# In the aggregation weights, a posterior variance is raised to at least this fraction of sigma^2, because
-# smaller ones are lost to rounding.
+# In the aggregation weights, a posterior variance is raised to at least this fraction of sigma^2. It is the
+# difference of two far larger variances, so a smaller one is mostly float32's rounding error.
 _MIN_RELATIVE_VARIANCE = 0.25
 # The conjugate-gradient steps of the smooth fill. It only starts the first E-step's search, so few will do.
 _FILL_STEPS = 10

@@ -19,8 +19,9 @@ NEGLIGIBLE_SIGMA = 0.05
 ROUNDING_SIGMA = 0.45
 # MAP-EM under a periodic mask adds this to sigma, in quadrature: more is smoother, less rings at outliers.
 EXACT_SIGMA = 2.0
-# Deblurring assumes at least this sigma: less is sharper, until an inexact kernel makes the result ring.
-MIN_BLUR_SIGMA = 0.4
+# Deblurring assumes noise of at least this standard deviation: less is sharper, until an inexact kernel makes
+# the result ring.
+MIN_DEBLURRING_NOISE = 0.4
 # At this sigma, a noisy known pixel and the estimate that inpainting makes of it get equal weights.
 FILL_ERROR = 3.0
 # If more than this share of a noisy tile is known, the recipe for noise runs after the one for masks.
@@ -90,8 +91,8 @@ MIN_BLUR_WIDTH = 0.7
 # The sigma that the paper assumes to inpaint or zoom data without noise.
 PAPER_SIGMA = 3.0
 # The sigma that the paper assumes to deblur data without noise.
-PAPER_BLUR_SIGMA = 1.0
-# The paper's kernels are 5x5.
+PAPER_DEBLURRING_NOISE = 1.0
+# The paper's deblurring is built for 5x5 blur kernels, so its preset cuts a kernel to this radius.
 PAPER_KERNEL_RADIUS = 2
 # With less than this share of the pixels known, the paper's recipe takes its `sparse_patch_size`.
 PAPER_SPARSE = 0.25

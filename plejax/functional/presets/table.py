@@ -47,6 +47,11 @@ def settings(table: Table, entry: Entry) -> dict[str, Any]:
 
 
 def recipe(table: Table, preset: str, layout: Layout, kind: str) -> Recipe:
+    """A preset's recipe for gray, colour or volume data, and for a kind of problem such as "mask".
+
+    The first stage also describes the initial mixture: synthetic `edges` as in the paper, or else stationary
+    fields, with band-pass ones at the frequencies in `stripes`.
+    """
     first, *later = (settings(table, entry) for entry in entries(table, preset, layout, kind))
     start = Edges(**first.pop("edges")) if "edges" in first else Stationary(tuple(first.pop("stripes", ())))
     patch_size, directions = first.pop("patch_size"), first.pop("directions")
@@ -55,10 +60,12 @@ def recipe(table: Table, preset: str, layout: Layout, kind: str) -> Recipe:
 
 
 def recipes(table: Table, preset: str, layout: Layout) -> Recipes:
+    """A preset's recipe for each kind of problem."""
     return Recipes._make(recipe(table, preset, layout, kind) for kind in Recipes._fields)
 
 
 def _stage(values: dict[str, Any]) -> Any:
+    """The settings of the loop that `values` names, with the noise levels' defaults filled in."""
     values = {name: tuple(value) if isinstance(value, list) else value for name, value in values.items()}
     loop = values.pop("loop")
     if loop == "map_em":

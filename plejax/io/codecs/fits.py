@@ -22,28 +22,28 @@ _STALE_KEYWORDS = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM",
 _BLOCK_BYTES = 2880
 
 
-def read(path: Path, limit: float, volume: bool) -> list[Document]:
+def read(path: Path, max_megapixels: float, volume: bool) -> list[Document]:
     with path.open("rb") as file:
-        return _read(file, limit, volume)
+        return _read(file, max_megapixels, volume)
 
 
-def read_gzip(path: Path, limit: float, volume: bool) -> list[Document]:
+def read_gzip(path: Path, max_megapixels: float, volume: bool) -> list[Document]:
     """Decompress a gzipped FITS file into memory, checking its size on the way, and read it."""
     with gzip.open(path) as file, io.BytesIO() as inflated:
         first = fits.Header.fromfile(file)
         if (count := first.get("NAXIS", 0)) >= 2:
-            check_size((*(first[f"NAXIS{axis + 1}"] for axis in range(count)), 1), limit)
+            check_size((*(first[f"NAXIS{axis + 1}"] for axis in range(count)), 1), max_megapixels)
         file.seek(0)
         # The first header says nothing of an image in an extension, so the decompressed size is limited too,
         # at 8 bytes a pixel plus 100 blocks for headers.
         while chunk := file.read(2**24):
             inflated.write(chunk)
-            check_size((max(inflated.tell() // 8 - 100 * _BLOCK_BYTES, 1), 1), limit)
+            check_size((max(inflated.tell() // 8 - 100 * _BLOCK_BYTES, 1), 1), max_megapixels)
         inflated.seek(0)
-        return _read(inflated, limit, volume)
+        return _read(inflated, max_megapixels, volume)
 
 
-def _read(file: IO[bytes], limit: float, volume: bool) -> list[Document]:
+def _read(file: IO[bytes], max_megapixels: float, volume: bool) -> list[Document]:
     """The first image of an open FITS file: a document for each plane, or with `volume` one for the cube."""
     size = file.seek(0, io.SEEK_END)
     file.seek(0)
@@ -52,7 +52,7 @@ def _read(file: IO[bytes], limit: float, volume: bool) -> list[Document]:
         if index is None:
             raise Refusal("holds no image, only tables, spectra or headers")
         image, offsets = hdus[index], hdus[index].fileinfo()
-        check_size((*image.shape, 1), limit)
+        check_size((*image.shape, 1), max_megapixels)
         if offsets["datLoc"] + offsets["datSpan"] - _BLOCK_BYTES >= size:
             raise EOFError
         header, image_count = image.header.copy(), sum(bool(hdu.is_image and hdu.shape) for hdu in hdus)

@@ -14,7 +14,7 @@ from numpy.lib import recfunctions
 from plejax.io.document import Document
 from plejax.io.errors import Refusal, check_size
 from plejax.io.grid import METRES, Grid
-from plejax.io.metadata.nifti import AXES, Header
+from plejax.io.metadata.nifti import STORED_AXES, Header
 from plejax.io.samples import as_pixels, rearranged, significant_axes, split_alpha
 
 # The intent codes of label maps, which are not restored: NIFTI_INTENT_LABEL and NIFTI_INTENT_NEURONAME.
@@ -24,17 +24,17 @@ _LABEL_INTENTS = (1002, 1003)
 _MAX_NIFTI1_AXIS_LENGTH = 2**15 - 1
 
 
-def read(path: Path, limit: float, volume: bool) -> list[Document]:
+def read(path: Path, max_megapixels: float, volume: bool) -> list[Document]:
     with path.open("rb") as file:
-        return [_read(file, limit)]
+        return [_read(file, max_megapixels)]
 
 
-def read_gzip(path: Path, limit: float, volume: bool) -> list[Document]:
+def read_gzip(path: Path, max_megapixels: float, volume: bool) -> list[Document]:
     with gzip.open(path) as file:
-        return [_read(file, limit)]
+        return [_read(file, max_megapixels)]
 
 
-def _read(file: Any, limit: float) -> Document:
+def _read(file: Any, max_megapixels: float) -> Document:
     """The image in an open NIfTI file, with the header's slope and intercept applied to its values."""
     image_class = (
         nibabel.Nifti2Image
@@ -46,11 +46,11 @@ def _read(file: Any, limit: float) -> Document:
     stored, dtype = image.dataobj, image.get_data_dtype()
     if not 2 <= image.ndim <= 5:
         raise Refusal(f"holds an array of shape {image.shape}, which is no picture or volume")
-    check_size(image.shape if image.ndim == 5 else (*image.shape, 1), limit)
+    check_size(image.shape if image.ndim == 5 else (*image.shape, 1), max_megapixels)
     # nibabel would allocate all that the header claims before it found the end.
     if file.seek(0, io.SEEK_END) < stored.offset + math.prod(image.shape) * dtype.itemsize:
         raise EOFError
-    values, stored_axes = np.asarray(stored), AXES[: image.ndim]
+    values, stored_axes = np.asarray(stored), STORED_AXES[: image.ndim]
     if dtype.names:  # RGB24 or RGBA32
         if image.ndim == 5:
             raise Refusal("holds vectors of colours, which have more axes than an image")
@@ -72,7 +72,7 @@ def write(file: Any, documents: Sequence[Document]) -> None:
     """Write one document, under the input's NIfTI header if it has one and otherwise under a new one."""
     (document,) = documents
     fields, samples = document.nifti and document.nifti.fields, document.samples()
-    values = rearranged(samples, document.axes[: samples.ndim], AXES)
+    values = rearranged(samples, document.axes[: samples.ndim], STORED_AXES)
     was_colour = fields is not None and fields.get_data_dtype().names
     if values.dtype == np.uint8 and document.channels == 3 and (was_colour or not document.is_volume):
         colours = [(name, np.uint8) for name in "RGBA"[: values.shape[-1]]]

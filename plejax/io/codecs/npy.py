@@ -13,7 +13,7 @@ from plejax.io.errors import Refusal, check_size
 from plejax.io.samples import as_pixels, placeholder, rearranged, unnamed_axes
 
 
-def read(path: Path, limit: float, volume: bool) -> list[Document]:
+def read(path: Path, max_megapixels: float, volume: bool) -> list[Document]:
     """The array as one document. Its dtype and size are checked from the header before it is loaded."""
     with path.open("rb") as file:
         is_version_1 = npy.read_magic(file) == (1, 0)
@@ -22,7 +22,7 @@ def read(path: Path, limit: float, volume: bool) -> list[Document]:
             raise Refusal("holds pickled Python objects, which are never loaded; save a numeric array")
         stored_axes = "X" if len(shape) == 1 else unnamed_axes(shape, volume and len(shape) > 2)
         axes = "ZYXC" if "Z" in stored_axes else "YXC"
-        check_size(rearranged(placeholder(shape, bool), stored_axes, axes).shape, limit)
+        check_size(rearranged(placeholder(shape, bool), stored_axes, axes).shape, max_megapixels)
         if path.stat().st_size - file.tell() < math.prod(shape) * dtype.itemsize:
             raise EOFError
         file.seek(0)

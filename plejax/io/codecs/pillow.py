@@ -18,10 +18,10 @@ from plejax.io.samples import as_pixels, split_alpha
 _DROPPED_METADATA = {"xmp": "XMP", "photoshop": "IPTC", "comment": "comment"}
 
 
-def read(path: Path, limit: float, volume: bool) -> list[Document]:
+def read(path: Path, max_megapixels: float, volume: bool) -> list[Document]:
     """The file's picture as one document, turned upright by its EXIF orientation."""
     with _open(path) as image:
-        check_size((image.height, image.width, 1), limit)
+        check_size((image.height, image.width, 1), max_megapixels)
         # A JPEG's further frames are previews and depth maps, not content.
         if image.format == "WEBP" and getattr(image, "is_animated", False):
             raise Refusal("animations are not supported; save the frames as a multi-page TIFF")

@@ -32,11 +32,11 @@ _UNCOMPRESSED_XMP_PREFIX = b"XML:com.adobe.xmp\0\0"
 _MAX_PROFILE_BYTES = 1 << 26
 
 
-def read(path: Path, limit: float, volume: bool) -> list[Document]:
+def read(path: Path, max_megapixels: float, volume: bool) -> list[Document]:
     """The file's picture as one document, turned upright by its EXIF orientation."""
     with path.open("rb") as file:
         width, height = struct.unpack_from(">II", file.read(_HEADER_BYTES), 16)
-    check_size((height, width, 1), limit)
+    check_size((height, width, 1), max_megapixels)
     data = path.read_bytes()
     all_chunks = _chunks(data)
     chunks = dict(all_chunks)

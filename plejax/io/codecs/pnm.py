@@ -21,13 +21,13 @@ _GAP_BEFORE_IMAGE = re.compile(rb"(?:\s|#[^\r\n]*+)*+(?=P[1-6][\s#])")
 _ASCII_SAMPLES = re.compile(rb"(?:[^#P]++|#[^\r\n]*+)*+")
 
 
-def read(path: Path, limit: float, volume: bool) -> list[Document]:
+def read(path: Path, max_megapixels: float, volume: bool) -> list[Document]:
     """A document for each image in the file, or with `volume` one that stacks them."""
     with path.open("rb") as file:
-        _read_header(file.read(1 << 16), 0, 0, limit)
+        _read_header(file.read(1 << 16), 0, 0, max_megapixels)
     data, start, pixel_count, frames = path.read_bytes(), 0, 0, []
     while following := _GAP_BEFORE_IMAGE.match(data, start):
-        magic, width, height, maxval, start = _read_header(data, following.end(), pixel_count, limit)
+        magic, width, height, maxval, start = _read_header(data, following.end(), pixel_count, max_megapixels)
         count, dtype = height * width * (3 if magic in (3, 6) else 1), _dtype(maxval)
         if magic <= 3:
             text = _ASCII_SAMPLES.match(data, start)
@@ -48,16 +48,18 @@ def read(path: Path, limit: float, volume: bool) -> list[Document]:
     return [stacked(frames)] if volume else frames
 
 
-def _read_header(data: bytes, start: int, pixels_so_far: int, limit: float) -> tuple[int, int, int, int, int]:
+def _read_header(
+    data: bytes, start: int, pixels_so_far: int, max_megapixels: float
+) -> tuple[int, int, int, int, int]:
     """Parse the header at `start`: its magic number, width, height and maxval, and where it ends.
 
-    `pixels_so_far` counts the file's earlier images, which share the `limit` in megapixels with this one.
+    `pixels_so_far` counts the file's earlier images, which share `max_megapixels` with this one.
     """
     header = _HEADER.match(data, start)
     magic, width, height, maxval, *_ = [*(int(n) for n in header.groups() if n), 255] if header else [0] * 4
     if header is None or not 0 < maxval < 2**16:
         raise Refusal("the PGM or PPM header is not valid")
-    check_size((width * height and pixels_so_far + width * height, 1), limit)
+    check_size((width * height and pixels_so_far + width * height, 1), max_megapixels)
     return magic, width, height, maxval, header.end()
 
 

@@ -34,7 +34,7 @@ _REPLACING_SUFFIXES = {**dict.fromkeys((".tfw", ".tifw", ".wld"), "world file"),
 _ADDED_SUFFIXES = {".aux.xml": "GDAL metadata", ".msk": "mask", ".MSK": "mask", ".ovr": "overviews"}
 
 
-def read(path: Path, limit: float, volume: bool) -> list[Document]:
+def read(path: Path, max_megapixels: float, volume: bool) -> list[Document]:
     """A document for each full-size page, or with `volume` one that stacks the pages."""
     with tifffile.TiffFile(path) as file:
         every_page = [page.aspage() for page in file.pages]
@@ -45,7 +45,7 @@ def read(path: Path, limit: float, volume: bool) -> list[Document]:
         if any(page.imagedepth > 1 for page in pages) or file.series[0].is_truncated:
             raise Refusal("holds a volume in one page; save it with one page for each frame")
         pixels = sum(page.imagelength * page.imagewidth for page in pages)
-        check_size((pixels, max(page.samplesperpixel for page in pages)), limit)
+        check_size((pixels, max(page.samplesperpixel for page in pages)), max_megapixels)
         # A mask band follows the page that it belongs to.
         masks = {
             id(a): b for a, b in itertools.pairwise(p for p in every_page if not p.is_reduced) if b.is_mask
@@ -138,15 +138,15 @@ def _read_page(
         or (imagej and photometric in _LOOKUP_PHOTOMETRICS)
     )
     page_metadata = Page(
-        tags,
-        description,
-        page.parent.byteorder,
-        PHOTOMETRIC(photometric).name.lower() if keeps_photometric else None,
-        planar,
-        page.colormap if keeps_photometric and imagej else None,
-        page.tags.valueof("ResolutionUnit") == 3,
-        samples.shape[:2],
-        pixels.dtype,
+        tags=tags,
+        description=description,
+        byteorder=page.parent.byteorder,
+        photometric=PHOTOMETRIC(photometric).name.lower() if keeps_photometric else None,
+        planar=planar,
+        colormap=page.colormap if keeps_photometric and imagej else None,
+        centimetres=page.tags.valueof("ResolutionUnit") == tifffile.RESUNIT.CENTIMETER,
+        shape=samples.shape[:2],
+        dtype=pixels.dtype,
     )
     if alpha is not None and alpha.dtype != pixels.dtype:
         alpha = cast(alpha * (opaque(pixels.dtype) / opaque(alpha.dtype)), pixels.dtype)

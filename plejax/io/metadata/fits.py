@@ -114,7 +114,8 @@ def _zoomed_header(old: Header, axis_zooms: dict[int, _AxisZoom]) -> Header:
     def has(pattern: str) -> bool:
         return any(re.fullmatch(pattern, name) for name in numeric.values())
 
-    # A header may hold alternative systems, marked by a letter, and may leave keywords at their defaults.
+    # A header may hold several world coordinate systems, each marked by a letter. They are found by any
+    # of their keywords, since those that a zoom changes may have been left at their defaults.
     systems = {
         found[1]
         for key in header

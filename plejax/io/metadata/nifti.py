@@ -11,7 +11,7 @@ from plejax.io.grid import METRES, Grid, Zoom, unit_named
 from plejax.io.samples import rearranged
 
 # The order in which NIfTI stores its axes, in a document's letters.
-AXES = "XYZTC"
+STORED_AXES = "XYZTC"
 # Two images count as on the same grid if corresponding voxels lie at most this far apart, in voxels.
 _MAX_GRID_OFFSET = 0.25
 
@@ -29,11 +29,11 @@ class Header(NamedTuple):
         new, shape = self.fields.copy(), self.fields.get_data_shape()
         steps = 1 / np.array([zoom.factor(axis) for axis in "XYZ"])
         new_to_old = nibabel.affines.from_matvec(np.diag(steps), -steps * [*map(zoom.from_centre, "XYZ")])
-        new.set_data_shape(zoom.shape(AXES, shape))
+        new.set_data_shape(zoom.shape(STORED_AXES, shape))
         new.set_qform(self.fields.get_qform() @ new_to_old, int(self.fields["qform_code"]))
         new.set_sform(self.fields.get_sform() @ new_to_old, int(self.fields["sform_code"]))
         new["pixdim"][4] /= zoom.factor("T")
-        if (slices := self.fields.get_dim_info()[2]) is not None and zoom.factor(AXES[slices]) > 1:
+        if (slices := self.fields.get_dim_info()[2]) is not None and zoom.factor(STORED_AXES[slices]) > 1:
             for field in ("slice_code", "slice_start", "slice_end", "slice_duration"):
                 new[field] = 0  # The new slices were never acquired, so they have no timing.
         return Header(new)
@@ -50,7 +50,7 @@ class Header(NamedTuple):
         return unit_named(nibabel.nifti1.unit_codes.label.get(int(self.fields["xyzt_units"]) % 8))
 
     def grid(self) -> Grid | None:
-        """The voxel size and the origin.
+        """The voxel size and the origin; None if the header gives no usable size along X or Y.
 
         A `Grid` cannot express a rotation or a flip, so the origin is 0 unless the voxel axes are the
         scanner's own.
@@ -83,5 +83,7 @@ class Header(NamedTuple):
         if (error @ [*wanted - 1, 1]).max() > _MAX_GRID_OFFSET:
             return None
         return rearranged(
-            orientations.apply_orientation(rearranged(values, "TZYXC", AXES), orientation), AXES, "TZYXC"
+            orientations.apply_orientation(rearranged(values, "TZYXC", STORED_AXES), orientation),
+            STORED_AXES,
+            "TZYXC",
         )

@@ -62,6 +62,7 @@ def fit_noise(
 
     @functools.cache
     def floors(white: bool) -> list[Floor]:
+        """Each channel's noise variance against intensity, from its blocks' energies in frequency bands."""
         return [fit_floor(band, white) for band in bands if band]
 
     if not all(bands):
@@ -70,7 +71,10 @@ def fit_noise(
     if white:
         return white_noise(*map(_simplest, floors(True)))
     noise = _fit_in_flat_blocks(image, floors) if kernel is None else _fit_under_blur(image, kernel, floors)
-    skewed_count = sum(map(_is_skewed, planes, floors(len(noise.power) == 1)))
+    is_white = len(noise.power) == 1
+    skewed_count = sum(map(_is_skewed, planes, floors(is_white)))
+    # A tone curve or clipping shifts the noise's mean but not its median, so removing such noise has to keep
+    # the data's local median, and not their local mean.
     return dataclasses.replace(noise, median=_is_demosaicked(noise) or 2 * skewed_count > count)
 
 

@@ -212,7 +212,8 @@ def _smooth_and_split_lines(
         if np.quantile(on_axis / beside, 0.25) > _MIN_LINE_RATIO:
             lines[axis] = np.median(on_axis - beside) / BLOCK_SIDE
             view[2:, 0] = view[2:, 1:3].mean(axis=1)
-    # The lowest coefficients hold the picture's shading, so the mean of ring 0 replaces them.
+    # The coefficients inside the innermost ring of frequencies hold the picture's shading, and not noise, so
+    # that ring's mean replaces them.
     raw[_RINGS < 0] = raw[_RINGS == 0].mean()
     trend = np.exp(np.interp(_RADIUS, _RING_CENTRES, np.log(_ring_means(raw))))
     # The smoothing can undershoot below zero beside an isolated peak.

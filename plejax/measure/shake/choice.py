@@ -125,7 +125,7 @@ def measure_shake(
             warn("the picture looks blurred, but no single kernel explains it; it counts as having none")
         return _IDENTITY.copy()
     if _is_space_variant(gray, kernel):
-        warn("no single kernel explains the whole picture; this one fits its most telling part")
+        warn("no single kernel explains the whole picture; this one fits its most detailed part")
     kernel = recentred(kernel, 1 / scale)
     kernel = square_kernel(kernel, min(len(kernel) - 1, (size or len(kernel)) - 1) // 2)
     return kernel / kernel.sum()
