@@ -153,7 +153,7 @@ def example(problem: Problem, layout: Layout, scene: Scene, side: int, number: i
 
 
 def _data_range(case: Case, channel_axis: int | None) -> np.float32:
-    """The one that the front door reads from the data, so that constants are fitted on its scale."""
+    """The one that the tasks read from the data, so that constants are fitted on its scale."""
     missing = np.zeros(case.observed.shape, bool) if case.missing is None else case.missing
     values, missing = (channels_last(array, channel_axis) for array in (case.observed, missing))
     return np.float32(255 * survey(values, missing, None).units.step)
