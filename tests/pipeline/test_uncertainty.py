@@ -7,8 +7,12 @@ from scipy import ndimage
 from skimage import data
 
 import plejax
+from plejax.functional.observation import whole
+from plejax.functional.presets.errors import HOLES, WEIGHTS
 from plejax.measure.errors.features import Posterior
 from plejax.pipeline import uncertainty
+from plejax.pipeline.run import settled
+from plejax.pipeline.tasks import describe
 
 WANTED = {"preset": "fast", "full_output": True, "uncertainty": True}
 
@@ -48,6 +52,26 @@ def test_intervals_hold_and_follow_the_errors(kind, unseen, rng):
     assert 0.85 < np.mean(held) < 0.95, held
     assert np.mean(ratios) > 1.3, ratios
     assert_array_equal(result.image, task(image, **keywords, preset="fast"))
+
+
+def test_every_weight_is_of_a_feature_that_is_computed(colour, rng):
+    """A weight under a wrong name would be ignored in silence."""
+    missing, kernel = rng.random(colour.shape) < 0.4, plejax.gaussian_kernel(1.2)
+    calls = [
+        (plejax.inpaint, {"image": colour, "missing": missing}),
+        (plejax.inpaint, {"image": colour, "missing": missing, "sigma": 5}),
+        (plejax.demosaic, {"raw": colour[..., 0], "pattern": "RGGB"}),
+        (plejax.deblur, {"image": colour, "psf": kernel, "sigma": 2}),
+        (plejax.deblur, {"image": colour, "psf": np.eye(7), "sigma": 2}),
+        (plejax.zoom, {"image": colour[::2, ::2], "blur": 1.0, "sigma": 2}),
+    ]
+    computed = {}
+    for task, arguments in calls:
+        evidence = uncertainty.gather(settled(describe(task, arguments)), colour)
+        for kind, features, _ in evidence.features(whole(colour.shape)):
+            computed[kind] = {HOLES, *dict(features)}
+    for kind, weights in WEIGHTS.items():
+        assert set(weights) <= computed[kind], kind
 
 
 def test_the_inside_of_a_hole_is_least_sure(unseen):

@@ -114,7 +114,6 @@ def gap_features(
     yield "constant", np.ones_like(wide)
     if noise is not None:
         yield "faint noise", np.log(noise / wide + 0.02)
-        yield "strong noise", np.log(noise / wide + 1)
     yield "known curvature", relative((local(surprise, 1.5) + 0.01 * wide) / (nearby + 0.01))
     yield "curvature", relative(local(bends**2, 0.7))
     yield "gradient", relative(local(_total(gradient**2 for gradient in gradients), 0.5))

@@ -34,8 +34,11 @@ _TINY = 1e-6
 _MIN_SYSTEMATIC_ERROR = 0.04
 # The systematic error of a bin's log-variance grows by up to this much as texture hides its noise.
 _TEXTURE_SYSTEMATIC_ERROR = 0.5
-# A curve is preferred to a simpler one only if it lowers the chi-square by more than this.
-_MIN_CHI_SQUARE_GAIN = 14.0
+# A line is preferred to a constant only if it lowers the chi-square by more than this.
+_MIN_LINE_GAIN = 8.0
+# A free curve is used only if the chi-square of both exceeds the number of bins by more than this. Texture at
+# some intensities easily passes for such a curve.
+_MIN_CURVE_EXCESS = 20.0
 
 
 class Floor(NamedTuple):
@@ -163,9 +166,9 @@ def simplest_curve(floor: Floor) -> Float[np.ndarray, " K"]:
     rise = (intensities - intensities[0]) / (np.ptp(intensities) + _TINY)
     constant_cost, constant = best_fit(np.ones((1, len(rise))))
     line_cost, line = best_fit(1 + np.geomspace(0.05, 1e5, 200)[:, None] * rise)
-    if min(constant_cost, line_cost) > _MIN_CHI_SQUARE_GAIN + len(rise):
+    if min(constant_cost, line_cost) > _MIN_CURVE_EXCESS + len(rise):
         return smooth_curve(floor)
-    return line if line_cost + _MIN_CHI_SQUARE_GAIN < constant_cost else constant
+    return line if line_cost + _MIN_LINE_GAIN < constant_cost else constant
 
 
 def smooth_curve(floor: Floor) -> Float[np.ndarray, " K"]:
