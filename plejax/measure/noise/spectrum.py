@@ -34,6 +34,8 @@ _TINY = 1e-8
 
 # A block counts as flat if its energy is at most this multiple of a low quantile of all blocks' energies.
 _MAX_FLAT_ENERGY_RATIO = 1.6
+# A block counts as flat in chroma up to this multiple, since pictures have little texture there.
+_MAX_FLAT_CHROMA_RATIO = 2.0
 # The quantile of the blocks' energies that defines flat blocks in luminance.
 _LUMINANCE_QUANTILE = 0.05
 # The quantile that defines flat blocks in chroma. It is higher because pictures have little texture there.
@@ -159,9 +161,9 @@ def fit_spectrum(coefficients: Float[np.ndarray, "B C side side"]) -> Spectrum:
 
 def _is_flat(relative_energy: Float[np.ndarray, " B"], chroma: bool = False) -> Bool[np.ndarray, " B"]:
     """Which blocks count as flat, given each one's energy."""
-    return relative_energy <= _MAX_FLAT_ENERGY_RATIO * np.quantile(
-        relative_energy, _CHROMA_QUANTILE if chroma else _LUMINANCE_QUANTILE
-    )
+    if chroma:
+        return relative_energy <= _MAX_FLAT_CHROMA_RATIO * np.quantile(relative_energy, _CHROMA_QUANTILE)
+    return relative_energy <= _MAX_FLAT_ENERGY_RATIO * np.quantile(relative_energy, _LUMINANCE_QUANTILE)
 
 
 def _fit_floor_spectrum(coefficients: Float[np.ndarray, "B side side"], chroma: bool) -> _FloorSpectrum:
