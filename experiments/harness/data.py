@@ -61,6 +61,11 @@ def read(path: Path) -> Image:
     return pixels * (255 / np.iinfo(pixels.dtype).max) if pixels.dtype.kind in "iu" else pixels.astype(float)
 
 
+def pixel_digest(picture: np.ndarray) -> str:
+    """The SHA-256 of a picture's 8-bit pixels, which does not depend on its file's format."""
+    return hashlib.sha256(np.rint(picture).astype(np.uint8).tobytes()).hexdigest()
+
+
 def _download(name: str, url: str) -> UInt8[np.ndarray, "H W *C"]:
     """The checksum is of the pixels, since several sources are converted from another format or from RGB."""
     pooch.get_logger().setLevel("WARNING")
@@ -72,6 +77,6 @@ def _download(name: str, url: str) -> UInt8[np.ndarray, "H W *C"]:
         pixels = np.asarray(file.convert("RGB"))
     if not name.startswith("color"):
         pixels = np.rint(to_gray(pixels)).astype(np.uint8)
-    if hashlib.sha256(pixels.tobytes()).hexdigest() != SOURCES[name]["pixels_sha256"]:
+    if pixel_digest(pixels) != SOURCES[name]["pixels_sha256"]:
         raise ValueError("its checksum is wrong")
     return pixels

@@ -40,7 +40,7 @@ class StoredCell(NamedTuple):
 
 
 def source_digest(package: ModuleType) -> str:
-    """A name that changes with any module or TOML table of the package, wherever that lies."""
+    """A hash of the package's Python and TOML files, which ignores its location and its line endings."""
     root, digest = Path(package.__path__[0]), hashlib.sha256()
     # Editors leave files such as `.#run.py`, which are no modules.
     modules = (

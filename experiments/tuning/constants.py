@@ -15,17 +15,19 @@ from plejax.functional.starts import Stationary
 Constants = Mapping[str, Any]
 
 _SLOPES = "first_slope", "last_slope"
+# The four terms of a stage's noise levels; see `Stage`.
 LEVELS = "first_noise", "last_noise", *_SLOPES
-# These are fitted by their logarithms, in steps of this relative size. The others move by steps of 1.
+# Positive constants are fitted by their logarithms. A move of 1 by the optimiser adds this to the logarithm.
 _SCALES = dict.fromkeys(LEVELS, 1) | {"selection_noise": 1, "coupling": 2, "window": 2}
 _SCALES |= {"floor": 4, "epsilon": 3, "shrinkage": 4}
+# A move of 1 adds 1 to any other constant, except to these sensitive ones.
 _SMALL_STEPS = {"learn_from": 0.3, "blend": 0.5, "memory": 0.3}
 # The value at which a constant does nothing, if that is not 0.
 _OFF = {"window": math.inf, "memory": 1.0, "selection_noise": 1.0, "select_from": 1.0}
 
 
 def stages(recipe: Recipe) -> dict[str, Any]:
-    """By the names that their constants start with."""
+    """The recipe's stages, by the prefix of their constants' names: `solver`, `groups1` and so on."""
     return {"solver": recipe.solver} | {f"groups{n}": stage for n, stage in enumerate(recipe.refinements, 1)}
 
 

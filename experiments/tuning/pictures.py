@@ -1,7 +1,6 @@
 """The pictures and volumes that constants are chosen on. Results are reported on none of them."""
 
 import csv
-import hashlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,11 +26,6 @@ class Scene(NamedTuple):
     seen: Image
 
 
-def pixel_digest(picture: Image) -> str:
-    """The SHA-256 of the 8-bit pixels, which does not depend on the file's format."""
-    return hashlib.sha256(np.rint(picture).astype(np.uint8).tobytes()).hexdigest()
-
-
 def _read_folder(folder: Path | None, kind: str) -> list[Image]:
     """The PNG files in `folder`/tune/`kind`, with a warning if they are not those of the manifest."""
     paths = sorted(folder.glob(f"tune/{kind}/*.png")) if folder else []
@@ -39,7 +33,7 @@ def _read_folder(folder: Path | None, kind: str) -> list[Image]:
     with MANIFEST.open(encoding="utf-8") as file:
         rows = [row for row in csv.DictReader(file) if row["file"].startswith(f"tune/{kind}/")]
     listed = {(row["file"], row["pixels_sha256"]) for row in rows}
-    if differing := listed ^ {(name, pixel_digest(picture)) for name, picture in found.items()}:
+    if differing := listed ^ {(name, data.pixel_digest(picture)) for name, picture in found.items()}:
         names = sorted({name for name, _ in differing})
         click.echo(
             f"The shipped constants were chosen on other pictures: {len(names)} file(s), such as {names[0]}, "

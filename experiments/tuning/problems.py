@@ -90,9 +90,11 @@ def _jpeg(clean: Image, number: int) -> Case:
 
 
 def _of_volume(degrade: Degrade) -> Degrade:
+    """The same damage, with the task told that the array is a volume."""
+
     def degrade_volume(clean: Image, number: int) -> Case:
         case = degrade(clean, number)
-        return dataclasses.replace(case, border=0, keywords=case.keywords | _VOLUME)
+        return dataclasses.replace(case, keywords=case.keywords | _VOLUME)
 
     return degrade_volume
 
@@ -153,7 +155,7 @@ def example(problem: Problem, layout: Layout, scene: Scene, side: int, number: i
 
 
 def _data_range(case: Case, channel_axis: int | None) -> np.float32:
-    """The one that the tasks read from the data, so that constants are fitted on its scale."""
+    """The `data_range` that the tasks read from the data, so that constants are fitted on its scale."""
     missing = np.zeros(case.observed.shape, bool) if case.missing is None else case.missing
     values, missing = (channels_last(array, channel_axis) for array in (case.observed, missing))
     return np.float32(255 * survey(values, missing, None).units.step)

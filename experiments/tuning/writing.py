@@ -16,7 +16,11 @@ MIN_GAIN = 0.02
 
 
 def worth_writing(start: Constants, fitted: Constants, score: Callable[[Constants], float]) -> dict[str, Any]:
-    """The fitted constants, rounded, with as many put back to their start as together earn too little."""
+    """The fitted constants, rounded, and without the changes that earn too little.
+
+    Constants are put back to their `start`, the least useful first, while the score falls by under `MIN_GAIN`
+    in all.
+    """
     kept = {name: float(f"{value:.3g}") for name, value in fitted.items()}
     least = score(kept) - MIN_GAIN
     for name in sorted(kept, key=lambda name: -score(kept | {name: start[name]})):
