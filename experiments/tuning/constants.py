@@ -86,6 +86,8 @@ def with_levels_as_lines(recipe: Recipe, changes: Constants, of_mask: bool) -> d
             line = np.polyfit(difficulties, values, 1)
         elif present := np.polyval(line, difficulties[0]):
             line = line * values[0] / present
+        else:  # A line that is 0 there cannot be scaled, so it is shifted.
+            line[1] += values[0]
         found[slope], found[level] = line.tolist()
     return found
 

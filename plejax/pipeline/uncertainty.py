@@ -40,32 +40,35 @@ from plejax.threads import in_threads
 _BLOCK = {2: 256, 3: 96}
 # The side of the grid of frequencies on which a Wiener filter's error is summed.
 _FREQUENCIES = {2: 48, 3: 16}
-# The energy of a kernel's gradients over its own, for a Gaussian of width 0.9.
-_THIN = 1.06
+# A kernel counts as a thin path if the energy of its gradients is more than this multiple of its own energy.
+# That is the ratio for a Gaussian of width 0.9.
+_MIN_THIN_RATIO = 1.06
 
 
 class _Noisy(NamedTuple):
-    """What noise or blur adds to the evidence."""
+    """The part of the evidence that exists only if there was noise or blur."""
 
     kind: str
+    """The key of its weights in `errors.WEIGHTS`."""
     posterior: Posterior
     variance: Field
+    """The noise's variance at each pixel."""
     misfit: Field
-    """The squares of what was taken for noise."""
+    """The squared residual between the data and the result, degraded as the data were."""
     finest: Field
-    """Those of the finest detail that was not."""
+    """The energy of the finest detail in that degraded result."""
     rim: Field | None
     """The share of each pixel's light that a blur takes out of the picture."""
 
 
 class Evidence(NamedTuple):
-    """One restoration, on the grid of its output. Each channel is on the solvers' scale."""
+    """All that a result's error is predicted from, on the output's grid and on the solvers' scale."""
 
     image: Field
     step: Float[np.ndarray, " C"]
-    """The caller's units in one of those."""
+    """The caller's units for each unit of the solvers' scale."""
     known: Bool[np.ndarray, "*S C"]
-    """Under a blur, a zoom's sample stands for its whole block."""
+    """True for the measured values. In a zoom with a blur, a sample counts for its whole block."""
     usual: Float[np.ndarray, " C"]
     """The mean squared curvature at known pixels."""
     periodic: bool
@@ -95,7 +98,7 @@ class Evidence(NamedTuple):
 
 
 def gather(call: Call, restored: Real[np.ndarray, "*S C"]) -> Evidence:
-    """For a call whose noise is settled."""
+    """Collect the evidence on `restored`, the result of a call whose damage has been estimated."""
     noise, factor, on_grid = (
         call.damage.noise,
         call.damage.factor,
@@ -128,7 +131,7 @@ def _noisy(
     offset: Float[np.ndarray, " C"],
     step: Float[np.ndarray, " C"],
 ) -> _Noisy:
-    """`fitted` is the result, degraded as the data were but for their noise."""
+    """The evidence from noise and blur. `fitted` is the result, blurred and subsampled as the data were."""
     values, missing, noise, factor, kernel = (
         call.values,
         call.missing,
@@ -156,15 +159,16 @@ def _noisy(
 
 
 def _kind(call: Call) -> str:
-    """A thin kernel only weakens fine detail; a smooth one erases it."""
+    """Which weights apply. A shake only weakens fine detail while a defocus erases it, so they differ."""
     if call.damage.psf is None or is_subsampled(call.damage):
         return "noise" if call.damage.psf is None else "shrinking"
     kernel = np.pad(call.damage.psf, 1)
     steps = sum((np.diff(kernel, axis=axis) ** 2).sum() for axis in (-2, -1))
-    return "shake" if steps > _THIN * (kernel**2).sum() else "defocus"
+    return "shake" if steps > _MIN_THIN_RATIO * (kernel**2).sum() else "defocus"
 
 
 def _rim(kernel: Float[np.ndarray, "*k"], shape: tuple[int, ...]) -> Field:
+    """The share of each pixel's light that the blur moves beyond the border, treating it as separable."""
     kept = []
     for side, profile in zip(shape[:-1], axis_profiles(kernel), strict=True):
         inside = np.convolve(np.ones(side), profile[::-1])[(len(profile) - 1) // 2 :][:side]
@@ -173,7 +177,7 @@ def _rim(kernel: Float[np.ndarray, "*k"], shape: tuple[int, ...]) -> Field:
 
 
 def _gains(call: Call) -> Float[np.ndarray, "*F"]:
-    """How well the data tell each frequency of the output, for noise of variance 1."""
+    """The operator's squared gain over the noise's normalised power, at each frequency of the output."""
     cycles = np.fft.fftfreq(_FREQUENCIES[len(call.damage.factor)])
     response = np.ones((1,) * len(call.damage.factor)) if call.damage.psf is None else call.damage.psf
     for step in call.damage.factor:

@@ -18,7 +18,7 @@ from plejax.measure.errors.features import (
 _CELL = 16
 # The width of the Gaussian that averages the surroundings, in cells.
 _WIDTH = 4.0
-# No energy counts as less than this.
+# Added to energies to keep their logarithms finite.
 _LEAST = 0.05
 
 

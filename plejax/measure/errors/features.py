@@ -22,11 +22,11 @@ Features = Iterator[tuple[str, Field]]
 
 # The feature whose weight is 1: a first guess at the logarithm of the variance, which the others correct.
 BASELINE = "baseline"
-# No feature looks further than this.
+# No feature depends on pixels that are further away than this, so blocks overlap by as much.
 REACH = 22
-# Detail of less than this variance is too faint to tell anything.
+# Added to variances of detail, so that ratios between very faint ones stay near 1.
 _FAINT = 0.3
-# The power of a picture's gradients falls with this power of their squared gain.
+# A picture's power spectrum is modelled as falling with the frequency to the power -2 (1 + this).
 _FALL = 0.2
 
 
@@ -36,23 +36,23 @@ def local(values: Field, width: float) -> Field:
 
 
 def cell_counts(image: Field, cell: int) -> Float[np.ndarray, "*cells 1"]:
-    """The pixels in each cell of this side; fewer at the far borders."""
+    """The number of pixels in each cell of this side. Cells on the far borders may have fewer."""
     return cell_sums(np.ones((*image.shape[:-1], 1), image.dtype), cell)
 
 
 def known_mean(values: Field, known: Bool[np.ndarray, "*S C"]) -> Float[np.ndarray, " C"]:
-    """Of each channel; 0 if nothing is known."""
+    """The mean of each channel's known values, or 0 if it has none."""
     counts = np.maximum(known.sum(spatial(known)), 1).astype(values.dtype)
     return values.sum(spatial(values), where=known) / counts
 
 
 def curvature(image: Field) -> Field:
-    """The Laplacian, at the size that it has in two dimensions."""
+    """The Laplacian, scaled so that a volume's is as large as a picture's."""
     return ndimage.laplace(image, axes=spatial(image)) * (2 / (image.ndim - 1))
 
 
 def finest_energy(bends: Field) -> Field:
-    """The square of the finest detail, from the curvature."""
+    """The energy of the finest detail: the squared Laplacian of the curvature `bends`, scaled."""
     return curvature(bends) ** 2 / 20
 
 
@@ -100,7 +100,7 @@ def _least_roughness(image: Field, weights: Field) -> Field:
 def gap_features(
     image: Field, known: Bool[np.ndarray, "*S C"], usual: Float[np.ndarray, " C"], noise: Field | None
 ) -> Features:
-    """For values that were not measured. `usual` is the mean squared curvature of those that were."""
+    """The features of missing values. `usual` is the mean squared curvature at the known ones."""
     seen, bends, gradients = known.astype(image.dtype), curvature(image), _gradients(image)
     # Only the known pixels hold the detail that cannot be predicted.
     share, surprise = local(seen, 5.0), seen * bends**2
@@ -139,16 +139,19 @@ def gap_features(
 
 
 class Posterior(NamedTuple):
-    """What a Wiener filter makes of Gaussian fields of rising contrast, in units of the noise's variance."""
+    """A table from the contrast of a Wiener filter's result to its error, in units of the noise's variance.
+
+    Its rows are for Gaussian fields of rising contrast.
+    """
 
     gradients: Float[np.ndarray, " T"]
     """The logarithm of the estimate's mean squared gradient."""
     errors: Float[np.ndarray, " T"]
-    """That of the variance that it leaves."""
+    """The logarithm of the estimate's posterior variance."""
 
     @classmethod
     def of(cls, gains: Float[np.ndarray, "*F"]) -> "Posterior":
-        """For these squared gains over the noise's spectrum, at the frequencies of `fftn`."""
+        """The table for an operator's squared `gains` over the noise's power, laid out as by `fftn`."""
         angles = np.meshgrid(
             *(2 * np.pi * np.fft.fftfreq(side) for side in gains.shape), sparse=True, indexing="ij"
         )
@@ -162,7 +165,7 @@ class Posterior(NamedTuple):
 def noise_features(
     image: Field, variance: Field, removed: Field, finest: Field, posterior: Posterior
 ) -> Features:
-    """For noise of this variance, perhaps after a blur.
+    """The features of values that had noise of this variance, perhaps after a blur.
 
     `removed` is the data's local squared misfit, and `finest` the square of the finest detail kept.
     """

@@ -6,19 +6,22 @@ from jaxtyping import Bool
 from plejax.core.fill import cell_sums, enlarge
 from plejax.measure.errors.features import Field, cell_counts, curvature, known_mean, local
 
-# What is usual at a scale counts as this share of known cells.
-_DOUBT = 0.02
+# The picture's mean curvature enters a local mean with this weight, so it takes over far from known cells.
+_GLOBAL_WEIGHT = 0.02
 
 
 def hole_variance(image: Field, known: Bool[np.ndarray, "*S C"]) -> Field | None:
-    """Up to a factor; None if no cell of two pixels a side is unknown. Each scale adds its curvature."""
+    """The error's variance up to a factor, or None if no cell of two pixels a side is wholly unknown.
+
+    At each halving of the resolution, unknown cells get the mean squared curvature of the known ones nearby.
+    """
     seen = cell_sums(known.view(np.uint8), 2) > 0
     if seen.all() or min(sorted(seen.shape[:-1])[-2:]) < 2:
         return None
     means = cell_sums(image, 2) / cell_counts(image, 2)
     shares, squares = seen.astype(image.dtype), curvature(means) ** 2
-    around = (local(shares * squares, 1.5) + _DOUBT * known_mean(squares, seen)) / (
-        local(shares, 1.5) + _DOUBT
+    around = (local(shares * squares, 1.5) + _GLOBAL_WEIGHT * known_mean(squares, seen)) / (
+        local(shares, 1.5) + _GLOBAL_WEIGHT
     )
     variance = around * (1 - local(shares, 0.6)) ** 4
     if (coarser := hole_variance(means, seen)) is not None:
