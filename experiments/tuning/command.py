@@ -41,7 +41,9 @@ def _read(recipe: Recipe, assignments: str, of_mask: bool) -> Constants:
                 f"{name} is none of this recipe's constants: {', '.join(constants(recipe))}"
             )
         try:
-            changes[name] = ast.literal_eval(text)
+            # A continuous constant stays a float, or the fit would take it for a count and leave it alone.
+            is_continuous = isinstance(constants(recipe)[constant], float) and text != "None"
+            changes[name] = float(text) if is_continuous else ast.literal_eval(text)
         except (ValueError, SyntaxError) as error:
             raise click.BadParameter(f"write {name}=VALUE, with a Python literal such as 0.5 or 4") from error
     try:
@@ -155,6 +157,10 @@ def tune(
         run.report(trial=trial, **measures, gain=measures["psnr"] - best)
     if write:
         kept = worth_writing(scorer.start, fitted, lambda values: score(scorer, values)["psnr"])
+        replaced, measures = Scorer(shipped), score(scorer, kept)
+        gain = measures["psnr"] - score(replaced, replaced.start, repr(shipped))["psnr"]
         write_recipe(table.PATH, preset, layout, problem.recipe, changed(recipe, kept))
-        run.report(written=table.PATH.name, **score(scorer, kept))
+        run.report(written=table.PATH.name, **measures, gain=gain)
+        if gain < 0:
+            click.echo(f"Warning: the new recipe scores {-gain:.2f} dB under the one it replaced.", err=True)
     run.finish()

@@ -208,6 +208,7 @@ def _solve(
     """
     image, axis_keyword = _array_and_axis(pixels, missing)
     task, keywords, noise_gain = request.task, dict(request.keywords), 1.0
+    estimated = ["blur"] if isinstance(keywords.get("psf"), str) else []
     if task == "demosaic":
         keywords["pattern"] = keywords.get("pattern") or source.bayer
     if isinstance(psf_name := keywords.get("psf"), str):
@@ -223,6 +224,9 @@ def _solve(
         keywords |= _noise_keywords(
             replace(request, keywords=keywords), source, image, axis_keyword, observer, noise_gain
         )
+        estimated += ["noise"] * (
+            isinstance(keywords.get("noise"), Noise) and not isinstance(request.keywords.get("noise"), Noise)
+        )
     if source.is_volume and keywords.get("spacing") is None:
         keywords["spacing"] = source.spacing
     if is_lazy(pixels):
@@ -234,7 +238,8 @@ def _solve(
         return [_as_pixels(run(), pixels.ndim)]
     result = run(full_output=True, uncertainty=request.uncertainty)
     if wants_mixture:
-        observer.first = dataclasses.replace(result, image=np.zeros(0), uncertainty=None)
+        steps = tuple(dict.fromkeys((*(f"estimate the {term}" for term in estimated), *result.steps)))
+        observer.first = dataclasses.replace(result, image=np.zeros(0), uncertainty=None, steps=steps)
     return [
         _as_pixels(array, pixels.ndim) for array in (result.image, result.uncertainty) if array is not None
     ]

@@ -102,6 +102,8 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
         call = call.changed(values=np.where(blank, 0, call.values), missing=call.missing & ~blank)
     if options.rules.as_in_paper and call.damage.psf is not None:
         call = call.changed(psf=paper_kernel(call.damage.psf))
+    if not options.strength:
+        call = call._replace(unknown=call.unknown - {"noise"})
     steps = tuple(f"estimate the {term}" for term in sorted(call.unknown, reverse=True))
     settled_call = call = settled(call)
     (first, damage), sigma = passes(call.damage), 0.0

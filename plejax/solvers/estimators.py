@@ -198,7 +198,7 @@ def estimate(
         observed: y = U f + noise.
         operator: U, as for `map_em`.
         mixture: Gaussians over patches with their means left in, as the paper's MAP-EM learns them.
-        estimator: One of the names in `ESTIMATORS`, or a function. Each new function compiles anew.
+        estimator: One of the names in `ESTIMATORS`, or a hashable function. Each new one compiles anew.
         sigma: The weight of the penalty.
         iterations: Proximal-gradient steps of the l1 estimators.
         max_observed: As in `MapEM`.

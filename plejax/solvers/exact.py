@@ -105,6 +105,7 @@ def map_em_steps(
     settings: MapEM,
 ) -> Steps:
     """`map_em` as `Steps`. One step is an E-step and an M-step."""
+    observed = observed.astype(float)
     sampling = as_sampling(observed, operator)._replace(patch=settings.patch)
     layout = Layout.of(sampling, mixture)
     expect, maximise = _e_step(sampling, layout, mixture, sigma, settings), _m_step(layout, mixture, settings)
@@ -117,7 +118,8 @@ def map_em_steps(
 
     def step(state: MapEMState) -> tuple[MapEMState, Info]:
         patches, labels, energies, variances = expect(state.mixture, state.image)
-        weights = None
+        # A patch without a finite energy has no Gaussian, which is a failure and must show in the result.
+        patches, weights = jnp.where(jnp.isfinite(energies)[:, None], patches, jnp.nan), None
         if settings.trust is not None and variances is not None:
             weights = jnp.maximum(variances / sigma**2, _MIN_RELATIVE_VARIANCE) ** -settings.trust
         image = layout.average(patches, settings.window, weights)

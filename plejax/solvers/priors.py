@@ -39,7 +39,8 @@ def plug_and_play(
         operator: U.
         denoiser: A JAX function `(noisy, s) -> image` that removes white noise of standard deviation s.
             Each new function compiles anew, but the arrays of a pytree such as `jax.tree_util.Partial` are
-            traced. Call a denoiser that is not written in JAX through `jax.pure_callback`.
+            traced. Anything else that it reads, such as an object's attributes, keeps the value that it had
+            in the first call. Call a denoiser that is not written in JAX through `jax.pure_callback`.
         sigma: The noise level of `observed`. It may be 0 for a mask.
         start: A rough estimate of f, such as a smooth fill or the blurred image.
         settings: Only `rounds`, `steps`, `data_iterations`, `first_noise`, `last_noise`, `coupling`,

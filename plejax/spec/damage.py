@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool, Float
 
+from plejax.spec.axes import per_axis
 from plejax.spec.noise import Noise
 
 
@@ -38,8 +39,8 @@ class Damage:
         terms = []
         if self.psf is not None:
             terms.append(f"blurred by a {sides(self.psf.shape)} kernel")
-        if max(self.factor) > 1:
-            terms.append(f"subsampled by {sides(self.factor)}")
+        if np.max(self.factor) > 1:
+            terms.append(f"subsampled by {sides(per_axis(self.factor))}")
         if self.missing is not None and self.missing.any():
             period = "" if self.pattern is None else f", with a period of {sides(self.pattern.shape[:-1])}"
             terms.append(f"{100 * self.missing.mean():.3g} % of the values missing{period}")

@@ -82,11 +82,13 @@ def test_pictures_that_are_not_the_manifests_are_used_with_a_warning(tmp_path, c
 @pytest.mark.slow
 def test_it_writes_what_was_set(experiment, monkeypatch, tmp_path):
     monkeypatch.setattr(table, "PATH", Path(shutil.copy(table.PATH, tmp_path)))
-    experiment("tune jpeg --preset fast --side 48 --steps 0 --set groups2.blend=0.25 --write")
+    output, _ = experiment("tune jpeg --preset fast --side 48 --steps 0 --set groups2.blend=1 --write")
+    assert "dB under the one it replaced" in output
     recipe = table.recipe(tomllib.loads(table.PATH.read_text()), "fast", "gray", "compressed")
     assert recipe == changed(
-        presets.recipes(plejax.Preset("fast"), "gray").compressed, {"groups2.blend": 0.25}
+        presets.recipes(plejax.Preset("fast"), "gray").compressed, {"groups2.blend": 1.0}
     )
+    assert isinstance(recipe.refinements[1].settings.blend, float)
 
 
 @pytest.mark.slow

@@ -43,3 +43,9 @@ def test_a_blurred_zoom_states_all_its_terms(gray):
 def test_with_nothing_to_undo_nothing_runs(gray):
     result = plejax.inpaint(gray, **FULL)
     assert (str(result.damage), result.steps) == ("no damage", ())
+
+
+def test_only_estimates_that_ran_are_named(gray, rng):
+    noisy = gray + rng.normal(0, 20, gray.shape)
+    assert plejax.denoise(noisy, strength=0, **FULL).steps == ()
+    assert plejax.denoise(plejax.io.Document.of(noisy), **FULL).steps == plejax.denoise(noisy, **FULL).steps

@@ -136,3 +136,10 @@ def test_misuse_is_named(rng):
         estimate(
             IMAGE, Subsample(2), mixture, lambda problems, *_: problems.map(lambda u, y: y @ u[:, :2]), 1.0
         )
+
+
+@pytest.mark.parametrize("operator", [operator for operator, _ in MASKS.values()], ids=MASKS)
+def test_a_rule_that_gives_nan_is_a_failure(operator, rng):
+    mixture = on_device(oracle.random_mixture(rng, 2, 9))
+    settings = MapEM(iterations=1, rule=lambda mixture, log_dets: mixture.weights * jnp.nan)
+    assert not map_em(IMAGE, operator, mixture, 1.0, settings).ok
