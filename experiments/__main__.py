@@ -12,6 +12,7 @@ from experiments.benchmarks.ablation import ablation
 from experiments.benchmarks.benchmark import benchmark
 from experiments.benchmarks.blind import blind
 from experiments.benchmarks.damage import damage
+from experiments.benchmarks.diagnosis.matrix import diagnosis
 from experiments.benchmarks.endurance import endurance
 from experiments.benchmarks.gallery import gallery
 from experiments.benchmarks.noise import noise
@@ -49,6 +50,7 @@ EXPERIMENTS: dict[str, Callable[[Run], None]] = {
         uncertainty,
         gallery,
         noise,
+        diagnosis,
         resolution,
         volumes,
         ablation,

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from plejax.core import Mixture
     from plejax.io.mixtures import load_mixture, save_mixture
     from plejax.measure.blur import Blur
-    from plejax.pipeline.estimates import estimate_blur, estimate_noise, estimate_psf
+    from plejax.pipeline.estimates import diagnose, estimate_blur, estimate_noise, estimate_psf
     from plejax.pipeline.layers import Restoration
     from plejax.pipeline.tasks import batch, deblur, demosaic, denoise, inpaint, zoom
     from plejax.spec.checks import InputWarning
@@ -33,6 +33,7 @@ __all__ = [
     "deblur",
     "demosaic",
     "denoise",
+    "diagnose",
     "estimate_blur",
     "estimate_noise",
     "estimate_psf",
@@ -48,7 +49,7 @@ _HOMES = {
     "core": ("Mixture",),
     "io.mixtures": ("load_mixture", "save_mixture"),
     "measure.blur": ("Blur",),
-    "pipeline.estimates": ("estimate_blur", "estimate_noise", "estimate_psf"),
+    "pipeline.estimates": ("diagnose", "estimate_blur", "estimate_noise", "estimate_psf"),
     "pipeline.layers": ("Restoration",),
     "pipeline.tasks": ("batch", "deblur", "demosaic", "denoise", "inpaint", "zoom"),
     "spec.checks": ("InputWarning",),

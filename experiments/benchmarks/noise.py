@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image as Pillow
 
+import plejax
 from experiments.benchmarks import scaling
 from experiments.benchmarks.shake import levin
 from experiments.harness import data, figures, peers, protocol
@@ -32,6 +33,15 @@ def _real(run: Run) -> Trials:
         for path in run.files(f"{name}/noisy"):
             clean = data.read(path.parent.with_name("clean") / path.name)
             yield path.stem, (name, clean, Case("denoise", data.read(path)), {})
+    for path in run.files("polyu/noisy", "*.jpg"):
+        clean = data.read(path.parent.with_name("clean") / path.name)
+        opened = {"as a file": functools.partial(_from_file, path)}
+        yield path.stem, ("polyu", clean, Case("denoise", data.read(path)), opened)
+
+
+def _from_file(path: Path, case: Case) -> Image:
+    """The default preset's result if it gets the JPEG itself, and not only its pixels."""
+    return plejax.denoise(plejax.io.read(path)).image
 
 
 @dataclasses.dataclass(frozen=True)

@@ -62,6 +62,15 @@ _spacing = click.option(
     metavar="Z,Y,X",
     help="The sides of a volume's voxels, in place of those that its file states.",
 )
+_nodata = click.option("--nodata", type=float, metavar="VALUE", help="Pixels with this value are missing.")
+_max_megapixels = click.option(
+    "--max-megapixels",
+    type=Finite(min=0, min_open=True),
+    default=MAX_MEGAPIXELS,
+    show_default=True,
+    metavar="N",
+    help="Refuse larger images.",
+)
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace existing files.")
 
 
@@ -100,7 +109,7 @@ def _shared_options(without_noise: str) -> Callable[[Callable[..., None]], Calla
             metavar="X",
             help="Scales the noise that is removed: below 1 leaves grain, and 0 leaves all of it.",
         ),
-        click.option("--nodata", type=float, metavar="VALUE", help="Pixels with this value are missing."),
+        _nodata,
         _preset,
         click.option("--mixture", type=_PATH, help="Start from a mixture saved from a similar picture."),
         click.option("--save-mixture", type=_PATH, help="Save the mixture learned from the first picture."),
@@ -122,14 +131,7 @@ def _shared_options(without_noise: str) -> Callable[[Callable[..., None]], Calla
         click.option(
             "--skip-existing", is_flag=True, help="Leave out inputs whose output exists, to resume a folder."
         ),
-        click.option(
-            "--max-megapixels",
-            type=Finite(min=0, min_open=True),
-            default=MAX_MEGAPIXELS,
-            show_default=True,
-            metavar="N",
-            help="Refuse larger images.",
-        ),
+        _max_megapixels,
     ]
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
@@ -309,6 +311,34 @@ def demosaic(pattern: str | None, nodata: float | None, **options: Any) -> None:
       plejax demosaic sensor.pgm --pattern RGGB -o colour.tif
     """
     _run("demosaic", Marks(nodata=nodata), keywords={"pattern": pattern}, **options)
+
+
+@main.command()
+@click.argument("inputs", metavar="FILE...", nargs=-1, required=True, type=_PATH)
+@click.option("--json", "as_json", is_flag=True, help="Print a line of JSON for each file.")
+@_volume
+@_nodata
+@_max_megapixels
+def diagnose(
+    inputs: tuple[Path, ...], as_json: bool, volume: bool, nodata: float | None, max_megapixels: float
+) -> None:
+    """Say what noise, compression and overlays a file has. Nothing is written.
+
+    \b
+    Example:
+      plejax diagnose photo.jpg scan.tif
+    """
+    from plejax.cli.diagnosis import report
+
+    failed = False
+    for path in inputs:
+        try:
+            click.echo(report(path, volume, Marks(nodata=nodata), max_megapixels, as_json))
+        except io.FileError as error:
+            say(f"Error: {error}")
+            failed = True
+    if failed:
+        raise click.exceptions.Exit(1)
 
 
 @main.command()

@@ -23,6 +23,7 @@ _OPTION_FOR_KEYWORD = {
     "volume=True": "--volume",
     "keep_missing=True": "--keep-missing",
     "pattern=": "--pattern",
+    "sigma=": "--sigma",
 }
 
 

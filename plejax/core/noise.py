@@ -20,8 +20,8 @@ from plejax.core.linalg import matmul
 from plejax.core.operators import Operator, in_fourier, transfer
 from plejax.spec.axes import spatial
 
-# The noise level is raised to at least a channel's range divided by this. With less noise, float32 cannot
-# factor the covariances.
+# The noise level is raised until a channel's range is at most this many standard deviations. With less noise,
+# float32 cannot factor the covariances.
 _MAX_RANGE_TO_NOISE = 4000.0
 # `keep_median` replaces the sign of a residual by the smooth tanh(this * residual / noise level).
 _MEDIAN_SHARPNESS = 4.0
@@ -41,6 +41,8 @@ class NoiseModel(NamedTuple):
     """level^2 at those intensities: positive, linear between them, and constant beyond."""
     whitener: Float[ArrayLike, "G G C C"]
     """The inverse square root of n's power spectrum, from 0 to 0.5 cycles per pixel; G is 1 if n is white."""
+    gains: Float[ArrayLike, "*S 1"] | None = None
+    """A factor on the level at each pixel, if the level also changes with place."""
 
 
 class Whitening(NamedTuple):
@@ -58,6 +60,19 @@ class Whitening(NamedTuple):
     """The standard deviation of the white noise in the mapped image."""
 
 
+def _least_level(knots: Float[Array, " K"], variances: Float[Array, " K"], values: Array) -> Float[Array, ""]:
+    """A floor for the noise level, under which the stabilised `values` span `_MAX_RANGE_TO_NOISE` at most.
+
+    For a constant level it is their range over that limit. It is lower if the level rises with the intensity,
+    so that the shadows of a picture with a high dynamic range keep their own small level.
+    """
+    span, shares = jnp.ptp(values), np.r_[0, np.geomspace(1e-6, 1, 48)].astype(values.dtype)
+    levels = jnp.sqrt(jnp.interp(values.min() + span * shares[1:], knots, variances))
+    floors = span / _MAX_RANGE_TO_NOISE * np.geomspace(1, 1e-3, 4, dtype=values.dtype)
+    ranges = (span * np.diff(shares)[None] / jnp.maximum(levels[None], floors[:, None] + 1e-30)).sum(axis=1)
+    return jnp.where(ranges < _MAX_RANGE_TO_NOISE, floors, floors[0]).min()
+
+
 @jax.jit
 def stabilising_map(model: NoiseModel, image: Float[Array, "*S C"], width: Float[ArrayLike, ""]) -> Whitening:
     """The map that makes the noise's variance uniform. It has no filter, so it acts on each pixel alone.
@@ -69,7 +84,7 @@ def stabilising_map(model: NoiseModel, image: Float[Array, "*S C"], width: Float
 
     def channel(knots: Array, variances: Array, guess: Array) -> tuple[Array, Array]:
         """One channel's level and shift: x / level + shift is the transform's tangent at `guess`."""
-        variances = jnp.maximum(variances, (jnp.ptp(guess) / _MAX_RANGE_TO_NOISE) ** 2)
+        variances = jnp.maximum(variances, _least_level(knots, variances, guess) ** 2)
         knot_levels = jnp.sqrt(variances)
         integrals = jnp.cumsum(
             2 * jnp.diff(knots, prepend=knots[:1]) / (knot_levels + jnp.roll(knot_levels, 1))
@@ -85,6 +100,10 @@ def stabilising_map(model: NoiseModel, image: Float[Array, "*S C"], width: Float
 
     knots, variances = (jnp.asarray(field, image.dtype) for field in model[:2])
     level, shift = jax.vmap(channel, in_axes=(0, 0, -1), out_axes=-1)(knots, variances, smooth(image, width))
+    if model.gains is not None:
+        # The stabilised image is centred first, so that its mean does not take on the shape of the gains.
+        centre = (image / level + shift).mean(spatial(image), keepdims=True)
+        level, shift = level * model.gains, (shift - centre) / model.gains
     sigma, identity = jnp.sqrt((level**2).mean()), jnp.eye(image.shape[-1], dtype=image.dtype)[None, None]
     return Whitening(level / sigma, shift * sigma, identity, identity, sigma)
 

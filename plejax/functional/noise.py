@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from plejax.core.jpeg import QuantisationBounds
 from plejax.core.noise import NoiseModel
@@ -14,6 +15,7 @@ from plejax.core.operators import static
 from plejax.functional import presets
 from plejax.spec.curve import Curve
 from plejax.spec.jpeg import BLOCK
+from plejax.spec.levelmap import LevelMap
 from plejax.spec.noise import Noise, covariance, stationary
 
 
@@ -30,11 +32,19 @@ class SolverNoise:
     compressed: bool = static(False)
     """Whether the JPEG's quantisation is large enough, beside other noise, to call for the recipe for
     JPEGs."""
+    map_gains: Float[ArrayLike, "*cells"] | None = None
+    """The gains of the noise's `LevelMap`, if it has one. A tile has them in `whitening` instead."""
+    map_shape: tuple[int, ...] = static(())
+    """The sides of the image that those gains cover, on the output's grid."""
 
-    def moved(self, origin: Sequence[int]) -> "SolverNoise":
-        """The model for the crop that starts at the pixel `origin`, which shifts a JPEG's block grid."""
-        bounds = self.bounds and self.bounds._replace(origin=self.bounds.origin + np.array(origin))
-        return dataclasses.replace(self, bounds=bounds)
+    def on_tile(self, box: Sequence[range]) -> "SolverNoise":
+        """The model for one box of the image, with a JPEG's block grid and the level map aligned to it."""
+        corner, whitening = np.array([side.start for side in box]), self.whitening
+        bounds = self.bounds and self.bounds._replace(origin=self.bounds.origin + corner)
+        if self.map_gains is not None:
+            level_map = LevelMap(cast(np.ndarray, self.map_gains), self.map_shape)
+            whitening = whitening._replace(gains=level_map.at(box)[..., None])
+        return SolverNoise(whitening, bounds, self.median, self.compressed)
 
 
 def noise_per_channel(sigmas: Float[Array, " C"]) -> SolverNoise:
@@ -61,7 +71,7 @@ def solver_noise(
     totals, dtype = total_variances(noise, variances), jnp.result_type(float)
     if (sigma := float(np.sqrt(totals.mean()) / step)) < presets.NEGLIGIBLE_SIGMA:
         return None, 0.0
-    bounds, jpeg_share = None, 0.0
+    bounds, jpeg_share, level_map = None, 0.0, noise.level_map
     if noise.jpeg is not None:
         # A DCT coefficient's bound combines its quantisation step with the other noise at its frequency. The
         # artefacts are then added to the model as white noise.
@@ -90,7 +100,12 @@ def solver_noise(
     whitener = axes / np.sqrt(np.maximum(powers, presets.MIN_POWER))[..., None, :] @ axes.swapaxes(2, 3)
     fields = (*zip(*(curve.extended() for curve in curves), strict=True), whitener)
     model = NoiseModel(*(np.asarray(field, dtype) for field in fields))
-    return SolverNoise(model, bounds, noise.median, jpeg_share >= presets.MOSTLY_COMPRESSION), sigma
+    converted = SolverNoise(model, bounds, noise.median, jpeg_share >= presets.MOSTLY_COMPRESSION)
+    if level_map is not None:
+        converted = dataclasses.replace(
+            converted, map_gains=level_map.gains.astype(dtype), map_shape=level_map.shape
+        )
+    return converted, sigma
 
 
 def _artefact_covariance(noise: Noise) -> Float[np.ndarray, "C C"]:

@@ -121,7 +121,7 @@ def observe(
         pattern = repeat_pattern(
             pattern, [range(s.start, s.start + n) for s, n in zip(box, pattern.shape[:-1], strict=True)]
         )
-    noise = noise and noise.moved([side.start for side in box])
+    noise = noise and noise.on_tile(box)
     return Observation(values, known, density, dataclasses.replace(degradation, noise=noise, pattern=pattern))
 
 

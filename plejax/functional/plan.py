@@ -32,27 +32,28 @@ from plejax.functional.starts import Edges, Positions
 from plejax.functional.voxels import Voxels
 from plejax.spec.checks import number
 from plejax.spec.damage import Damage, is_noisy, is_subsampled
-from plejax.spec.noise import for_channels, scaled, select
+from plejax.spec.noise import for_image, scaled, select
 
 # The most channels that are solved together, since the cost of a patch grows with the square of their number.
 # An image with more is solved three channels at a time.
 MAX_JOINT_CHANNELS = 4
 
 
-def with_strength(damage: Damage, options: Options, channels: int) -> Damage:
+def with_strength(damage: Damage, options: Options, shape: tuple[int, ...]) -> Damage:
     """The damage with its noise multiplied by `options.strength`, in a form that the preset accepts.
 
-    A `Noise` is expanded to this many channels. For a preset without noise models it becomes a plain sigma,
-    or raises ValueError if it is not uniform white noise.
+    A `Noise` is adapted to an image of this `shape`. For a preset without noise models it becomes a plain
+    sigma, or raises ValueError if it is not uniform white noise.
     """
     if damage.noise is None:
         return replace(damage, sigma=options.strength * damage.sigma) if is_noisy(damage) else damage
-    noise, strength = for_channels(damage.noise, channels), number("strength", options.strength)
+    noise, strength = for_image(damage.noise, shape), number("strength", options.strength)
     if noise.jpeg and len(damage.factor) > 2:
         raise ValueError("this noise holds a JPEG's tables, which fit a picture and not a volume")
     if options.rules.noise_models:
         return replace(damage, noise=scaled(noise, strength) if noise and strength else None)
-    if noise.jpeg or len(noise.power) > 1 or np.ptp(np.concatenate([c.variances for c in noise.curves])):
+    varies = noise.level_map or np.ptp(np.concatenate([c.variances for c in noise.curves]))
+    if noise.jpeg or len(noise.power) > 1 or varies:
         raise ValueError(
             f"the {options.preset.name} preset knows only white noise of one sigma; "
             "give that, or use another preset"
@@ -278,6 +279,7 @@ def _solver_noise(
     model, sigma = None, damage.sigma / step
     if damage.noise is not None:
         noise = select(damage.noise, list(range(channels.start, channels.stop)))
+        noise = replace(noise, level_map=noise.level_map and noise.level_map.zoomed(damage.factor))
         typical = (
             np.array([c.variances.mean() for c in noise.curves]) if variances is None else variances[channels]
         )

@@ -104,7 +104,7 @@ def run(
         known_share = 1 - float(mask.mean()) if isinstance(mask, np.ndarray) else 1.0
         damage = replace(damage, missing=missing, pattern=pattern)
 
-    first, damage = passes(with_strength(damage, options, values.shape[-1]))
+    first, damage = passes(with_strength(damage, options, values.shape))
     if first is not None:
         values, _ = _run_pass(values, first, replace(options, mixture=None, full_output=False), known_share)
     result, restored = _run_pass(values, damage, options, known_share)

@@ -54,8 +54,10 @@ def spreads(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"])
         low, middle, high = np.quantile(known, (0.25, 0.5, 0.75))
         plane, plane_missing = values[..., channel], missing[..., channel]
         peak = float(np.max(plane, where=~plane_missing, initial=plane.dtype.type(known[0]))) - middle
-        # Integer values are given a spread of at least 1.
-        spread = max(high - low, 1.0 * np.array_equal(known, np.rint(known)), peak * 1e-6)
+        # Counts, in whatever units, are given a spread of at least one count.
+        steps = np.diff(np.unique(known)) if high == low else np.zeros(0)
+        resolution = min(steps) if len(steps) > 1 else 1.0 * np.array_equal(known, np.rint(known))
+        spread = max(high - low, resolution, peak * 1e-6)
         # A drawing on a flat background has an interquartile range of 0 too, so that case needs more
         # contrast.
         bright = peak > HIGHLIGHT_CONTRAST * spread and (high > low or peak > 1000 * spread)

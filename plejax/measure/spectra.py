@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Real
 
 from plejax.core.fill import smooth_fill
 from plejax.spec.axes import spans
+from plejax.spec.checks import warn
 
 Rows = Float[np.ndarray, "P C"]
 Bands = Float[np.ndarray, " C"]
@@ -143,6 +144,10 @@ def complete(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]
     lost = count - absent < max(count // 8, 2)
     usable, partial = np.flatnonzero(~lost), bool(absent[~lost].any())
     if len(usable) < _MIN_PIXELS_PER_BAND * count:
+        warn(
+            f"{count} bands need {_MIN_PIXELS_PER_BAND * count} known pixels to be restored together; "
+            "three at a time gives a poorer result"
+        )
         return None
     chosen = usable[_sample_indices(len(usable), _sample_size(count, _MAX_EM_PIXELS if partial else np.inf))]
     pixels = np.unravel_index(chosen, lost.shape)

@@ -175,7 +175,12 @@ def _component_noise(damage: Damage, count: int) -> Noise | None:
     if not is_noisy(damage):
         return None
     power = np.ones((1, 1, 1)) if damage.noise is None else damage.noise.power.mean(axis=2, keepdims=True)
-    return Noise((Curve.constant(1),) * count, power.repeat(count, axis=2), np.eye(count)[None, None])
+    return Noise(
+        (Curve.constant(1),) * count,
+        power.repeat(count, axis=2),
+        np.eye(count)[None, None],
+        level_map=damage.noise.level_map if damage.noise else None,
+    )
 
 
 def _zoomed_rows(rows: range, call: Call) -> slice:

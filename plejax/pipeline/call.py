@@ -9,6 +9,7 @@ from jaxtyping import Bool
 from plejax.functional.options import Options
 from plejax.pipeline.tiling import Tile
 from plejax.spec.damage import Damage
+from plejax.spec.jpeg import Quantisation
 
 
 class Call(NamedTuple):
@@ -21,10 +22,13 @@ class Call(NamedTuple):
     options: Options
     channel_axis: int | None = -1
     """Where the caller keeps channels; None if it has none."""
-    unknown: frozenset[Literal["noise", "resizer"]] = frozenset()
-    """The terms of the damage still to be estimated: the noise, or the kernel of the resizer in a zoom."""
+    unknown: frozenset[Literal["noise", "overlay", "resizer"]] = frozenset()
+    """The terms of the damage still to be estimated: the noise, the overlay, or the kernel of a zoom's
+    resizer."""
     tiles: list[Tile] | None = None
     """The tiles to restore, if they are already chosen, as for a Dask block. Only their cores are filled."""
+    tables: Quantisation | None = None
+    """The quantisation of the JPEG file that the image came from, if its noise is to be estimated."""
 
     @property
     def missing(self) -> Bool[np.ndarray, "*S C"]:

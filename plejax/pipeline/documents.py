@@ -22,7 +22,7 @@ from plejax.io.samples import Mask, Pixels, placeholder
 from plejax.pipeline.progress import Progress, reporter, step_reporter
 from plejax.pipeline.requests import Request, along_space, blank_planes, outline
 from plejax.spec.axes import is_lazy, repeated
-from plejax.spec.checks import choice, warn
+from plejax.spec.checks import ChannelAxis, choice, warn
 from plejax.spec.noise import Noise
 from plejax.spec.preset import Preset, rules_of
 
@@ -324,6 +324,23 @@ def _noise_keywords(
 def _scaled_noise(noise: Noise, unit: float) -> Noise:
     """The noise of the same image after its values are multiplied by `unit`."""
     return replace(noise, curves=tuple(curve.converted(0, unit) for curve in noise.curves))
+
+
+def first_image(document: Document) -> tuple[Any, ChannelAxis, io.BytesIO | None]:
+    """A document's first picture or volume as the tasks take it, its channel axis, and its JPEG file, if any.
+
+    A Bayer mosaic is given as its four planes, as it is denoised.
+    """
+    first = next(document.parts(document.image_axes + "C"))
+    pixels, missing = first.pixels, first.missing if first.may_be_missing else None
+    if first.bayer and min(pixels.shape[:2]) > 1:
+        pixels, missing = _bayer_planes(pixels), None if missing is None else _bayer_planes(missing)
+    image, axis_keyword = _array_and_axis(pixels, missing)
+    return (
+        image,
+        axis_keyword.get("channel_axis", "auto"),
+        None if first.jpeg is None else io.BytesIO(first.jpeg),
+    )
 
 
 def noise_of(document: Document, pattern: str | None = None) -> Noise:

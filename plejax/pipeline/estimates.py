@@ -1,18 +1,25 @@
 """The public estimators."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 from PIL.JpegImagePlugin import JpegImageFile
 
+from plejax.io.document import Document
 from plejax.measure.blur import Blur, measure_blur
-from plejax.measure.noise.channels import measure_for_zoom, measure_noise
-from plejax.measure.noise.jpeg import JpegFile, read_quantisation, with_quantisation
+from plejax.measure.diagnosis import not_picture, with_noise, with_overlay
+from plejax.measure.noise.channels import measure_noise
+from plejax.measure.noise.jpeg import JpegFile, read_quantisation
 from plejax.measure.shake.choice import measure_shake
 from plejax.pipeline.arguments import read_image, read_mosaic
+from plejax.pipeline.documents import first_image
 from plejax.pipeline.sampling import LazyImage
 from plejax.spec.axes import is_lazy
-from plejax.spec.checks import ChannelAxis, integer, number
+from plejax.spec.checks import ChannelAxis, callers_layout, integer, number
+from plejax.spec.damage import Damage
 from plejax.spec.noise import Noise
 from plejax.spec.psf import read_psf
 from plejax.threads import serial_blas
@@ -50,18 +57,68 @@ def estimate_noise(
     5
     """
     if pattern is not None:
-        picture = read_mosaic(image, missing, pattern)[0]
-    elif is_lazy(image) and jpeg is None:
+        return measure_noise(
+            *read_mosaic(image, missing, pattern)[0][:2], None if psf is None else read_psf(psf)
+        )
+    noise = _diagnosed(image, missing, psf, zoom, jpeg, channel_axis)[0].noise
+    assert noise is not None
+    return noise
+
+
+@serial_blas
+def diagnose(
+    image: ArrayLike | JpegImageFile | Document,
+    missing: ArrayLike | None = None,
+    *,
+    psf: ArrayLike | None = None,
+    channel_axis: ChannelAxis = "auto",
+) -> Damage:
+    """Find out what is wrong with an image, as `denoise` and `deblur` do when they are told nothing.
+
+    It finds the noise, a JPEG's quantisation, and padding, bars and captions. It does not look for a blur.
+
+    Args:
+        image, missing, channel_axis: As for `inpaint`. Of a document with several images, the first is taken.
+            Of a Dask array only a few windows are computed, so its masks are not reported.
+        psf: The image's blur, if it is known.
+
+    Warns:
+        InputWarning: The image may have more damage than was found.
+
+    >>> import numpy as np
+    >>> framed = np.pad(np.random.default_rng(0).normal(100, 5, (96, 96)), 16)
+    >>> damage = diagnose(framed)
+    >>> round(damage.noise.sigma(100).item()), damage.overlay.sum().item() == 128**2 - 96**2
+    (5, True)
+    """
+    jpeg = None
+    if isinstance(image, Document):
+        if missing is not None or channel_axis != "auto":
+            raise ValueError("a document names its own axes and missing pixels; pass it alone")
+        image, channel_axis, jpeg = first_image(image)
+    damage, axis = _diagnosed(image, missing, psf, False, jpeg, channel_axis)
+    if is_lazy(image):
+        return replace(damage, missing=None, overlay=None)
+    gaps = np.array(damage.missing)
+    return replace(damage, missing=callers_layout(gaps, axis) if gaps.any() else None)
+
+
+def _diagnosed(
+    image: Any, missing: Any, psf: Any, zoom: bool, jpeg: JpegFile | None, channel_axis: ChannelAxis
+) -> tuple[Damage, int | None]:
+    """The image's damage, with its channels last, and the caller's channel axis."""
+    if is_lazy(image) and jpeg is None:
         values, gaps = LazyImage.read(image, missing, channel_axis).sample().compute()
         picture = read_image(values, gaps, -1)
     else:
         picture = read_image(image, missing, channel_axis)
-    if jpeg is None and pattern is None and isinstance(image, JpegImageFile):
-        jpeg = image
+    jpeg = image if jpeg is None and isinstance(image, JpegImageFile) else jpeg
     tables = None if jpeg is None else read_quantisation(jpeg, picture.values, picture.missing)
-    kernel = None if psf is None else read_psf(psf)
-    noise = measure_for_zoom(*picture[:2]) if zoom else measure_noise(*picture[:2], kernel)
-    return noise if tables is None else with_quantisation(noise, tables)
+    axes = picture.values.ndim - 1
+    stated = Damage(missing=picture.missing, factor=(1,) * axes, psf=None if psf is None else read_psf(psf))
+    if zoom:  # Any zoom that undoes a blur is measured alike.
+        stated = replace(stated, factor=(2,) * axes, psf=np.ones((1,) * axes))
+    return with_noise(picture.values, stated, tables), picture.channel_axis
 
 
 @serial_blas
@@ -76,6 +133,7 @@ def estimate_blur(
     values, missing, _ = read_image(image, None, channel_axis)
     if values.ndim > 3:
         raise ValueError(_VOLUME_BLUR_MESSAGE)
+    missing = not_picture(with_overlay(values, Damage(missing=missing)))
     return measure_blur(
         values, missing, None if data_range is None else number("data_range", data_range, positive=True)
     )
@@ -104,4 +162,5 @@ def estimate_psf(
     values, missing, _ = read_image(image, None, channel_axis)
     if values.ndim > 3:
         raise ValueError(_VOLUME_BLUR_MESSAGE)
+    missing = not_picture(with_overlay(values, Damage(missing=missing)))
     return measure_shake(values, missing, None if size is None else integer("size", size, 3))

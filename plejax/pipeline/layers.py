@@ -21,7 +21,7 @@ from plejax.measure.highlights import clipped_lights, separate, spill, spreads
 from plejax.measure.sensor import colour_gains, find_clipped
 from plejax.measure.units import Units, survey
 from plejax.pipeline.call import Call
-from plejax.pipeline.devices import Job
+from plejax.pipeline.devices import Job, run_jobs
 from plejax.spec.axes import as_picture, repeated, samples
 from plejax.spec.curve import Curve
 from plejax.spec.damage import Damage, is_subsampled, keeps_samples
@@ -71,6 +71,13 @@ def finish(work: Generator[list[Job], None, Any]) -> Any:
     except StopIteration as end:
         return end.value
     raise AssertionError("work yields its jobs once")
+
+
+def run_now(inner: Inner, call: Call) -> Restoration:
+    """Run `inner` to its end, for a layer that needs this result before it can pose its own call."""
+    for _ in run_jobs(next(work := inner(call))):
+        pass
+    return finish(work)
 
 
 def each(inner: Inner, calls: Iterable[Call]) -> Generator[list[Job], None, Iterator[Restoration]]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from plejax.measure.diagnosis import not_picture
 from plejax.measure.highlights import spreads
 from plejax.measure.units import survey
 from plejax.pipeline.arguments import find_missing, read_image
@@ -17,6 +18,7 @@ from plejax.pipeline.tiling import Tile, plan_tiles, volume_halos
 from plejax.spec.axes import spans, spatial, zoomed
 from plejax.spec.checks import callers_layout
 from plejax.spec.kernels import blur_margins
+from plejax.spec.noise import for_image
 from plejax.threads import serial_blas
 
 # The fewest input pixels that a picture's block reads beyond its own, so that neighbouring blocks both see
@@ -54,7 +56,7 @@ def restore_lazily(call: Call) -> Any:
     # Pure tasks are named after their arguments, so that Dask computes equal calls once.
     delayed = functools.partial(dask.delayed, pure=True)
     shared = delayed(_estimate_shared)(
-        delayed(call._replace(values=None), traverse=False), call.values.sample()
+        delayed(call._replace(values=None), traverse=False), call.values.sample(), values.shape
     )
     partition = _partition_picture if values.ndim == 3 else _partition_volume
     block_spans, layout_for = partition(call)
@@ -96,7 +98,7 @@ class _BlockLayout(NamedTuple):
     kept: tuple[slice, ...]
     """The part of the restored box that is the block itself."""
     origin: tuple[int, ...]
-    """The box's first pixel in a picture, which locates a JPEG's 8x8 grid in it. Empty for a volume."""
+    """The box's first pixel in the image, which locates a JPEG's 8x8 grid and a level map in it."""
 
 
 # How an image is divided into blocks: the blocks' spans of input pixels along each axis, and a function from
@@ -139,7 +141,7 @@ def _partition_volume(call: Call) -> _Partition:
             start = max(min(span.start - halo, span.stop - _MIN_OVERLAP), 0)
             box.append(slice(start, span.stop + halo))
             kept.append(slice(step * (span.start - start), step * (span.stop - start)))
-        return tuple(box), _BlockLayout(None, tuple(kept), ())
+        return tuple(box), _BlockLayout(None, tuple(kept), tuple(side.start for side in box))
 
     sides = zip(shape, factor, strict=False)
     return [spans(length, max(max_side // step, 1)) for length, step in sides], layout_for
@@ -171,15 +173,28 @@ def _block_along_axis(
 
 
 @serial_blas
-def _estimate_shared(call: Call, sample: tuple[np.ndarray, np.ndarray]) -> _SharedEstimates:
+def _estimate_shared(
+    call: Call, sample: tuple[np.ndarray, np.ndarray], shape: tuple[int, ...]
+) -> _SharedEstimates:
     """Estimate the data range, the noise and a zoom's kernel from the sample, so that all blocks agree."""
-    (values, missing), options = sample, call.options
+    (values, missing), options, unknown, given = sample, call.options, call.unknown, call.damage.noise
     levels = np.ma.median(np.ma.masked_array(values, missing).astype(float), spatial(values)).filled(np.nan)
     if not np.isnan(levels).any() and (step := survey(values, missing, options.data_range).units.step):
         call = settled(call.changed(values=values, missing=missing))
+        if call.damage.overlay is not None:
+            missing = not_picture(call.damage)
+            step = survey(values, missing, options.data_range).units.step
         # With highlights such as stars, each block finds its own data range after it has separated them.
         scale = None if spreads(values, missing).any() else 255 * step
-        call = call.changed(values=None, missing=None, data_range=options.data_range or scale)
+        call = call.changed(values=None, missing=None, data_range=options.data_range or scale or None)
+        # Each block finds its own overlays.
+        call = call.changed(overlay=None, unknown=unknown & {"overlay"})
+    if (noise := call.damage.noise) is not None:
+        # What belongs to places in the image is kept only if it was stated for it, or found in all of it.
+        stated = for_image(noise if given is None else given, shape)
+        call = call.changed(
+            noise=dataclasses.replace(noise, level_map=stated.level_map, jpeg=stated.jpeg, jpeg_shape=None)
+        )
     return _SharedEstimates(call, levels)
 
 
@@ -194,6 +209,9 @@ def _restore_block(
         values[..., empty] = levels[empty]
     if (noise := call.damage.noise) is not None and noise.jpeg is not None:
         noise = dataclasses.replace(noise, jpeg=noise.jpeg.moved(*layout.origin))
+    if noise is not None and noise.level_map is not None:
+        box = [range(start, start + side) for start, side in zip(layout.origin, values.shape, strict=False)]
+        noise = dataclasses.replace(noise, level_map=noise.level_map.cropped(box))
     values, missing, _ = read_image(values, gaps, -1, call.options.keep_missing)
     block = call.changed(values=values, missing=missing, noise=noise, channel_axis=-1, tiles=layout.tiles)
     (image,) = restore([block])

@@ -16,7 +16,8 @@ from plejax.functional.noise import total_variances
 from plejax.functional.observation import slices
 from plejax.functional.plan import passes, with_strength
 from plejax.measure.channels import distinct_planes
-from plejax.measure.noise.channels import measure_for_zoom, measure_noise, typical_variances, white_sigma
+from plejax.measure.diagnosis import not_picture, with_noise, with_overlay
+from plejax.measure.noise.channels import typical_variances, white_sigma
 from plejax.measure.patterns import find_pattern
 from plejax.measure.units import survey
 from plejax.pipeline.arguments import CheckedImage, missing_in_output, with_missing_kept
@@ -36,10 +37,10 @@ from plejax.pipeline.layers import (
 )
 from plejax.pipeline.problem import pose
 from plejax.pipeline.progress import Report, reporter, step_reporter
-from plejax.pipeline.stacks import slices_apart
+from plejax.pipeline.stacks import fixed_pattern_apart, slices_apart
 from plejax.pipeline.tiles import Canvas, Loader
 from plejax.pipeline.tiling import plan_tiles
-from plejax.spec.axes import samples, spatial, zoomed
+from plejax.spec.axes import repeated, samples, spatial, zoomed
 from plejax.spec.checks import callers_layout
 from plejax.spec.damage import Damage, is_subsampled, keeps_samples
 from plejax.spec.kernels import zoom_kernel
@@ -53,6 +54,7 @@ _LAYERS = (
     by_principal_spectra,
     distinct_channels,
     slices_apart,
+    fixed_pattern_apart,
 )
 
 
@@ -82,13 +84,13 @@ def settled(call: Call) -> Call:
     if "resizer" in call.unknown:
         damage = replace(damage, psf=zoom_kernel(damage.factor, 0.0, "center", block_share(values, ~missing)))
     if "noise" in call.unknown and options.strength:
-        if not options.rules.noise_models:
-            damage = replace(damage, sigma=white_sigma(values, missing))
-        elif damage.psf is not None and is_subsampled(damage):
-            damage = replace(damage, noise=measure_for_zoom(values, missing))
+        if options.rules.noise_models:
+            damage = with_noise(values, damage, call.tables)
         else:
-            damage = replace(damage, noise=measure_noise(values, missing, damage.psf))
-    damage = with_strength(damage, options, values.shape[-1])
+            damage = replace(damage, sigma=white_sigma(values, missing))
+    elif "overlay" in call.unknown:
+        damage = with_overlay(values, damage)
+    damage = with_strength(damage, options, values.shape)
     return call._replace(damage=damage, unknown=frozenset()).changed(strength=1.0)
 
 
@@ -104,9 +106,13 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
         call = call.changed(psf=paper_kernel(call.damage.psf))
     if not options.strength:
         call = call._replace(unknown=call.unknown - {"noise"})
-    steps = tuple(f"estimate the {term}" for term in sorted(call.unknown, reverse=True))
+    steps = tuple(f"estimate the {term}" for term in sorted(call.unknown - {"overlay"}, reverse=True))
     settled_call = call = settled(call)
+    if (overlay := call.damage.overlay) is not None:
+        call, steps = call.changed(missing=not_picture(call.damage)), (*steps, "set the overlays aside")
     (first, damage), sigma = passes(call.damage), 0.0
+    if overlay is not None:
+        damage = replace(damage, missing=not_picture(damage))
     with reporter(options.progress) as report:
         if first is not None:
             first_call = Call(
@@ -122,6 +128,9 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
         yield _with_progress(next(work), report)
         result = finish(work)
     result = replace(result, sigma=math.hypot(sigma, result.sigma), steps=steps + result.steps)
+    if overlay is not None:
+        painted = repeated(overlay[..., None], damage.factor)
+        np.copyto(result.image, repeated(settled_call.values, damage.factor), where=painted)
     return _for_caller(result, settled_call, original)
 
 
@@ -135,7 +144,9 @@ def _for_caller(result: Restoration, call: Call, original: CheckedImage) -> Any:
     if options.uncertainty:
         from plejax.pipeline.uncertainty import deviations  # It needs SciPy, which is slow to import.
 
-        uncertainty = deviations(call, image)
+        uncertainty = deviations(call.changed(missing=not_picture(call.damage)), image)
+        if call.damage.overlay is not None:
+            uncertainty[repeated(call.damage.overlay, factor)] = 0
     if options.keep_missing:
         image = with_missing_kept(image, original, factor, mosaic)
         if uncertainty is not None:

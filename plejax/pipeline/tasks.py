@@ -15,10 +15,10 @@ from PIL.JpegImagePlugin import JpegImageFile
 from plejax.core import Mixture
 from plejax.functional.options import Options
 from plejax.io.document import Document
+from plejax.measure.noise.jpeg import read_quantisation
 from plejax.pipeline import documents
 from plejax.pipeline.arguments import read_image, read_mosaic
 from plejax.pipeline.call import Call
-from plejax.pipeline.estimates import estimate_noise
 from plejax.pipeline.lazy import restore_lazily
 from plejax.pipeline.options import read_noise, read_options
 from plejax.pipeline.progress import Progress
@@ -26,7 +26,7 @@ from plejax.pipeline.run import restore
 from plejax.pipeline.sampling import LazyImage
 from plejax.spec.axes import is_lazy
 from plejax.spec.checks import ChannelAxis, check_volume, integers
-from plejax.spec.damage import Damage, is_subsampled
+from plejax.spec.damage import Damage
 from plejax.spec.kernels import check_kernel, is_resized, zoom_kernel
 from plejax.spec.noise import Noise
 from plejax.spec.preset import Preset
@@ -125,18 +125,17 @@ def _build_call(
     return Call(values, damage, options, axis, frozenset(() if noise else ["noise"]))
 
 
-def _with_jpeg_tables(call: Call, image: Any, missing: Any = None) -> Call:
-    """The call with its unknown noise estimated now, if `image` is a JPEG that Pillow has opened.
-
-    The estimate uses the file's quantisation tables, which the call's plain array no longer has.
-    """
-    damage = call.damage
-    wanted = "noise" in call.unknown and call.options.rules.noise_models and len(damage.factor) == 2
+def _with_file(call: Call, image: Any) -> Call:
+    """The call with the quantisation tables of `image`, if that is a JPEG that Pillow has opened."""
+    wanted = "noise" in call.unknown and call.options.rules.noise_models and len(call.damage.factor) == 2
     if not (wanted and isinstance(image, JpegImageFile)):
         return call
-    hints: dict[str, Any] = {"zoom": damage.psf is not None} if is_subsampled(damage) else {"psf": damage.psf}
-    noise = estimate_noise(image, missing, channel_axis=call.channel_axis, **hints)
-    return call.changed(noise=noise, unknown=call.unknown - {"noise"})
+    return call._replace(tables=read_quantisation(image, call.values, call.missing))
+
+
+def _seeking_overlays(call: Call) -> Call:
+    """The call with its overlays to be found, unless its preset takes the image as it is."""
+    return call._replace(unknown=call.unknown | {"overlay"}) if call.options.rules.layers else call
 
 
 @_task
@@ -200,7 +199,7 @@ def inpaint(
     """
     options = read_options(locals())
     call = _build_call(image, missing, channel_axis, options, read_noise(sigma, noise, False))
-    return _with_jpeg_tables(call, image, missing)
+    return _with_file(call, image)
 
 
 @_task
@@ -252,7 +251,7 @@ def zoom(
     call = call.changed(factor=factors, psf=zoom_kernel(factors, blur, align))
     if is_resized(factors, blur, align) and options.rules.fits_zoom:
         call = call._replace(unknown=call.unknown | {"resizer"})
-    return _with_jpeg_tables(call, image)
+    return _with_file(_seeking_overlays(call) if blurred else call, image)
 
 
 @_task
@@ -292,7 +291,8 @@ def deblur(
         raise TypeError("only a Document's blur is found by name; pass estimate_psf(image) for an array")
     stated, kernel = read_noise(sigma, noise, True), read_psf(psf)
     call = _build_call(image, None, channel_axis, options, stated)
-    return _with_jpeg_tables(call.changed(psf=check_kernel(kernel, len(call.damage.factor))), image)
+    call = call.changed(psf=check_kernel(kernel, len(call.damage.factor)))
+    return _with_file(_seeking_overlays(call), image)
 
 
 @_task
@@ -323,9 +323,8 @@ def denoise(
     The other keywords and the result are as for `inpaint`.
     """
     options = read_options(locals())
-    return _with_jpeg_tables(
-        _build_call(image, None, channel_axis, options, read_noise(sigma, noise, True)), image
-    )
+    call = _build_call(image, None, channel_axis, options, read_noise(sigma, noise, True))
+    return _with_file(_seeking_overlays(call), image)
 
 
 @_task

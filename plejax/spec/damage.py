@@ -30,7 +30,10 @@ class Damage:
     sigma: float = 0.0
     """The standard deviation of white noise. It is 0 if `noise` describes the noise."""
     noise: Noise | None = None
-    """Noise that follows the signal, is correlated, or differs between channels."""
+    """Noise that follows the signal, is correlated, or differs between channels or places."""
+    overlay: Bool[np.ndarray, "*s"] | None = None
+    """True for the pixels of y that are no part of the picture, such as padding, bars and burnt-in captions.
+    They are not measured, do not affect the rest, and are returned as they are."""
 
     def __str__(self) -> str:
         def sides(lengths: tuple[int, ...]) -> str:
@@ -46,6 +49,8 @@ class Damage:
             terms.append(f"{100 * self.missing.mean():.3g} % of the values missing{period}")
         if self.noise or self.sigma:
             terms.append(str(self.noise) if self.noise else f"white noise of sigma {self.sigma:.3g}")
+        if self.overlay is not None and self.overlay.any():
+            terms.append(f"{100 * self.overlay.mean():.3g} % of the pixels are padding or overlays")
         return "; ".join(terms) or "no damage"
 
     def __repr__(self) -> str:

@@ -1,6 +1,7 @@
 """The description of an image's noise that callers hold, in the image's own units."""
 
 import dataclasses
+from collections.abc import Iterable
 
 import numpy as np
 from jaxtyping import Float
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from plejax.spec.curve import Curve
 from plejax.spec.jpeg import Quantisation
+from plejax.spec.levelmap import LevelMap
 
 FREQUENCIES = np.linspace(0, 0.5, 33)
 """Where spectra are tabulated, in cycles per pixel along each axis."""
@@ -40,6 +42,12 @@ class Noise:
     """The quantisation of the JPEG that the image was decoded from, if its artefacts are to be removed."""
     strength: float = 1.0
     """Multiplies the standard deviation of the noise that models the JPEG's artefacts."""
+    level_map: LevelMap | None = None
+    """Factors on the level that change with place. An image of another shape than the map's ignores them."""
+    fixed_share: float = 0.0
+    """The share of the variance that is a pattern which stays the same in all slices of a volume."""
+    jpeg_shape: tuple[int, ...] | None = None
+    """If `jpeg` was found in an image's pixels, that image's shape. An image of another shape ignores it."""
 
     @classmethod
     def from_gain(cls, gain: ArrayLike, read_noise: ArrayLike = 0.0, offset: ArrayLike = 0.0) -> "Noise":
@@ -98,11 +106,23 @@ class Noise:
     def __str__(self) -> str:
         found = [str(self.jpeg)] if self.jpeg else []
         if any(curve.variances.any() for curve in self.curves):
-            found.insert(0, f"{self._kind()} of sigma {self._levels()}")
+            found.insert(0, f"{self._kind()} of sigma {self._levels()}{self._qualifiers()}")
         return ", and ".join(found) or "no noise"
 
     def __repr__(self) -> str:
         return f"<Noise: {self}>"
+
+    def _qualifiers(self) -> str:
+        """How the noise changes with place and from slice to slice, in words."""
+        words = ""
+        if self.level_map is not None:
+            gains = self.level_map.gains
+            words += (
+                f", times {gains.min():.2g} to {gains.max():.2g} by {'slice' if gains.ndim > 2 else 'place'}"
+            )
+        if self.fixed_share:
+            words += f", of whose variance {100 * self.fixed_share:.0f} % is the same in every slice"
+        return words
 
     def _kind(self) -> str:
         """The spectrum in words. Scan lines show as excess power along a frequency axis."""
@@ -143,6 +163,14 @@ def stationary(spectrum: Float[np.ndarray, "G G C C"]) -> Noise:
     return Noise(tuple(map(Curve.constant, variances)), power, correlations(spectrum))
 
 
+def with_curves(shape: Noise, curves: Iterable[Curve], gains: Float[np.ndarray, " C"] | float) -> Noise:
+    """Noise with the spectrum of the stationary noise `shape`, and a level that follows `curves`.
+
+    A channel's standard deviation is the product of its curve's, its gain and its own in `shape`.
+    """
+    return dataclasses.replace(shape, curves=tuple(map(Curve.scaled, curves, gains * shape.sigma())))
+
+
 def covariance(noise: Noise, variances: Float[np.ndarray, " C"]) -> Float[np.ndarray, "G G C C"]:
     """The covariance between channels at each frequency, where the channels have these variances."""
     amplitude = np.sqrt(noise.power * variances)
@@ -168,8 +196,17 @@ def select(noise: Noise, channels: list[int]) -> Noise:
     )
 
 
-def for_channels(noise: Noise, channels: int) -> Noise:
-    """The noise for an image with this many channels. One channel's model is repeated, uncorrelated."""
+def for_image(noise: Noise, shape: tuple[int, ...]) -> Noise:
+    """The noise for an image of this shape, with its channels last.
+
+    One channel's model is repeated, uncorrelated. A level map or JPEG tables that were found in an image of
+    another shape are dropped.
+    """
+    channels = shape[-1]
+    if noise.level_map is not None and noise.level_map.shape != shape[:-1]:
+        noise = dataclasses.replace(noise, level_map=None)
+    if noise.jpeg_shape not in (None, shape):
+        noise = dataclasses.replace(noise, jpeg=None)
     if len(noise.curves) == channels:
         return noise
     if len(noise.curves) > 1 or noise.jpeg:

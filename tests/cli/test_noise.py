@@ -1,12 +1,17 @@
 """What the command finds, says and passes on about noise."""
 
+import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from numpy.testing import assert_allclose
 from PIL import ExifTags, Image
 from skimage import data
+
+from plejax.cli import main
 
 
 @pytest.fixture(autouse=True)
@@ -74,3 +79,21 @@ def test_noise_can_be_described_or_taken_from_another_picture(run, calls):
 )
 def test_bad_options_are_named(run, options, code, message):
     assert message in run(f"denoise noisy.npy {options} -o out.npy", code)
+
+
+def test_diagnose_describes_each_file_and_writes_nothing():
+    before = set(Path().iterdir())
+    result = CliRunner().invoke(main, "diagnose noisy.npy absent.png turned.jpg flat.npy")
+    noisy, turned, flat = result.stdout.splitlines()
+    assert noisy.startswith("noisy.npy: white noise of sigma")
+    assert "JPEG compression" in turned
+    assert flat == "flat.npy: no damage"
+    assert (result.exit_code, "absent.png" in result.stderr) == (1, True)
+    assert set(Path().iterdir()) == before
+
+
+def test_diagnose_gives_its_figures_as_json():
+    np.save("framed.npy", np.pad(np.load("noisy.npy"), ((0, 32), (0, 0))))
+    found = json.loads(CliRunner().invoke(main, "diagnose framed.npy --json").stdout)
+    assert (found["version"], found["overlay_share"], found["jpeg_steps"]) == (1, 0.25, None)
+    assert_allclose(found["noise"]["channels"][0]["sigmas"], 10, rtol=0.05)

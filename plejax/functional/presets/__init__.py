@@ -56,9 +56,9 @@ UNRELATED = 0.55
 JPEG_REACH = 0.36
 # If the JPEG holds other noise too, this many times its sigma is added to that bound, in quadrature.
 JPEG_NOISE_REACH = 4.0
-# The noise estimator mistakes a JPEG's ringing for noise, so this share of `jpeg_sigma` is taken off its
-# estimate, in quadrature.
-RINGING = 0.35
+# Up to this `jpeg_sigma`, that of quality 75, what a JPEG's flat parts hold is mostly its camera's noise.
+# Coarser tables leave ringing there, so the excess over this is taken off the estimated noise, in quadrature.
+FINE_JPEG_SIGMA = 5.0
 # The recipe for JPEG is used, and not the one for noise, if quantisation makes up this share of the bound on
 # the lowest DCT coefficients.
 MOSTLY_COMPRESSION = 0.2

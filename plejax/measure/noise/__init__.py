@@ -1,6 +1,6 @@
 """Estimating a model of an image's noise from the image itself.
 
-`channels` is the entry point, and `estimate` fits one group of channels. It takes the noise level from
-`levels`, and the noise spectrum from `spectrum` or, under a known blur, from `blurred`. `blocks` samples the
-image for all of them. `jpeg` reads a JPEG's quantisation from its file.
+`channels` is the entry point, and `estimate` chooses between the candidate models for one group of channels.
+`blocks` samples the image for all of them. A JPEG's quantisation is read from its file by `jpeg`, or found in
+its pixels by `lattice`.
 """

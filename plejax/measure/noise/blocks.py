@@ -20,6 +20,8 @@ from plejax.core.bases import dct_matrix, frozen
 
 # The side in pixels of the DCT blocks in which the noise level is measured.
 BLOCK_SIDE = 8
+# The sides in pixels of the cells that check a model. They fit between the letters and lines of small print.
+CELL_SIDES = (2, 4)
 # The boundaries of the intervals into which the DCT indices along one axis are grouped. A band is a pair of
 # these intervals, one for each axis.
 _BAND_EDGES = (0, 1, 2, 3, 5, 8)
@@ -34,6 +36,9 @@ _MAX_BLOCKS = 4000
 _MAX_SCATTERED_BLOCKS = 1500
 # With fewer complete blocks than this, scattered blocks are used instead.
 _MIN_COMPLETE_BLOCKS = 100
+# A pixel is a spike if it departs from its neighbours this many times as far as its block's pixels do on
+# average. For Gaussian noise that is over 6 standard deviations.
+_MIN_SPIKE_RATIO = 8.0
 # The picture's texture is modelled by power spectra 1 / frequency^p, with these exponents p.
 _TEXTURE_EXPONENTS = (1.0, 2.0, 3.5)
 
@@ -61,18 +66,9 @@ class ScaledImage(NamedTuple):
 
     def windows(self, shape: tuple[int, int], max_count: int) -> Float[np.ndarray, "B C h w"]:
         """Up to about `max_count` evenly spread windows of scaled values, with NaN for missing pixels."""
-        positions = [side - extent + 1 for side, extent in zip(self.values.shape, shape, strict=False)]
-        if min(positions) < 1:
+        if (np.array(shape) > self.values.shape[:2]).any():
             return np.zeros((0, self.values.shape[2], *shape), np.float32)
-        # The stride is odd, so that the windows fall on every phase of a mosaic or of a JPEG's block grid.
-        stride = (
-            max(
-                round(math.sqrt(positions[0] * positions[1] / max_count)),
-                min(shape) // 4,
-                max(positions) // max_count,
-            )
-            | 1
-        )
+        stride = self._stride(shape, max_count)
         values, missing = (
             sliding_window_view(array, shape, axis=(0, 1))[::stride, ::stride].reshape(
                 -1, array.shape[2], *shape
@@ -82,14 +78,38 @@ class ScaledImage(NamedTuple):
         offset, step = self.offset[:, None, None], self.step[:, None, None]
         return ((np.where(missing, np.nan, values) - offset) / step).astype(np.float32)
 
+    def centres(self, shape: tuple[int, int], max_count: int) -> Float[np.ndarray, "B 2"]:
+        """Where the centres of those `windows` lie, as shares of the image's height and width."""
+        stride = self._stride(shape, max_count)
+        rows, columns = (
+            (np.arange(0, side - extent + 1, stride) + extent / 2) / side
+            for side, extent in zip(self.values.shape, shape, strict=False)
+        )
+        return np.stack(np.meshgrid(rows, columns, indexing="ij"), axis=-1).reshape(-1, 2)
 
-def complete_blocks(image: ScaledImage, side: int, max_count: int) -> Float[np.ndarray, "B C side side"]:
+    def _stride(self, shape: tuple[int, int], max_count: int) -> int:
+        """It is odd, so that the windows fall on every phase of a mosaic or of a JPEG's block grid."""
+        positions = np.maximum(np.subtract(self.values.shape[:2], shape) + 1, 1)
+        spread_evenly = round(math.sqrt(positions.prod() / max_count))
+        return int(max(spread_evenly, min(shape) // 4, positions.max() // max_count)) | 1
+
+
+class Blocks(NamedTuple):
+    """Square blocks of scaled values, and their places."""
+
+    values: Float[np.ndarray, "B C side side"]
+    centres: Float[np.ndarray, "B 2"]
+    """As shares of the image's height and width."""
+
+
+def complete_blocks(image: ScaledImage, side: int, max_count: int) -> Blocks:
     """Sample blocks that have no missing pixel and lie outside padding and saturated areas.
 
     Such areas hold no noise. A block is taken to touch one if two adjacent rows or columns are each constant.
     """
     blocks = image.windows((side, side), max_count)
-    blocks = blocks[np.isfinite(blocks).all(axis=(1, 2, 3))]
+    complete = np.isfinite(blocks).all(axis=(1, 2, 3))
+    blocks, centres = blocks[complete], image.centres((side, side), max_count)[complete]
     constant_rows, constant_columns = ((np.diff(blocks, axis=axis) == 0).all(axis=axis) for axis in (3, 2))
     varied = ~(constant_rows.all(axis=2) & constant_columns.all(axis=2)).any(axis=1)
     usable = ~(
@@ -98,7 +118,25 @@ def complete_blocks(image: ScaledImage, side: int, max_count: int) -> Float[np.n
     ).any(axis=(1, 2))
     # At very low photon counts nearly every block has rows of zeros. Then only the blocks with a wholly
     # constant channel are dropped.
-    return blocks[usable if usable.sum() >= varied.sum() / 4 else varied]
+    kept = usable if usable.sum() >= varied.sum() / 4 else varied
+    return Blocks(_without_spikes(blocks[kept]), centres[kept])
+
+
+def neighbour_medians(blocks: Float[np.ndarray, "B C side side"]) -> Float[np.ndarray, "B C side side"]:
+    """The median of each pixel's four neighbours, with the blocks' borders mirrored."""
+    padded = np.pad(blocks, ((0, 0), (0, 0), (1, 1), (1, 1)), "reflect")
+    around = padded[..., 2:, 1:-1], padded[..., :-2, 1:-1], padded[..., 1:-1, 2:], padded[..., 1:-1, :-2]
+    return (sum(around) - functools.reduce(np.maximum, around) - functools.reduce(np.minimum, around)) / 2
+
+
+def _without_spikes(blocks: Float[np.ndarray, "B C side side"]) -> Float[np.ndarray, "B C side side"]:
+    """The blocks with hot and dead pixels replaced by the median of their four neighbours.
+
+    A few such pixels would add white noise to most blocks, and hide the spectrum of the real noise.
+    """
+    medians = neighbour_medians(blocks)
+    sizes = np.abs(blocks - medians)
+    return np.where(sizes > _MIN_SPIKE_RATIO * sizes.mean(axis=(2, 3), keepdims=True), medians, blocks)
 
 
 def block_dct(blocks: Float[np.ndarray, "*batch side side"]) -> Float[np.ndarray, "*batch side side"]:
@@ -121,12 +159,22 @@ class Bands(NamedTuple):
     overlap: float
     """The mean number of blocks that a known pixel lies in, and at least 1. Overlapping blocks are not
     independent, so the variance of an estimate is multiplied by it."""
+    centres: Float[np.ndarray, "B 2"] | None
+    """Where each block lies, as in `Blocks`; None for scattered blocks."""
+    cell_variances: tuple[Float[np.ndarray, "B _"], ...]
+    """For each of `CELL_SIDES`, the variances of each block's cells. Scattered blocks have none."""
+
+    def divided(self, variances: Float[np.ndarray, "*B"]) -> "Bands":
+        """The bands with each block's energies divided by its noise's variance."""
+        column = np.reshape(variances, (-1, 1))
+        cell_variances = tuple(part / column for part in self.cell_variances)
+        return self._replace(energies=self.energies / column, cell_variances=cell_variances)
 
 
 def band_energies(image: ScaledImage) -> Bands | None:
     """The band energies of a one-channel image, or None if fewer than four blocks are usable."""
-    blocks = complete_blocks(image, BLOCK_SIDE, _MAX_BLOCKS)[:, 0]
-    if len(blocks) >= _MIN_COMPLETE_BLOCKS:
+    blocks, centres = complete_blocks(image, BLOCK_SIDE, _MAX_BLOCKS)
+    if is_complete := len(blocks) >= _MIN_COMPLETE_BLOCKS:
         coefficients, (membership, textures) = block_dct(blocks).reshape(len(blocks), -1), _dct_bands()
     else:
         coefficients, (membership, textures) = _scattered_coefficients(image), _scattered_bands()
@@ -140,7 +188,16 @@ def band_energies(image: ScaledImage) -> Bands | None:
         sizes,
         textures / (textures @ sizes / sizes.sum())[:, None],
         max(coefficients.size / known_count, 1.0),
+        centres if is_complete else None,
+        tuple(cells_of(blocks[:, 0], side).var(axis=2, ddof=1) for side in CELL_SIDES if is_complete),
     )
+
+
+def cells_of(blocks: Float[np.ndarray, "B side side"], side: int) -> Float[np.ndarray, "B _ N"]:
+    """The pixels of each square cell of this side in each block."""
+    count = blocks.shape[-1] // side
+    grid = blocks.reshape(-1, count, side, count, side)
+    return grid.swapaxes(2, 3).reshape(-1, count**2, side**2)
 
 
 @functools.cache

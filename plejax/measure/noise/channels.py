@@ -17,6 +17,8 @@ from plejax.functional.plan import MAX_JOINT_CHANNELS
 from plejax.measure.channels import compare_channels
 from plejax.measure.highlights import HIGHLIGHT_CONTRAST, spreads
 from plejax.measure.noise.blocks import ScaledImage
+from plejax.measure.noise.counts import photon_curve
+from plejax.measure.noise.drawings import is_drawing
 from plejax.measure.noise.estimate import fit_noise
 from plejax.measure.sensor import find_clipped
 from plejax.measure.slices import stacking_axis
@@ -24,15 +26,24 @@ from plejax.measure.spectra import regression_residuals
 from plejax.measure.units import known_samples, own_units, survey
 from plejax.spec.axes import as_picture
 from plejax.spec.curve import Curve
+from plejax.spec.levelmap import LevelMap
 from plejax.spec.noise import Noise, select
 
 # The lowest and the highest factor by which a regression on the other bands may correct a band's noise level.
 _CORRECTION_RANGE = 0.3, 1.25
+# A cell of a level map has at least this side in pixels, which measures its level to about 5 %.
+_MIN_CELL_SIDE = 24
+# A level map has at most this many cells along an axis.
+_MAX_CELLS = 8
+# Differences between slices are taken in a window of at most this side, which bounds the time.
+_MAX_DIFFERENCE_SIDE = 256
+# A smaller share of fixed noise than this is within the error of the two levels that are compared.
+_MIN_FIXED_SHARE = 0.3
 
 
 def white_sigma(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]) -> float:
     """One standard deviation for the whole image, assuming that its noise is white and uniform."""
-    noise = measure_noise(values, missing, white=True)
+    noise = measure_noise(values, missing, white=True, cells=(1, 1))
     variances = [np.median(curve.variances) for curve in noise.curves if curve.variances.any()]
     return float(np.sqrt(np.mean(variances))) if variances else 0.0
 
@@ -61,6 +72,7 @@ def measure_noise(
     missing: Bool[np.ndarray, "*S C"],
     kernel: Float[np.ndarray, "*k"] | None = None,
     white: bool = False,
+    cells: tuple[int, int] | None = None,
 ) -> Noise:
     """Estimate a model of the image's noise, in the image's own units.
 
@@ -69,6 +81,7 @@ def measure_noise(
         missing: True for the values to ignore.
         kernel: The kernel that blurred the image, if any. Its error is then counted as noise.
         white: Whether to assume white noise and fit only its level.
+        cells: The grid on which the level may change with place; by default one of square cells.
     """
     if values.ndim > 3:
         return _measure_volume(values, missing, kernel is not None, white)
@@ -90,7 +103,12 @@ def measure_noise(
     )
     count, distinct = values.shape[2], compared.distinct
     groups = [distinct] if 0 < len(distinct) <= MAX_JOINT_CHANNELS else [[channel] for channel in distinct]
-    parts = [(channels, fit_noise(image.select(channels), kernel, white)) for channels in groups]
+    if cells is None:
+        rows, columns = np.clip(np.floor_divide(values.shape[:2], _MIN_CELL_SIDE), 1, _MAX_CELLS).tolist()
+        cells = rows, columns
+    # Bands that are fitted one by one would each get a map of their own, which a `Noise` cannot hold.
+    map_cells = cells if len(groups) == 1 and max(cells) > 1 else None
+    parts = [(channels, fit_noise(image.select(channels), kernel, white, map_cells)) for channels in groups]
 
     # An integer result is rounded again, so noise that is only rounding is ignored unless a blur is undone.
     rounding = presets.ROUNDING_SIGMA * (values.dtype.kind != "f" and kernel is None and not white)
@@ -108,7 +126,8 @@ def measure_noise(
     if len(groups) > 1 and (residuals := regression_residuals(values, missing)) is not None:
         curves = list(map(_corrected_by_regression, curves, residuals))
     median = bool(parts) and all(part.median for _, part in parts)
-    return select(Noise(tuple(curves), power, coherence, median), compared.originals)
+    noise = Noise(tuple(curves), power, coherence, median, level_map=parts[0][1].level_map if parts else None)
+    return select(noise, compared.originals)
 
 
 def _measure_volume(
@@ -122,7 +141,13 @@ def _measure_volume(
     """
     axis = stacking_axis(values.shape)
     planes, gaps = (as_picture(np.moveaxis(array, axis, 0)) for array in (values, missing))
-    noise = measure_noise(planes, gaps, None, white or blurred or axis > 0)
+    depth = values.shape[axis]
+    noise = measure_noise(planes, gaps, None, white or blurred or axis > 0, (min(depth, _MAX_CELLS), 1))
+    if noise.level_map is not None:
+        gains = np.moveaxis(noise.level_map.gains[..., None], 0, axis)
+        noise = dataclasses.replace(noise, level_map=LevelMap(gains, values.shape[:-1]))
+    if axis == 0 and depth > 1 and noise and not white:
+        noise = dataclasses.replace(noise, fixed_share=_fixed_share(noise, values, missing))
     if not blurred:
         return noise
     kernel_errors = presets.KERNEL_ERROR * own_units(planes, gaps)[1]
@@ -130,6 +155,41 @@ def _measure_volume(
         Curve(c.intensities, c.variances + e**2) for c, e in zip(noise.curves, kernel_errors, strict=True)
     )
     return dataclasses.replace(noise, curves=tuple(curves))
+
+
+def _fixed_share(
+    noise: Noise, values: Real[np.ndarray, "D H W C"], missing: Bool[np.ndarray, "D H W C"]
+) -> float:
+    """The share of the noise's variance that cancels in the difference between distant slices.
+
+    It is measured on the finest diagonal detail, by medians, where noise is the least mixed with the picture.
+    """
+    firsts = np.unique(np.linspace(0, len(values) // 2 - 1, _MAX_CELLS).astype(int))
+    window = np.s_[:, :_MAX_DIFFERENCE_SIDE, :_MAX_DIFFERENCE_SIDE]
+    slices = (
+        np.where(missing[window][i], np.nan, values[window][i]) for i in (firsts, firsts + len(values) // 2)
+    )
+    first, second = (np.diff(np.diff(part.astype(float), axis=1), axis=2) / 2 for part in slices)
+    known = np.isfinite(first + second) & (first != second)
+    if not known.any():
+        return 0.0
+    total, fresh = (
+        (np.median(np.abs(part[known])) / 0.6745) ** 2 for part in (first, (first - second) / 2**0.5)
+    )
+    # A still scene's own fine texture cancels too, but the model of the noise does not count it.
+    modelled = np.mean(
+        typical_variances(noise, values, missing)
+        * noise.power[len(noise.power) // 2 :, len(noise.power) // 2 :].mean(axis=(0, 1))
+    )
+    share = 1 - fresh / max(min(total, modelled), fresh, 1e-300)
+    return float(share) if share > _MIN_FIXED_SHARE else 0.0
+
+
+def is_drawing_or_counts(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]) -> bool:
+    """Whether the image is a drawing or holds low photon counts. Both have flat regions of their own."""
+    count = values.shape[-1]
+    image = ScaledImage(as_picture(values), as_picture(missing), np.zeros(count), np.ones(count))
+    return is_drawing(image) or photon_curve(image.select([0])) is not None
 
 
 def _corrected_by_regression(curve: Curve, residual: float) -> Curve:

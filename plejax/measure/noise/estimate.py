@@ -1,25 +1,34 @@
-"""Fitting a `Noise` model to one group of channels.
+"""Choosing a `Noise` model for one group of channels.
 
-The model has a variance curve for each channel and one spectrum for the group, and each is needed to measure
-the other. So `levels` first fits the curves with a spectral shape that is left free. Blocks are then divided
-by their noise level, and their spectrum is measured by `spectrum` or, under a known blur, by `blurred`. If
-the noise turns out to be white, the curves are fitted again with a flat spectrum. Last, the model records
-whether a tone curve or clipping has skewed the noise, in which case a restoration keeps the median of the
-noisy values instead of their mean.
+The candidates, in the order in which they are tried:
+
+1. Low photon counts, if the values are nothing else (`counts`).
+2. No noise, if the picture is a drawing, whose exactly flat parts prove that it has none.
+3. Filtered noise with the spectrum of the flattest blocks, if that is not white (`spectrum`, `filtered`).
+4. White noise, whose level may follow the intensity and the place (`levels`).
+
+The last two are checked against the picture (`check`). Filtered noise gives way to white noise, with a
+warning, if removing it would take the picture's own structure too. Any level is lowered to what the quietest
+parts of the picture allow. Under a known blur, the spectrum comes from `blurred` instead.
 """
 
 import dataclasses
-import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from plejax.measure.noise import blurred, spectrum
-from plejax.measure.noise.blocks import ScaledImage, band_energies, block_dct, complete_blocks
-from plejax.measure.noise.levels import Floor, fit_floor, simplest_curve, smooth_curve
+from plejax.measure.noise import blurred, check, spectrum
+from plejax.measure.noise.blocks import Bands, ScaledImage, band_energies, block_dct, complete_blocks
+from plejax.measure.noise.counts import photon_curve
+from plejax.measure.noise.drawings import is_drawing
+from plejax.measure.noise.filtered import filtered_noise, is_filtered
+from plejax.measure.noise.levels import Floor, fit_floor, fit_level_map, simplest_curve, smooth_curve
+from plejax.spec.checks import warn
 from plejax.spec.curve import Curve
-from plejax.spec.noise import Noise, covariance, stationary, white_noise
+from plejax.spec.levelmap import LevelMap
+from plejax.spec.noise import Noise, covariance, stationary, white_noise, with_curves
 
 # About this many blocks are sampled at most to measure the spectrum, which bounds the time.
 _MAX_BLOCKS = 1800
@@ -27,27 +36,35 @@ _MAX_BLOCKS = 1800
 _MIN_BLOCKS = 60
 # A weaker correlation between channels than this is put down to chance or to the picture, and is ignored.
 _MIN_CORRELATION = 0.3
+# An image counts as clipped if more than this share of its pixels have its lowest or its highest value.
+_MIN_CLIPPED_SHARE = 0.005
 # Photon noise rises with intensity. Noise is taken to be of another kind if its standard deviation in the
 # dark is more than this multiple of that in the bright.
 _MAX_PHOTON_RATIO = 0.85
-# An image counts as clipped if more than this share of its pixels have its lowest or its highest value.
-_MIN_CLIPPED_SHARE = 0.005
 # Noise is taken to have been through a gamma curve if its standard deviation in the dark is more than this
 # multiple of that in the bright.
 _MIN_GAMMA_RATIO = 1.3
-# The standard deviation of correlated noise is capped at this over the square of the texture score. Strong
-# noise would drown the texture, so a high level together with a high score is mostly texture.
-_MAX_SIGMA_AT_UNIT_SCORE = 80.0
 # This multiple of the standard deviation of an inexact kernel's error is added to the noise's. That error is
 # concentrated at edges, where it is larger than its mean.
 _KERNEL_MARGIN = 0.3
 
-# A function that returns each channel's noise floor, given whether the noise is assumed to be white.
-Floors = Callable[[bool], list[Floor]]
+
+class _Sample(NamedTuple):
+    """An image, with the band energies of each channel's blocks."""
+
+    image: ScaledImage
+    bands: list[Bands]
+
+    def floors(self, white: bool) -> list[Floor]:
+        """Each channel's noise variance against intensity, under a flat spectrum or a free one."""
+        return [fit_floor(band, white) for band in self.bands]
 
 
 def fit_noise(
-    image: ScaledImage, kernel: Float[np.ndarray, "h w"] | None = None, white: bool = False
+    image: ScaledImage,
+    kernel: Float[np.ndarray, "h w"] | None,
+    white: bool,
+    cells: tuple[int, int] | None,
 ) -> Noise:
     """Fit a model of the noise, in the scaled units of `image`.
 
@@ -55,27 +72,21 @@ def fit_noise(
         image: Up to four channels, none of which is constant or a copy of another.
         kernel: The kernel that blurred the image, if there is one.
         white: Whether to assume white noise and fit only its level.
+        cells: The grid on which the level may change with place, if it may.
     """
-    count = image.values.shape[2]
-    planes = [image.select(slice(channel, channel + 1)) for channel in range(count)]
+    planes = [image.select(slice(channel, channel + 1)) for channel in range(image.values.shape[2])]
+    if all(counts := [photon_curve(plane) for plane in planes]):
+        return white_noise(*filter(None, counts))
+    if kernel is None and is_drawing(image):
+        return white_noise(*[Curve.constant(0)] * len(planes))
     bands = [band_energies(plane) for plane in planes]
-
-    @functools.cache
-    def floors(white: bool) -> list[Floor]:
-        """Each channel's noise variance against intensity, from its blocks' energies in frequency bands."""
-        return [fit_floor(band, white) for band in bands if band]
-
     if not all(bands):
         curves = (_simplest(fit_floor(band, True)) if band else Curve.constant(0) for band in bands)
         return white_noise(*curves)
+    sample = _Sample(image, [*filter(None, bands)])
     if white:
-        return white_noise(*map(_simplest, floors(True)))
-    noise = _fit_in_flat_blocks(image, floors) if kernel is None else _fit_under_blur(image, kernel, floors)
-    is_white = len(noise.power) == 1
-    skewed_count = sum(map(_is_skewed, planes, floors(is_white)))
-    # A tone curve or clipping shifts the noise's mean but not its median, so removing such noise has to keep
-    # the data's local median, and not their local mean.
-    return dataclasses.replace(noise, median=_is_demosaicked(noise) or 2 * skewed_count > count)
+        return _white(sample, cells)
+    return _from_flat_blocks(sample, cells) if kernel is None else _under_blur(sample, kernel, cells)
 
 
 def _simplest(floor: Floor) -> Curve:
@@ -83,108 +94,112 @@ def _simplest(floor: Floor) -> Curve:
     return Curve(floor.intensities, simplest_curve(floor))
 
 
-def _with_curves(shape: Noise, curves: list[Curve], gains: Float[np.ndarray, " C"]) -> Noise:
-    """Noise with the spectrum of the stationary noise `shape`, and a level that follows `curves`.
-
-    A channel's standard deviation is the product of its curve's, its gain and its own in `shape`.
-    """
-    return dataclasses.replace(shape, curves=tuple(map(Curve.scaled, curves, gains * shape.sigma())))
-
-
-def _fit_in_flat_blocks(image: ScaledImage, floors: Floors) -> Noise:
-    """The noise with the spectrum of the flattest blocks, or white noise if they show no other."""
-    blocks = complete_blocks(image, spectrum.BLOCK_SIDE, _MAX_BLOCKS)
-    correlation = identity = np.eye(image.values.shape[2])
-    if len(blocks) >= _MIN_BLOCKS:
-        curves = [Curve(floor.intensities, smooth_curve(floor)) for floor in floors(False)]
-        coefficients = block_dct(blocks)
-        means = coefficients[:, :, 0, 0].T / spectrum.BLOCK_SIDE
-        levels = np.sqrt(list(map(Curve.at, curves, means)), dtype=np.float32)
-        power, measured, texture_score = spectrum.fit_spectrum(coefficients / levels.T[..., None, None])
-        if power is not None:
-            shape = stationary(power)
-            sigma = np.sqrt(np.mean(shape.sigma() ** 2 * (levels**2).mean(axis=1)))
-            gain = min(_MAX_SIGMA_AT_UNIT_SCORE / max(texture_score, 0.1) ** 2 / sigma, 1)
-            return _with_curves(shape, curves, np.full(len(curves), gain))
-        if np.abs(measured - identity).max() > _MIN_CORRELATION:
-            correlation = measured
-    return dataclasses.replace(white_noise(*map(_simplest, floors(True))), coherence=correlation[None, None])
+def _white(sample: _Sample, cells: tuple[int, int] | None) -> Noise:
+    """White noise, with the simplest level that explains the blocks and that the quietest cells allow."""
+    floors, level_map = sample.floors(True), None
+    # All channels share one map, which is measured in the middle one.
+    bands, by_intensity = sample.bands[len(floors) // 2], floors[len(floors) // 2]
+    centres = [band.centres for band in sample.bands if band.centres is not None]
+    variances = fit_level_map(bands, by_intensity, cells) if cells and len(centres) == len(floors) else None
+    if variances is not None:
+        level_map = LevelMap(np.sqrt(variances / variances.mean()), sample.image.values.shape[:2])
+        evened = map(Bands.divided, sample.bands, (level_map.at_shares(places) ** 2 for places in centres))
+        floors = [fit_floor(bands, True) for bands in evened]
+    noise = white_noise(*map(_simplest, floors))
+    return dataclasses.replace(noise, level_map=level_map, median=_is_skewed(sample.image, floors))
 
 
-def _fit_under_blur(image: ScaledImage, kernel: Float[np.ndarray, "h w"], floors: Floors) -> Noise:
+def _from_flat_blocks(sample: _Sample, cells: tuple[int, int] | None, warns: bool = True) -> Noise:
+    """Filtered noise if the flattest blocks show it and it passes the check, and otherwise white noise."""
+    blocks = complete_blocks(sample.image, spectrum.BLOCK_SIDE, _MAX_BLOCKS).values
+    if len(blocks) < _MIN_BLOCKS:
+        return _white(sample, cells)
+    floors = sample.floors(False)
+    curves = [Curve(floor.intensities, smooth_curve(floor)) for floor in floors]
+    levels = np.sqrt(list(map(Curve.at, curves, blocks.mean(axis=(2, 3)).T)), dtype=np.float32)
+    measured = spectrum.fit_spectrum(block_dct(blocks) / levels.T[..., None, None])
+    measured = measured._replace(lines=measured.lines * check.are_scan_lines(measured))
+    if is_filtered(measured, unevenness := check.unevenness(measured)):
+        if (noise := filtered_noise(measured, unevenness, curves, levels)) is not None:
+            return dataclasses.replace(noise, median=noise.median or _is_skewed(sample.image, floors))
+        if warns:
+            warn(
+                "the picture has no flat part to tell grain from texture by, so only white noise is removed; "
+                "if grain is left, give its level as sigma="
+            )
+
+    noise, flattened = _white(sample, cells), measured.flattened()
+    flat = stationary(flattened._replace(lines=0 * measured.lines).covariance())
+    if measured.lines.any():
+        lined = with_curves(stationary(flattened.covariance()), list(noise.curves), 1 / flat.sigma())
+        return dataclasses.replace(lined, median=noise.median)
+    correlation = flat.coherence[-1:, -1:]
+    is_correlated = np.abs(correlation - np.eye(len(curves))).max() > _MIN_CORRELATION
+    return dataclasses.replace(noise, coherence=correlation) if is_correlated else noise
+
+
+def _under_blur(sample: _Sample, kernel: Float[np.ndarray, "h w"], cells: tuple[int, int] | None) -> Noise:
     """The noise of an image that was blurred by `kernel`, including the error of that kernel.
 
     Flat blocks alone would mistake blurred texture for noise, and would miss the kernel's error.
     """
-    windows = blurred.usable_windows(image)
+    windows = blurred.usable_windows(sample.image)
     if not len(windows):
-        return _fit_in_flat_blocks(image, floors)
+        return _from_flat_blocks(sample, cells)
 
     def typical_sigmas(curves: Iterable[Curve]) -> Float[np.ndarray, " C"]:
         """The root mean square of the noise level that each curve gives over the windows' pixels."""
         return np.sqrt([curve.at(windows[:, c, ::4, ::4]).mean() for c, curve in enumerate(curves)])
 
-    levels = typical_sigmas(map(_simplest, floors(False)))
-    levels /= levels.mean()
+    floors = sample.floors(False)
+    curves = list(map(_simplest, floors))
+    levels = typical_sigmas(curves) / typical_sigmas(curves).mean()
     power, complete = blurred.fit_blurred(windows / levels[:, None, None], kernel)
     power = power * np.outer(levels, levels)
-    curves = list(map(_simplest, floors(len(power) == 1)))
-    margins = np.ones(len(levels))
-    if len(power) > 1:
-        # Flat blocks can show noise that the fit under the kernel misses, and their excess is added. If that
-        # fit is `complete`, only the excess in colour differences counts, which is colour blotches.
-        flat, projector = _fit_in_flat_blocks(image, floors), np.eye(len(levels)) - complete / len(levels)
-        excess, axes = np.linalg.eigh(
-            projector @ (covariance(flat, typical_sigmas(flat.curves) ** 2) - power) @ projector
-        )
-        power = power + axes * np.maximum(excess, 0)[..., None, :] @ axes.swapaxes(2, 3)
-        # The variance that flat blocks do not show is the kernel's error, which does not depend on intensity.
-        shares = np.minimum(typical_sigmas(flat.curves) / stationary(power).sigma(), 1) ** 2
-        margins += _KERNEL_MARGIN * np.sqrt(1 - shares)
-        curves = [
-            Curve(curve.intensities, share * curve.variances + (1 - share) * level**2)
-            for curve, share, level in zip(curves, shares, typical_sigmas(curves), strict=True)
-        ]
-    return _with_curves(stationary(power), curves, margins / typical_sigmas(curves))
+    if len(power) == 1:
+        white = _white(sample, cells)
+        noise = with_curves(stationary(power), list(white.curves), 1 / typical_sigmas(white.curves))
+        return dataclasses.replace(noise, level_map=white.level_map, median=white.median)
+
+    # Flat blocks can show noise that the fit under the kernel misses, and their excess is added. If that fit
+    # is `complete`, only the excess in colour differences counts, which is colour blotches.
+    flat, projector = _from_flat_blocks(sample, None, False), np.eye(len(levels)) - complete / len(levels)
+    excess, axes = np.linalg.eigh(
+        projector @ (covariance(flat, typical_sigmas(flat.curves) ** 2) - power) @ projector
+    )
+    power = power + axes * np.maximum(excess, 0)[..., None, :] @ axes.swapaxes(2, 3)
+    # The variance that flat blocks do not show is the kernel's error, which does not depend on intensity.
+    shares = np.minimum(typical_sigmas(flat.curves) / stationary(power).sigma(), 1) ** 2
+    curves = [
+        Curve(curve.intensities, share * curve.variances + (1 - share) * level**2)
+        for curve, share, level in zip(curves, shares, typical_sigmas(curves), strict=True)
+    ]
+    margins = 1 + _KERNEL_MARGIN * np.sqrt(1 - shares)
+    noise = with_curves(stationary(power), curves, margins / typical_sigmas(curves))
+    return dataclasses.replace(noise, median=flat.median)
 
 
-def _is_demosaicked(noise: Noise) -> bool:
-    """Whether the noise is that of a demosaicked photograph, which has then been through a tone curve too.
+def _is_skewed(image: ScaledImage, floors: list[Floor]) -> bool:
+    """Whether most channels' noise has been through a gamma curve, or is clipped and is not photon noise.
 
-    Demosaicking makes the channels' noise more correlated at high frequencies than at low ones.
+    Either shifts the noise's mean but not its median, so a restoration has to keep the data's median. Both
+    are judged from the noise levels of the darkest and the brightest bin, among those that lie at least two
+    standard deviations inside the range of the values.
     """
-    count, side = len(noise.curves), len(noise.coherence)
-    if count < 3 or side == 1:
-        return False
-    mean_correlation = (noise.coherence.sum(axis=(2, 3)) - count) / (count * (count - 1))
-    low, high = (
-        mean_correlation[: side // 4, : side // 4].mean(),
-        mean_correlation[side // 2 :, side // 2 :].mean(),
-    )
-    return bool(high > max(_MIN_CORRELATION, low + 0.2))
 
-
-def _is_skewed(plane: ScaledImage, floor: Floor) -> bool:
-    """Whether a channel's noise has been through a gamma curve, or is clipped and is not photon noise.
-
-    Both are judged from the noise levels of the darkest and the brightest bin, among those that lie at least
-    two standard deviations inside the range of the values.
-    """
-    values = plane.windows((1, 1), 20_000)
-    values, levels = values[np.isfinite(values)], np.sqrt(floor.variances)
-    if not values.size:
-        return False
-    low, high = values.min(), values.max()
-    unclipped = np.flatnonzero(
-        (floor.intensities - 2 * levels > low) & (floor.intensities + 2 * levels < high)
-    )
-    if len(unclipped) < 2 or np.ptp(floor.intensities[unclipped]) < 2 * levels[unclipped].mean():
-        return False
-    dark_to_bright = levels[unclipped[0]] / levels[unclipped[-1]]
-    return bool(
-        dark_to_bright > _MIN_GAMMA_RATIO
-        or (
-            dark_to_bright > _MAX_PHOTON_RATIO
-            and ((values == low) | (values == high)).mean() > _MIN_CLIPPED_SHARE
+    def is_skewed(values: Float[np.ndarray, " P"], floor: Floor) -> bool:
+        values, levels = values[np.isfinite(values)], np.sqrt(floor.variances)
+        if not values.size:
+            return False
+        low, high = values.min(), values.max()
+        inside = np.flatnonzero(
+            (floor.intensities - 2 * levels > low) & (floor.intensities + 2 * levels < high)
         )
-    )
+        if len(inside) < 2 or np.ptp(floor.intensities[inside]) < 2 * levels[inside].mean():
+            return False
+        is_clipped = ((values == low) | (values == high)).mean() > _MIN_CLIPPED_SHARE
+        return bool(
+            levels[inside[0]] / levels[inside[-1]] > (_MAX_PHOTON_RATIO if is_clipped else _MIN_GAMMA_RATIO)
+        )
+
+    return 2 * sum(map(is_skewed, image.windows((1, 1), 20_000)[:, :, 0, 0].T, floors)) > len(floors)

@@ -23,7 +23,7 @@ from plejax.spec.noise import Noise
 JpegFile = str | os.PathLike[str] | IO[bytes] | JpegImagePlugin.JpegImageFile
 
 # JPEG's matrix from RGB to YCbCr, without the offsets.
-_YCBCR = np.array([[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]])
+YCBCR = np.array([[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]])
 # The image matches the file if their squared difference is at most this share of the image's variance. Some
 # difference is allowed because decoders round and upsample chroma differently.
 _MAX_MISMATCH = 0.1
@@ -62,7 +62,7 @@ def read_quantisation(
     is_rgb = file.info.get("adobe_transform") == 0 or bytes(layer[0] for layer in file.layer) == b"RGB"
     colours = np.eye(len(steps))
     if (len(steps) == 3 and not is_rgb) or file.info.get("adobe_transform") == _YCCK:
-        colours[:3, :3] = _YCBCR
+        colours[:3, :3] = YCBCR
 
     (transpose, *flips, order), gain = _match_orientation(np.atleast_3d(np.asarray(file)), values, missing)
     if transpose:
@@ -102,9 +102,10 @@ def _match_orientation(
 def with_quantisation(noise: Noise, tables: Quantisation) -> Noise:
     """Attach a JPEG's tables to the noise that was measured in its picture.
 
-    The measurement includes some of the compression's ringing. The tables now account for that, so its
+    The measurement includes some of a coarse compression's ringing. The tables now account for that, so its
     variance is subtracted from the curves.
     """
-    ringing = (presets.RINGING * presets.jpeg_sigma(tables.steps)[0] / np.abs(tables.colours[0]).sum()) ** 2
+    excess = max(presets.jpeg_sigma(tables.steps)[0] - presets.FINE_JPEG_SIGMA, 0)
+    ringing = (excess / np.abs(tables.colours[0]).sum()) ** 2
     curves = [Curve(curve.intensities, np.maximum(curve.variances - ringing, 0)) for curve in noise.curves]
     return dataclasses.replace(noise, curves=tuple(curves), jpeg=tables)

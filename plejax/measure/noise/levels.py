@@ -17,12 +17,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from plejax.measure.noise.blocks import Bands
+from plejax.measure.noise.blocks import CELL_SIDES, Bands
+from plejax.measure.noise.check import limited_by_quiet_cells
 
 # The largest number of intensity bins, each of which gets a noise level of its own.
 _MAX_BINS = 10
 # A cut that would leave a bin with fewer blocks than this is not made.
 _MIN_BLOCKS_PER_BIN = 25
+# A bin's spectrum is flat if its median block has at most this many times the energy of its highest band.
+_MAX_WHITE_TILT = 1.5
 # The number of EM iterations in the fit of the noise floor.
 _EM_ITERATIONS = 10
 # The number of geometrically spaced amplitudes at which each texture spectrum enters the dictionary.
@@ -39,6 +42,10 @@ _MIN_LINE_GAIN = 8.0
 # A free curve is used only if the chi-square of both exceeds the number of bins by more than this. Texture at
 # some intensities easily passes for such a curve.
 _MIN_CURVE_EXCESS = 20.0
+# The level may change with place if one common level leaves more than this chi-square in each cell of a map.
+_MIN_MAP_CHI_SQUARE = 2.0
+# A map must also raise the log-likelihood of a block by this much over a curve, since it has more parameters.
+_MIN_MAP_GAIN = 0.3
 
 
 class Floor(NamedTuple):
@@ -49,8 +56,8 @@ class Floor(NamedTuple):
     variances: Float[np.ndarray, " K"]
     errors: Float[np.ndarray, " K"]
     """The standard error of each variance's logarithm."""
-    shares: Float[np.ndarray, " K"]
-    """The share of the blocks in each bin."""
+    log_likelihood: float
+    """The fit's mean log-likelihood per block, up to a constant."""
 
 
 def _bin_edges(means: Float[np.ndarray, " B"]) -> Int[np.ndarray, " K+1"]:
@@ -72,10 +79,38 @@ def _bin_edges(means: Float[np.ndarray, " B"]) -> Int[np.ndarray, " K+1"]:
 
 
 def fit_floor(bands: Bands, white: bool) -> Floor:
-    """Fit the noise floor by EM. Its spectral shape is flat if `white`, and is otherwise fitted too."""
+    """Fit the noise floor in bins of intensity. Its spectral shape is flat if `white`, and else is fitted."""
     order = np.argsort(bands.means)
+    return _fit_bins(bands, order, _bin_edges(bands.means[order]), white)
+
+
+def fit_level_map(
+    bands: Bands, by_intensity: Floor, cells: tuple[int, int]
+) -> Float[np.ndarray, "rows columns"] | None:
+    """The variance of white noise in each cell of a grid over the image, if it changes with place.
+
+    It does if the cells differ by more than their errors, and explain the blocks better than the white floor
+    `by_intensity` does.
+    """
+    assert bands.centres is not None
+    labels = np.ravel_multi_index(tuple((bands.centres * cells).astype(int).T), cells)
+    order = np.argsort(labels)
+    occupied, starts = np.unique(labels[order], return_index=True)
+    floor = _fit_bins(bands, order, np.r_[starts, len(order)], True)
+    chi_square = _best_fit(floor, np.ones((1, len(occupied))))[0] / len(occupied)
+    if chi_square < _MIN_MAP_CHI_SQUARE or floor.log_likelihood < by_intensity.log_likelihood + _MIN_MAP_GAIN:
+        return None
+    variances, errors = np.ones(cells), np.full(cells, np.inf)
+    variances.flat[occupied], errors.flat[occupied] = floor.variances, floor.errors
+    return _smoothed(variances, errors)
+
+
+def _fit_bins(
+    bands: Bands, order: Int[np.ndarray, " B"], cuts: Int[np.ndarray, " K+1"], white: bool
+) -> Floor:
+    """Fit the floor by EM, in the bins that `cuts` make of the blocks in this `order`."""
     means, energies, sizes = bands.means[order], bands.energies[order] + _TINY, bands.sizes
-    band_shares, cuts = sizes / sizes.sum(), _bin_edges(means)
+    band_shares = sizes / sizes.sum()
     bins = np.split(energies, cuts[1:-1])
     # The floor starts from the fifth of each bin's blocks that have the least energy.
     flattest = np.stack(
@@ -104,9 +139,9 @@ def fit_floor(bands: Bands, white: bool) -> Floor:
         affine_maps = np.concatenate([-sizes / variances / 2, constants[..., None]], axis=2).astype(
             np.float32
         )
-        sums = np.stack(
-            [_posterior(affine @ rows.T) @ rows for affine, rows in zip(affine_maps, bins, strict=True)]
-        )
+        posteriors = [_posterior(affine @ rows.T) for affine, rows in zip(affine_maps, bins, strict=True)]
+        sums = np.stack([posterior @ rows for (posterior, _), rows in zip(posteriors, bins, strict=True)])
+        log_likelihood = sum(evidence for _, evidence in posteriors) / len(means)
         energy_sums, counts = sums[..., :-1].astype(float), sums[..., -1:].astype(float)
         texture_weights = (counts.sum(axis=(0, 2)) + 0.1) / len(means)
         # M-step for the floor, by multiplicative updates as in Itakura-Saito matrix factorisation.
@@ -131,13 +166,23 @@ def fit_floor(bands: Bands, white: bool) -> Floor:
         + (_MIN_SYSTEMATIC_ERROR + _TEXTURE_SYSTEMATIC_ERROR * (1 - noise_share) ** 2) ** 2
     )
     intensities = np.add.reduceat(means, cuts[:-1]) / np.diff(cuts)
-    return Floor(intensities, levels * (shape @ band_shares) + _TINY**2, errors, np.diff(cuts) / len(means))
+    variances = levels * (shape @ band_shares)
+    # Faint photon noise is quiet in most cells too, but its spectrum is flat, which that of detail never is.
+    has_detail = (
+        np.array([np.median(rows[:, :-1] @ band_shares / rows[:, -2]) for rows in bins]) > _MAX_WHITE_TILT
+    )
+    for side, cells in zip(CELL_SIDES, bands.cell_variances, strict=False):
+        limited = limited_by_quiet_cells(variances, np.split(cells[order], cuts[1:-1]), side, white)
+        variances = np.where(has_detail, limited, variances)
+    return Floor(intensities, variances + _TINY**2, errors, log_likelihood)
 
 
-def _posterior(log_joint: Float[np.ndarray, "T B"]) -> Float[np.ndarray, "T B"]:
-    """The probability of each texture for each block: a softmax over the first axis."""
-    odds = np.exp(np.maximum(log_joint - log_joint.max(axis=0), -40))  # Denormal numbers would be slow.
-    return odds / odds.sum(axis=0)
+def _posterior(log_joint: Float[np.ndarray, "T B"]) -> tuple[Float[np.ndarray, "T B"], float]:
+    """The probability of each texture for each block, and the log-likelihood of all the blocks."""
+    peaks = log_joint.max(axis=0)
+    odds = np.exp(np.maximum(log_joint - peaks, -40))  # Denormal numbers would be slow.
+    totals = odds.sum(axis=0)
+    return odds / totals, float((peaks + np.log(totals)).sum())
 
 
 def simplest_curve(floor: Floor) -> Float[np.ndarray, " K"]:
@@ -146,40 +191,40 @@ def simplest_curve(floor: Floor) -> Float[np.ndarray, " K"]:
     The candidates are a constant, a rising line (photon noise plus read noise) and `smooth_curve`. Simple
     curves are preferred because texture that occurs only at some intensities looks like a varying level.
     """
-    intensities, variances, errors, _ = floor
-    logs, weights = np.log(variances), errors**-2.0
-
-    def best_fit(curves: Float[np.ndarray, "M K"]) -> tuple[float, Float[np.ndarray, " K"]]:
-        """Scale each candidate curve to the floor, and return the lowest robust chi-square and its curve."""
-        misfits = logs - np.log(curves)
-        log_scales = misfits @ weights / weights.sum()
-        # Texture can only raise the floor, so bins above the curve get a Cauchy loss and bins below it a
-        # squared one. This is minimised by iteratively reweighted least squares.
-        for _ in range(5):
-            scores = (misfits - log_scales[:, None]) / errors
-            robust_weights = weights / (1 + np.maximum(scores, 0) ** 2 / 4)
-            log_scales = (misfits * robust_weights).sum(axis=1) / robust_weights.sum(axis=1)
-        costs = np.where(scores > 0, 4 * np.log1p(scores**2 / 4), scores**2).sum(axis=1)
-        best = costs.argmin()
-        return costs[best], curves[best] * np.exp(log_scales[best])
-
-    rise = (intensities - intensities[0]) / (np.ptp(intensities) + _TINY)
-    constant_cost, constant = best_fit(np.ones((1, len(rise))))
-    line_cost, line = best_fit(1 + np.geomspace(0.05, 1e5, 200)[:, None] * rise)
+    rise = (floor.intensities - floor.intensities[0]) / (np.ptp(floor.intensities) + _TINY)
+    constant_cost, constant = _best_fit(floor, np.ones((1, len(rise))))
+    line_cost, line = _best_fit(floor, 1 + np.geomspace(0.05, 1e5, 200)[:, None] * rise)
     if min(constant_cost, line_cost) > _MIN_CURVE_EXCESS + len(rise):
         return smooth_curve(floor)
     return line if line_cost + _MIN_LINE_GAIN < constant_cost else constant
 
 
-def smooth_curve(floor: Floor) -> Float[np.ndarray, " K"]:
-    """The variance in each bin, with uncertain bins drawn towards their neighbours.
+def _best_fit(floor: Floor, curves: Float[np.ndarray, "M K"]) -> tuple[float, Float[np.ndarray, " K"]]:
+    """Scale each candidate curve to the floor, and return the lowest robust chi-square and its curve."""
+    misfits, weights = np.log(floor.variances) - np.log(curves), floor.errors**-2.0
+    log_scales = misfits @ weights / weights.sum()
+    # Texture can only raise the floor, so bins above the curve get a Cauchy loss and bins below it a squared
+    # one. This is minimised by iteratively reweighted least squares.
+    for _ in range(5):
+        scores = (misfits - log_scales[:, None]) / floor.errors
+        robust_weights = weights / (1 + np.maximum(scores, 0) ** 2 / 4)
+        log_scales = (misfits * robust_weights).sum(axis=1) / robust_weights.sum(axis=1)
+    costs = np.where(scores > 0, 4 * np.log1p(scores**2 / 4), scores**2).sum(axis=1)
+    best = costs.argmin()
+    return costs[best], curves[best] * np.exp(log_scales[best])
 
-    Its logarithm x minimises sum(((x - log(variances)) / errors)^2) + sum((diff(x) / 0.35)^2).
-    """
-    differences = np.diff(np.eye(len(floor.errors)), axis=0)
-    weights = floor.errors**-2.0
-    return np.exp(
-        np.linalg.solve(
-            np.diag(weights) + differences.T @ differences / 0.35**2, weights * np.log(floor.variances)
-        )
+
+def smooth_curve(floor: Floor) -> Float[np.ndarray, " K"]:
+    """The variance in each bin, with uncertain bins drawn towards their neighbours."""
+    return _smoothed(floor.variances, floor.errors)
+
+
+def _smoothed(variances: Float[np.ndarray, "*K"], errors: Float[np.ndarray, "*K"]) -> Float[np.ndarray, "*K"]:
+    """The x that minimises sum((log(x / variances) / errors)^2) + sum((diff(log x) / 0.35)^2) on a grid."""
+    units = np.eye(errors.size).reshape(*errors.shape, -1)
+    differences = np.concatenate(
+        [np.diff(units, axis=axis).reshape(-1, errors.size) for axis in range(errors.ndim)]
     )
+    weights = errors.ravel() ** -2.0
+    precision = np.diag(weights) + differences.T @ differences / 0.35**2
+    return np.exp(np.linalg.solve(precision, weights * np.log(variances.ravel()))).reshape(errors.shape)

@@ -1,0 +1,68 @@
+"""Finding the terms of an image's `Damage` that its caller has not stated."""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Bool, Real
+
+from plejax.measure.impulses import impulse_share
+from plejax.measure.noise.channels import is_drawing_or_counts, measure_for_zoom, measure_noise
+from plejax.measure.noise.jpeg import with_quantisation
+from plejax.measure.noise.lattice import find_quantisation
+from plejax.measure.overlay import find_overlay, with_compressed_overlays, without_trails
+from plejax.spec.checks import warn
+from plejax.spec.damage import Damage, is_subsampled
+from plejax.spec.jpeg import Quantisation
+
+# Tables that the pixels show replace those of their file if their steps are this many times as coarse.
+_MIN_COARSER_RATIO = 1.5
+# Impulses get a warning if they are more than this share of the values.
+_MIN_IMPULSE_SHARE = 0.005
+
+
+def with_overlay(
+    values: Real[np.ndarray, "*S C"], damage: Damage, tables: Quantisation | None = None
+) -> Damage:
+    """The damage with the image's overlays. `tables` are those of its JPEG, unless its noise has them."""
+    assert damage.missing is not None
+    tables = tables or (damage.noise.jpeg if damage.noise else None)
+    # A step of the constant coefficient moves a whole block by an eighth of it.
+    resolution = 0.0 if tables is None else tables.steps[0, 0, 0] / 8 / np.abs(tables.colours[0]).sum()
+    # Enlarged by repeating its pixels, a caption would look worse than as a part of the picture.
+    overlay = find_overlay(values, damage.missing, resolution, only_solid=is_subsampled(damage))
+    if overlay is not None and is_drawing_or_counts(values, damage.missing):
+        overlay = None  # Flat regions are then the picture itself.
+    if damage.psf is not None and values.ndim == 3 and damage.psf.ndim == 2 and not is_subsampled(damage):
+        if tables is not None:
+            overlay = with_compressed_overlays(values, damage.missing, overlay, damage.psf, tables)
+        if overlay is not None:
+            overlay = without_trails(values, overlay, damage.psf)
+    return replace(damage, overlay=overlay)
+
+
+def not_picture(damage: Damage) -> Bool[np.ndarray, "*S C"]:
+    """True for the values that say nothing of the picture: the missing ones, and the overlays."""
+    assert damage.missing is not None
+    return damage.missing if damage.overlay is None else damage.missing | damage.overlay[..., None]
+
+
+def with_noise(values: Real[np.ndarray, "*S C"], damage: Damage, tables: Quantisation | None) -> Damage:
+    """The damage with the image's overlays and its noise. `tables` are those of its file, if it is a JPEG."""
+    assert damage.missing is not None
+    found = find_quantisation(values, damage.missing) if values.ndim == 3 else None
+    if found and not (
+        tables and found.steps[0, :3, :3].sum() < _MIN_COARSER_RATIO * tables.steps[0, :3, :3].sum()
+    ):
+        tables = found
+    damage = with_overlay(values, damage, tables)
+    if impulse_share(values, not_picture(damage)) > _MIN_IMPULSE_SHARE:
+        warn("it has salt-and-pepper noise, which is not removed; mark those pixels as missing to fill them")
+    if is_subsampled(damage) and damage.psf is not None:
+        noise = measure_for_zoom(values, not_picture(damage))
+    else:
+        noise = measure_noise(values, not_picture(damage), damage.psf)
+    if tables is not None:
+        noise = replace(
+            with_quantisation(noise, tables), jpeg_shape=values.shape if tables is found else None
+        )
+    return replace(damage, noise=noise)

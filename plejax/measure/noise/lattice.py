@@ -1,0 +1,106 @@
+"""Finding a JPEG's quantisation in its pixels, after it was saved again as a PNG or as a finer JPEG.
+
+On the file's grid of blocks, each DCT coefficient lies near a multiple of its quantisation step. The grid is
+found as the one on which the most coefficients are near zero, and the steps of the lowest frequencies as the
+periods of the coefficients' histograms (compare Fan and de Queiroz 2003). Higher frequencies are mostly zero
+and show no period, so they are taken from the standard table, scaled to the steps that were found.
+"""
+
+import functools
+import io
+
+import numpy as np
+from jaxtyping import Bool, Float, Real
+from PIL import Image
+
+from plejax.core.bases import dct_matrix
+from plejax.measure.noise.blocks import block_dct
+from plejax.measure.noise.jpeg import YCBCR
+from plejax.spec.jpeg import BLOCK, Quantisation
+
+# The side of the part of the picture that is examined. It bounds the time.
+_MAX_SIDE = 384
+# Smaller steps than this are hidden by the rounding of the pixels, and do no visible harm.
+_MIN_STEP = 3
+# A period counts as found if it stands this many standard deviations above chance.
+_MIN_SIGNIFICANCE = 4.0
+# A picture counts as compressed if at least this many of its 15 lowest frequencies have a period.
+_MIN_PERIODIC_FREQUENCIES = 4
+
+
+def find_quantisation(
+    values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]
+) -> Quantisation | None:
+    """The coarsest quantisation that a gray or RGB picture of 8 bits shows; None if it shows none."""
+    if values.shape[2] not in (1, 3) or min(values.shape[:2]) < 4 * BLOCK:
+        return None
+    corner = np.maximum(np.subtract(values.shape[:2], _MAX_SIDE) // 2, 0)
+    box = tuple(map(slice, corner, corner + _MAX_SIDE))
+    part = values[box].astype(np.float32)
+    if missing[box].any() or part.min() < 0 or part.max() > 255 or (part != np.rint(part)).any():
+        return None
+    colours = YCBCR if values.shape[2] == 3 else np.eye(1)
+    luma = part @ colours[0].astype(np.float32)
+    start = _grid_start(luma)
+    blocks = _blocks(luma[start[0] :, start[1] :])
+    # Clipping to 0 or 255 moves coefficients off their lattice.
+    clipped = _blocks(((part == 0) | (part == 255)).any(axis=2)[start[0] :, start[1] :]).mean(axis=(1, 2))
+    varied = np.ptp(blocks, axis=(1, 2)) > 0
+    if not varied.any():
+        return None
+    coefficients = block_dct(blocks[varied & (clipped <= np.median(clipped[varied]))])
+    luma_table, chroma_table = _standard_tables()
+    lowest = [*np.ndindex(4, 4)][1:]
+    scales = [step / luma_table[f] for f in lowest if (step := _period(coefficients[:, f[0], f[1]]))]
+    if len(scales) < _MIN_PERIODIC_FREQUENCIES:
+        return None
+    count = len(colours)
+    steps = np.rint(np.median(scales) * np.stack([luma_table, chroma_table, chroma_table])).clip(1, 255)
+    down, across = (-(corner + start) % BLOCK).tolist()
+    # Nearly all encoders halve the resolution of the colour differences.
+    subsampling = np.array([(1, 1), (2, 2), (2, 2)])
+    return Quantisation(colours, steps[:count], subsampling[:count], (down, across))
+
+
+@functools.cache
+def _standard_tables() -> Float[np.ndarray, "2 8 8"]:
+    """The standard's tables for luma and chroma, which an encoder uses unscaled at a quality of 50."""
+    Image.new("RGB", (1, 1)).save(file := io.BytesIO(), "JPEG", quality=50)
+    tables = Image.open(file).quantization  # type: ignore[attr-defined]
+    return np.reshape([tables[0], tables[1]], (2, BLOCK, BLOCK)).astype(float)
+
+
+def _blocks(plane: np.ndarray) -> np.ndarray:
+    """The whole 8x8 blocks of a plane, from its first pixel on."""
+    rows, columns = (side // BLOCK for side in plane.shape)
+    grid = plane[: rows * BLOCK, : columns * BLOCK].reshape(rows, BLOCK, columns, BLOCK)
+    return grid.swapaxes(1, 2).reshape(-1, BLOCK, BLOCK)
+
+
+def _grid_start(luma: Float[np.ndarray, "H W"]) -> tuple[int, int]:
+    """The first pixel of the first whole block.
+
+    Along each axis, it is where runs of eight pixels most often lack the highest frequencies.
+    """
+
+    def start(lines: Float[np.ndarray, "L W"]) -> int:
+        runs = np.lib.stride_tricks.sliding_window_view(lines[::2], BLOCK, axis=1)
+        costs = np.log1p((runs @ dct_matrix(BLOCK)[-2:].T.astype(np.float32)) ** 2).mean(axis=(0, 2))
+        return int(np.argmin([costs[phase::BLOCK].mean() for phase in range(BLOCK)]))
+
+    return start(luma.T), start(luma)
+
+
+def _period(coefficients: Float[np.ndarray, " B"]) -> int | None:
+    """The largest step of which the coefficients that are not near zero are multiples; None if there is none.
+
+    Without a period, the cosines of their phases have a mean of about 0 and a variance of 1/2. Repeated
+    blocks, as in a drawing, would repeat one phase, so equal coefficients count once.
+    """
+    sizes, steps = np.unique(np.abs(coefficients).round(2)), np.arange(_MIN_STEP, 256)[:, None]
+    used = sizes > steps / 2
+    cosines = np.where(used, np.cos(2 * np.pi / steps.astype(np.float32) * sizes), 0).sum(axis=1)
+    counts = np.maximum(used.sum(axis=1), 1)
+    # The mean cosine is near 1 for the true step and for its divisors, and well below that for all others.
+    found = (cosines > _MIN_SIGNIFICANCE * np.sqrt(counts / 2)) & (cosines > 0.5 * counts)
+    return int(steps[found, 0][(cosines / counts)[found].argmax()]) if found.any() else None
