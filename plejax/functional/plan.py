@@ -52,8 +52,9 @@ def with_strength(damage: Damage, options: Options, shape: tuple[int, ...]) -> D
         raise ValueError("this noise holds a JPEG's tables, which fit a picture and not a volume")
     if options.rules.noise_models:
         return replace(damage, noise=scaled(noise, strength) if noise and strength else None)
-    varies = noise.level_map or np.ptp(np.concatenate([c.variances for c in noise.curves]))
-    if noise.jpeg or len(noise.power) > 1 or varies:
+    # What was only found beside the noise, a level map or a JPEG's tables, is ignored.
+    has_tables = noise.jpeg is not None and noise.jpeg_shape is None
+    if has_tables or len(noise.power) > 1 or np.ptp(np.concatenate([c.variances for c in noise.curves])):
         raise ValueError(
             f"the {options.preset.name} preset knows only white noise of one sigma; "
             "give that, or use another preset"

@@ -112,7 +112,7 @@ def diagnosis(run: Run) -> None:
     groups: dict[tuple[str, str], list[Row]] = defaultdict(list)
     panels = []
     for generate in run.some((*SEEN, *UNSEEN)):
-        for label, content, cell in run.some(cells_of(generate, run.seed)):
+        for label, content, cell in run.some(cells_of(generate, run.seed), 2):
             row, arrays = run.cell(
                 {**label, "preset": preset},
                 [np.asarray(cell.image)],
