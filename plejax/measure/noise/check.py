@@ -94,7 +94,9 @@ def unevenness(floor: FloorSpectrum) -> Float[np.ndarray, " C"]:
     def excess(blocks: Float[np.ndarray, "B side side"], power: Float[np.ndarray, "side side"]) -> float:
         whitener = (MIDDLE / np.sqrt(_floored(power))).astype(np.float32)
         flattest, simulated = blocks[: len(blocks) // 4], np.sqrt(power, dtype=np.float32) * draws
-        return (spreads(whitener * flattest) - spreads(whitener * simulated)).max(initial=0)
+        squares, rows, columns = spreads(whitener * flattest) - spreads(whitener * simulated)
+        # Spiky noise makes rows and columns equally uneven, so only their difference counts.
+        return max(squares, abs(rows - columns))
 
     return np.array([*map(excess, floor.blocks, floor.powers)])
 
