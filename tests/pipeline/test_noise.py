@@ -177,3 +177,10 @@ def test_the_noise_of_a_jpeg_is_refused_for_a_volume(task, array):
     noise, volume = plejax.estimate_noise(compressed(GRAY, 20)), array(np.stack([GRAY] * 4))
     with pytest.raises(ValueError, match="not a volume"):
         np.asarray(task(volume, noise=noise, channel_axis=None))
+
+
+def test_a_blurred_zoom_takes_faint_noise_that_the_channels_share_for_texture(rng):
+    image = np.linspace(20, 230, 128)[:, None, None] + rng.normal(0, 2, (128, 128, 1)) * [1, 0.9, 0.8]
+    image += rng.normal(0, 0.5, image.shape)
+    assert plejax.estimate_noise(image).coherence.min() > 0.5
+    assert_array_equal(plejax.estimate_noise(image, zoom=True).coherence[0, 0], np.eye(3))

@@ -60,11 +60,12 @@ def measure_for_zoom(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray,
     """The noise of a picture that is to be zoomed under a blur.
 
     The faint texture of a downscaled picture looks like correlated noise. So if the noise is found to be
-    correlated but faint, it is measured again as white noise.
+    faint and correlated, between pixels or between channels, it is measured again as white noise.
     """
     noise, step = measure_noise(values, missing), survey(values, missing, None).units.step
     faint = typical_variances(noise, values, missing).mean() < (presets.FAINT_GRAIN * step) ** 2
-    return measure_noise(values, missing, white=True) if faint and len(noise.power) > 1 else noise
+    is_correlated = len(noise.power) > 1 or np.count_nonzero(noise.coherence) > len(noise.curves)
+    return measure_noise(values, missing, white=True) if faint and is_correlated else noise
 
 
 def measure_noise(
