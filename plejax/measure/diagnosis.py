@@ -55,12 +55,13 @@ def with_noise(values: Real[np.ndarray, "*S C"], damage: Damage, tables: Quantis
     ):
         tables = found
     damage = with_overlay(values, damage, tables)
-    if impulse_share(values, not_picture(damage)) > _MIN_IMPULSE_SHARE:
+    ignored = not_picture(damage)
+    if impulse_share(values, ignored) > _MIN_IMPULSE_SHARE:
         warn("it has salt-and-pepper noise, which is not removed; mark those pixels as missing to fill them")
     if is_subsampled(damage) and damage.psf is not None:
-        noise = measure_for_zoom(values, not_picture(damage))
+        noise = measure_for_zoom(values, ignored)
     else:
-        noise = measure_noise(values, not_picture(damage), damage.psf)
+        noise = measure_noise(values, ignored, damage.psf)
     if tables is not None:
         noise = replace(
             with_quantisation(noise, tables), jpeg_shape=values.shape if tables is found else None

@@ -3,11 +3,12 @@
 import numpy as np
 from jaxtyping import Bool, Real
 
-from plejax.measure.noise.blocks import ScaledImage, neighbour_medians
-from plejax.spec.axes import as_picture
+from plejax.measure.noise.blocks import BLOCK_SIDE, ScaledImage, neighbour_medians
 
 # An impulse is more than this share of the image's range away from the median of its neighbours.
 _MIN_CONTRAST = 0.25
+# An image with fewer distinct values than this is mostly extremes anyway, so none counts as an impulse.
+_MIN_LEVELS = 16
 
 
 def impulse_share(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]) -> float:
@@ -16,11 +17,10 @@ def impulse_share(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*
     Only those count that are in excess of the lone pixels which are nearly as extreme, since strong noise,
     photon counts and fine print have both kinds. Images of a few levels only have none.
     """
-    count = values.shape[-1]
-    image = ScaledImage(as_picture(values), as_picture(missing), np.zeros(count), np.ones(count))
-    blocks = image.windows((8, 8), 500)
+    image = ScaledImage.unscaled(values, missing)
+    blocks = image.windows((BLOCK_SIDE, BLOCK_SIDE), 500)
     blocks = blocks[np.isfinite(blocks).all(axis=(1, 2, 3))]
-    if len(np.unique(blocks[::4])) < 16:
+    if len(np.unique(blocks[::4])) < _MIN_LEVELS:
         return 0.0
     low, high = blocks.min(), blocks.max()
     lone = np.abs(blocks - neighbour_medians(blocks)) > _MIN_CONTRAST * (high - low)

@@ -224,9 +224,8 @@ def _solve(
         keywords |= _noise_keywords(
             replace(request, keywords=keywords), source, image, axis_keyword, observer, noise_gain
         )
-        estimated += ["noise"] * (
-            isinstance(keywords.get("noise"), Noise) and not isinstance(request.keywords.get("noise"), Noise)
-        )
+        if isinstance(keywords.get("noise"), Noise) and not isinstance(request.keywords.get("noise"), Noise):
+            estimated.append("noise")
     if source.is_volume and keywords.get("spacing") is None:
         keywords["spacing"] = source.spacing
     if is_lazy(pixels):

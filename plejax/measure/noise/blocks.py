@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float, Real
 from numpy.lib.stride_tricks import sliding_window_view
 
 from plejax.core.bases import dct_matrix, frozen
+from plejax.spec.axes import as_picture
 
 # The side in pixels of the DCT blocks in which the noise level is measured.
 BLOCK_SIDE = 8
@@ -64,6 +65,12 @@ class ScaledImage(NamedTuple):
             self.step[channels],
         )
 
+    @classmethod
+    def unscaled(cls, values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]) -> "ScaledImage":
+        """A picture, or a volume's slices laid out as one, in its own units."""
+        count = values.shape[-1]
+        return cls(as_picture(values), as_picture(missing), np.zeros(count), np.ones(count))
+
     def windows(self, shape: tuple[int, int], max_count: int) -> Float[np.ndarray, "B C h w"]:
         """Up to about `max_count` evenly spread windows of scaled values, with NaN for missing pixels."""
         if (np.array(shape) > self.values.shape[:2]).any():
@@ -88,7 +95,7 @@ class ScaledImage(NamedTuple):
         return np.stack(np.meshgrid(rows, columns, indexing="ij"), axis=-1).reshape(-1, 2)
 
     def _stride(self, shape: tuple[int, int], max_count: int) -> int:
-        """It is odd, so that the windows fall on every phase of a mosaic or of a JPEG's block grid."""
+        """The step between windows. It is odd, so that they meet every phase of a mosaic or a JPEG's grid."""
         positions = np.maximum(np.subtract(self.values.shape[:2], shape) + 1, 1)
         spread_evenly = round(math.sqrt(positions.prod() / max_count))
         return int(max(spread_evenly, min(shape) // 4, positions.max() // max_count)) | 1

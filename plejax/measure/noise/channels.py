@@ -35,6 +35,8 @@ _CORRECTION_RANGE = 0.3, 1.25
 _MIN_CELL_SIDE = 24
 # A level map has at most this many cells along an axis.
 _MAX_CELLS = 8
+# At most this many pairs of slices are compared to find fixed noise, which bounds the time.
+_MAX_SLICE_PAIRS = 8
 # Differences between slices are taken in a window of at most this side, which bounds the time.
 _MAX_DIFFERENCE_SIDE = 256
 # A smaller share of fixed noise than this is within the error of the two levels that are compared.
@@ -165,7 +167,7 @@ def _fixed_share(
 
     It is measured on the finest diagonal detail, by medians, where noise is the least mixed with the picture.
     """
-    firsts = np.unique(np.linspace(0, len(values) // 2 - 1, _MAX_CELLS).astype(int))
+    firsts = np.unique(np.linspace(0, len(values) // 2 - 1, _MAX_SLICE_PAIRS).astype(int))
     window = np.s_[:, :_MAX_DIFFERENCE_SIDE, :_MAX_DIFFERENCE_SIDE]
     slices = (
         np.where(missing[window][i], np.nan, values[window][i]) for i in (firsts, firsts + len(values) // 2)
@@ -188,8 +190,7 @@ def _fixed_share(
 
 def is_drawing_or_counts(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]) -> bool:
     """Whether the image is a drawing or holds low photon counts. Both have flat regions of their own."""
-    count = values.shape[-1]
-    image = ScaledImage(as_picture(values), as_picture(missing), np.zeros(count), np.ones(count))
+    image = ScaledImage.unscaled(values, missing)
     return is_drawing(image) or photon_curve(image.select([0])) is not None
 
 

@@ -153,7 +153,8 @@ def _under_blur(sample: _Sample, kernel: Float[np.ndarray, "h w"], cells: tuple[
 
     floors = sample.floors(False)
     curves = list(map(_simplest, floors))
-    levels = typical_sigmas(curves) / typical_sigmas(curves).mean()
+    levels = typical_sigmas(curves)
+    levels /= levels.mean()
     power, complete = blurred.fit_blurred(windows / levels[:, None, None], kernel)
     power = power * np.outer(levels, levels)
     if len(power) == 1:
