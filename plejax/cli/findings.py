@@ -79,9 +79,13 @@ class Findings(Observer):
         ):
             yield progress
 
-    def found_noise(self, noise: plejax.Noise) -> None:
-        if self._image_number == 1:
-            say_noise(f"{self._source}{self._part_label}", noise)
+    def found_damage(self, damage: plejax.Damage) -> None:
+        if self._image_number > 1 or damage.noise is None:
+            return
+        say_noise(subject := f"{self._source}{self._part_label}", damage.noise)
+        if damage.overlay is not None:
+            share = 100 * damage.overlay.mean()
+            say(f"{subject}: {share:.3g} % of the pixels are padding or overlays, and are kept as they are")
 
     def found_blur(self, kernel: Float[np.ndarray, "h w"], width: float | None) -> None:
         """Print the estimated blur, and keep the run's first kernel for --save-psf."""

@@ -21,18 +21,21 @@ _MIN_IMPULSE_SHARE = 0.005
 
 
 def with_overlay(
-    values: Real[np.ndarray, "*S C"], damage: Damage, tables: Quantisation | None = None
+    values: Real[np.ndarray, "*S C"], damage: Damage, tables: Quantisation | None = None, zoom: bool = False
 ) -> Damage:
-    """The damage with the image's overlays. `tables` are those of its JPEG, unless its noise has them."""
+    """The damage with the image's overlays.
+
+    `tables` are those of its JPEG, unless its noise has them. `zoom` says that the image is to be enlarged.
+    """
     assert damage.missing is not None
     tables = tables or (damage.noise.jpeg if damage.noise else None)
     # A step of the constant coefficient moves a whole block by an eighth of it.
     resolution = 0.0 if tables is None else tables.steps[0, 0, 0] / 8 / np.abs(tables.colours[0]).sum()
     # Enlarged by repeating its pixels, a caption would look worse than as a part of the picture.
-    overlay = find_overlay(values, damage.missing, resolution, only_solid=is_subsampled(damage))
+    overlay = find_overlay(values, damage.missing, resolution, only_solid=zoom)
     if overlay is not None and is_drawing_or_counts(values, damage.missing):
         overlay = None  # Flat regions are then the picture itself.
-    if damage.psf is not None and values.ndim == 3 and damage.psf.ndim == 2 and not is_subsampled(damage):
+    if damage.psf is not None and values.ndim == 3 and damage.psf.ndim == 2 and not zoom:
         if tables is not None:
             overlay = with_compressed_overlays(values, damage.missing, overlay, damage.psf, tables)
         if overlay is not None:
@@ -46,22 +49,24 @@ def not_picture(damage: Damage) -> Bool[np.ndarray, "*S C"]:
     return damage.missing if damage.overlay is None else damage.missing | damage.overlay[..., None]
 
 
-def with_noise(values: Real[np.ndarray, "*S C"], damage: Damage, tables: Quantisation | None) -> Damage:
-    """The damage with the image's overlays and its noise. `tables` are those of its file, if it is a JPEG."""
+def with_noise(
+    values: Real[np.ndarray, "*S C"], damage: Damage, tables: Quantisation | None, blurred_zoom: bool
+) -> Damage:
+    """The damage with the image's overlays and its noise.
+
+    `tables` are those of its file, if it is a JPEG. `blurred_zoom` says that a zoom is to undo a blur.
+    """
     assert damage.missing is not None
     found = find_quantisation(values, damage.missing) if values.ndim == 3 else None
     if found and not (
         tables and found.steps[0, :3, :3].sum() < _MIN_COARSER_RATIO * tables.steps[0, :3, :3].sum()
     ):
         tables = found
-    damage = with_overlay(values, damage, tables)
+    damage = with_overlay(values, damage, tables, blurred_zoom or is_subsampled(damage))
     ignored = not_picture(damage)
     if impulse_share(values, ignored) > _MIN_IMPULSE_SHARE:
         warn("it has salt-and-pepper noise, which is not removed; mark those pixels as missing to fill them")
-    if is_subsampled(damage) and damage.psf is not None:
-        noise = measure_for_zoom(values, ignored)
-    else:
-        noise = measure_noise(values, ignored, damage.psf)
+    noise = measure_for_zoom(values, ignored) if blurred_zoom else measure_noise(values, ignored, damage.psf)
     if tables is not None:
         noise = replace(
             with_quantisation(noise, tables), jpeg_shape=values.shape if tables is found else None

@@ -19,10 +19,12 @@ from jaxtyping import Float
 import plejax
 from plejax.io.document import Document, as_image
 from plejax.io.samples import Mask, Pixels, placeholder
+from plejax.pipeline.diagnosis import diagnosed
 from plejax.pipeline.progress import Progress, reporter, step_reporter
 from plejax.pipeline.requests import Request, along_space, blank_planes, outline
 from plejax.spec.axes import is_lazy, repeated
 from plejax.spec.checks import ChannelAxis, choice, warn
+from plejax.spec.damage import Damage
 from plejax.spec.noise import Noise
 from plejax.spec.preset import Preset, rules_of
 
@@ -51,8 +53,8 @@ class Observer:
         with reporter(self.progress) as report:
             yield step_reporter(report, index, count) if self.progress else False
 
-    def found_noise(self, noise: Noise) -> None:
-        """Called with the noise of an image, whenever it has been estimated."""
+    def found_damage(self, damage: Damage) -> None:
+        """Called with the noise and the overlays of an image, whenever its noise has been estimated."""
 
     def found_blur(self, kernel: Float[np.ndarray, "h w"], width: float | None) -> None:
         """Called with an estimated kernel, which is 1x1 if no blur was found.
@@ -311,10 +313,10 @@ def _noise_keywords(
         "pattern": keywords.get("pattern"),
         "zoom": blurred_zoom,
     }
-    noise = plejax.estimate_noise(
-        image, jpeg=None if jpeg is None else io.BytesIO(jpeg), **hints, **axis_keyword
-    )
-    observer.found_noise(noise)
+    damage = diagnosed(image, jpeg=None if jpeg is None else io.BytesIO(jpeg), **hints, **axis_keyword)
+    observer.found_damage(damage)
+    noise = damage.noise
+    assert noise is not None
     if jpeg is not None:
         noise = replace(noise, curves=tuple(curve.scaled(jpeg_gain) for curve in noise.curves))
     return {"noise": noise}

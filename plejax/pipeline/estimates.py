@@ -1,8 +1,5 @@
 """The public estimators."""
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
@@ -10,25 +7,21 @@ from PIL.JpegImagePlugin import JpegImageFile
 
 from plejax.io.document import Document
 from plejax.measure.blur import Blur, measure_blur
-from plejax.measure.diagnosis import not_picture, with_noise, with_overlay
-from plejax.measure.noise.channels import measure_noise
-from plejax.measure.noise.jpeg import JpegFile, read_quantisation
+from plejax.measure.diagnosis import not_picture, with_overlay
+from plejax.measure.noise.jpeg import JpegFile
 from plejax.measure.shake.choice import measure_shake
-from plejax.pipeline.arguments import read_image, read_mosaic
+from plejax.pipeline.arguments import read_image
+from plejax.pipeline.diagnosis import diagnosed
 from plejax.pipeline.documents import first_image
-from plejax.pipeline.sampling import LazyImage
-from plejax.spec.axes import is_lazy
-from plejax.spec.checks import ChannelAxis, callers_layout, integer, number
+from plejax.spec.checks import ChannelAxis, integer, number
 from plejax.spec.damage import Damage
 from plejax.spec.noise import Noise
-from plejax.spec.psf import read_psf
 from plejax.threads import serial_blas
 
 # The error that both blur estimators raise for a volume, since they work only on pictures.
 _VOLUME_BLUR_MESSAGE = "the blur of a volume cannot be estimated; measure its kernel on beads"
 
 
-@serial_blas
 def estimate_noise(
     image: ArrayLike | JpegImageFile,
     missing: ArrayLike | None = None,
@@ -56,16 +49,13 @@ def estimate_noise(
     >>> round(estimate_noise(rng.normal(100, 5, (128, 128))).sigma(100).item())
     5
     """
-    if pattern is not None:
-        return measure_noise(
-            *read_mosaic(image, missing, pattern)[0][:2], None if psf is None else read_psf(psf)
-        )
-    noise = _diagnosed(image, missing, psf, zoom, jpeg, channel_axis)[0].noise
+    noise = diagnosed(
+        image, missing, psf=psf, pattern=pattern, zoom=zoom, jpeg=jpeg, channel_axis=channel_axis
+    ).noise
     assert noise is not None
     return noise
 
 
-@serial_blas
 def diagnose(
     image: ArrayLike | JpegImageFile | Document,
     missing: ArrayLike | None = None,
@@ -96,29 +86,7 @@ def diagnose(
         if missing is not None or channel_axis != "auto":
             raise ValueError("a document names its own axes and missing pixels; pass it alone")
         image, channel_axis, jpeg = first_image(image)
-    damage, axis = _diagnosed(image, missing, psf, False, jpeg, channel_axis)
-    if is_lazy(image):
-        return replace(damage, missing=None, overlay=None)
-    gaps = np.array(damage.missing)
-    return replace(damage, missing=callers_layout(gaps, axis) if gaps.any() else None)
-
-
-def _diagnosed(
-    image: Any, missing: Any, psf: Any, zoom: bool, jpeg: JpegFile | None, channel_axis: ChannelAxis
-) -> tuple[Damage, int | None]:
-    """The image's damage, with its channels last, and the caller's channel axis."""
-    if is_lazy(image) and jpeg is None:
-        values, gaps = LazyImage.read(image, missing, channel_axis).sample().compute()
-        picture = read_image(values, gaps, -1)
-    else:
-        picture = read_image(image, missing, channel_axis)
-    jpeg = image if jpeg is None and isinstance(image, JpegImageFile) else jpeg
-    tables = None if jpeg is None else read_quantisation(jpeg, picture.values, picture.missing)
-    axes = picture.values.ndim - 1
-    stated = Damage(missing=picture.missing, factor=(1,) * axes, psf=None if psf is None else read_psf(psf))
-    if zoom:  # Any zoom that undoes a blur is measured alike.
-        stated = replace(stated, factor=(2,) * axes, psf=np.ones((1,) * axes))
-    return with_noise(picture.values, stated, tables), picture.channel_axis
+    return diagnosed(image, missing, psf=psf, jpeg=jpeg, channel_axis=channel_axis)
 
 
 @serial_blas
@@ -145,8 +113,8 @@ def estimate_psf(
 ) -> Float[np.ndarray, "_ _"]:
     """Find the kernel of a shaken photograph, for `deblur(image, estimate_psf(image))`.
 
-    The picture is assumed to have had sharp edges. In a large picture, the kernel is fitted to the part
-    that is most informative about it.
+    The picture is assumed to have had sharp edges, or to be marks on a plain ground, as print and stars are.
+    In a large picture, the kernel is fitted to the part that is most informative about it.
 
     Args:
         image, channel_axis: As for `inpaint`; a picture of at least 64x64 pixels.
@@ -157,7 +125,7 @@ def estimate_psf(
         single 1 if the picture is sharp.
 
     Warns:
-        InputWarning: No single kernel explains the picture. If one explains a part, that is returned.
+        InputWarning: No single kernel explains the picture well. If one explains a part, that is returned.
     """
     values, missing, _ = read_image(image, None, channel_axis)
     if values.ndim > 3:

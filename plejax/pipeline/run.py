@@ -85,11 +85,11 @@ def settled(call: Call) -> Call:
         damage = replace(damage, psf=zoom_kernel(damage.factor, 0.0, "center", block_share(values, ~missing)))
     if "noise" in call.unknown and options.strength:
         if options.rules.noise_models:
-            damage = with_noise(values, damage, call.tables)
+            damage = with_noise(values, damage, call.tables, is_subsampled(damage) and damage.psf is not None)
         else:
             damage = replace(damage, sigma=white_sigma(values, missing))
     elif "overlay" in call.unknown:
-        damage = with_overlay(values, damage)
+        damage = with_overlay(values, damage, zoom=is_subsampled(damage))
     damage = with_strength(damage, options, values.shape)
     return call._replace(damage=damage, unknown=frozenset()).changed(strength=1.0)
 

@@ -31,6 +31,12 @@ def test_it_says_what_it_found(run, calls):
     assert "flat.npy: found no noise, so there is none to remove" in run("denoise flat.npy -o b.npy")
 
 
+def test_it_says_that_padding_is_kept(run, calls):
+    np.save("padded.npy", np.pad(np.load("noisy.npy"), ((16, 16), (0, 0))))
+    assert "padded.npy: 25 % of the pixels are padding" in run("denoise padded.npy -o a.npy")
+    assert "padding" not in run("denoise noisy.npy -o b.npy")
+
+
 @pytest.mark.parametrize("task", ["denoise", "zoom", "deblur --gaussian 1"])
 def test_a_jpeg_brings_its_tables(run, calls, task):
     assert "JPEG compression in steps of 17 to 201" in run(f"{task} turned.jpg -o out.png")

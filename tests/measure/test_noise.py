@@ -58,6 +58,36 @@ def test_a_mosaic_is_measured_colour_by_colour():
     assert_allclose(estimate_noise(gains * SCENE + 6 * white(), pattern="RGGB").sigma(80), 6, rtol=0.15)
 
 
+def test_a_mosaic_is_measured_for_a_zoom_without_its_kernel():
+    raw, kernel = SCENE + 6 * white(), gaussian_kernel(1.5)
+    plain, zoomed = (
+        estimate_noise(raw, pattern="RGGB", **more) for more in ({}, {"psf": kernel, "zoom": True})
+    )
+    assert_allclose(zoomed.sigma(80), plain.sigma(80))
+
+
+@pytest.mark.parametrize("factor", [2, 3])
+@pytest.mark.filterwarnings("error")
+def test_noise_is_found_after_an_enlargement(factor):
+    grain = ndimage.zoom(10 * white((90, 90)), factor)
+    found = estimate_noise(ndimage.zoom(SCENE[:90, :90], factor) + grain)
+    assert_allclose(found.sigma(100), grain.std(), rtol=0.35)
+
+
+@pytest.mark.parametrize("period", [7, 11])
+@pytest.mark.filterwarnings("ignore::plejax.InputWarning")
+def test_clean_fringes_are_not_noise(period):
+    rows, columns = np.indices((160, 160))
+    phase = 2 * np.pi * (0.8 * rows + 0.6 * columns) / period + np.sin(rows / 40)
+    assert estimate_noise(120 + 70 * np.sin(phase)).sigma(120) < 0.5
+
+
+def test_noise_as_smooth_as_the_blur_is_found_in_the_quiet_parts():
+    kernel, grain = gaussian_kernel(1.3), ndimage.zoom(white((128, 128)), 2)
+    blurred = ndimage.convolve(data.camera()[:256, 100:356].astype(float), kernel)
+    assert_allclose(estimate_noise(blurred + 3 * grain / grain.std(), psf=kernel).sigma(200), 3, rtol=0.4)
+
+
 def test_blurred_texture_is_not_noise_if_the_kernel_is_known():
     kernel = gaussian_kernel(1.5)
     blurred = ndimage.convolve(data.grass()[:256, :256].astype(float), kernel)

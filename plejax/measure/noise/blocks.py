@@ -13,7 +13,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Real
+from jaxtyping import Bool, Float, Int, Real, Shaped
 from numpy.lib.stride_tricks import sliding_window_view
 
 from plejax.core.bases import dct_matrix, frozen
@@ -26,17 +26,16 @@ CELL_SIDES = (2, 4)
 # The boundaries of the intervals into which the DCT indices along one axis are grouped. A band is a pair of
 # these intervals, one for each axis.
 _BAND_EDGES = (0, 1, 2, 3, 5, 8)
-# The number of known pixels in a scattered block. It equals the number of monomials of two variables up to
-# degree 6, so that those form a complete basis.
-_SCATTERED_PIXELS = 28
-# The boundaries between a scattered block's coefficients of each degree from 1 to 6. Each degree is one band.
-_DEGREE_EDGES = (1, 3, 6, 10, 15, 21, _SCATTERED_PIXELS)
-# About this many DCT blocks are sampled at most, which bounds the time.
-_MAX_BLOCKS = 4000
-# About this many scattered blocks are sampled at most. Each needs a QR factorisation of its own.
-_MAX_SCATTERED_BLOCKS = 1500
-# With fewer complete blocks than this, scattered blocks are used instead.
-_MIN_COMPLETE_BLOCKS = 100
+# A scattered block's basis is the polynomials of two variables up to this degree. Each degree is one band.
+_MAX_DEGREE = 6
+# The windows of one sample hold about this many pixels at most, which bounds the time.
+MAX_PIXELS = 2**18
+# With fewer complete blocks than this, no spectrum is measured, and the level is found in scattered blocks.
+MIN_BLOCKS = 60
+# This share of an image's windows or cells, the quietest, is taken to hold the least of the picture.
+QUIET_SHARE = 0.1
+# A variance that is 0 but for the errors of float32. It keeps logarithms and divisions finite.
+TINY = 1e-7
 # A pixel is a spike if it departs from its neighbours this many times as far as its block's pixels do on
 # average. For Gaussian noise that is over 6 standard deviations.
 _MIN_SPIKE_RATIO = 8.0
@@ -65,14 +64,21 @@ class ScaledImage(NamedTuple):
             self.step[channels],
         )
 
+    def subsampled(self) -> "ScaledImage":
+        """The image with only every second row and column."""
+        return self._replace(values=self.values[::2, ::2], missing=self.missing[::2, ::2])
+
     @classmethod
     def unscaled(cls, values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]) -> "ScaledImage":
         """A picture, or a volume's slices laid out as one, in its own units."""
         count = values.shape[-1]
         return cls(as_picture(values), as_picture(missing), np.zeros(count), np.ones(count))
 
-    def windows(self, shape: tuple[int, int], max_count: int) -> Float[np.ndarray, "B C h w"]:
-        """Up to about `max_count` evenly spread windows of scaled values, with NaN for missing pixels."""
+    def windows(self, shape: tuple[int, int], max_count: int | None = None) -> Float[np.ndarray, "B C h w"]:
+        """Evenly spread windows of scaled values, with NaN for missing pixels.
+
+        There are about `max_count` at most; by default as many as hold `MAX_PIXELS`.
+        """
         if (np.array(shape) > self.values.shape[:2]).any():
             return np.zeros((0, self.values.shape[2], *shape), np.float32)
         stride = self._stride(shape, max_count)
@@ -85,17 +91,18 @@ class ScaledImage(NamedTuple):
         offset, step = self.offset[:, None, None], self.step[:, None, None]
         return ((np.where(missing, np.nan, values) - offset) / step).astype(np.float32)
 
-    def centres(self, shape: tuple[int, int], max_count: int) -> Float[np.ndarray, "B 2"]:
+    def centres(self, shape: tuple[int, int]) -> Float[np.ndarray, "B 2"]:
         """Where the centres of those `windows` lie, as shares of the image's height and width."""
-        stride = self._stride(shape, max_count)
+        stride = self._stride(shape, None)
         rows, columns = (
             (np.arange(0, side - extent + 1, stride) + extent / 2) / side
             for side, extent in zip(self.values.shape, shape, strict=False)
         )
         return np.stack(np.meshgrid(rows, columns, indexing="ij"), axis=-1).reshape(-1, 2)
 
-    def _stride(self, shape: tuple[int, int], max_count: int) -> int:
+    def _stride(self, shape: tuple[int, int], max_count: int | None) -> int:
         """The step between windows. It is odd, so that they meet every phase of a mosaic or a JPEG's grid."""
+        max_count = max_count or MAX_PIXELS // math.prod(shape)
         positions = np.maximum(np.subtract(self.values.shape[:2], shape) + 1, 1)
         spread_evenly = round(math.sqrt(positions.prod() / max_count))
         return int(max(spread_evenly, min(shape) // 4, positions.max() // max_count)) | 1
@@ -109,14 +116,14 @@ class Blocks(NamedTuple):
     """As shares of the image's height and width."""
 
 
-def complete_blocks(image: ScaledImage, side: int, max_count: int) -> Blocks:
+def complete_blocks(image: ScaledImage, side: int) -> Blocks:
     """Sample blocks that have no missing pixel and lie outside padding and saturated areas.
 
     Such areas hold no noise. A block is taken to touch one if two adjacent rows or columns are each constant.
     """
-    blocks = image.windows((side, side), max_count)
+    blocks = image.windows((side, side))
     complete = np.isfinite(blocks).all(axis=(1, 2, 3))
-    blocks, centres = blocks[complete], image.centres((side, side), max_count)[complete]
+    blocks, centres = blocks[complete], image.centres((side, side))[complete]
     constant_rows, constant_columns = ((np.diff(blocks, axis=axis) == 0).all(axis=axis) for axis in (3, 2))
     varied = ~(constant_rows.all(axis=2) & constant_columns.all(axis=2)).any(axis=1)
     usable = ~(
@@ -152,6 +159,14 @@ def block_dct(blocks: Float[np.ndarray, "*batch side side"]) -> Float[np.ndarray
     return cosines @ blocks @ cosines.T
 
 
+def block_pixels(
+    coefficients: Float[np.ndarray, "*batch side side"],
+) -> Float[np.ndarray, "*batch side side"]:
+    """The inverse of `block_dct`."""
+    cosines = dct_matrix(coefficients.shape[-1]).astype(coefficients.dtype)
+    return cosines.T @ coefficients @ cosines
+
+
 class Bands(NamedTuple):
     """The blocks of one channel, each reduced to its mean and to its energy in F bands of frequency."""
 
@@ -180,8 +195,8 @@ class Bands(NamedTuple):
 
 def band_energies(image: ScaledImage) -> Bands | None:
     """The band energies of a one-channel image, or None if fewer than four blocks are usable."""
-    blocks, centres = complete_blocks(image, BLOCK_SIDE, _MAX_BLOCKS)
-    if is_complete := len(blocks) >= _MIN_COMPLETE_BLOCKS:
+    blocks, centres = complete_blocks(image, BLOCK_SIDE)
+    if is_complete := len(blocks) >= MIN_BLOCKS:
         coefficients, (membership, textures) = block_dct(blocks).reshape(len(blocks), -1), _dct_bands()
     else:
         coefficients, (membership, textures) = _scattered_coefficients(image), _scattered_bands()
@@ -196,15 +211,15 @@ def band_energies(image: ScaledImage) -> Bands | None:
         textures / (textures @ sizes / sizes.sum())[:, None],
         max(coefficients.size / known_count, 1.0),
         centres if is_complete else None,
-        tuple(cells_of(blocks[:, 0], side).var(axis=2, ddof=1) for side in CELL_SIDES if is_complete),
+        tuple(cells_of(blocks[:, 0], side).var(axis=(2, 3), ddof=1) for side in CELL_SIDES if is_complete),
     )
 
 
-def cells_of(blocks: Float[np.ndarray, "B side side"], side: int) -> Float[np.ndarray, "B _ N"]:
-    """The pixels of each square cell of this side in each block."""
-    count = blocks.shape[-1] // side
-    grid = blocks.reshape(-1, count, side, count, side)
-    return grid.swapaxes(2, 3).reshape(-1, count**2, side**2)
+def cells_of(planes: Shaped[np.ndarray, "*batch H W"], side: int) -> Shaped[np.ndarray, "*batch _ side side"]:
+    """The whole square cells of this side in each plane, from its first pixel on."""
+    batch, (rows, columns) = planes.shape[:-2], (length // side for length in planes.shape[-2:])
+    grid = planes[..., : rows * side, : columns * side].reshape(*batch, rows, side, columns, side)
+    return grid.swapaxes(-3, -2).reshape(*batch, rows * columns, side, side)
 
 
 @functools.cache
@@ -231,36 +246,40 @@ def _dct_bands() -> tuple[Float[np.ndarray, "F N"], Float[np.ndarray, "T F"]]:
     )
 
 
+def _exponents() -> Int[np.ndarray, "N 2"]:
+    """The exponents of the monomials of two variables, in order of rising degree."""
+    return np.array(
+        [(degree - power, power) for degree in range(_MAX_DEGREE + 1) for power in range(degree + 1)]
+    )
+
+
 def _scattered_bands() -> tuple[Float[np.ndarray, "F N"], Float[np.ndarray, "T F"]]:
     """The 0/1 matrix of the polynomials of each degree, and each model texture's variance at each degree."""
-    band = np.searchsorted(_DEGREE_EDGES, np.arange(_SCATTERED_PIXELS), "right")
-    degrees = np.arange(1.0, len(_DEGREE_EDGES))
+    band, degrees = _exponents().sum(axis=1), np.arange(1.0, _MAX_DEGREE + 1)
     return (band == degrees[:, None]).astype(float), degrees ** -np.array(_TEXTURE_EXPONENTS)[:, None]
 
 
 def _scattered_coefficients(image: ScaledImage) -> Float[np.ndarray, "B N"]:
     """Sample scattered blocks, and return their coefficients in order of rising degree.
 
-    A block is the `_SCATTERED_PIXELS` known pixels nearest to the centre of a window. Its basis is the
-    monomials, made orthonormal on exactly those pixels, so that white noise gives every coefficient the same
-    variance whatever the mask. Constant blocks are dropped.
+    A block is the known pixels nearest to the centre of a window, as many as there are monomials. Its basis
+    is the monomials, made orthonormal on exactly those pixels, so that white noise gives every coefficient
+    the same variance whatever the mask. Constant blocks are dropped.
     """
-    height, width, _ = image.values.shape
-    area = 1.5 * _SCATTERED_PIXELS / max(1 - image.missing.mean(), 1e-3)
+    (height, width, _), size = image.values.shape, len(_exponents())
+    area = 1.5 * size / max(1 - image.missing.mean(), 1e-3)
     rows = min(max(math.ceil(math.sqrt(area)), math.ceil(area / width)), height)
     shape = rows, min(math.ceil(area / rows), width)
     down, across = np.indices(shape).reshape(2, -1) - (np.array(shape)[:, None] - 1) / 2
     order = np.argsort(np.hypot(down, across), kind="stable")
-    windows = image.windows(shape, _MAX_SCATTERED_BLOCKS).reshape(-1, len(order))[:, order]
-    windows = windows[np.isfinite(windows).sum(axis=1) >= _SCATTERED_PIXELS]
+    # Each block needs a QR factorisation of its own, which takes about as long as six times its pixels do.
+    windows = image.windows(shape, MAX_PIXELS // (6 * size)).reshape(-1, len(order))[:, order]
+    windows = windows[np.isfinite(windows).sum(axis=1) >= size]
     if not len(windows):
-        return np.zeros((0, _SCATTERED_PIXELS))
-    nearest = np.argsort(np.isnan(windows), axis=1, kind="stable")[:, :_SCATTERED_PIXELS]
+        return np.zeros((0, size))
+    nearest = np.argsort(np.isnan(windows), axis=1, kind="stable")[:, :size]
     values = np.take_along_axis(windows, nearest, axis=1)
     varied = np.ptp(values, axis=1) > 0
-    powers = [(degree - power, power) for degree in range(7) for power in range(degree + 1)]
-    monomials = np.stack([(down / shape[0]) ** a * (across / shape[1]) ** b for a, b in powers], axis=1)[
-        order
-    ]
-    basis = np.linalg.qr(monomials[nearest[varied]])[0]
+    monomials = np.stack([(down / shape[0]) ** a * (across / shape[1]) ** b for a, b in _exponents()], axis=1)
+    basis = np.linalg.qr(monomials[order][nearest[varied]])[0]
     return np.einsum("bnk,bn->bk", basis * np.sign(basis[:, :1, :1]), values[varied])

@@ -8,6 +8,7 @@ volume is measured within its slices.
 """
 
 import dataclasses
+import math
 
 import numpy as np
 from jaxtyping import Bool, Float, Real
@@ -16,7 +17,7 @@ from plejax.functional import presets
 from plejax.functional.plan import MAX_JOINT_CHANNELS
 from plejax.measure.channels import compare_channels
 from plejax.measure.highlights import HIGHLIGHT_CONTRAST, spreads
-from plejax.measure.noise.blocks import ScaledImage
+from plejax.measure.noise.blocks import MAX_PIXELS, ScaledImage
 from plejax.measure.noise.counts import photon_curve
 from plejax.measure.noise.drawings import is_drawing
 from plejax.measure.noise.estimate import fit_noise
@@ -35,10 +36,6 @@ _CORRECTION_RANGE = 0.3, 1.25
 _MIN_CELL_SIDE = 24
 # A level map has at most this many cells along an axis.
 _MAX_CELLS = 8
-# At most this many pairs of slices are compared to find fixed noise, which bounds the time.
-_MAX_SLICE_PAIRS = 8
-# Differences between slices are taken in a window of at most this side, which bounds the time.
-_MAX_DIFFERENCE_SIDE = 256
 # A smaller share of fixed noise than this is within the error of the two levels that are compared.
 _MIN_FIXED_SHARE = 0.3
 
@@ -167,23 +164,24 @@ def _fixed_share(
 
     It is measured on the finest diagonal detail, by medians, where noise is the least mixed with the picture.
     """
-    firsts = np.unique(np.linspace(0, len(values) // 2 - 1, _MAX_SLICE_PAIRS).astype(int))
-    window = np.s_[:, :_MAX_DIFFERENCE_SIDE, :_MAX_DIFFERENCE_SIDE]
+    # Eight pairs of slices, half the volume apart, in windows that together hold `MAX_PIXELS`.
+    firsts, side = np.unique(np.linspace(0, len(values) // 2 - 1, 8).astype(int)), math.isqrt(MAX_PIXELS // 8)
     slices = (
-        np.where(missing[window][i], np.nan, values[window][i]) for i in (firsts, firsts + len(values) // 2)
+        np.where(missing[i, :side, :side], np.nan, values[i, :side, :side])
+        for i in (firsts, firsts + len(values) // 2)
     )
     first, second = (np.diff(np.diff(part.astype(float), axis=1), axis=2) / 2 for part in slices)
     known = np.isfinite(first + second) & (first != second)
     if not known.any():
         return 0.0
+    # The median absolute value of a Gaussian is 0.6745 standard deviations.
     total, fresh = (
         (np.median(np.abs(part[known])) / 0.6745) ** 2 for part in (first, (first - second) / 2**0.5)
     )
     # A still scene's own fine texture cancels too, but the model of the noise does not count it.
-    modelled = np.mean(
-        typical_variances(noise, values, missing)
-        * noise.power[len(noise.power) // 2 :, len(noise.power) // 2 :].mean(axis=(0, 1))
-    )
+    half = len(noise.power) // 2
+    diagonal_power = noise.power[half:, half:].mean(axis=(0, 1))
+    modelled = np.mean(typical_variances(noise, values, missing) * diagonal_power)
     share = 1 - fresh / max(min(total, modelled), fresh, 1e-300)
     return float(share) if share > _MIN_FIXED_SHARE else 0.0
 

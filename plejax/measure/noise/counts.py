@@ -18,21 +18,20 @@ _MAX_PAIR_COUNTS = 6
 _MIN_DARK_SHARE = 0.02
 # The pairs' squared differences may depart from those of Poisson noise by this share.
 _TOLERANCE = 0.2
-# A value lies on the lattice if it is within this many counts of a whole number, which allows for rounding.
-_MAX_ROUNDING_ERROR = 0.01
-# This share of the values may lie off the lattice, such as hot pixels that were replaced.
-_MAX_OFF_LATTICE_SHARE = 0.01
+# The values' mean distance from the lattice is at most this many counts. That allows for rounding, and for a
+# few values off it, such as hot pixels that were replaced.
+_MAX_LATTICE_DISTANCE = 0.005
 
 
 def photon_curve(plane: ScaledImage) -> Curve | None:
     """The variance of a channel that holds nothing but low counts; None for any other channel."""
-    windows = plane.windows((BLOCK_SIDE, BLOCK_SIDE), 2000)[:, 0].astype(float)
+    windows = plane.windows((BLOCK_SIDE, BLOCK_SIDE))[:, 0].astype(float)
     levels, frequencies = np.unique(windows[np.isfinite(windows)], return_counts=True)
     if len(levels) < 3 or frequencies[0] < _MIN_DARK_SHARE * frequencies.sum():
         return None
     black, gain = levels[0], levels[1] - levels[0]
     counts = (windows - black) / gain
-    if np.mean(np.abs(counts - np.rint(counts)) > _MAX_ROUNDING_ERROR) > _MAX_OFF_LATTICE_SHARE:
+    if np.nanmean(np.abs(counts - np.rint(counts))) > _MAX_LATTICE_DISTANCE:
         return None
     first = counts[:, :-1, 1:-1]
     for second in (counts[:, :-1, 2:], counts[:, 1:, 2:], counts[:, 1:, 1:-1], counts[:, 1:, :-2]):

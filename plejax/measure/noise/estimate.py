@@ -4,36 +4,42 @@ The candidates, in the order in which they are tried:
 
 1. Low photon counts, if the values are nothing else (`counts`).
 2. No noise, if the picture is a drawing, whose exactly flat parts prove that it has none.
-3. Filtered noise with the spectrum of the flattest blocks, if that is not white (`spectrum`, `filtered`).
-4. White noise, whose level may follow the intensity and the place (`levels`).
+3. The noise of every second pixel, if the picture has been enlarged (`enlarged`).
+4. Filtered noise with the spectrum of the flattest blocks, if that is not white (`spectrum`, `filtered`).
+5. White noise, whose level may follow the intensity and the place (`levels`).
 
-The last two are checked against the picture (`check`). Filtered noise gives way to white noise, with a
-warning, if removing it would take the picture's own structure too. Any level is lowered to what the quietest
-parts of the picture allow. Under a known blur, the spectrum comes from `blurred` instead.
+The last two are checked against the picture (`check`). Filtered noise is lowered if removing it would take
+the picture's own structure too; if it has to be halved, white noise may take its place, with a warning. Any
+level is lowered to what the quietest parts of the picture allow. Under a known blur, the spectrum comes from
+`blurred` instead.
 """
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from plejax.measure.noise import blurred, check, spectrum
-from plejax.measure.noise.blocks import Bands, ScaledImage, band_energies, block_dct, complete_blocks
+from plejax.measure.noise import blurred, check, periodograms, spectrum
+from plejax.measure.noise.blocks import (
+    MIN_BLOCKS,
+    Bands,
+    ScaledImage,
+    band_energies,
+    block_dct,
+    complete_blocks,
+)
 from plejax.measure.noise.counts import photon_curve
 from plejax.measure.noise.drawings import is_drawing
-from plejax.measure.noise.filtered import filtered_noise, is_filtered
+from plejax.measure.noise.enlarged import is_enlarged, on_full_grid
+from plejax.measure.noise.filtered import filtered_noise, is_filtered, without_peaks
 from plejax.measure.noise.levels import Floor, fit_floor, fit_level_map, simplest_curve, smooth_curve
 from plejax.spec.checks import warn
 from plejax.spec.curve import Curve
 from plejax.spec.levelmap import LevelMap
-from plejax.spec.noise import Noise, covariance, stationary, white_noise, with_curves
+from plejax.spec.noise import Noise, stationary, white_noise, with_curves
 
-# About this many blocks are sampled at most to measure the spectrum, which bounds the time.
-_MAX_BLOCKS = 1800
-# With fewer blocks than this the spectrum is not measured, and the noise is taken to be white.
-_MIN_BLOCKS = 60
 # A weaker correlation between channels than this is put down to chance or to the picture, and is ignored.
 _MIN_CORRELATION = 0.3
 # An image counts as clipped if more than this share of its pixels have its lowest or its highest value.
@@ -44,9 +50,6 @@ _MAX_PHOTON_RATIO = 0.85
 # Noise is taken to have been through a gamma curve if its standard deviation in the dark is more than this
 # multiple of that in the bright.
 _MIN_GAMMA_RATIO = 1.3
-# This multiple of the standard deviation of an inexact kernel's error is added to the noise's. That error is
-# concentrated at edges, where it is larger than its mean.
-_KERNEL_MARGIN = 0.3
 
 
 class _Sample(NamedTuple):
@@ -109,32 +112,49 @@ def _white(sample: _Sample, cells: tuple[int, int] | None) -> Noise:
     return dataclasses.replace(noise, level_map=level_map, median=_is_skewed(sample.image, floors))
 
 
-def _from_flat_blocks(sample: _Sample, cells: tuple[int, int] | None, warns: bool = True) -> Noise:
+def _from_flat_blocks(sample: _Sample, cells: tuple[int, int] | None) -> Noise:
     """Filtered noise if the flattest blocks show it and it passes the check, and otherwise white noise."""
-    blocks = complete_blocks(sample.image, spectrum.BLOCK_SIDE, _MAX_BLOCKS).values
-    if len(blocks) < _MIN_BLOCKS:
+    blocks = complete_blocks(sample.image, spectrum.BLOCK_SIDE).values
+    if len(blocks) < MIN_BLOCKS:
         return _white(sample, cells)
     floors = sample.floors(False)
     curves = [Curve(floor.intensities, smooth_curve(floor)) for floor in floors]
     levels = np.sqrt(list(map(Curve.at, curves, blocks.mean(axis=(2, 3)).T)), dtype=np.float32)
     measured = spectrum.fit_spectrum(block_dct(blocks) / levels.T[..., None, None])
     measured = measured._replace(lines=measured.lines * check.are_scan_lines(measured))
-    if is_filtered(measured, unevenness := check.unevenness(measured)):
-        if (noise := filtered_noise(measured, unevenness, curves, levels)) is not None:
-            return dataclasses.replace(noise, median=noise.median or _is_skewed(sample.image, floors))
-        if warns:
-            warn(
-                "the picture has no flat part to tell grain from texture by, so only white noise is removed; "
-                "if grain is left, give its level as sigma="
-            )
+    if not is_filtered(measured, unevenness := check.unevenness(measured)):
+        return _white_with_floor(sample, cells, measured)
+    typical_levels = np.sqrt((levels**2).mean(axis=1))
+    windows = periodograms.sample_windows(sample.image, periodograms.LARGE_SIDE)
+    measured = without_peaks(measured, windows / typical_levels[:, None, None])
+    if is_enlarged(measured):
+        noise = fit_noise(sample.image.subsampled(), None, False, cells)
+        return on_full_grid(noise, measured, typical_levels, sample.image.values.shape[:2])
+    filtered, passed = filtered_noise(measured, unevenness, curves, levels)
+    filtered = dataclasses.replace(filtered, median=filtered.median or _is_skewed(sample.image, floors))
+    if passed:
+        return filtered
+    warn(
+        "the picture has no flat part to tell grain from texture by, so some grain may be left; "
+        "if it is, give its level as sigma="
+    )
+    # Of the white noise and what the check has left of the filtered noise, the larger counts.
+    white = _white_with_floor(sample, cells, measured)
+    middle = np.median(blocks.mean(axis=(1, 2, 3)))
+    return max(white, filtered, key=lambda n: n.sigma(middle).mean())
 
+
+def _white_with_floor(
+    sample: _Sample, cells: tuple[int, int] | None, measured: spectrum.FloorSpectrum
+) -> Noise:
+    """White noise, with the scan lines or the correlation between channels of the `measured` floor."""
     noise, flattened = _white(sample, cells), measured.flattened()
     flat = stationary(flattened._replace(lines=0 * measured.lines).covariance())
     if measured.lines.any():
         lined = with_curves(stationary(flattened.covariance()), list(noise.curves), 1 / flat.sigma())
         return dataclasses.replace(lined, median=noise.median)
     correlation = flat.coherence[-1:, -1:]
-    is_correlated = np.abs(correlation - np.eye(len(curves))).max() > _MIN_CORRELATION
+    is_correlated = np.abs(correlation - np.eye(len(noise.curves))).max() > _MIN_CORRELATION
     return dataclasses.replace(noise, coherence=correlation) if is_correlated else noise
 
 
@@ -143,41 +163,36 @@ def _under_blur(sample: _Sample, kernel: Float[np.ndarray, "h w"], cells: tuple[
 
     Flat blocks alone would mistake blurred texture for noise, and would miss the kernel's error.
     """
-    windows = blurred.usable_windows(sample.image)
-    if not len(windows):
+    large = periodograms.sample_windows(sample.image, periodograms.LARGE_SIDE)
+    small = periodograms.sample_windows(sample.image, periodograms.SMALL_SIDE)
+    if not (len(large) and len(small)):
         return _from_flat_blocks(sample, cells)
+    quiet = periodograms.quietest(small)
 
-    def typical_sigmas(curves: Iterable[Curve]) -> Float[np.ndarray, " C"]:
+    def typical_sigmas(curves: Sequence[Curve]) -> Float[np.ndarray, " C"]:
         """The root mean square of the noise level that each curve gives over the windows' pixels."""
-        return np.sqrt([curve.at(windows[:, c, ::4, ::4]).mean() for c, curve in enumerate(curves)])
+        return np.sqrt([curve.at(large[:, c, ::4, ::4]).mean() for c, curve in enumerate(curves)])
 
-    floors = sample.floors(False)
-    curves = list(map(_simplest, floors))
+    curves: Sequence[Curve] = list(map(_simplest, sample.floors(False)))
+    # The fit assumes equal noise in all channels, so they are scaled to that first.
     levels = typical_sigmas(curves)
     levels /= levels.mean()
-    power, complete = blurred.fit_blurred(windows / levels[:, None, None], kernel)
-    power = power * np.outer(levels, levels)
-    if len(power) == 1:
-        white = _white(sample, cells)
-        noise = with_curves(stationary(power), list(white.curves), 1 / typical_sigmas(white.curves))
-        return dataclasses.replace(noise, level_map=white.level_map, median=white.median)
-
-    # Flat blocks can show noise that the fit under the kernel misses, and their excess is added. If that fit
-    # is `complete`, only the excess in colour differences counts, which is colour blotches.
-    flat, projector = _from_flat_blocks(sample, None, False), np.eye(len(levels)) - complete / len(levels)
-    excess, axes = np.linalg.eigh(
-        projector @ (covariance(flat, typical_sigmas(flat.curves) ** 2) - power) @ projector
+    power, quiet_power = (
+        part * np.outer(levels, levels)
+        for part in blurred.fit_blurred(large / levels[:, None, None], quiet / levels[:, None, None], kernel)
     )
-    power = power + axes * np.maximum(excess, 0)[..., None, :] @ axes.swapaxes(2, 3)
-    # The variance that flat blocks do not show is the kernel's error, which does not depend on intensity.
-    shares = np.minimum(typical_sigmas(flat.curves) / stationary(power).sigma(), 1) ** 2
-    curves = [
-        Curve(curve.intensities, share * curve.variances + (1 - share) * level**2)
-        for curve, share, level in zip(curves, shares, typical_sigmas(curves), strict=True)
-    ]
-    margins = 1 + _KERNEL_MARGIN * np.sqrt(1 - shares)
-    noise = with_curves(stationary(power), curves, margins / typical_sigmas(curves))
-    return dataclasses.replace(noise, median=flat.median)
+    white = _white(sample, cells)
+    if len(power) == 1:
+        noise = with_curves(stationary(power), white.curves, 1 / typical_sigmas(white.curves))
+    else:
+        noise = with_curves(stationary(power), curves, 1 / typical_sigmas(curves))
+        # Texture bends these curves, but nowhere is there less noise than in the quietest windows.
+        least = stationary(quiet_power).sigma() ** 2
+        curves = [
+            Curve(c.intensities, np.maximum(c.variances, v)) for c, v in zip(noise.curves, least, strict=True)
+        ]
+        noise = dataclasses.replace(noise, curves=tuple(curves))
+    return dataclasses.replace(noise, level_map=white.level_map, median=white.median)
 
 
 def _is_skewed(image: ScaledImage, floors: list[Floor]) -> bool:

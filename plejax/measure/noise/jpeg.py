@@ -16,6 +16,7 @@ from jaxtyping import Bool, Real
 from PIL import JpegImagePlugin
 
 from plejax.functional import presets
+from plejax.measure.noise.blocks import MAX_PIXELS
 from plejax.spec.curve import Curve
 from plejax.spec.jpeg import BLOCK, Quantisation
 from plejax.spec.noise import Noise
@@ -27,8 +28,6 @@ YCBCR = np.array([[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.4
 # The image matches the file if their squared difference is at most this share of the image's variance. Some
 # difference is allowed because decoders round and upsample chroma differently.
 _MAX_MISMATCH = 0.1
-# The number of random pixels on which the image is compared with the file.
-_N_SAMPLES = 20_000
 # The value of the Adobe marker's transform flag for a CMYK file whose first three components are YCbCr.
 _YCCK = 2
 
@@ -80,7 +79,8 @@ def _match_orientation(
     An orientation is whether to transpose, followed by a step of 1 or -1 for rows, columns and channels.
     """
     rng = np.random.default_rng(0)
-    pixels = tuple(rng.integers(side, size=_N_SAMPLES) for side in values.shape[:2])
+    # The sample is compared in up to 16 orientations.
+    pixels = tuple(rng.integers(side, size=MAX_PIXELS // 16) for side in values.shape[:2])
     pixels = tuple(index[~missing[pixels].any(axis=1)] for index in pixels)
     observed = values[pixels].astype(float)
     observed -= observed.mean()

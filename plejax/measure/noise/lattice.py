@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Real
 from PIL import Image
 
 from plejax.core.bases import dct_matrix
-from plejax.measure.noise.blocks import block_dct
+from plejax.measure.noise.blocks import block_dct, cells_of
 from plejax.measure.noise.jpeg import YCBCR
 from plejax.spec.jpeg import BLOCK, Quantisation
 
@@ -41,10 +41,14 @@ def find_quantisation(
         return None
     colours = YCBCR if values.shape[2] == 3 else np.eye(1)
     luma = part @ colours[0].astype(np.float32)
-    start = _grid_start(luma)
-    blocks = _blocks(luma[start[0] :, start[1] :])
+    # The straight edges of a drawing can mislead the search, so an uncropped picture's grid competes too.
+    starts = _grid_start(luma), tuple(-corner % BLOCK)
+    start = min(starts, key=lambda start: _energy(luma[start[0] :, start[1] :]))
+    blocks = cells_of(luma[start[0] :, start[1] :], BLOCK)
     # Clipping to 0 or 255 moves coefficients off their lattice.
-    clipped = _blocks(((part == 0) | (part == 255)).any(axis=2)[start[0] :, start[1] :]).mean(axis=(1, 2))
+    clipped = cells_of(((part == 0) | (part == 255)).any(axis=2)[start[0] :, start[1] :], BLOCK).mean(
+        axis=(1, 2)
+    )
     varied = np.ptp(blocks, axis=(1, 2)) > 0
     if not varied.any():
         return None
@@ -70,13 +74,6 @@ def _standard_tables() -> Float[np.ndarray, "2 8 8"]:
     return np.reshape([tables[0], tables[1]], (2, BLOCK, BLOCK)).astype(float)
 
 
-def _blocks(plane: np.ndarray) -> np.ndarray:
-    """The whole 8x8 blocks of a plane, from its first pixel on."""
-    rows, columns = (side // BLOCK for side in plane.shape)
-    grid = plane[: rows * BLOCK, : columns * BLOCK].reshape(rows, BLOCK, columns, BLOCK)
-    return grid.swapaxes(1, 2).reshape(-1, BLOCK, BLOCK)
-
-
 def _grid_start(luma: Float[np.ndarray, "H W"]) -> tuple[int, int]:
     """The first pixel of the first whole block.
 
@@ -91,6 +88,13 @@ def _grid_start(luma: Float[np.ndarray, "H W"]) -> tuple[int, int]:
     return start(luma.T), start(luma)
 
 
+def _energy(luma: Float[np.ndarray, "H W"]) -> float:
+    """The mean log energy of the DCT coefficients of the blocks that are not constant."""
+    blocks = cells_of(luma, BLOCK)[::3]
+    logs = np.log1p(block_dct(blocks[np.ptp(blocks, axis=(1, 2)) > 0]) ** 2)
+    return float(logs.mean()) if logs.size else np.inf
+
+
 def _period(coefficients: Float[np.ndarray, " B"]) -> int | None:
     """The largest step of which the coefficients that are not near zero are multiples; None if there is none.
 
@@ -101,6 +105,6 @@ def _period(coefficients: Float[np.ndarray, " B"]) -> int | None:
     used = sizes > steps / 2
     cosines = np.where(used, np.cos(2 * np.pi / steps.astype(np.float32) * sizes), 0).sum(axis=1)
     counts = np.maximum(used.sum(axis=1), 1)
-    # The mean cosine is near 1 for the true step and for its divisors, and well below that for all others.
-    found = (cosines > _MIN_SIGNIFICANCE * np.sqrt(counts / 2)) & (cosines > 0.5 * counts)
+    # The mean cosine is near 1 for the true step and for its divisors, and well below 1/2 for all others.
+    found = (cosines > _MIN_SIGNIFICANCE * np.sqrt(counts / 2)) & (2 * cosines > counts)
     return int(steps[found, 0][(cosines / counts)[found].argmax()]) if found.any() else None

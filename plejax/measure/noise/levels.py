@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from plejax.measure.noise.blocks import CELL_SIDES, Bands
+from plejax.measure.noise.blocks import CELL_SIDES, TINY, Bands
 from plejax.measure.noise.check import limited_by_quiet_cells
 
 # The largest number of intensity bins, each of which gets a noise level of its own.
@@ -30,8 +30,6 @@ _MAX_WHITE_TILT = 1.5
 _EM_ITERATIONS = 10
 # The number of geometrically spaced amplitudes at which each texture spectrum enters the dictionary.
 _N_AMPLITUDES = 7
-# Added to energies and ranges to keep logarithms and divisions finite.
-_TINY = 1e-6
 # The systematic error that is assumed for the log-variance of a bin that holds only noise. It keeps a bin
 # with many blocks from being taken as exact.
 _MIN_SYSTEMATIC_ERROR = 0.04
@@ -42,9 +40,7 @@ _MIN_LINE_GAIN = 8.0
 # A free curve is used only if the chi-square of both exceeds the number of bins by more than this. Texture at
 # some intensities easily passes for such a curve.
 _MIN_CURVE_EXCESS = 20.0
-# The level may change with place if one common level leaves more than this chi-square in each cell of a map.
-_MIN_MAP_CHI_SQUARE = 2.0
-# A map must also raise the log-likelihood of a block by this much over a curve, since it has more parameters.
+# A level map must raise the log-likelihood of a block by this much over a curve, for its parameters.
 _MIN_MAP_GAIN = 0.3
 
 
@@ -67,12 +63,12 @@ def _bin_edges(means: Float[np.ndarray, " B"]) -> Int[np.ndarray, " K+1"]:
     still get a bin of their own.
     """
     count = min(_MAX_BINS, max(len(means) // (4 * _MIN_BLOCKS_PER_BIN), 1))
-    position = 0.6 * np.linspace(0, 1, len(means)) + 0.4 * (means - means[0]) / (np.ptp(means) + _TINY)
+    position = 0.6 * np.linspace(0, 1, len(means)) + 0.4 * (means - means[0]) / (np.ptp(means) + TINY)
     cuts = [0]
     for cut in np.searchsorted(position, np.arange(1, count) / count):
         if (
             cuts[-1] + _MIN_BLOCKS_PER_BIN <= cut <= len(means) - _MIN_BLOCKS_PER_BIN
-            and means[cut] > means[cuts[-1]] + _TINY
+            and means[cut] > means[cuts[-1]] + TINY
         ):
             cuts.append(cut)
     return np.array([*cuts, len(means)])
@@ -89,16 +85,14 @@ def fit_level_map(
 ) -> Float[np.ndarray, "rows columns"] | None:
     """The variance of white noise in each cell of a grid over the image, if it changes with place.
 
-    It does if the cells differ by more than their errors, and explain the blocks better than the white floor
-    `by_intensity` does.
+    It does if the cells explain the blocks better than the white floor `by_intensity` does.
     """
     assert bands.centres is not None
     labels = np.ravel_multi_index(tuple((bands.centres * cells).astype(int).T), cells)
     order = np.argsort(labels)
     occupied, starts = np.unique(labels[order], return_index=True)
     floor = _fit_bins(bands, order, np.r_[starts, len(order)], True)
-    chi_square = _best_fit(floor, np.ones((1, len(occupied))))[0] / len(occupied)
-    if chi_square < _MIN_MAP_CHI_SQUARE or floor.log_likelihood < by_intensity.log_likelihood + _MIN_MAP_GAIN:
+    if floor.log_likelihood < by_intensity.log_likelihood + _MIN_MAP_GAIN:
         return None
     variances, errors = np.ones(cells), np.full(cells, np.inf)
     variances.flat[occupied], errors.flat[occupied] = floor.variances, floor.errors
@@ -109,7 +103,7 @@ def _fit_bins(
     bands: Bands, order: Int[np.ndarray, " B"], cuts: Int[np.ndarray, " K+1"], white: bool
 ) -> Floor:
     """Fit the floor by EM, in the bins that `cuts` make of the blocks in this `order`."""
-    means, energies, sizes = bands.means[order], bands.energies[order] + _TINY, bands.sizes
+    means, energies, sizes = bands.means[order], bands.energies[order] + TINY, bands.sizes
     band_shares = sizes / sizes.sum()
     bins = np.split(energies, cuts[1:-1])
     # The floor starts from the fifth of each bin's blocks that have the least energy.
@@ -125,7 +119,7 @@ def _fit_bins(
         faintest, max(np.quantile(energies @ band_shares, 0.995), 4 * faintest), _N_AMPLITUDES
     )
     textures = (
-        np.concatenate([np.zeros((1, len(sizes))), *(amplitudes[:, None, None] * bands.textures)]) + _TINY
+        np.concatenate([np.zeros((1, len(sizes))), *(amplitudes[:, None, None] * bands.textures)]) + TINY
     )
     texture_weights = np.r_[0.1, np.full(len(textures) - 1, 0.9 / (len(textures) - 1))]
     bins = [np.c_[rows, np.ones(len(rows))].astype(np.float32) for rows in bins]
@@ -159,7 +153,7 @@ def _fit_bins(
     # The Fisher information of a log-level is half of `information`, which counts each coefficient by the
     # square of the noise's share of its variance.
     floor = levels[:, None, None] * shape
-    information = (counts * (floor / (floor + textures)) ** 2).sum(axis=1) @ sizes + _TINY
+    information = (counts * (floor / (floor + textures)) ** 2).sum(axis=1) @ sizes + TINY
     noise_share = information / (np.diff(cuts) * sizes.sum())
     errors = np.sqrt(
         2 * bands.overlap / information
@@ -174,7 +168,7 @@ def _fit_bins(
     for side, cells in zip(CELL_SIDES, bands.cell_variances, strict=False):
         limited = limited_by_quiet_cells(variances, np.split(cells[order], cuts[1:-1]), side, white)
         variances = np.where(has_detail, limited, variances)
-    return Floor(intensities, variances + _TINY**2, errors, log_likelihood)
+    return Floor(intensities, variances + TINY**2, errors, log_likelihood)
 
 
 def _posterior(log_joint: Float[np.ndarray, "T B"]) -> tuple[Float[np.ndarray, "T B"], float]:
@@ -191,7 +185,7 @@ def simplest_curve(floor: Floor) -> Float[np.ndarray, " K"]:
     The candidates are a constant, a rising line (photon noise plus read noise) and `smooth_curve`. Simple
     curves are preferred because texture that occurs only at some intensities looks like a varying level.
     """
-    rise = (floor.intensities - floor.intensities[0]) / (np.ptp(floor.intensities) + _TINY)
+    rise = (floor.intensities - floor.intensities[0]) / (np.ptp(floor.intensities) + TINY)
     constant_cost, constant = _best_fit(floor, np.ones((1, len(rise))))
     line_cost, line = _best_fit(floor, 1 + np.geomspace(0.05, 1e5, 200)[:, None] * rise)
     if min(constant_cost, line_cost) > _MIN_CURVE_EXCESS + len(rise):

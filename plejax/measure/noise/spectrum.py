@@ -11,35 +11,26 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from plejax.core.bases import dct_matrix
+from plejax.measure.noise.blocks import TINY
 from plejax.spec.noise import FREQUENCIES, correlations
 
 # The side in pixels of the DCT blocks in which the spectrum is measured.
 BLOCK_SIDE = 16
 # The radial frequency of each DCT coefficient, in cycles per pixel.
-_RADIUS = np.hypot(*np.indices((BLOCK_SIDE, BLOCK_SIDE))) / (2 * BLOCK_SIDE)
-# The ring of radial frequency that each coefficient lies in, from 0 (lowest) to 5. It is -1 for the three
-# lowest coefficients, which hold the picture's shading.
-_RINGS = np.digitize(_RADIUS, (0.04, 0.1, 0.18, 0.28, 0.4, 0.55)) - 1
+RADIUS = np.hypot(*np.indices((BLOCK_SIDE, BLOCK_SIDE))) / (2 * BLOCK_SIDE)
+# The lower edges of the rings of radial frequency. Below the first lies little but the picture's shading.
+RING_EDGES = 0.04, 0.1, 0.18, 0.28, 0.4, 0.55
+# The ring that each coefficient lies in, from 0 (lowest) to 5, and -1 for the shading.
+_RINGS = np.digitize(RADIUS, RING_EDGES) - 1
 # The mean radial frequency of each ring, between which the rings' values are interpolated.
-_RING_CENTRES = np.array([_RADIUS[ring == _RINGS].mean() for ring in range(6)])
+RING_CENTRES = np.array([RADIUS[ring == _RINGS].mean() for ring in range(len(RING_EDGES))])
 # The coefficients of the middle frequencies, where neither shading nor rounding dominates.
 MIDDLE = (_RINGS >= 1) & (_RINGS <= 3)
-# Added to energies to keep logarithms and divisions finite.
-_TINY = 1e-8
 
 # A block counts as flat if its energy is at most this multiple of a low quantile of all blocks' energies.
 _MAX_FLAT_ENERGY_RATIO = 1.6
-# The quantile of the blocks' energies that defines flat blocks in luminance.
+# That quantile in luminance. In chroma it is the median, because pictures have little texture there.
 _LUMINANCE_QUANTILE = 0.05
-# The quantile that defines flat blocks in chroma. It is higher because pictures have little texture there.
-_CHROMA_QUANTILE = 0.5
-# Towards low frequencies, the log power of noise may rise this many times as fast as under a Gaussian filter.
-_MAX_RISE = 1.3
-# A sensor's channels have independent noise, so at low frequencies its luminance and its chroma have about
-# the same power. Neither is taken to have more than this multiple of the other's.
-_MAX_COLOUR_RATIO = 2.0
-# A camera's chroma is raised by this factor in power, since its blotches are larger than a block shows.
-_CHROMA_MARGIN = 1.5
 # Scan lines are detected if the coefficients on a frequency axis have this many times the power of those
 # beside the axis.
 _MIN_LINE_RATIO = 2.2
@@ -60,10 +51,9 @@ class FloorSpectrum(NamedTuple):
     """The correlation between the principal colours at each frequency."""
 
     @property
-    def falls(self) -> tuple[float, float]:
-        """The fall of the luminance's log amplitude to the highest ring: from ring 2, and from ring 4."""
-        logs = np.log(_ring_means(self.powers[0])) / 2
-        return logs[2] - logs[-1], logs[-2] - logs[-1]
+    def flattest(self) -> Float[np.ndarray, "C _ side side"]:
+        """The flattest quarter of the blocks."""
+        return self.blocks[:, : self.blocks.shape[1] // 4]
 
     @property
     def is_demosaicked(self) -> bool:
@@ -72,27 +62,16 @@ class FloorSpectrum(NamedTuple):
             len(self.powers) > 1 and 2 * self.powers[1:, MIDDLE].mean() < self.powers[0, MIDDLE].mean()
         )
 
+    def scaled(self, gains: Float[np.ndarray, " C"]) -> "FloorSpectrum":
+        """The floor with each colour's standard deviation multiplied by its gain."""
+        squares = gains[:, None] ** 2
+        return self._replace(powers=squares[..., None] * self.powers, lines=squares * self.lines)
+
     def flattened(self) -> "FloorSpectrum":
         """The white noise that the highest frequencies allow, with the scan lines."""
         levels = self.powers[:, _RINGS >= 4].mean(axis=1)
         coherence = np.broadcast_to(self.coherence[_RINGS >= 4].mean(axis=0), self.coherence.shape)
         return self._replace(powers=levels[:, None, None] * np.ones(_RINGS.shape), coherence=coherence)
-
-    def levelled(self) -> "FloorSpectrum":
-        """The floor without the power that only a picture can have."""
-        luminance = _limit_low_frequencies(self.powers[0])
-        return self._replace(
-            powers=np.stack([luminance, *np.minimum(self.powers[1:], _MAX_COLOUR_RATIO * luminance)])
-        )
-
-    def of_camera(self, faint: float) -> "FloorSpectrum":
-        """The levelled floor of a demosaicked photograph, whose chroma shows how much luminance is noise.
-
-        A camera may have removed nearly all chroma, so a power of up to `faint` is accepted without it.
-        """
-        chroma = min(_ring_means(power)[0] for power in self.powers[1:])
-        powers = np.minimum(self.powers, max(_MAX_COLOUR_RATIO * chroma, faint))
-        return self._replace(powers=np.concatenate([powers[:1], _CHROMA_MARGIN * powers[1:]]))
 
     def covariance(self) -> Float[np.ndarray, "G G C C"]:
         """The covariance between the image's channels at `FREQUENCIES`."""
@@ -110,7 +89,7 @@ def fit_spectrum(coefficients: Float[np.ndarray, "B C side side"]) -> FloorSpect
     middle = coefficients[..., MIDDLE]
     colours = np.linalg.eigh((middle @ middle.swapaxes(1, 2)).sum(axis=0, dtype=float))[1][:, ::-1]
     rotated = np.einsum("ca,bcij->abij", colours.astype(np.float32), coefficients, optimize=True)
-    quantiles = [_LUMINANCE_QUANTILE] + [_CHROMA_QUANTILE] * (len(colours) - 1)
+    quantiles = [_LUMINANCE_QUANTILE] + [1 / 2] * (len(colours) - 1)
     powers, lines, energies = map(np.array, zip(*map(_floor_of, rotated, quantiles), strict=True))
     flat = rotated[:, _is_flat(energies.mean(axis=0), _LUMINANCE_QUANTILE)]
     cross = np.moveaxis(flat, (0, 1), (2, 3)) @ np.moveaxis(flat, (0, 1), (3, 2)) / flat.shape[1]
@@ -134,7 +113,7 @@ def _floor_of(
     Three times in turn, the floor is averaged over the flat blocks, and the blocks' energies are measured
     relative to that floor to choose the flat ones again.
     """
-    squares, used = coefficients**2 + _TINY, MIDDLE | (_RINGS == 0)
+    squares, used = coefficients**2 + TINY, MIDDLE | (_RINGS == 0)
     energies = squares[:, used]
     relative_energy, on_axis = np.exp(np.log(energies).mean(axis=1)), np.arange(BLOCK_SIDE) == 0
     for _ in range(3):
@@ -162,28 +141,14 @@ def _smooth_and_split_lines(
     # The coefficients inside the innermost ring of frequencies hold the picture's shading, and not noise, so
     # that ring's mean replaces them.
     raw[_RINGS < 0] = raw[_RINGS == 0].mean()
-    trend = np.exp(np.interp(_RADIUS, _RING_CENTRES, np.log(_ring_means(raw))))
+    trend = np.exp(np.interp(RADIUS, RING_CENTRES, np.log(ring_means(raw))))
     # The smoothing can undershoot below zero beside an isolated peak.
-    return trend * np.maximum(gaussian_smoothed(raw / trend, 1.0), 1e-6), lines
+    return trend * np.maximum(gaussian_smoothed(raw / trend, 1.0), TINY), lines
 
 
-def _ring_means(power: Float[np.ndarray, "side side"]) -> Float[np.ndarray, " R"]:
+def ring_means(power: Float[np.ndarray, "side side"]) -> Float[np.ndarray, " R"]:
     """The mean power in each ring of radial frequency."""
     return np.bincount(_RINGS.ravel() + 1, power.ravel())[1:] / np.bincount(_RINGS.ravel() + 1)[1:]
-
-
-def _limit_low_frequencies(power: Float[np.ndarray, "side side"]) -> Float[np.ndarray, "side side"]:
-    """Lower the power in the two lowest rings wherever it rises faster than that of filtered noise.
-
-    The log power of noise under a Gaussian filter is linear in the squared frequency, so it levels off
-    towards low frequencies. A picture's rises ever faster. The filter's width is read from the higher rings.
-    """
-    measured, steps = np.log(_ring_means(power)), np.diff(_RING_CENTRES**2)
-    logs = measured.copy()
-    for ring in (1, 0):
-        slope = max(logs[ring + 1] - logs[ring + 2], 0) / steps[ring + 1]
-        logs[ring] = min(logs[ring], logs[ring + 1] + _MAX_RISE * slope * steps[ring])
-    return power * np.exp(np.interp(_RADIUS, _RING_CENTRES, logs - measured))
 
 
 def gaussian_smoothed(
