@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Real
 from plejax.core.fill import cubic_zoom, enlarge, smooth_fill
 from plejax.measure.sensor import find_clipped
 from plejax.measure.units import known_samples
+from plejax.spec.kernels import kernel_radius
 
 Plane = Float[np.ndarray, "H W"]
 PixelMask = Bool[np.ndarray, "H W"]
@@ -31,6 +32,8 @@ _OPENING_CELLS = 5
 _CELL_SIDE = 8
 # An object is not deconvolved as a highlight if it stays above half its peak over a square of this side.
 _MAX_WIDTH = 9
+# Sources are fitted up to this many pixels beyond the part of a highlight that stands above the threshold.
+_WING_RADIUS = 6
 # Light is added at a clipped pixel if the blurred restoration falls short of it by more than this share of
 # the channel's range.
 _MIN_SHORTFALL = 0.04
@@ -85,7 +88,7 @@ def separate(
     """
     from scipy import ndimage
 
-    from plejax.measure.sources import SampledConvolution, blocks_near, deconvolve, scaled_box
+    from plejax.measure.sources import blocks_near, scaled_box
 
     heights = spread * (_MIN_HEIGHT_WHEN_DENOISING if only_noise else _MIN_HEIGHT)
     rest, floor = values.astype(np.float64), np.full(values.shape, -np.inf, np.float32)
@@ -107,23 +110,52 @@ def separate(
         clipped = find_clipped(values[..., channel, None], ~known[..., None])[..., 0]
         support = _compact_objects(excess, height)
         for box, core in blocks_near(support, factor, kernel):
-            blur, output_support = (
-                SampledConvolution(kernel, filled[box].shape, factor),
-                support[box].repeat(factor, 0).repeat(factor, 1),
+            others, sources = _without_sources(
+                filled[box], known[box], clipped[box], background[box], support[box], kernel, factor, height
             )
-            sources, fitted_background = deconvolve(
-                filled[box], known[box], clipped[box], background[box], output_support, blur, height, True
-            )
-            # The residual under a highlight is mostly the highlight's own noise and the kernel's error. It
-            # would ring when deblurred, so it is attenuated where the highlight is bright.
-            light = np.maximum(blur(sources), 0)
-            plane[box][core] = (
-                fitted_background + (filled[box] - light - fitted_background) / (1 + light / height)
-            )[core]
+            plane[box][core] = others[core]
             layer[..., channel][scaled_box(box, factor)][scaled_box(core, factor)] = sources[
                 scaled_box(core, factor)
             ]
     return Highlights(rest, layer, floor)
+
+
+def _without_sources(
+    plane: Plane,
+    known: PixelMask,
+    clipped: PixelMask,
+    background: Plane,
+    support: PixelMask,
+    kernel: Float[np.ndarray, "_ _"],
+    factor: int,
+    height: float,
+) -> tuple[Plane, Float[np.ndarray, "_ _"]]:
+    """Deconvolve the highlights on `support`. Return the plane without them, and them on the output's grid.
+
+    A highlight at the border may lie partly beyond it, so sources are also fitted in an unknown margin.
+    """
+    from scipy import ndimage
+
+    from plejax.measure.sources import SampledConvolution, bright_part, deconvolve, scaled_box
+
+    margin = -(-kernel_radius(kernel) // factor)
+    inside = tuple(slice(margin, margin + side) for side in plane.shape)
+    plane, background, support = (np.pad(array, margin, "edge") for array in (plane, background, support))
+    known, clipped = np.pad(known, margin), np.pad(clipped, margin)
+    # Faint wings and neighbours are fitted too. Otherwise their light would pile up at the support's rim.
+    support = ndimage.maximum_filter(support, 2 * _WING_RADIUS + 1)
+    blur, output_support = (
+        SampledConvolution(kernel, plane.shape, factor),
+        support.repeat(factor, 0).repeat(factor, 1),
+    )
+    sources, background = deconvolve(plane, known, clipped, background, output_support, blur, height, True)
+    # The residual under a highlight is mostly the highlight's own noise and the kernel's error. It would ring
+    # when deblurred, so it is attenuated where the highlight is bright.
+    light = blur(sources)
+    others = background + (plane - light - background) / (1 + np.abs(light) / height)
+    # Faint sources are blurred again, and left to the solvers.
+    bright = bright_part(sources, blur, height)
+    return (others + blur(sources - bright))[inside], bright[scaled_box(inside, factor)]
 
 
 def _filled(plane: Plane, known: PixelMask, height: float) -> Plane:
@@ -220,7 +252,7 @@ def clipped_lights(
     Returns:
         For each block that needs light, its index in `restored` and the values to add there.
     """
-    from plejax.measure.sources import SampledConvolution, blocks_near, deconvolve, scaled_box
+    from plejax.measure.sources import SampledConvolution, blocks_near, bright_part, deconvolve, scaled_box
 
     factor = len(restored) // len(values)
     for channel, known in enumerate(known_samples(values, missing, 64)):
@@ -246,4 +278,7 @@ def clipped_lights(
                 core_box = (
                     slice(b.start + c.start, b.start + c.stop) for b, c in zip(box, core, strict=True)
                 )
-                yield (*scaled_box(tuple(core_box), factor), channel), lights[scaled_box(core, factor)]
+                yield (
+                    (*scaled_box(tuple(core_box), factor), channel),
+                    bright_part(lights, blur, height)[scaled_box(core, factor)],
+                )

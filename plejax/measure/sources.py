@@ -17,12 +17,9 @@ Kernel = Float[np.ndarray, "_ _"]
 _CHECKPOINTS = (4, 6, 9, 13, 19, 28, 40, 60, 90, 135, 200, 280, 400)
 # An object takes the first saved estimate whose misfit exceeds the final one by a share of at most this over
 # the square root of the object's area.
-_MISFIT_TOLERANCE = 2.0
-# From this iteration on, the background is fixed and faint sources are dropped.
-_PRUNING_START = 19
-# A source is dropped if its blurred peak is under this share of the threshold for highlights. It would only
-# be noise that has been sharpened to a point.
-_MIN_RELATIVE_HEIGHT = 0.4
+_MISFIT_TOLERANCE = 2.5
+# From this iteration on, the background is fixed.
+_BACKGROUND_END = 19
 # The share of their difference that neighbours of similar brightness exchange in an iteration, at the start.
 _DIFFUSION_RATE = 0.02
 # The iteration by which the diffusion between neighbours has faded to zero.
@@ -56,8 +53,7 @@ def scaled_box(box: tuple[slice, ...], factor: int) -> tuple[slice, ...]:
 class SampledConvolution:
     """The operator that blurs a block on the output's grid and then keeps every `factor`-th pixel.
 
-    The kernel's negative weights are dropped, and the block is padded with zeros. `shape` is that of the
-    samples, and `peak` is the kernel's largest weight.
+    The block is padded with zeros. `shape` is that of the samples, and `peak` is the kernel's largest weight.
     """
 
     def __init__(self, kernel: Kernel, shape: tuple[int, ...], factor: int) -> None:
@@ -65,18 +61,23 @@ class SampledConvolution:
         sides = zip(self._shape, kernel.shape, strict=True)
         self._padded = [fft.next_fast_len(max(side + reach // 2, reach), real=True) for side, reach in sides]
         positive = np.maximum(kernel, 0) / np.maximum(kernel, 0).sum()
-        self.peak = positive.max()
-        positive = np.pad(positive, [(0, n - k) for n, k in zip(self._padded, kernel.shape, strict=True)])
-        self._response = fft.rfft2(np.roll(positive, [-(side // 2) for side in kernel.shape], (0, 1)))
+        self.peak, self._response, self._positive = positive.max(), *map(self._transfer, (kernel, positive))
+
+    def _transfer(self, kernel: Kernel) -> Any:
+        padded = np.pad(kernel, [(0, n - k) for n, k in zip(self._padded, kernel.shape, strict=True)])
+        return fft.rfft2(np.roll(padded, [-(side // 2) for side in kernel.shape], (0, 1)))
 
     def __call__(self, image: Float[np.ndarray, "_ _"]) -> Plane:
         return self._filtered(image, self._response)[:: self.factor, :: self.factor]
 
     def adjoint(self, plane: Plane) -> Float[np.ndarray, "_ _"]:
-        """The adjoint times `factor` squared, so that a constant keeps its level on average."""
+        """The adjoint of the kernel's positive part, scaled so that a constant keeps its level on average.
+
+        A resizer's negative lobes are left out, since Richardson-Lucy's factors must not be negative.
+        """
         image = np.zeros(self._shape)
         image[:: self.factor, :: self.factor] = self.factor**2 * plane
-        return self._filtered(image, self._response.conj())
+        return self._filtered(image, self._positive.conj())
 
     def _filtered(self, image: Float[np.ndarray, "_ _"], response: Any) -> Float[np.ndarray, "_ _"]:
         filtered = fft.irfft2(fft.rfft2(image, self._padded) * response, self._padded)
@@ -125,17 +126,20 @@ def deconvolve(
     # place.
     pedestal, min_value = 3 * height, 1e-6 * height
     sources = np.maximum(blur.adjoint(known * (plane - background)).flat[indices] / sensitivity, height / 4)
-    previous, last_move, momentum, alive, saved = sources, 0 * sources, 0.0, np.ones(len(indices), bool), []
+    previous, last_move, momentum, saved = sources, 0 * sources, 0.0, []
     for step in range(1, _CHECKPOINTS[-1 if free_background else -6] + 1):
         guess = sources * (sources / previous) ** momentum
-        ratio = np.maximum(plane - background + pedestal, 0) / (blur(as_image(guess)) + pedestal)
+        # Under a negative lobe the pedestal is raised, so that the prediction stays positive.
+        predicted = blur(as_image(guess))
+        offset = pedestal - 2 * np.minimum(predicted, 0)
+        ratio = np.maximum(plane - background + offset, 0) / (predicted + offset)
         ratio = np.where(clipped, np.maximum(ratio, 1), ratio)
         updated = _diffused(
             np.maximum(guess * blur.adjoint(known * ratio).flat[indices] / sensitivity, min_value),
             pairs,
             step,
         )
-        previous, sources = sources, np.where(alive, updated, min_value)
+        previous, sources = sources, updated
         move = sources - guess
         momentum, last_move = (
             float(np.clip(move @ last_move / max(last_move @ last_move, 1e-300), 0, 1)),
@@ -143,25 +147,33 @@ def deconvolve(
         )
         if step not in _CHECKPOINTS:
             continue
-        light = np.maximum(blur(image := as_image(sources)), 0)
-        if step >= _PRUNING_START:
-            nearby = ndimage.uniform_filter(image, 2 * factor + 1) * (2 * factor + 1) ** 2
-            alive &= blur.peak * nearby.flat[indices] > _MIN_RELATIVE_HEIGHT * height
-        elif free_background:
-            background_weights = known / (1 + light / height) ** 2
+        light = blur(as_image(sources))
+        if free_background and step < _BACKGROUND_END:
+            background_weights = known / (1 + np.abs(light) / height) ** 2
             total, total_weight = (
                 ndimage.gaussian_filter(part, _BACKGROUND_WIDTH)
                 for part in (background_weights * (plane - light), background_weights)
             )
             background = np.where(total_weight > 1e-9, total / np.maximum(total_weight, 1e-9), background)
         error = (plane - background - light) * known
-        misfit = np.where(clipped, np.maximum(error, 0), error) ** 2 / (light + pedestal)
+        misfit = np.where(clipped, np.maximum(error, 0), error) ** 2 / (np.abs(light) + pedestal)
         saved.append((sources, np.bincount(labels, misfit.ravel(), count + 1)))
 
     estimates, misfits = map(np.array, zip(*saved, strict=True))
     areas = np.bincount(labels, known.ravel(), count + 1)
     enough = misfits <= misfits[-1] * (1 + _MISFIT_TOLERANCE / np.sqrt(np.maximum(areas, 1)))
     return as_image(np.take_along_axis(estimates, enough.argmax(axis=0)[owners][None], 0)[0]), background
+
+
+def bright_part(
+    sources: Float[np.ndarray, "_ _"], blur: SampledConvolution, height: float
+) -> Float[np.ndarray, "_ _"]:
+    """The sources, faded out where their blurred peak falls from 1.5 to 0.5 times `height`.
+
+    Fainter ones may be noise that was sharpened to points.
+    """
+    peaks = blur.peak * ndimage.convolve(sources, np.ones((2 * blur.factor + 1,) * 2))
+    return sources * np.clip(peaks / height - 1 / 2, 0, 1)
 
 
 def _neighbour_pairs(support: Bool[np.ndarray, "_ _"]) -> Any:

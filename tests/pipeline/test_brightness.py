@@ -48,6 +48,17 @@ def test_a_star_too_bright_for_its_dtype_keeps_its_flux_and_place(rng):
     assert (star > 1000).sum() <= 13
 
 
+@pytest.mark.parametrize("column", [24, 47])
+@pytest.mark.filterwarnings("ignore::plejax.InputWarning")
+def test_a_resolved_star_is_not_broken_into_dots(rng, column):
+    """The second lies on the border, and the fainter star beside it is too dim to count as a highlight."""
+    points = np.zeros((64, 64))
+    points[20, column], points[27, column - 5] = 2e5, 900
+    sky = ndimage.gaussian_filter(points, 1.2) + rng.normal(200, 1, points.shape) + np.arange(64) / 2
+    seen = ndimage.convolve(sky, KERNEL)[:48, :48] + rng.normal(0, 1, (48, 48))
+    assert psnr(sky[:48, :48], plejax.deblur(seen, KERNEL, **FAST)) > psnr(sky[:48, :48], seen) + 4
+
+
 def test_beads_are_sharpened(rng):
     clean = fields.beads(72, rng)
     seen = rng.poisson(ndimage.convolve(clean, KERNEL)).astype(float)
