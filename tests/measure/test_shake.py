@@ -8,6 +8,8 @@ from scipy import ndimage, optimize, signal
 from skimage import data
 
 import plejax
+from experiments.benchmarks.diagnosis import content
+from plejax.measure.shake.marks import _without_round_blur
 from plejax.measure.shake.scales import Gray
 from plejax.solvers.shake.kernel import newton_step
 
@@ -54,6 +56,40 @@ def test_two_shakes_in_one_picture_give_a_warning(rng):
     halves = np.hstack([shaken(HOOK, rng), shaken(np.eye(9) / 9, rng)])
     with pytest.warns(plejax.InputWarning, match="no single kernel"):
         plejax.estimate_psf(halves)
+
+
+def stars(rng):
+    points = np.zeros((110, 110))
+    points[tuple(rng.integers(110, size=(2, 30)))] = rng.uniform(400, 1400, 30)
+    return ndimage.gaussian_filter(points, 1) + 20
+
+
+def print_(rng):
+    return content.page(13, 225, 40, 0, rng)[:110, :110]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::plejax.InputWarning")
+@pytest.mark.parametrize("scene", [stars, print_])
+def test_marks_on_a_plain_ground_give_their_shake_and_not_their_own_shape(rng, scene):
+    sharp = scene(rng)
+    assert likeness(plejax.estimate_psf(rng.normal(ndimage.convolve(sharp, HOOK), 1)), HOOK) > 0.9
+    assert_array_equal(plejax.estimate_psf(rng.normal(sharp, 1)), [[1]])
+
+
+@pytest.mark.slow
+def test_a_rolled_camera_gives_no_kernel_without_a_warning(rng):
+    scene = data.astronaut()[:255, 100:355].mean(axis=2)
+    turns = [
+        ndimage.rotate(scene, angle, reshape=False, mode="reflect") for angle in np.linspace(-2.5, 2.5, 21)
+    ]
+    with pytest.warns(plejax.InputWarning, match="no single kernel"):
+        plejax.estimate_psf(rng.normal(np.mean(turns, axis=0), 1))
+
+
+@pytest.mark.parametrize("width", [1.0, 2.0])
+def test_the_round_part_of_a_kernel_is_taken_out(width):
+    assert likeness(_without_round_blur(ndimage.gaussian_filter(np.pad(HOOK, 8), width)), HOOK) > 0.93
 
 
 @pytest.mark.parametrize(

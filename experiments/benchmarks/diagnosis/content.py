@@ -55,7 +55,7 @@ def _words(count: int, rng: np.random.Generator) -> str:
     return " ".join("".join(rng.choice(letters, rng.integers(2, 9))) for _ in range(count))
 
 
-def _page(size: int, paper: int, ink: int, margin: int, rng: np.random.Generator) -> Image:
+def page(size: int, paper: int, ink: int, margin: int, rng: np.random.Generator) -> Image:
     """Lines of made-up words in a font of this size."""
     text = Pillow.new("L", (SIDE - 2 * margin,) * 2, paper)
     for top in range(0, SIDE, size + 3):
@@ -92,7 +92,7 @@ def grass(rng: np.random.Generator) -> Content:
 
 
 def dense_print(rng: np.random.Generator) -> Content:
-    return Content(_page(11, 225, 40, 0, rng), drawing=True)
+    return Content(page(11, 225, 40, 0, rng), drawing=True)
 
 
 def screenshot(rng: np.random.Generator) -> Content:
@@ -179,7 +179,7 @@ def weave(rng: np.random.Generator) -> Content:
 
 
 def white_page(rng: np.random.Generator) -> Content:
-    return Content(_page(15, 255, 0, 30, rng), drawing=True)
+    return Content(page(15, 255, 0, 30, rng), drawing=True)
 
 
 def street_map(rng: np.random.Generator) -> Content:

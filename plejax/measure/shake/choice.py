@@ -1,17 +1,20 @@
 """Choosing among candidate kernels, refining the best one, and rejecting it if it does not fit.
 
 Kernels are compared by their "cost": minus twice the picture's log-likelihood per pixel under the kernel and
-a mixture model of sharp patches. The refined kernel is accepted only if it is wider than a lens's own blur,
-and costs less than assuming that the picture is sharp.
+a model of sharp pictures. The first model is a photograph, as a mixture of Gaussian patches. Its refined
+kernel is accepted only if it is wider than a lens's own blur, and costs less than assuming that the picture
+is sharp. If that leaves no kernel or a doubtful one, the second model is tried: marks on a plain ground.
 """
 
 import functools
 import itertools
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Real
+from jaxtyping import Bool, Float, Real
 
 from plejax.core.operators import square_kernel
+from plejax.measure.shake import marks
 from plejax.measure.shake.pyramid import (
     Kernel,
     crop_side_for,
@@ -42,6 +45,11 @@ _MAX_SOFT_COST = 3.0
 # A kernel whose standard deviation along its longer axis is under this many pixels is a lens's blur, not
 # shake.
 _MIN_SHAKE_WIDTH = 1.3
+# A kernel must lower the cost by this much, or it gets a warning. A true one lowers it by 0.08 to 0.2.
+_MIN_EVIDENCE = 0.05
+# The cost of marks treats their pixels as independent, which overstates it. On tuning pictures it exceeded
+# that of a photograph by up to 0.7 for print and stars, and by 1.2 or more for photographs.
+_MARKS_ALLOWANCE = 0.9
 # The number of rounds in which the picture is restored in order to compute a fixed kernel's cost.
 _SCORING_ROUNDS = 5
 # The number of rounds in which the chosen kernel is refined.
@@ -57,11 +65,30 @@ _MIN_SIDE = 64
 # The kernel that does not blur.
 _IDENTITY = np.ones((1, 1))
 
+_NO_KERNEL = "the picture looks blurred, but no single kernel explains it; it counts as having none"
+_VARIES = "no single kernel explains the whole picture; this one fits its most detailed part"
+_WEAK = (
+    "no single kernel explains the picture well, as when the camera has rolled; "
+    "deblurring with this one may make it worse"
+)
+
+
+class _Finding(NamedTuple):
+    """A kernel, and the warning that goes with it, if any."""
+
+    kernel: Kernel
+    doubt: str | None = None
+
+
+def _local_costs(scene: Scene, kernel: Kernel) -> Float[np.ndarray, "S S"]:
+    """Each known pixel's share of minus twice the scene's log-likelihood under this kernel; NaN elsewhere."""
+    kernel = padded_for_scene(kernel, scene)
+    return np.asarray(fit_to_mixture(scene, kernel, kernel > 0, _SCORING_ROUNDS, False)[1])
+
 
 def _cost(scene: Scene, kernel: Kernel) -> float:
     """Minus twice the scene's log-likelihood per pixel under this kernel."""
-    kernel = padded_for_scene(kernel, scene)
-    return float(fit_to_mixture(scene, kernel, kernel > 0, _SCORING_ROUNDS, False)[1])
+    return float(np.nanmean(_local_costs(scene, kernel)))
 
 
 def _refined(scene: Scene, kernel: Kernel) -> Kernel:
@@ -107,6 +134,24 @@ def measure_shake(
     if not units.step:
         return _IDENTITY.copy()
     gray, max_radius = Gray.of(values, missing, units), size and (size - 1) // 2
+    finding = _as_photograph(gray, max_radius)
+    if finding.doubt or finding.kernel.size == 1:
+        finding = _as_marks(next(gray.parts(marks.CROP_SIDE)), max_radius, finding.kernel) or finding
+    if finding.doubt:
+        warn(finding.doubt)
+    kernel = square_kernel(
+        finding.kernel, min(len(finding.kernel) - 1, (size or len(finding.kernel)) - 1) // 2
+    )
+    return kernel / kernel.sum()
+
+
+def _sharp_cost(scene: Scene) -> float:
+    """The cost of assuming that the scene is sharp."""
+    return min(in_threads(functools.partial(_cost, scene), (_IDENTITY, gaussian_kernel(_LENS_WIDTH))))
+
+
+def _as_photograph(gray: Gray, max_radius: int | None) -> _Finding:
+    """The best of the kernels that the picture's edges give, if it passes the checks."""
     candidates = [
         (min(filter(None, (max_radius, radius)), default=None), penalty) for radius, penalty, _ in _CANDIDATES
     ]
@@ -115,17 +160,29 @@ def measure_shake(
     gray, fits = gray.shrunk(scale), [recentred(level.kernel, scale / level.scale) for level in levels]
     scene = scene_for(gray, len(fits[0]) // 2 + 1)
     cost = functools.partial(_cost, scene)
-    identity_cost, lens_cost, *costs = in_threads(cost, (_IDENTITY, gaussian_kernel(_LENS_WIDTH), *fits))
+    costs = list(in_threads(cost, fits))
     best = np.argmin(np.add(costs, [handicap for *_, handicap in _CANDIDATES]))
-    kernel, sharp_cost = _refined(scene, fits[best]), min(identity_cost, lens_cost)
+    kernel = _refined(scene, fits[best])
     if _width(kernel) < _MIN_SHAKE_WIDTH:
-        return _IDENTITY.copy()
-    if not (costs[best] < sharp_cost or cost(kernel) < sharp_cost):
-        if cost(gaussian_kernel(_SOFT_WIDTH)) < sharp_cost + _MAX_SOFT_COST:
-            warn("the picture looks blurred, but no single kernel explains it; it counts as having none")
-        return _IDENTITY.copy()
-    if _is_space_variant(gray, kernel):
-        warn("no single kernel explains the whole picture; this one fits its most detailed part")
-    kernel = recentred(kernel, 1 / scale)
-    kernel = square_kernel(kernel, min(len(kernel) - 1, (size or len(kernel)) - 1) // 2)
-    return kernel / kernel.sum()
+        return _Finding(_IDENTITY)
+    sharp_cost = _sharp_cost(scene)
+    evidence = sharp_cost - min(costs[best], cost(kernel))
+    if evidence <= 0:
+        is_soft = cost(gaussian_kernel(_SOFT_WIDTH)) < sharp_cost + _MAX_SOFT_COST
+        return _Finding(_IDENTITY, _NO_KERNEL if is_soft else None)
+    doubt = _WEAK if evidence < _MIN_EVIDENCE else _VARIES if _is_space_variant(gray, kernel) else None
+    return _Finding(recentred(kernel, 1 / scale), doubt)
+
+
+def _as_marks(crop: Gray, max_radius: int | None, rival: Kernel) -> _Finding | None:
+    """What the crop shows if it is marks on a plain ground; None if it is likelier as a photograph.
+
+    `rival` is the kernel that it would have as a photograph.
+    """
+    if not crop.known.any() or not np.ptp(crop.values):
+        return None
+    kernel, cost = marks.from_marks(crop, max_radius)
+    scene = scene_for(crop, len(rival) // 2)
+    if not cost - _MARKS_ALLOWANCE < min(_sharp_cost(scene), _cost(scene, rival)):
+        return None
+    return _Finding(kernel if _width(kernel) >= _MIN_SHAKE_WIDTH else _IDENTITY)

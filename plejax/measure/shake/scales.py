@@ -32,6 +32,8 @@ class Gray:
     values: Float[np.ndarray, "H W"]
     known: Bool[np.ndarray, "H W"]
     sigma: float
+    ground: float | None = None
+    """The value that a scene takes as zero; by default the mean."""
     _copies: dict[float, "Gray"] = dataclasses.field(default_factory=dict)
     _lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
 
@@ -65,7 +67,9 @@ class Gray:
         size = [max(round(scale * side), 1) for side in self.values.shape[::-1]]
         values = Image.fromarray(self.values).resize(size, Image.Resampling.LANCZOS)
         known = Image.fromarray(self.known * np.uint8(255)).resize(size, Image.Resampling.BOX)
-        return Gray(np.asarray(values), np.asarray(known) > 255 * _MIN_KNOWN_SHARE, scale * self.sigma)
+        return Gray(
+            np.asarray(values), np.asarray(known) > 255 * _MIN_KNOWN_SHARE, scale * self.sigma, self.ground
+        )
 
     def parts(self, span: int) -> Iterator["Gray"]:
         """Yield crops of at most `span` pixels a side that overlap little, the most informative first."""
@@ -98,12 +102,13 @@ class Gray:
             ] = -np.inf
             corner = np.minimum(np.rint(best / scale).astype(int), self.values.shape - sides)
             box = tuple(map(slice, corner, corner + sides))
-            yield Gray(self.values[box], self.known[box], self.sigma)
+            yield Gray(self.values[box], self.known[box], self.sigma, self.ground)
 
     def scene(self, side: int) -> Scene:
-        """The picture minus its mean, padded with unknown pixels to a square of this side."""
+        """The picture minus its ground, padded with unknown pixels to a square of this side."""
         padding = [((side - length) // 2, (side - length + 1) // 2) for length in self.values.shape]
-        values = np.pad(self.values - self.values.mean(), padding, "linear_ramp")
+        ground = self.values.mean() if self.ground is None else self.ground
+        values = np.pad(self.values - ground, padding, "linear_ramp")
         return Scene(
             jnp.asarray(values, float),
             jnp.asarray(np.pad(self.known, padding)),

@@ -6,13 +6,13 @@ and estimating the kernel that best maps those gradients to the observed ones.
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.numpy.fft import irfft2, rfft2
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from plejax.core.operators import Convolution, transfer
+from plejax.core.operators import transfer
 from plejax.solvers.shake.kernel import (
+    L0_WEIGHT_PER_SIGMA,
     Kernel,
     Plane,
     Scene,
@@ -21,6 +21,7 @@ from plejax.solvers.shake.kernel import (
     gradients,
     hessian_spectrum,
     newton_step,
+    without_faint_weights,
 )
 
 # The number of alternations between estimating the picture and estimating the kernel.
@@ -35,24 +36,11 @@ _THRESHOLD_DECAY = 1.48
 _FIRST_L0_WEIGHT = 10.0
 # The square root of the L0 weight in the last round, when the kernel is good enough to use weaker edges.
 _LAST_L0_WEIGHT = 4.0
-# This multiple of the noise's sigma is added in quadrature to the square root of the L0 weight.
-_L0_WEIGHT_PER_SIGMA = 2.5
 # Frequencies whose square, in (radians per pixel)^2, is under this get less weight in the kernel's fit,
 # because smooth shading can be mistaken for a wide blur.
 _SHADING_CUTOFF = 0.1
 # The weight of the penalty on the kernel's squared norm, relative to the energy of the sharp gradients.
 _RIDGE = 0.04
-# The kernel is smoothed by this separable filter to decide which weights to drop, so that an isolated weight
-# is dropped sooner than a line of them.
-_SMOOTHING_TAPS = 0.2, 0.6, 0.2
-# Kernel weights under this fraction of a typical weight are dropped. A higher threshold loses faint tails,
-# and a lower one leaves a diffuse background in the kernel.
-_RELATIVE_THRESHOLD = 0.08
-# The threshold on the kernel's weights is raised by this multiple of their median. A shake's path covers few
-# pixels of the support, so the median measures the diffuse background.
-_BACKGROUND_FACTOR = 3.0
-# The median is ignored in a support of up to this many pixels, and counts fully in one of twice as many.
-_SMALL_SUPPORT = 150
 
 
 @jax.jit
@@ -66,7 +54,6 @@ def fit_to_edges(
     shape, gain = scene.values.shape, gradient_gain(len(scene.values))
     gradient_known = scene.known & jnp.roll(scene.known, -1, 0) & jnp.roll(scene.known, -1, 1)
     frequency_weights = (gain + 0.1 * _SHADING_CUTOFF) / (gain + _SHADING_CUTOFF)
-    smooth = Convolution(np.outer(_SMOOTHING_TAPS, _SMOOTHING_TAPS), "wrap")
 
     def blurred(image: Plane, response: Array) -> Plane:
         return irfft2(rfft2(image) * response)
@@ -107,21 +94,10 @@ def fit_to_edges(
         )
         ridge = _RIDGE * jnp.where(gradient_known[None], edges**2, 0).sum()
         kernel = newton_step(kernel, descent - ridge * kernel, curvature + ridge, support)
-
-        # Drop the kernel's faint weights.
-        smoothed = smooth(kernel[..., None])[..., 0]
-        background = jnp.nanmedian(jnp.where(support, smoothed, jnp.nan)) * jnp.clip(
-            support.sum() / _SMALL_SUPPORT - 1, 0, 1
-        )
-        min_weight = jnp.minimum(
-            _RELATIVE_THRESHOLD * (kernel * smoothed).sum() + _BACKGROUND_FACTOR * background,
-            smoothed.max() / 2,
-        )
-        kernel = jnp.where(smoothed > min_weight, kernel, 0)
-        return (kernel / kernel.sum(), image), None
+        return (without_faint_weights(kernel, support), image), None
 
     first, last = (
-        jnp.hypot(penalty_scale * l0_weight, _L0_WEIGHT_PER_SIGMA * scene.sigma)
+        jnp.hypot(penalty_scale * l0_weight, L0_WEIGHT_PER_SIGMA * scene.sigma)
         for l0_weight in (_FIRST_L0_WEIGHT, _LAST_L0_WEIGHT)
     )
     return lax.scan(run_round, (kernel, scene.values), jnp.geomspace(first, last, _ROUNDS))[0][0]

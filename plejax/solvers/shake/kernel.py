@@ -1,4 +1,4 @@
-"""What the kernel fits of `edges` and `likelihood` share, chiefly a Newton step with non-negative weights."""
+"""What the kernel fits share, chiefly a Newton step with non-negative weights."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from plejax.core.operators import transfer
+from plejax.core.operators import Convolution, transfer
 
 Plane = Float[Array, "S S"]
 Kernel = Float[Array, "k k"]
@@ -15,7 +15,22 @@ Kernel = Float[Array, "k k"]
 # The number of ADMM iterations that solve for one Newton step.
 _ADMM_STEPS = 40
 # ADMM's over-relaxation, within the usual 1.5 to 1.8.
-_RELAXATION = 1.6
+RELAXATION = 1.6
+# This multiple of the noise's sigma is added in quadrature to the square root of an L0 penalty's weight.
+L0_WEIGHT_PER_SIGMA = 2.5
+# While a kernel is scored, this is added in quadrature to the noise's sigma, for the model's error.
+SCORING_MODEL_SIGMA = 2.0
+# The kernel is smoothed by this separable filter to decide which weights to drop, so that an isolated weight
+# is dropped sooner than a line of them.
+_SMOOTHING_TAPS = 0.2, 0.6, 0.2
+# Kernel weights under this fraction of a typical weight are dropped. A higher threshold loses faint tails,
+# and a lower one leaves a diffuse background in the kernel.
+_RELATIVE_THRESHOLD = 0.08
+# The threshold on the kernel's weights is raised by this multiple of their median. A shake's path covers few
+# pixels of the support, so the median measures the diffuse background.
+_BACKGROUND_FACTOR = 3.0
+# The median is ignored in a support of up to this many pixels, and counts fully in one of twice as many.
+_SMALL_SUPPORT = 150
 
 
 class Scene(NamedTuple):
@@ -78,9 +93,22 @@ def newton_step(
     def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         feasible, multiplier = state
         spectrum = (target + jnp.fft.rfft2(rho * (feasible - multiplier))) / (curvature + rho).astype(complex)
-        unconstrained = feasible + _RELAXATION * (jnp.fft.irfft2(spectrum) - feasible) + multiplier
+        unconstrained = feasible + RELAXATION * (jnp.fft.irfft2(spectrum) - feasible) + multiplier
         feasible = jnp.where(support, jnp.maximum(unconstrained, 0), 0)
         return feasible, unconstrained - feasible
 
     new = lax.fori_loop(0, _ADMM_STEPS, step, (start, jnp.zeros_like(start)))[0][: len(kernel), : len(kernel)]
     return jnp.where(new.sum() > 0, new / new.sum(), kernel)
+
+
+def without_faint_weights(kernel: Kernel, support: Bool[Array, "k k"]) -> Kernel:
+    """The kernel without its faint weights and its diffuse background, scaled to sum to 1."""
+    smoothed = Convolution(np.outer(_SMOOTHING_TAPS, _SMOOTHING_TAPS), "wrap")(kernel[..., None])[..., 0]
+    background = jnp.nanmedian(jnp.where(support, smoothed, jnp.nan)) * jnp.clip(
+        support.sum() / _SMALL_SUPPORT - 1, 0, 1
+    )
+    min_weight = jnp.minimum(
+        _RELATIVE_THRESHOLD * (kernel * smoothed).sum() + _BACKGROUND_FACTOR * background, smoothed.max() / 2
+    )
+    kernel = jnp.where(smoothed > min_weight, kernel, 0)
+    return kernel / kernel.sum()

@@ -27,6 +27,7 @@ from plejax.solvers.denoisers import (
     split_by_symmetry,
 )
 from plejax.solvers.shake.kernel import (
+    SCORING_MODEL_SIGMA,
     Kernel,
     Plane,
     Scene,
@@ -48,8 +49,6 @@ _ADMM_STEPS = 3
 _FILTERING = Filtering(_PATCH, window=2.0, trust=0.5)
 # While a kernel is fitted, this is added in quadrature to the noise's sigma, to allow for the model's error.
 _FITTING_MODEL_SIGMA = 0.7
-# While a fixed kernel is scored, this is added in quadrature to the noise's sigma, for the model's error.
-_SCORING_MODEL_SIGMA = 2.0
 # The standard deviation in pixels of the Gaussian blur that even a sharp photograph has.
 _SHARP_WIDTH = 0.6
 # The number of rounds in which only the picture is updated, before the kernel's first step.
@@ -84,12 +83,12 @@ def fit_to_mixture(
     support: Bool[Array, "k k"],
     rounds: int,
     update_kernel: bool,
-) -> tuple[Kernel, Float[Array, ""]]:
+) -> tuple[Kernel, Plane]:
     """Restore the scene in `rounds` rounds. With `update_kernel`, also improve the kernel within `support`.
 
-    Returns the kernel, and minus twice the log-likelihood per known pixel. The likelihood's log-determinant
-    is computed as if each Gaussian were an infinite stationary field, which slightly favours kernels that
-    lack their tails.
+    Returns the kernel, and each known pixel's share of minus twice the log-likelihood; NaN elsewhere. The
+    likelihood's log-determinant is computed as if each Gaussian were an infinite stationary field, which
+    slightly favours kernels that lack their tails.
     """
     known, side, radius = scene.known, len(scene.known), len(kernel) // 2
     shape, size = (side, side, 1), _PATCH[0] * _PATCH[1]
@@ -104,7 +103,7 @@ def fit_to_mixture(
         jnp.full(sharp.N_GAUSSIANS, 1 / sharp.N_GAUSSIANS, float),
     )
     parts = [jnp.asarray(part, float) for part in split_by_symmetry(selection_matrix(_PATCH, 1, 0), 1)]
-    sigma = jnp.hypot(scene.sigma, _FITTING_MODEL_SIGMA if update_kernel else _SCORING_MODEL_SIGMA)
+    sigma = jnp.hypot(scene.sigma, _FITTING_MODEL_SIGMA if update_kernel else SCORING_MODEL_SIGMA)
     # ADMM converges fastest if the denoiser assumes about the noise level that deconvolution produces.
     variance, filter_sigma = sigma**2, sigma / jnp.linalg.norm(kernel)
     probe = jnp.where(known, jax.random.rademacher(jax.random.key(0), known.shape, float), 0)
@@ -172,5 +171,12 @@ def fit_to_mixture(
         axis=(1, 2)
     )
     patch_penalties = (log_dets - 2 * jnp.log(last.weights) / size)[last.labels]
-    centre_known = known[jnp.unstack(corners(rounds - 1) + _PATCH[0] // 2, axis=1)]
-    return last.kernel, misfit.mean(where=known) + patch_penalties.mean(where=centre_known)
+    # Each patch's penalty goes to the pixels around its centre.
+    centres = jnp.unstack(corners(rounds - 1) + _PATCH[0] // 2, axis=1)
+    penalties, counts = (
+        lax.reduce_window(
+            jnp.zeros_like(misfit).at[centres].add(part), 0.0, lax.add, (_STRIDE,) * 2, (1, 1), "SAME"
+        )
+        for part in (patch_penalties, 1.0)
+    )
+    return last.kernel, jnp.where(known & (counts > 0), misfit + penalties / counts, jnp.nan)
