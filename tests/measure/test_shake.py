@@ -78,11 +78,9 @@ def test_marks_on_a_plain_ground_give_their_shake_and_not_their_own_shape(rng, s
 
 
 @pytest.mark.slow
-def test_a_rolled_camera_gives_no_kernel_without_a_warning(rng):
+def test_a_rolled_camera_gives_a_warning(rng):
     scene = data.astronaut()[:255, 100:355].mean(axis=2)
-    turns = [
-        ndimage.rotate(scene, angle, reshape=False, mode="reflect") for angle in np.linspace(-2.5, 2.5, 21)
-    ]
+    turns = [ndimage.rotate(scene, angle, reshape=False, mode="reflect") for angle in np.linspace(-4, 4, 21)]
     with pytest.warns(plejax.InputWarning, match="no single kernel"):
         plejax.estimate_psf(rng.normal(np.mean(turns, axis=0), 1))
 

@@ -3,7 +3,8 @@
 Kernels are compared by their "cost": minus twice the picture's log-likelihood per pixel under the kernel and
 a model of sharp pictures. The first model is a photograph, as a mixture of Gaussian patches. Its refined
 kernel is accepted only if it is wider than a lens's own blur, and costs less than assuming that the picture
-is sharp. If that leaves no kernel or a doubtful one, the second model is tried: marks on a plain ground.
+is sharp. It is doubted if parts of the picture prefer another. If that leaves no kernel or a doubtful one,
+the second model is tried: marks on a plain ground.
 """
 
 import functools
@@ -45,8 +46,11 @@ _MAX_SOFT_COST = 3.0
 # A kernel whose standard deviation along its longer axis is under this many pixels is a lens's blur, not
 # shake.
 _MIN_SHAKE_WIDTH = 1.3
-# A kernel must lower the cost by this much, or it gets a warning. A true one lowers it by 0.08 to 0.2.
-_MIN_EVIDENCE = 0.05
+# Costs are compared from place to place under a Gaussian window of this width in pixels.
+_WINDOW_WIDTH = 8.0
+# A kernel gets a warning if `_turned_gain` exceeds this share of what the kernel gains over no blur. On
+# tuning pictures, the share was typically 0.01 for a shake, and at least 0.07 for a camera that rolled.
+_MAX_TURNED_SHARE = 0.05
 # The cost of marks treats their pixels as independent, which overstates it. On tuning pictures it exceeded
 # that of a photograph by up to 0.7 for print and stars, and by 1.2 or more for photographs.
 _MARKS_ALLOWANCE = 0.9
@@ -67,7 +71,7 @@ _IDENTITY = np.ones((1, 1))
 
 _NO_KERNEL = "the picture looks blurred, but no single kernel explains it; it counts as having none"
 _VARIES = "no single kernel explains the whole picture; this one fits its most detailed part"
-_WEAK = (
+_ROLLED = (
     "no single kernel explains the picture well, as when the camera has rolled; "
     "deblurring with this one may make it worse"
 )
@@ -113,6 +117,18 @@ def _is_space_variant(gray: Gray, kernel: Kernel) -> bool:
         return _cost(scene, kernel) - min(_cost(scene, own), _cost(scene, _IDENTITY))
 
     return max(in_threads(gain, itertools.islice(gray.parts(span), _N_REGIONS))) > _MIN_REGION_GAIN
+
+
+def _turned_gain(scene: Scene, kernel: Kernel) -> float:
+    """How much the cost falls if each place may also choose the kernel turned by a right angle.
+
+    A true kernel is the likelier one everywhere. A camera that rolls blurs each place in another direction.
+    """
+    from scipy import ndimage
+
+    own, turned = in_threads(functools.partial(_local_costs, scene), (kernel, np.rot90(kernel)))
+    gains = ndimage.gaussian_filter(np.nan_to_num(own - turned), _WINDOW_WIDTH, mode="constant")
+    return float(np.maximum(gains, 0).sum() / np.isfinite(own).sum())
 
 
 def _width(kernel: Kernel) -> float:
@@ -170,7 +186,10 @@ def _as_photograph(gray: Gray, max_radius: int | None) -> _Finding:
     if evidence <= 0:
         is_soft = cost(gaussian_kernel(_SOFT_WIDTH)) < sharp_cost + _MAX_SOFT_COST
         return _Finding(_IDENTITY, _NO_KERNEL if is_soft else None)
-    doubt = _WEAK if evidence < _MIN_EVIDENCE else _VARIES if _is_space_variant(gray, kernel) else None
+    if _turned_gain(scene, kernel) > _MAX_TURNED_SHARE * evidence:
+        doubt: str | None = _ROLLED
+    else:
+        doubt = _VARIES if _is_space_variant(gray, kernel) else None
     return _Finding(recentred(kernel, 1 / scale), doubt)
 
 
