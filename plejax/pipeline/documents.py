@@ -19,7 +19,6 @@ from jaxtyping import Float
 import plejax
 from plejax.io.document import Document, as_image
 from plejax.io.samples import Mask, Pixels, placeholder
-from plejax.pipeline.diagnosis import diagnosed
 from plejax.pipeline.progress import Progress, reporter, step_reporter
 from plejax.pipeline.requests import Request, along_space, blank_planes, outline
 from plejax.spec.axes import is_lazy, repeated
@@ -308,6 +307,8 @@ def _noise_keywords(
         or not rules_of(Preset(request.preset)).noise_models
     ):
         return {}
+    from plejax.pipeline.diagnosis import diagnosed  # It imports JAX, which a refusal should not wait for.
+
     hints: dict[str, Any] = {
         "psf": keywords.get("psf"),
         "pattern": keywords.get("pattern"),

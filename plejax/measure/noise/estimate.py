@@ -163,11 +163,12 @@ def _under_blur(sample: _Sample, kernel: Float[np.ndarray, "h w"], cells: tuple[
 
     Flat blocks alone would mistake blurred texture for noise, and would miss the kernel's error.
     """
-    large = periodograms.sample_windows(sample.image, periodograms.LARGE_SIDE)
-    small = periodograms.sample_windows(sample.image, periodograms.SMALL_SIDE)
-    if not (len(large) and len(small)):
+    sides = periodograms.LARGE_SIDE, periodograms.SMALL_SIDE
+    # Where missing pixels leave windows of only one size, those serve for both fits.
+    windows = [found for side in sides if len(found := periodograms.sample_windows(sample.image, side))]
+    if not windows:
         return _from_flat_blocks(sample, cells)
-    quiet = periodograms.quietest(small)
+    large, quiet = windows[0], periodograms.quietest(windows[-1])
 
     def typical_sigmas(curves: Sequence[Curve]) -> Float[np.ndarray, " C"]:
         """The root mean square of the noise level that each curve gives over the windows' pixels."""

@@ -36,8 +36,10 @@ def find_quantisation(
         return None
     corner = np.maximum(np.subtract(values.shape[:2], _MAX_SIDE) // 2, 0)
     box = tuple(map(slice, corner, corner + _MAX_SIDE))
+    if missing[box].any() or values[box].min() < 0 or values[box].max() > 255:
+        return None
     part = values[box].astype(np.float32)
-    if missing[box].any() or part.min() < 0 or part.max() > 255 or (part != np.rint(part)).any():
+    if (part != np.rint(part)).any():
         return None
     colours = YCBCR if values.shape[2] == 3 else np.eye(1)
     luma = part @ colours[0].astype(np.float32)
