@@ -39,7 +39,7 @@ from plejax.spec.checks import (
     number,
 )
 from plejax.spec.damage import Damage, is_subsampled
-from plejax.spec.kernels import check_kernel
+from plejax.spec.kernels import MIN_MARGIN, check_kernel
 from plejax.threads import with_serial_blas
 
 
@@ -187,7 +187,11 @@ def _tile_geometry(
     inside, radius = whole(zoomed(shape, factor)), (0,) * len(factor)
     if kernel is not None and not as_in_paper:
         sides = jnp.shape(kernel)
-        radius = (max(sides) // 2,) * 2 if len(factor) == 2 else tuple(side // 2 for side in sides)
+        radius = (
+            (max(max(sides) // 2, MIN_MARGIN),) * 2
+            if len(factor) == 2
+            else tuple(side // 2 for side in sides)
+        )
     min_sides = [presets.LARGEST_PATCH] * 2 if as_in_paper else presets.smallest_tile(tuple(map(len, inside)))
     spans = zip(inside, radius, min_sides, strict=True)
     return inside, tuple(range(-r, max(len(side) + r, low - r)) for side, r, low in spans), radius

@@ -49,6 +49,11 @@ def not_picture(damage: Damage) -> Bool[np.ndarray, "*S C"]:
     return damage.missing if damage.overlay is None else damage.missing | damage.overlay[..., None]
 
 
+def _coarseness(tables: Quantisation) -> float:
+    """The sum of the luma's steps at the lowest frequencies."""
+    return float(tables.steps[0, :3, :3].sum())
+
+
 def with_noise(
     values: Real[np.ndarray, "*S C"], damage: Damage, tables: Quantisation | None, blurred_zoom: bool
 ) -> Damage:
@@ -58,9 +63,7 @@ def with_noise(
     """
     assert damage.missing is not None
     found = find_quantisation(values, damage.missing) if values.ndim == 3 else None
-    if found and not (
-        tables and found.steps[0, :3, :3].sum() < _MIN_COARSER_RATIO * tables.steps[0, :3, :3].sum()
-    ):
+    if found and (tables is None or _coarseness(found) >= _MIN_COARSER_RATIO * _coarseness(tables)):
         tables = found
     damage = with_overlay(values, damage, tables, blurred_zoom or is_subsampled(damage))
     ignored = not_picture(damage)

@@ -53,7 +53,18 @@ def find_overlay(
     resolution = max(resolution, np.median(gaps) if len(gaps) else 0)
     for colour in _colours(picture, known, resolution):
         overlay |= _regions(picture, known, colour, resolution, only_solid)
-    return overlay.reshape(values.shape[:-1]) if overlay.any() else None
+    return overlay.reshape(values.shape[:-1]) if overlay.any() and _leaves_a_picture(overlay) else None
+
+
+def _leaves_a_picture(overlay: Bool[np.ndarray, "H W"]) -> bool:
+    """Whether most other pixels lie in squares that are free of the overlay.
+
+    Otherwise they are strokes or specks, and the flat regions are the ground that they stand on.
+    """
+    from scipy import ndimage
+
+    side = np.minimum(2 * _SOLID_SIDE, np.array(overlay.shape) // 2 + 1)
+    return bool(2 * ndimage.grey_opening(~overlay, side).sum() > (~overlay).sum())
 
 
 def with_compressed_overlays(

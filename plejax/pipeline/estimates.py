@@ -118,7 +118,8 @@ def estimate_psf(
 
     Args:
         image, channel_axis: As for `inpaint`; a picture of at least 64x64 pixels.
-        size: The kernel's largest side. Left out, it may reach a third of the picture's shorter side.
+        size: The kernel's largest side. Left out, it may reach a third of the picture's shorter side, and
+            for marks at most 53.
 
     Returns:
         A square kernel of odd side that sums to 1, with its centre of mass in the middle pixel. It is a

@@ -14,6 +14,8 @@ _MARGIN_SHARE = 0.98
 # A volume's margin is at most this many voxels wide, since a microscope's kernel can be as large as the
 # stack.
 _MAX_MARGIN = 12
+# A picture's margin is at least this wide, since the filter that whitens the noise wraps around too.
+MIN_MARGIN = 2
 # The weight of the block average, against the cubic filter, in the kernel assumed for an unknown resizer.
 DEFAULT_BLOCK_SHARE = 0.5
 
@@ -89,11 +91,11 @@ def axis_profiles(kernel: Float[np.ndarray, "*k"]) -> list[Float[np.ndarray, " _
 def blur_margins(kernel: Float[np.ndarray, "*k"]) -> tuple[int, ...]:
     """How many unknown pixels a tile needs beyond its data, along each axis.
 
-    For a picture this is the kernel's radius. For a volume that would cost too much, so the margin holds most
-    of the kernel's weight, and its voxels also account for the light that comes from farther away.
+    For a picture this is the kernel's radius, or `MIN_MARGIN`. For a volume that would cost too much, so the
+    margin holds most of the kernel's weight, and its voxels also account for the light from farther away.
     """
     if kernel.ndim == 2:
-        return (kernel_radius(kernel),) * 2
+        return (max(kernel_radius(kernel), MIN_MARGIN),) * 2
     margins = []
     for side, profile in zip(kernel.shape, axis_profiles(kernel), strict=True):
         within = np.bincount(np.abs(np.arange(side) - side // 2), profile).cumsum()

@@ -166,3 +166,36 @@ def test_salt_and_pepper_is_named(rng):
 @pytest.mark.filterwarnings("error")
 def test_strong_clipped_noise_is_not_salt_and_pepper():
     assert diagnose(to_bytes(SCENE + white(60))).noise
+
+
+@pytest.mark.parametrize("width", [0.1, 0.4, 0.6])
+@pytest.mark.parametrize("scene", [data.camera()[60:252, 150:342], data.gravel()[:192, :192]])
+def test_a_mild_kernel_does_not_make_noise_of_the_picture(scene, width):
+    kernel = plejax.gaussian_kernel(width)
+    noise = diagnose(ndimage.convolve(scene.astype(float), kernel) + white(1), psf=kernel).noise
+    assert noise.sigma([100, 200]).max() < 2.5
+
+
+@pytest.mark.filterwarnings("ignore::plejax.InputWarning")
+@pytest.mark.parametrize(("module", "sigma"), [(2, 0), (4, 5), (6, 2), (8, 5)])
+def test_a_barcode_is_neither_an_overlay_nor_a_jpeg(rng, module, sigma):
+    code = 255 * rng.integers(2, size=(192 // module,) * 2).repeat(module, 0).repeat(module, 1)
+    damage = diagnose(to_bytes(code + white(sigma)))
+    assert damage.overlay is None
+    assert damage.noise.jpeg is None
+    assert damage.noise.sigma(128) <= 1.5 * sigma
+
+
+@pytest.mark.filterwarnings("ignore::plejax.InputWarning")
+def test_the_dots_of_a_halftone_are_not_noise():
+    dots = np.asarray(Image.fromarray(to_bytes(SCENE)).convert("1").convert("L"))
+    assert not diagnose(dots).noise
+    assert diagnose(to_bytes(dots + white(3))).noise.sigma(128) < dots.std() / 6
+
+
+@pytest.mark.parametrize(("dtype", "white_value"), [(np.float32, 1), (np.uint16, 65535)])
+def test_tables_are_found_in_other_units_and_under_a_mask(dtype, white_value):
+    pixels = (np.asarray(compressed(SCENE, 50)) * (white_value / 255)).astype(dtype)
+    tables = diagnose(pixels, np.eye(192, dtype=bool)).noise.jpeg
+    assert tables.steps[0, 0, 0] == 16
+    assert_allclose(tables.colours, [[255 / white_value]])

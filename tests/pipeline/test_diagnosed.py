@@ -87,3 +87,9 @@ def test_a_fixed_pattern_is_removed_from_a_film(rng):
     noisy = rng.normal(film + rng.normal(0, 12, (48, 48)), 3)
     by_frame = [plejax.denoise(frame, sigma=12.4, **FAST) for frame in noisy]
     assert psnr(plejax.denoise(noisy, channel_axis=None, **FAST), film) > psnr(np.stack(by_frame), film)
+
+
+def test_correlated_noise_does_not_wrap_around_under_a_tiny_kernel(rng):
+    truth = np.linspace(20, 220, 88) * np.ones((88, 1))
+    grain = ndimage.gaussian_filter(rng.normal(0, 9, truth.shape), 0.8, mode="wrap")
+    assert np.abs(plejax.deblur(truth + grain, np.ones((1, 1)), **FAST) - truth).max() < 15

@@ -184,7 +184,8 @@ class Bands(NamedTuple):
     centres: Float[np.ndarray, "B 2"] | None
     """Where each block lies, as in `Blocks`; None for scattered blocks."""
     cell_variances: tuple[Float[np.ndarray, "B _"], ...]
-    """For each of `CELL_SIDES`, the variances of each block's cells. Scattered blocks have none."""
+    """For each of `CELL_SIDES`, the variances of each block's cells, and then its `run_variances`. Scattered
+    blocks have none."""
 
     def divided(self, variances: Float[np.ndarray, "*B"]) -> "Bands":
         """The bands with each block's energies divided by its noise's variance."""
@@ -211,8 +212,18 @@ def band_energies(image: ScaledImage) -> Bands | None:
         textures / (textures @ sizes / sizes.sum())[:, None],
         max(coefficients.size / known_count, 1.0),
         centres if is_complete else None,
-        tuple(cells_of(blocks[:, 0], side).var(axis=(2, 3), ddof=1) for side in CELL_SIDES if is_complete),
+        _cell_variances(blocks[:, 0]) if is_complete else (),
     )
+
+
+def _cell_variances(blocks: Float[np.ndarray, "B side side"]) -> tuple[Float[np.ndarray, "B _"], ...]:
+    return *(cells_of(blocks, side).var(axis=(2, 3), ddof=1) for side in CELL_SIDES), run_variances(blocks)
+
+
+def run_variances(blocks: Float[np.ndarray, "B side side"]) -> Float[np.ndarray, "B side"]:
+    """The variances of runs of each block's sorted values; 0 for a run that may have been clipped."""
+    runs = np.sort(blocks.reshape(len(blocks), -1)).reshape(blocks.shape)
+    return runs.var(axis=2) * ((runs[..., 0] > blocks.min()) & (runs[..., -1] < blocks.max()))
 
 
 def cells_of(planes: Shaped[np.ndarray, "*batch H W"], side: int) -> Shaped[np.ndarray, "*batch _ side side"]:

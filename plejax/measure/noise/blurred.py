@@ -8,6 +8,9 @@ falling with frequency.
 That is done twice. Large windows from all over the picture resolve the zeros of K, and if the kernel is
 inexact, its error ends up in their N, so that deblurring treats it as noise. The quietest small windows show
 noise that is as smooth as the blur, which the picture hides everywhere else. The larger of the two counts.
+
+At frequencies that the kernel hardly attenuates, nothing tells N from S. There the noise is held to what is
+measured without the kernel.
 """
 
 import numpy as np
@@ -15,7 +18,8 @@ from jaxtyping import Complex, Float
 
 from plejax.core.bases import dct_matrix
 from plejax.functional import presets
-from plejax.measure.noise.periodograms import taper, welch
+from plejax.measure.noise.blocks import TINY
+from plejax.measure.noise.periodograms import LARGE_SIDE, taper, welch
 from plejax.measure.noise.spectrum import RING_CENTRES, RING_EDGES
 from plejax.spec.noise import FREQUENCIES
 
@@ -42,6 +46,27 @@ def fit_blurred(
         powers = np.maximum(powers, quiet_powers)
     total, least = (np.einsum("ca,agh,da->ghcd", colours, part, colours) for part in (powers, quiet_powers))
     return total, least
+
+
+def bounded(
+    fitted: Float[np.ndarray, "G G C C"],
+    plain: Float[np.ndarray, "g g C C"],
+    kernel: Float[np.ndarray, "h w"],
+) -> Float[np.ndarray, "_ _ C C"]:
+    """The `fitted` covariances, lowered to the `plain` ones, found without the kernel, over its least gain.
+
+    That is the least |K|^2 at or below each radial frequency, so the bound vanishes from K's first zero on.
+    """
+    side = max(LARGE_SIDE, *kernel.shape)
+    gains = np.abs(np.fft.rfft2(kernel, (side, side), (0, 1))).ravel() ** 2
+    radii = np.hypot(np.fft.fftfreq(side)[:, None], np.fft.rfftfreq(side)).ravel()
+    order = np.argsort(radii)
+    # White noise is read from the highest frequencies.
+    wanted = FREQUENCIES if len(fitted) > 1 else FREQUENCIES[-1:]
+    least = np.interp(np.hypot(wanted[:, None], wanted), radii[order], np.minimum.accumulate(gains[order]))
+    fitted_power, plain_power = (np.trace(part, axis1=2, axis2=3) for part in (fitted, plain))
+    allowed = (plain_power[-len(wanted) :, -len(wanted) :] + presets.ROUNDING_SIGMA**2) / (least + TINY)
+    return fitted * np.minimum(allowed / fitted_power, 1)[..., None, None]
 
 
 def _noise_powers(

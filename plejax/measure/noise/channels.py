@@ -26,6 +26,7 @@ from plejax.measure.slices import stacking_axis
 from plejax.measure.spectra import regression_residuals
 from plejax.measure.units import known_samples, own_units, survey
 from plejax.spec.axes import as_picture
+from plejax.spec.checks import warn
 from plejax.spec.curve import Curve
 from plejax.spec.levelmap import LevelMap
 from plejax.spec.noise import Noise, select
@@ -108,7 +109,13 @@ def measure_noise(
         cells = rows, columns
     # Bands that are fitted one by one would each get a map of their own, which a `Noise` cannot hold.
     map_cells = cells if len(groups) == 1 and max(cells) > 1 else None
-    parts = [(channels, fit_noise(image.select(channels), kernel, white, map_cells)) for channels in groups]
+    estimates = [fit_noise(image.select(channels), kernel, white, map_cells) for channels in groups]
+    parts = [(channels, estimate.noise) for channels, estimate in zip(groups, estimates, strict=True)]
+    if any(estimate.is_doubtful for estimate in estimates):
+        warn(
+            "the picture has no flat part to tell grain from texture by, so some grain may be left; "
+            "if it is, give its level as sigma="
+        )
 
     # An integer result is rounded again, so noise that is only rounding is ignored unless a blur is undone.
     rounding = presets.ROUNDING_SIGMA * (values.dtype.kind != "f" and kernel is None and not white)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from plejax.functional import presets
-from plejax.measure.noise.blocks import MAX_PIXELS, QUIET_SHARE, TINY, block_pixels
+from plejax.measure.noise.blocks import MAX_PIXELS, QUIET_SHARE, TINY, block_pixels, run_variances
 from plejax.measure.noise.spectrum import (
     BLOCK_SIDE,
     MIDDLE,
@@ -58,6 +58,25 @@ def limited_by_quiet_cells(
         bounds /= np.quantile(np.repeat(bounds / variances, counts), 3 / 4)
     # The bound is raised by about its own standard error.
     return np.minimum(variances, bounds * (1 + 8 / side / np.sqrt(counts)))
+
+
+@functools.cache
+def _quiet_energy_of_runs() -> float:
+    """`_quiet_energy` for the `run_variances` of white noise of variance 1."""
+    return _quiet_energy(run_variances(np.random.default_rng(0).standard_normal((512, 8, 8))))
+
+
+def limited_by_clusters(
+    variances: Float[np.ndarray, " K"], runs: list[Float[np.ndarray, "_ _"]]
+) -> Float[np.ndarray, " K"]:
+    """The noise's variances in K sets of blocks, lowered to what the `run_variances` of each set allow.
+
+    A halftone has no quiet cells, but its values lie in tight clusters, which noise would spread out. The
+    bound is doubled in standard deviation, since correlated noise varies less within a block.
+    """
+    runs = [part[part > TINY] for part in runs]
+    bounds = [4 * _quiet_energy(part) / _quiet_energy_of_runs() if part.size else np.inf for part in runs]
+    return np.minimum(variances, bounds)
 
 
 def are_scan_lines(floor: FloorSpectrum) -> Bool[np.ndarray, "C 2"]:

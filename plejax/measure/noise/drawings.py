@@ -16,9 +16,11 @@ _MAX_ADJACENT_SHARE = 0.75
 
 
 def is_drawing(image: ScaledImage) -> bool:
-    """Whether the image's details are strokes on exactly flat ground."""
+    """Whether the image has only two values, or its details are strokes on exactly flat ground."""
     blocks = image.windows((BLOCK_SIDE, BLOCK_SIDE))
     blocks = blocks[np.ptp(blocks, axis=(2, 3)).max(axis=1) > 0]  # This also drops those with NaN.
+    if len(blocks) and ((blocks == blocks.min()) | (blocks == blocks.max())).all():
+        return True
     down, across = ((np.diff(blocks, axis=axis) == 0).all(axis=1) for axis in (2, 3))
     flat_squares = down[:, :, 1:] & down[:, :, :-1] & across[:, 1:]
     flat = flat_squares[:, 1:] & flat_squares[:, :-1]

@@ -15,8 +15,8 @@ from plejax.measure.noise.spectrum import FloorSpectrum, ring_means
 from plejax.spec.curve import Curve
 from plejax.spec.noise import FREQUENCIES, Noise, mean_power
 
-# A picture counts as enlarged if its floor's power falls by this factor from ring 2 to ring 4. That of a
-# camera's own noise falls by up to 40, and that of noise enlarged twofold by 300 or more.
+# A picture counts as enlarged if its floor's power falls by this factor from 0.23 to 0.47 cycles per pixel.
+# That of a camera's own noise falls by up to 40, and that of noise enlarged twofold by 300 or more.
 _MIN_FALL = 100.0
 
 

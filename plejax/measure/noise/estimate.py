@@ -11,7 +11,7 @@ The candidates, in the order in which they are tried:
 The last two are checked against the picture (`check`). Filtered noise is lowered if removing it would take
 the picture's own structure too; if it has to be halved, white noise may take its place, with a warning. Any
 level is lowered to what the quietest parts of the picture allow. Under a known blur, the spectrum comes from
-`blurred` instead.
+`blurred`, and these candidates only bound it.
 """
 
 import dataclasses
@@ -35,10 +35,9 @@ from plejax.measure.noise.drawings import is_drawing
 from plejax.measure.noise.enlarged import is_enlarged, on_full_grid
 from plejax.measure.noise.filtered import filtered_noise, is_filtered, without_peaks
 from plejax.measure.noise.levels import Floor, fit_floor, fit_level_map, simplest_curve, smooth_curve
-from plejax.spec.checks import warn
 from plejax.spec.curve import Curve
 from plejax.spec.levelmap import LevelMap
-from plejax.spec.noise import Noise, stationary, white_noise, with_curves
+from plejax.spec.noise import Noise, covariance, stationary, white_noise, with_curves
 
 # A weaker correlation between channels than this is put down to chance or to the picture, and is ignored.
 _MIN_CORRELATION = 0.3
@@ -63,12 +62,19 @@ class _Sample(NamedTuple):
         return [fit_floor(band, white) for band in self.bands]
 
 
+class Estimate(NamedTuple):
+    """A model of the noise, and whether it is what a failed check has left of a larger one."""
+
+    noise: Noise
+    is_doubtful: bool = False
+
+
 def fit_noise(
     image: ScaledImage,
     kernel: Float[np.ndarray, "h w"] | None,
     white: bool,
     cells: tuple[int, int] | None,
-) -> Noise:
+) -> Estimate:
     """Fit a model of the noise, in the scaled units of `image`.
 
     Args:
@@ -79,17 +85,18 @@ def fit_noise(
     """
     planes = [image.select(slice(channel, channel + 1)) for channel in range(image.values.shape[2])]
     if all(counts := [photon_curve(plane) for plane in planes]):
-        return white_noise(*filter(None, counts))
+        return Estimate(white_noise(*filter(None, counts)))
     if kernel is None and is_drawing(image):
-        return white_noise(*[Curve.constant(0)] * len(planes))
+        return Estimate(white_noise(*[Curve.constant(0)] * len(planes)))
     bands = [band_energies(plane) for plane in planes]
     if not all(bands):
         curves = (_simplest(fit_floor(band, True)) if band else Curve.constant(0) for band in bands)
-        return white_noise(*curves)
+        return Estimate(white_noise(*curves))
     sample = _Sample(image, [*filter(None, bands)])
     if white:
-        return _white(sample, cells)
-    return _from_flat_blocks(sample, cells) if kernel is None else _under_blur(sample, kernel, cells)
+        return Estimate(_white(sample, cells))
+    plain = _from_flat_blocks(sample, cells)
+    return plain if kernel is None else Estimate(_under_blur(sample, kernel, cells, plain.noise))
 
 
 def _simplest(floor: Floor) -> Curve:
@@ -98,7 +105,7 @@ def _simplest(floor: Floor) -> Curve:
 
 
 def _white(sample: _Sample, cells: tuple[int, int] | None) -> Noise:
-    """White noise, with the simplest level that explains the blocks and that the quietest cells allow."""
+    """White noise, with the simplest level that explains the blocks' floors."""
     floors, level_map = sample.floors(True), None
     # All channels share one map, which is measured in the middle one.
     bands, by_intensity = sample.bands[len(floors) // 2], floors[len(floors) // 2]
@@ -112,36 +119,33 @@ def _white(sample: _Sample, cells: tuple[int, int] | None) -> Noise:
     return dataclasses.replace(noise, level_map=level_map, median=_is_skewed(sample.image, floors))
 
 
-def _from_flat_blocks(sample: _Sample, cells: tuple[int, int] | None) -> Noise:
+def _from_flat_blocks(sample: _Sample, cells: tuple[int, int] | None) -> Estimate:
     """Filtered noise if the flattest blocks show it and it passes the check, and otherwise white noise."""
     blocks = complete_blocks(sample.image, spectrum.BLOCK_SIDE).values
     if len(blocks) < MIN_BLOCKS:
-        return _white(sample, cells)
+        return Estimate(_white(sample, cells))
     floors = sample.floors(False)
     curves = [Curve(floor.intensities, smooth_curve(floor)) for floor in floors]
     levels = np.sqrt(list(map(Curve.at, curves, blocks.mean(axis=(2, 3)).T)), dtype=np.float32)
     measured = spectrum.fit_spectrum(block_dct(blocks) / levels.T[..., None, None])
     measured = measured._replace(lines=measured.lines * check.are_scan_lines(measured))
     if not is_filtered(measured, unevenness := check.unevenness(measured)):
-        return _white_with_floor(sample, cells, measured)
+        return Estimate(_white_with_floor(sample, cells, measured))
     typical_levels = np.sqrt((levels**2).mean(axis=1))
     windows = periodograms.sample_windows(sample.image, periodograms.LARGE_SIDE)
     measured = without_peaks(measured, windows / typical_levels[:, None, None])
     if is_enlarged(measured):
-        noise = fit_noise(sample.image.subsampled(), None, False, cells)
-        return on_full_grid(noise, measured, typical_levels, sample.image.values.shape[:2])
+        noise, is_doubtful = fit_noise(sample.image.subsampled(), None, False, cells)
+        shape = sample.image.values.shape[:2]
+        return Estimate(on_full_grid(noise, measured, typical_levels, shape), is_doubtful)
     filtered, passed = filtered_noise(measured, unevenness, curves, levels)
     filtered = dataclasses.replace(filtered, median=filtered.median or _is_skewed(sample.image, floors))
     if passed:
-        return filtered
-    warn(
-        "the picture has no flat part to tell grain from texture by, so some grain may be left; "
-        "if it is, give its level as sigma="
-    )
+        return Estimate(filtered)
     # Of the white noise and what the check has left of the filtered noise, the larger counts.
     white = _white_with_floor(sample, cells, measured)
     middle = np.median(blocks.mean(axis=(1, 2, 3)))
-    return max(white, filtered, key=lambda n: n.sigma(middle).mean())
+    return Estimate(max(white, filtered, key=lambda n: n.sigma(middle).mean()), True)
 
 
 def _white_with_floor(
@@ -151,23 +155,33 @@ def _white_with_floor(
     noise, flattened = _white(sample, cells), measured.flattened()
     flat = stationary(flattened._replace(lines=0 * measured.lines).covariance())
     if measured.lines.any():
-        lined = with_curves(stationary(flattened.covariance()), list(noise.curves), 1 / flat.sigma())
+        # The lines were measured against the level of the flattest blocks, and do not rise with texture.
+        total = stationary(flattened.covariance())
+        shares = (flat.sigma() / total.sigma()) ** 2
+        curves = (
+            Curve(curve.intensities, curve.variances + (1 / share - 1) * curve.variances.min())
+            for curve, share in zip(noise.curves, shares, strict=True)
+        )
+        lined = dataclasses.replace(total, curves=tuple(curves))
         return dataclasses.replace(lined, median=noise.median)
     correlation = flat.coherence[-1:, -1:]
     is_correlated = np.abs(correlation - np.eye(len(noise.curves))).max() > _MIN_CORRELATION
     return dataclasses.replace(noise, coherence=correlation) if is_correlated else noise
 
 
-def _under_blur(sample: _Sample, kernel: Float[np.ndarray, "h w"], cells: tuple[int, int] | None) -> Noise:
+def _under_blur(
+    sample: _Sample, kernel: Float[np.ndarray, "h w"], cells: tuple[int, int] | None, plain: Noise
+) -> Noise:
     """The noise of an image that was blurred by `kernel`, including the error of that kernel.
 
-    Flat blocks alone would mistake blurred texture for noise, and would miss the kernel's error.
+    `plain` is what the flat blocks show. Alone, it would mistake blurred texture for noise, and would miss
+    the kernel's error.
     """
     sides = periodograms.LARGE_SIDE, periodograms.SMALL_SIDE
     # Where missing pixels leave windows of only one size, those serve for both fits.
     windows = [found for side in sides if len(found := periodograms.sample_windows(sample.image, side))]
     if not windows:
-        return _from_flat_blocks(sample, cells)
+        return plain
     large, quiet = windows[0], periodograms.quietest(windows[-1])
 
     def typical_sigmas(curves: Sequence[Curve]) -> Float[np.ndarray, " C"]:
@@ -178,8 +192,9 @@ def _under_blur(sample: _Sample, kernel: Float[np.ndarray, "h w"], cells: tuple[
     # The fit assumes equal noise in all channels, so they are scaled to that first.
     levels = typical_sigmas(curves)
     levels /= levels.mean()
+    plain_power = covariance(plain, typical_sigmas(plain.curves) ** 2)
     power, quiet_power = (
-        part * np.outer(levels, levels)
+        blurred.bounded(part * np.outer(levels, levels), plain_power, kernel)
         for part in blurred.fit_blurred(large / levels[:, None, None], quiet / levels[:, None, None], kernel)
     )
     white = _white(sample, cells)

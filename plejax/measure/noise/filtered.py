@@ -24,7 +24,7 @@ from plejax.spec.noise import Noise, stationary, with_curves
 _MAX_WHITE_FALL = 0.12
 # Each unit of unevenness adds this to `_MAX_WHITE_FALL`, since texture under white noise falls too.
 _FALL_PER_UNEVENNESS = 2.5
-# A floor that falls by more than this from its middle ring holds hardly any white noise, even if uneven.
+# A floor that falls by more than this from 0.23 cycles per pixel on holds hardly any white noise.
 _FILTERED_FALL = 1.2
 # At no frequency does noise have more than this multiple of its median power on the circle through it.
 _MAX_ANISOTROPY = 3.0

@@ -31,16 +31,14 @@ _MIN_PERIODIC_FREQUENCIES = 4
 def find_quantisation(
     values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]
 ) -> Quantisation | None:
-    """The coarsest quantisation that a gray or RGB picture of 8 bits shows; None if it shows none."""
+    """The coarsest quantisation that a gray or RGB picture of 256 levels shows; None if it shows none."""
     if values.shape[2] not in (1, 3) or min(values.shape[:2]) < 4 * BLOCK:
         return None
     corner = np.maximum(np.subtract(values.shape[:2], _MAX_SIDE) // 2, 0)
     box = tuple(map(slice, corner, corner + _MAX_SIDE))
-    if missing[box].any() or values[box].min() < 0 or values[box].max() > 255:
+    if (levels := _as_bytes(values[box], missing[box])) is None:
         return None
-    part = values[box].astype(np.float32)
-    if (part != np.rint(part)).any():
-        return None
+    part, gain = levels
     colours = YCBCR if values.shape[2] == 3 else np.eye(1)
     luma = part @ colours[0].astype(np.float32)
     # The straight edges of a drawing can mislead the search, so an uncropped picture's grid competes too.
@@ -58,14 +56,31 @@ def find_quantisation(
     luma_table, chroma_table = _standard_tables()
     lowest = [*np.ndindex(4, 4)][1:]
     scales = [step / luma_table[f] for f in lowest if (step := _period(coefficients[:, f[0], f[1]]))]
-    if len(scales) < _MIN_PERIODIC_FREQUENCIES:
+    # The blocks of a barcode or a checkerboard have periods too, but not in the proportions of a table.
+    agreeing = np.sum(np.abs(np.log(scales) - np.log(np.median(scales or [1]))) < 1 / 4)
+    if agreeing < max(_MIN_PERIODIC_FREQUENCIES, len(scales) / 2):
         return None
     count = len(colours)
     steps = np.rint(np.median(scales) * np.stack([luma_table, chroma_table, chroma_table])).clip(1, 255)
     down, across = (-(corner + start) % BLOCK).tolist()
     # Nearly all encoders halve the resolution of the colour differences.
     subsampling = np.array([(1, 1), (2, 2), (2, 2)])
-    return Quantisation(colours, steps[:count], subsampling[:count], (down, across))
+    return Quantisation(gain * colours, steps[:count], subsampling[:count], (down, across))
+
+
+def _as_bytes(
+    values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]
+) -> tuple[Float[np.ndarray, "H W C"], float] | None:
+    """The values as whole numbers up to 255, and the gain that makes them so; None if no usual gain does.
+
+    Missing values become 0, and so count as clipped.
+    """
+    known = np.where(missing, 0, values).astype(float)
+    for gain in (1.0, 255.0, 255 / 65535):
+        levels = gain * known
+        if levels.min() >= 0 and levels.max() <= 255 and np.abs(levels - np.rint(levels)).max() < 1e-3:
+            return np.rint(levels).astype(np.float32), gain
+    return None
 
 
 @functools.cache

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from plejax.measure.noise.blocks import CELL_SIDES, TINY, Bands
-from plejax.measure.noise.check import limited_by_quiet_cells
+from plejax.measure.noise.check import limited_by_clusters, limited_by_quiet_cells
 
 # The largest number of intensity bins, each of which gets a noise level of its own.
 _MAX_BINS = 10
@@ -168,6 +168,8 @@ def _fit_bins(
     for side, cells in zip(CELL_SIDES, bands.cell_variances, strict=False):
         limited = limited_by_quiet_cells(variances, np.split(cells[order], cuts[1:-1]), side, white)
         variances = np.where(has_detail, limited, variances)
+    if bands.cell_variances:
+        variances = limited_by_clusters(variances, np.split(bands.cell_variances[-1][order], cuts[1:-1]))
     return Floor(intensities, variances + TINY**2, errors, log_likelihood)
 
 
