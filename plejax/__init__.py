@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from plejax.measure.blur import Blur
     from plejax.pipeline.estimates import diagnose, estimate_blur, estimate_noise, estimate_psf
     from plejax.pipeline.layers import Restoration
-    from plejax.pipeline.tasks import batch, deblur, demosaic, denoise, inpaint, zoom
+    from plejax.pipeline.tasks import batch, deblur, demosaic, denoise, inpaint, restore, zoom
     from plejax.spec.checks import InputWarning
     from plejax.spec.damage import Damage
     from plejax.spec.kernels import gaussian_kernel
@@ -40,6 +40,7 @@ __all__ = [
     "gaussian_kernel",
     "inpaint",
     "load_mixture",
+    "restore",
     "save_mixture",
     "zoom",
 ]
@@ -51,7 +52,7 @@ _HOMES = {
     "measure.blur": ("Blur",),
     "pipeline.estimates": ("diagnose", "estimate_blur", "estimate_noise", "estimate_psf"),
     "pipeline.layers": ("Restoration",),
-    "pipeline.tasks": ("batch", "deblur", "demosaic", "denoise", "inpaint", "zoom"),
+    "pipeline.tasks": ("batch", "deblur", "demosaic", "denoise", "inpaint", "restore", "zoom"),
     "spec.checks": ("InputWarning",),
     "spec.damage": ("Damage",),
     "spec.kernels": ("gaussian_kernel",),

@@ -17,6 +17,7 @@ from plejax.cli.signals import orderly_termination
 from plejax.io import atomic, formats
 from plejax.io.errors import MAX_MEGAPIXELS, blaming
 from plejax.io.marks import Marks
+from plejax.spec.damage import KINDS, read_kinds
 
 # The exit code after Ctrl-C: 128 + SIGINT, as shells report it.
 _INTERRUPTED_EXIT_CODE = 130
@@ -165,6 +166,28 @@ def main() -> None:
     Reads and writes PNG, TIFF, JPEG, WebP, BMP, PGM, PPM, NPY, FITS, NIfTI and
     OME-Zarr. An INPUT is a file or a folder. To see what it does, run `plejax demo`.
     """
+
+
+@main.command()
+@click.option(
+    "--only", type=click.Choice(KINDS), multiple=True, help="Undo only this kind of damage; may be repeated."
+)
+@click.option("--skip", type=click.Choice(KINDS), multiple=True, help="Leave this kind; may be repeated.")
+@_keep_missing
+@_volume
+@_spacing
+@_shared_options("it is estimated")
+def restore(only: tuple[str, ...], skip: tuple[str, ...], nodata: float | None, **options: Any) -> None:
+    """Find out what is wrong, and undo all of it.
+
+    \b
+    Examples:
+      plejax restore photo.jpg -o fixed.jpg
+      plejax restore frame.fits --only defects -o cleaned.fits
+    """
+    if not read_kinds(only or None, skip):
+        raise click.UsageError("--only and --skip leave nothing to undo")
+    _run("restore", Marks(nodata=nodata), keywords={"only": only or None, "skip": skip}, **options)
 
 
 @main.command()
@@ -322,7 +345,7 @@ def demosaic(pattern: str | None, nodata: float | None, **options: Any) -> None:
 def diagnose(
     inputs: tuple[Path, ...], as_json: bool, volume: bool, nodata: float | None, max_megapixels: float
 ) -> None:
-    """Say what noise, compression and overlays a file has. Nothing is written.
+    """Say what noise, compression, defects and overlays a file has. Nothing is written.
 
     \b
     Example:

@@ -23,7 +23,7 @@ def report(path: Path, volume: bool, marks: Marks, max_megapixels: float, as_jso
         damage = plejax.diagnose(document)
     if not as_json:
         return f"{path}: {damage}"
-    shares = {"missing": damage.missing, "overlay": damage.overlay}
+    shares = {"missing": damage.missing, "overlay": damage.overlay, "defect": damage.defects}
     return json.dumps(
         {
             "version": FORMAT_VERSION,

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from io import BytesIO
 from pathlib import Path
 
@@ -41,6 +42,7 @@ class Findings(Observer):
 
         self._mixture_file, self._kernel_file = wanted(options.save_mixture), wanted(options.save_psf)
         self._overwrite, self._kernel = options.overwrite, np.ones((0, 0))
+        self._says_all = options.task == "restore"
         super().__init__(full_output=bool(self._mixture_file))
         taken = {os.path.realpath(path) for job in jobs for path in (job.source, *job.targets())}
         if path := self._mixture_file:
@@ -80,9 +82,13 @@ class Findings(Observer):
             yield progress
 
     def found_damage(self, damage: plejax.Damage) -> None:
-        if self._image_number > 1 or damage.noise is None:
+        if self._image_number > 1:
             return
-        say_noise(subject := f"{self._source}{self._part_label}", damage.noise)
+        subject = f"{self._source}{self._part_label}"
+        if self._says_all:
+            say(f"{subject}: found {replace(damage, missing=None, overlay=None)}")
+        elif damage.noise is not None:
+            say_noise(subject, damage.noise)
         if damage.overlay is not None:
             share = 100 * damage.overlay.mean()
             say(f"{subject}: {share:.3g} % of the pixels are padding or overlays, and are kept as they are")

@@ -1,10 +1,12 @@
 """Finding the terms of an image's `Damage` that its caller has not stated."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Bool, Real
 
+from plejax.measure.defects import find_defects, nearest_intact
 from plejax.measure.impulses import impulse_share
 from plejax.measure.noise.channels import is_drawing_or_counts, measure_for_zoom, measure_noise
 from plejax.measure.noise.jpeg import with_quantisation
@@ -32,9 +34,11 @@ def with_overlay(
     # A step of the constant coefficient moves a whole block by an eighth of it.
     resolution = 0.0 if tables is None else tables.steps[0, 0, 0] / 8 / np.abs(tables.colours[0]).sum()
     # Enlarged by repeating its pixels, a caption would look worse than as a part of the picture.
-    overlay = find_overlay(values, damage.missing, resolution, only_solid=zoom)
-    if overlay is not None and is_drawing_or_counts(values, damage.missing):
+    overlay = find_overlay(values, ignored := not_picture(damage), resolution, only_solid=zoom)
+    if overlay is not None and is_drawing_or_counts(values, ignored):
         overlay = None  # Flat regions are then the picture itself.
+    if overlay is not None and damage.defects is not None:
+        overlay = overlay[nearest_intact(damage.defects)]
     if damage.psf is not None and values.ndim == 3 and damage.psf.ndim == 2 and not zoom:
         if tables is not None:
             overlay = with_compressed_overlays(values, damage.missing, overlay, damage.psf, tables)
@@ -44,9 +48,30 @@ def with_overlay(
 
 
 def not_picture(damage: Damage) -> Bool[np.ndarray, "*S C"]:
-    """True for the values that say nothing of the picture: the missing ones, and the overlays."""
+    """True for the values that say nothing of the picture: the missing ones, the defects and the overlays."""
     assert damage.missing is not None
-    return damage.missing if damage.overlay is None else damage.missing | damage.overlay[..., None]
+    ignored = damage.missing if damage.defects is None else damage.missing | damage.defects
+    return ignored if damage.overlay is None else ignored | damage.overlay[..., None]
+
+
+def with_kinds(
+    values: Real[np.ndarray, "*S C"],
+    damage: Damage,
+    kinds: Collection[str],
+    tables: Quantisation | None,
+    strength: float,
+) -> Damage:
+    """The damage with the image's overlays, and with these kinds of damage, each found without those before.
+
+    `tables` are as for `with_noise`, and `strength` is as for `find_defects`.
+    """
+    assert damage.missing is not None
+    # The dots of a drawing and single photons are the picture itself.
+    if "defects" in kinds and not is_drawing_or_counts(values, damage.missing):
+        damage = replace(damage, defects=find_defects(values, damage.missing, strength))
+    if "noise" in kinds:
+        return with_noise(values, damage, tables, False)
+    return with_overlay(values, damage, tables)
 
 
 def _coarseness(tables: Quantisation) -> float:
@@ -67,8 +92,10 @@ def with_noise(
         tables = found
     damage = with_overlay(values, damage, tables, blurred_zoom or is_subsampled(damage))
     ignored = not_picture(damage)
-    if impulse_share(values, ignored) > _MIN_IMPULSE_SHARE:
-        warn("it has salt-and-pepper noise, which is not removed; mark those pixels as missing to fill them")
+    if damage.defects is None and impulse_share(values, ignored) > _MIN_IMPULSE_SHARE:
+        warn(
+            "it has salt-and-pepper noise, which only restore removes, unless its pixels are marked as missing"
+        )
     noise = measure_for_zoom(values, ignored) if blurred_zoom else measure_noise(values, ignored, damage.psf)
     if tables is not None:
         noise = replace(

@@ -1,12 +1,14 @@
 """Checking the arguments of a diagnosis, for the public estimators and for documents."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 from PIL.JpegImagePlugin import JpegImageFile
 
-from plejax.measure.diagnosis import with_noise
+from plejax.measure.diagnosis import with_kinds, with_noise
 from plejax.measure.noise.channels import measure_for_zoom, measure_noise
 from plejax.measure.noise.jpeg import JpegFile, read_quantisation, with_quantisation
 from plejax.pipeline.arguments import read_image, read_mosaic
@@ -28,10 +30,13 @@ def diagnosed(
     zoom: bool = False,
     jpeg: JpegFile | None = None,
     channel_axis: ChannelAxis = "auto",
+    kinds: Collection[str] = ("noise",),
+    strength: float = 1.0,
 ) -> Damage:
     """The image's damage, with its masks in the caller's layout. The arguments are those of `estimate_noise`.
 
-    A mosaic has only its noise measured. A Dask array is sampled, so its masks are not reported.
+    `kinds` are those to look for, and `strength` is that of `restore`. A mosaic has only its noise measured.
+    A Dask array is sampled, so only its noise is reported.
     """
     sampled = is_lazy(image) and jpeg is None and pattern is None
     if pattern is not None:
@@ -49,7 +54,17 @@ def diagnosed(
     if pattern is not None:
         noise = measure_for_zoom(values, gaps) if zoom else measure_noise(values, gaps, kernel)
         return Damage(noise=noise if tables is None else with_quantisation(noise, tables))
-    damage = with_noise(values, stated, tables, zoom)
-    if sampled:
-        return replace(damage, missing=None, overlay=None)
-    return replace(damage, missing=callers_layout(np.array(gaps), axis) if gaps.any() else None)
+    if zoom or sampled:
+        damage = with_noise(values, stated, tables, zoom)
+    else:
+        damage = with_kinds(values, stated, kinds, tables, strength)
+    return replace(damage, missing=None, overlay=None) if sampled else in_callers_layout(damage, gaps, axis)
+
+
+def in_callers_layout(damage: Damage, missing: Bool[np.ndarray, "*S C"], channel_axis: int | None) -> Damage:
+    """The damage with this mask of `missing` values, and with its masks laid out as the caller's image is."""
+    missing_values, defects = (
+        callers_layout(np.array(mask), channel_axis) if mask is not None and mask.any() else None
+        for mask in (missing, damage.defects)
+    )
+    return replace(damage, missing=missing_values, defects=defects)

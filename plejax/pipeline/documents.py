@@ -23,7 +23,7 @@ from plejax.pipeline.progress import Progress, reporter, step_reporter
 from plejax.pipeline.requests import Request, along_space, blank_planes, outline
 from plejax.spec.axes import is_lazy, repeated
 from plejax.spec.checks import ChannelAxis, choice, warn
-from plejax.spec.damage import Damage
+from plejax.spec.damage import Damage, read_kinds
 from plejax.spec.noise import Noise
 from plejax.spec.preset import Preset, rules_of
 
@@ -53,7 +53,7 @@ class Observer:
             yield step_reporter(report, index, count) if self.progress else False
 
     def found_damage(self, damage: Damage) -> None:
-        """Called with the noise and the overlays of an image, whenever its noise has been estimated."""
+        """Called with the diagnosis of an image, whenever one has been made."""
 
     def found_blur(self, kernel: Float[np.ndarray, "h w"], width: float | None) -> None:
         """Called with an estimated kernel, which is 1x1 if no blur was found.
@@ -173,7 +173,7 @@ def _restore_image(request: Request, image: Document, solve: Solve) -> tuple[lis
         missing = missing if (blank_planes(hidden, image) & ~blank).any() else hidden
     if blank.any():
         pixels, missing = np.where(blank, 0, pixels), missing & ~blank
-    if image.bayer and request.task in ("inpaint", "denoise") and min(pixels.shape[:2]) > 1:
+    if image.bayer and request.task in ("inpaint", "denoise", "restore") and min(pixels.shape[:2]) > 1:
         planes = solve(_bayer_planes(pixels), _bayer_planes(missing) if missing.any() else None)
         return [_mosaic_from_planes(array, pixels.shape) for array in planes], stays_missing
     unknown = missing if missing.any() else None
@@ -227,6 +227,9 @@ def _solve(
         )
         if isinstance(keywords.get("noise"), Noise) and not isinstance(request.keywords.get("noise"), Noise):
             estimated.append("noise")
+    if task == "restore" and keywords.get("damage") is None:
+        keywords["damage"] = _diagnosis(keywords, source, image, axis_keyword)
+        observer.found_damage(keywords["damage"])
     if source.is_volume and keywords.get("spacing") is None:
         keywords["spacing"] = source.spacing
     if is_lazy(pixels):
@@ -270,6 +273,19 @@ def _estimated_kernel(
     return kernel
 
 
+def _diagnosis(
+    keywords: dict[str, Any], source: Document, image: Any, axis_keyword: dict[str, Any]
+) -> Damage:
+    """What `restore` would find with these keywords, given the quantisation tables of the source's JPEG."""
+    from plejax.pipeline.diagnosis import diagnosed  # As in `_noise_keywords`.
+
+    kinds = read_kinds(keywords.get("only"), keywords.get("skip", ()))
+    if keywords.get("sigma") is not None or isinstance(keywords.get("noise"), Noise):
+        kinds -= {"noise"}
+    jpeg = None if source.jpeg is None else io.BytesIO(source.jpeg)
+    return diagnosed(image, jpeg=jpeg, kinds=kinds, strength=keywords.get("strength", 1.0), **axis_keyword)
+
+
 def _noise_keywords(
     request: Request,
     source: Document,
@@ -303,6 +319,7 @@ def _noise_keywords(
     # The paper's preset knows only white noise, which it estimates itself.
     if (
         not must_estimate
+        or task == "restore"
         or not keywords.get("strength", 1)
         or not rules_of(Preset(request.preset)).noise_models
     ):

@@ -14,7 +14,7 @@ from plejax.pipeline.arguments import read_image
 from plejax.pipeline.diagnosis import diagnosed
 from plejax.pipeline.documents import first_image
 from plejax.spec.checks import ChannelAxis, integer, number
-from plejax.spec.damage import Damage
+from plejax.spec.damage import KINDS, Damage
 from plejax.spec.noise import Noise
 from plejax.threads import serial_blas
 
@@ -63,13 +63,14 @@ def diagnose(
     psf: ArrayLike | None = None,
     channel_axis: ChannelAxis = "auto",
 ) -> Damage:
-    """Find out what is wrong with an image, as `denoise` and `deblur` do when they are told nothing.
+    """Find out what is wrong with an image, as `restore` does.
 
-    It finds the noise, a JPEG's quantisation, and padding, bars and captions. It does not look for a blur.
+    It finds the noise, a JPEG's quantisation, defects, and padding, bars and captions. It does not look for a
+    blur.
 
     Args:
         image, missing, channel_axis: As for `inpaint`. Of a document with several images, the first is taken.
-            Of a Dask array only a few windows are computed, so its masks are not reported.
+            Of a Dask array only a few windows are computed, so only its noise is reported.
         psf: The image's blur, if it is known.
 
     Warns:
@@ -86,7 +87,7 @@ def diagnose(
         if missing is not None or channel_axis != "auto":
             raise ValueError("a document names its own axes and missing pixels; pass it alone")
         image, channel_axis, jpeg = first_image(image)
-    return diagnosed(image, missing, psf=psf, jpeg=jpeg, channel_axis=channel_axis)
+    return diagnosed(image, missing, psf=psf, jpeg=jpeg, channel_axis=channel_axis, kinds=KINDS)
 
 
 @serial_blas

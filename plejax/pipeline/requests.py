@@ -36,7 +36,11 @@ class Request:
     @property
     def needs_memory(self) -> bool:
         """Whether the whole image must be in memory, because the task cannot run block by block."""
-        return self.task == "demosaic" or self.uncertainty or isinstance(self.keywords.get("psf"), str)
+        return (
+            self.task in ("demosaic", "restore")
+            or self.uncertainty
+            or isinstance(self.keywords.get("psf"), str)
+        )
 
     def zoom(self, document: Document) -> Zoom:
         """The task's zoom along the document's image axes. For any task but `zoom` its factors are 1."""

@@ -16,6 +16,7 @@ from plejax.functional.noise import total_variances
 from plejax.functional.observation import slices
 from plejax.functional.plan import passes, with_strength
 from plejax.measure.channels import distinct_planes
+from plejax.measure.defects import nearest_intact
 from plejax.measure.diagnosis import not_picture, with_noise, with_overlay
 from plejax.measure.noise.channels import typical_variances, white_sigma
 from plejax.measure.patterns import find_pattern
@@ -24,6 +25,7 @@ from plejax.pipeline.arguments import CheckedImage, missing_in_output, with_miss
 from plejax.pipeline.bands import by_principal_spectra
 from plejax.pipeline.call import Call
 from plejax.pipeline.devices import Job, run_jobs
+from plejax.pipeline.diagnosis import in_callers_layout
 from plejax.pipeline.layers import (
     Inner,
     Restoration,
@@ -108,8 +110,11 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
         call = call._replace(unknown=call.unknown - {"noise"})
     steps = tuple(f"estimate the {term}" for term in sorted(call.unknown - {"overlay"}, reverse=True))
     settled_call = call = settled(call)
-    if (overlay := call.damage.overlay) is not None:
-        call, steps = call.changed(missing=not_picture(call.damage)), (*steps, "set the overlays aside")
+    overlay, defects = call.damage.overlay, call.damage.defects
+    steps += ("set the overlays aside",) * (overlay is not None) + ("replace the defects",) * (
+        defects is not None
+    )
+    call = call.changed(missing=not_picture(call.damage), defects=None)
     (first, damage), sigma = passes(call.damage), 0.0
     if overlay is not None:
         damage = replace(damage, missing=not_picture(damage))
@@ -130,7 +135,8 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
     result = replace(result, sigma=math.hypot(sigma, result.sigma), steps=steps + result.steps)
     if overlay is not None:
         painted = repeated(overlay[..., None], damage.factor)
-        np.copyto(result.image, repeated(settled_call.values, damage.factor), where=painted)
+        paint = settled_call.values if defects is None else settled_call.values[nearest_intact(defects)]
+        np.copyto(result.image, repeated(paint, damage.factor), where=painted)
     return _for_caller(result, settled_call, original)
 
 
@@ -144,7 +150,7 @@ def _for_caller(result: Restoration, call: Call, original: CheckedImage) -> Any:
     if options.uncertainty:
         from plejax.pipeline.uncertainty import deviations  # It needs SciPy, which is slow to import.
 
-        uncertainty = deviations(call.changed(missing=not_picture(call.damage)), image)
+        uncertainty = deviations(call.changed(missing=not_picture(call.damage), defects=None), image)
         if call.damage.overlay is not None:
             uncertainty[repeated(call.damage.overlay, factor)] = 0
     if options.keep_missing:
@@ -154,14 +160,11 @@ def _for_caller(result: Restoration, call: Call, original: CheckedImage) -> Any:
     image = callers_layout(image, call.channel_axis)
     if not options.full_output:
         return image
-    missing = (
-        callers_layout(np.array(original.missing), call.channel_axis) if original.missing.any() else None
-    )
     return replace(
         result,
         image=image,
         uncertainty=None if uncertainty is None else callers_layout(uncertainty, call.channel_axis),
-        damage=replace(_with_pattern(call.damage), missing=missing),
+        damage=in_callers_layout(_with_pattern(call.damage), original.missing, call.channel_axis),
     )
 
 

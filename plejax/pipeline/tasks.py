@@ -15,22 +15,24 @@ from PIL.JpegImagePlugin import JpegImageFile
 from plejax.core import Mixture
 from plejax.functional.options import Options
 from plejax.io.document import Document
+from plejax.measure.diagnosis import with_kinds
 from plejax.measure.noise.jpeg import read_quantisation
-from plejax.pipeline import documents
+from plejax.pipeline import documents, run
 from plejax.pipeline.arguments import read_image, read_mosaic
 from plejax.pipeline.call import Call
+from plejax.pipeline.given import with_given
 from plejax.pipeline.lazy import restore_lazily
 from plejax.pipeline.options import read_noise, read_options
 from plejax.pipeline.progress import Progress
-from plejax.pipeline.run import restore
 from plejax.pipeline.sampling import LazyImage
 from plejax.spec.axes import is_lazy
 from plejax.spec.checks import ChannelAxis, check_volume, integers
-from plejax.spec.damage import Damage
+from plejax.spec.damage import Damage, read_kinds
 from plejax.spec.kernels import check_kernel, is_resized, zoom_kernel
 from plejax.spec.noise import Noise
 from plejax.spec.preset import Preset
 from plejax.spec.psf import read_psf
+from plejax.threads import serial_blas
 
 Arguments = ParamSpec("Arguments")
 
@@ -46,7 +48,7 @@ def _task(build_call: Callable[Arguments, Call]) -> Callable[Arguments, Any]:
     """Turn a function that checks its arguments and returns a `Call` into the public task that runs it.
 
     The task sends a `Document` to `documents.call`, a Dask array to `restore_lazily`, and any other image to
-    `restore`.
+    `run.restore`.
     """
 
     @functools.wraps(build_call)
@@ -57,7 +59,7 @@ def _task(build_call: Callable[Arguments, Call]) -> Callable[Arguments, Any]:
         call = build_call(*arguments, **keywords)
         if isinstance(call.values, LazyImage):
             return restore_lazily(call)
-        (result,) = restore([call])
+        (result,) = run.restore([call])
         return result
 
     _CALL_BUILDERS[task] = build_call
@@ -82,7 +84,7 @@ def batch(task: Callable[..., Any], calls: Iterable[Mapping[str, Any]]) -> Itera
     [(20, 20), (20, 20)]
     """
     if task not in _CALL_BUILDERS:
-        raise TypeError("task must be plejax.inpaint, zoom, deblur, denoise or demosaic")
+        raise TypeError("task must be plejax.restore, inpaint, zoom, deblur, denoise or demosaic")
 
     def read(arguments: Mapping[str, Any]) -> Call:
         call = describe(task, arguments)
@@ -93,8 +95,8 @@ def batch(task: Callable[..., Any], calls: Iterable[Mapping[str, Any]]) -> Itera
     if isinstance(calls, list | tuple):
         listed = list(map(read, calls))
         max_directions = max((call.options.directions or 0 for call in listed), default=0)
-        return restore(call.changed(padded_directions=max_directions) for call in listed)
-    return restore(_for_stream(read(arguments)) for arguments in calls)
+        return run.restore(call.changed(padded_directions=max_directions) for call in listed)
+    return run.restore(_for_stream(read(arguments)) for arguments in calls)
 
 
 def _for_stream(call: Call) -> Call:
@@ -136,6 +138,61 @@ def _with_file(call: Call, image: Any) -> Call:
 def _seeking_overlays(call: Call) -> Call:
     """The call with its overlays to be found, unless its preset takes the image as it is."""
     return call._replace(unknown=call.unknown | {"overlay"}) if call.options.rules.layers else call
+
+
+@_task
+def restore(
+    image: ArrayLike | Document,
+    damage: Damage | None = None,
+    *,
+    only: str | Iterable[str] | None = None,
+    skip: str | Iterable[str] = (),
+    sigma: ArrayLike | None = None,
+    noise: Noise | Literal["auto"] | None = None,
+    strength: float = 1.0,
+    preset: str | Preset = "balanced",
+    data_range: float | None = None,
+    channel_axis: ChannelAxis = "auto",
+    spacing: Sequence[float] | None = None,
+    directions: int | None = None,
+    mixture: Mixture | None = None,
+    progress: Progress = False,
+    full_output: bool = False,
+    uncertainty: bool = False,
+    keep_missing: bool = False,
+) -> Any:
+    """Find out what is wrong with an image, as `diagnose` does, and undo all of it.
+
+    Args:
+        image: A picture or a volume, in memory.
+        damage: What to undo in place of a diagnosis: an earlier one, or one corrected by
+            `dataclasses.replace`. Its masks must fit this image.
+        only, skip: The kinds of damage to undo, or to leave: "noise" or "defects".
+        sigma, noise: The noise, if it is known.
+        strength: As for `inpaint`. Above 1, more of the doubtful specks also count as defects.
+        keep_missing: As for `zoom`.
+
+    The other keywords and the result are as for `inpaint`.
+
+    >>> import numpy as np
+    >>> frame = np.random.default_rng(0).normal(100, 2, (64, 64))
+    >>> frame[20, 30] = frame[40, 9] = 255
+    >>> round(restore(frame, preset="fast")[20, 30], -1).item()
+    100.0
+    """
+    options, kinds = read_options(locals()), read_kinds(only, skip)
+    if is_lazy(image):
+        raise ValueError("restore needs the whole image in memory; compute it, or use denoise")
+    if not options.rules.layers:
+        raise ValueError("the paper's algorithm has no diagnosis; choose another preset")
+    stated = read_noise(sigma, noise, True) if "noise" in kinds else Damage()
+    call = _with_file(_build_call(image, None, channel_axis, options, stated), image)
+    if damage is not None:
+        return with_given(call, damage, kinds)
+    sought = kinds if "noise" in call.unknown else kinds - {"noise"}
+    with serial_blas:
+        found = with_kinds(call.values, call.damage, sought, call.tables, options.strength)
+    return call._replace(damage=found, unknown=frozenset())
 
 
 @_task

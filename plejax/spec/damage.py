@@ -1,12 +1,17 @@
 """The whole degradation of an image, as one value."""
 
 import dataclasses
+from collections.abc import Iterable
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from plejax.spec.axes import per_axis
+from plejax.spec.checks import choice
 from plejax.spec.noise import Noise
+
+# The kinds of damage that `restore` finds by itself.
+KINDS = ("noise", "defects")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -34,6 +39,8 @@ class Damage:
     overlay: Bool[np.ndarray, "*s"] | None = None
     """True for the pixels of y that are no part of the picture, such as padding, bars and burnt-in captions.
     They are not measured, do not affect the rest, and are returned as they are."""
+    defects: Bool[np.ndarray, "*s C"] | None = None
+    """True for the values of y that say nothing of f, such as impulses and hot pixels. They are replaced."""
 
     def __str__(self) -> str:
         def sides(lengths: tuple[int, ...]) -> str:
@@ -47,6 +54,8 @@ class Damage:
         if self.missing is not None and self.missing.any():
             period = "" if self.pattern is None else f", with a period of {sides(self.pattern.shape[:-1])}"
             terms.append(f"{100 * self.missing.mean():.3g} % of the values missing{period}")
+        if self.defects is not None and self.defects.any():
+            terms.append(f"defects in {100 * self.defects.mean():.3g} % of the values")
         if self.noise or self.sigma:
             terms.append(str(self.noise) if self.noise else f"white noise of sigma {self.sigma:.3g}")
         if self.overlay is not None and self.overlay.any():
@@ -55,6 +64,15 @@ class Damage:
 
     def __repr__(self) -> str:
         return f"<Damage: {self}>"
+
+
+def read_kinds(only: str | Iterable[str] | None, skip: str | Iterable[str]) -> frozenset[str]:
+    """The kinds of damage that the keywords `only` and `skip` leave."""
+
+    def checked(name: str, kinds: str | Iterable[str]) -> frozenset[str]:
+        return frozenset(choice(name, kind, KINDS) for kind in ([kinds] if isinstance(kinds, str) else kinds))
+
+    return checked("only", KINDS if only is None else only) - checked("skip", skip)
 
 
 def is_noisy(damage: Damage) -> bool:
