@@ -199,3 +199,11 @@ def test_tables_are_found_in_other_units_and_under_a_mask(dtype, white_value):
     tables = diagnose(pixels, np.eye(192, dtype=bool)).noise.jpeg
     assert tables.steps[0, 0, 0] == 16
     assert_allclose(tables.colours, [[255 / white_value]])
+
+
+@pytest.mark.parametrize(("frequency", "kernel"), [(2.3, None), (1.2, plejax.gaussian_kernel(1.3))])
+def test_the_peaks_of_a_weave_are_not_noise(frequency, kernel):
+    threads = np.sin(frequency * np.arange(192))
+    cloth = 120 + 30 * np.outer(threads, threads)
+    cloth = cloth if kernel is None else ndimage.convolve(cloth, kernel)
+    assert diagnose(cloth + white(0.5), psf=kernel).noise.sigma(120) < 1

@@ -28,6 +28,8 @@ from plejax.spec.noise import FREQUENCIES
 _FALL_PENALTY = 0.001
 # The noise counts as white if log N falls by less than this in total.
 _MAX_WHITE_FALL = 0.7
+# Beyond this multiple of the model, a frequency's power counts only by its logarithm.
+_PEAK_TOLERANCE = 8.0
 
 
 def fit_blurred(
@@ -127,7 +129,8 @@ def _fit_whittle(
     """Fit `gain` * S + N to a periodogram. Return log N at high frequencies, and the fall of each ramp.
 
     The cost is Whittle's negative log-likelihood, mean(log(model) + periodogram / model), plus a penalty on
-    the falls. log S is a quadratic in the logarithm of the radial frequency, plus harmonics of the angle,
+    the falls. Its second term is given a heavy tail, so that a periodic pattern's peaks cannot raise N.
+    log S is a quadratic in the logarithm of the radial frequency, plus harmonics of the angle,
     plus a ridge on each axis, where lines of print and the edges of buildings put their power.
     """
     from scipy import optimize  # Like all of SciPy, only where it is needed: it is slow to import.
@@ -161,10 +164,11 @@ def _fit_whittle(
             np.exp(parameters[count:] @ noise_basis),
         )
         total = blurred + noise
-        derivative = (1 - periodogram / total) / total / len(total)
+        excess = periodogram / total / _PEAK_TOLERANCE
+        derivative = (1 - (_PEAK_TOLERANCE + 1) * excess / (1 + excess)) / total / len(total)
         gradient = np.r_[picture_basis @ (derivative * blurred), noise_basis @ (derivative * noise)]
         gradient[count + 1 :] += _FALL_PENALTY
-        misfit = np.mean(np.log(total) + periodogram / total)
+        misfit = np.mean(np.log(total) + (_PEAK_TOLERANCE + 1) * np.log1p(excess))
         return misfit + _FALL_PENALTY * parameters[count + 1 :].sum(), gradient
 
     solution = optimize.minimize(cost, np.array(start), jac=True, bounds=bounds, tol=1e-8).x

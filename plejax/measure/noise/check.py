@@ -11,12 +11,14 @@ from jaxtyping import Bool, Float
 
 from plejax.functional import presets
 from plejax.measure.noise.blocks import MAX_PIXELS, QUIET_SHARE, TINY, block_pixels, run_variances
+from plejax.measure.noise.periodograms import welch
 from plejax.measure.noise.spectrum import (
     BLOCK_SIDE,
     MIDDLE,
     FloorSpectrum,
     gaussian_smoothed,
 )
+from plejax.spec.curve import Curve
 
 # `cost_of_excess` denoises at this multiple of the floor's standard deviation.
 _EXCESS = 3.0
@@ -72,11 +74,25 @@ def limited_by_clusters(
     """The noise's variances in K sets of blocks, lowered to what the `run_variances` of each set allow.
 
     A halftone has no quiet cells, but its values lie in tight clusters, which noise would spread out. The
-    bound is doubled in standard deviation, since correlated noise varies less within a block.
+    bound is doubled in standard deviation, since correlated noise varies less within a block. A microscope's
+    photon counts lie in looser clusters, so the bound applies only where it at least halves the level.
     """
     runs = [part[part > TINY] for part in runs]
     bounds = [4 * _quiet_energy(part) / _quiet_energy_of_runs() if part.size else np.inf for part in runs]
-    return np.minimum(variances, bounds)
+    return np.where(variances > 4 * np.array(bounds), bounds, variances)
+
+
+def share_under_peaks(windows: Float[np.ndarray, "B side side"], curve: Curve) -> float:
+    """The share of white noise's variance, as `curve` gives it, that the windows' median frequency allows.
+
+    White noise has its power at every frequency, and a fine weave at only a few. The median of noise's
+    periodogram is 0.69 times its variance, so the factor of 3 leaves a margin of about two.
+    """
+    if not len(windows):
+        return 1.0
+    powers = welch(windows[None], np.eye(len(windows))).powers
+    allowed = 3 * np.median(powers, axis=(1, 2)) / (curve.at(windows[:, ::4, ::4]).mean(axis=(1, 2)) + TINY)
+    return min(float(allowed.max()), 1.0)
 
 
 def are_scan_lines(floor: FloorSpectrum) -> Bool[np.ndarray, "C 2"]:

@@ -115,7 +115,11 @@ def _white(sample: _Sample, cells: tuple[int, int] | None) -> Noise:
         level_map = LevelMap(np.sqrt(variances / variances.mean()), sample.image.values.shape[:2])
         evened = map(Bands.divided, sample.bands, (level_map.at_shares(places) ** 2 for places in centres))
         floors = [fit_floor(bands, True) for bands in evened]
-    noise = white_noise(*map(_simplest, floors))
+    windows = periodograms.sample_windows(sample.image, periodograms.LARGE_SIDE).swapaxes(0, 1)
+    curves = zip(map(_simplest, floors), windows, strict=True)
+    noise = white_noise(
+        *(curve.scaled(check.share_under_peaks(part, curve) ** 0.5) for curve, part in curves)
+    )
     return dataclasses.replace(noise, level_map=level_map, median=_is_skewed(sample.image, floors))
 
 
