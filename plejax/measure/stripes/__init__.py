@@ -1,0 +1,92 @@
+"""Finding stripes along the rows or columns of a picture.
+
+Line j records the picture f as `gain[j] * f + offset[j]`, where the offset may drift along the line. What
+tells such errors from a scene's own lines is that each is independent of the next line's, whereas optics and
+objects make neighbouring lines alike. Stripes that are several pixels wide therefore count as the scene.
+
+`evidence` tests whether all lines have such errors, from a sample of the picture, and `dense` then estimates
+them. `isolated` finds and fits single bad lines among good ones. Each is written for columns; rows are the
+columns of the transposed picture.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float, Real
+
+from plejax.measure.stripes import dense, evidence, isolated
+from plejax.spec.stripes import LineResponses, Stripes
+
+# A picture with a shorter side than this has too few lines, or too short ones, to judge.
+_MIN_SIDE = 32
+# The tests read at most this many pixels of each line, which bounds their cost.
+_TEST_SAMPLES = 256
+# The estimate reads at most this many; with more, its error is the scene's own profile and falls no further.
+_FIT_SAMPLES = 512
+
+
+def find_stripes(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]) -> Stripes | None:
+    """The stripes of a picture; None if there are none.
+
+    Args:
+        values: The picture, in any units.
+        missing: True for its unknown values, which are ignored.
+    """
+    if min(values.shape[:2]) < _MIN_SIDE:
+        return None
+    found: list[LineResponses] = []
+    resolution = _resolution(values, missing)
+    steps = [_band_steps(values, missing, axis) for axis in (0, 1)]
+    striped = [axis for axis in (0, 1) if evidence.is_striped(steps[axis], resolution)]
+    for axis in striped:
+        limits = _limits(values, missing)
+        places, sample = _sample(values, missing, axis, _FIT_SAMPLES)
+        sample[(sample == limits[0]) | (sample == limits[1])] = np.nan
+        offsets, gains, size = dense.fit(sample, places, values.shape[axis])
+        found.append(LineResponses(axis, np.arange(len(gains)), offsets, gains, limits, size))
+        values = found[-1].remove(values)
+    for axis in (0, 1):
+        lines = isolated.candidates(_band_steps(values, missing, axis) if found else steps[axis])
+        if not len(lines):
+            continue
+        around = lines + np.array([[-1], [0], [1]])
+        triples = _known(*(array.swapaxes(0, axis)[:, around] for array in (values, missing)))
+        if responses := isolated.fit(triples, axis, lines):
+            found.append(responses)
+            values = responses.remove(values)
+    return Stripes(values.shape, tuple(found)) if found else None
+
+
+def _known(values: Real[np.ndarray, "*S"], missing: Bool[np.ndarray, "*S"]) -> Float[np.ndarray, "*S"]:
+    """The values as floats, with NaN for the unknown ones."""
+    return np.where(missing | ~np.isfinite(values), np.float64("nan"), values).astype(float, copy=False)
+
+
+def _sample(
+    values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"], axis: int, count: int
+) -> tuple[Real[np.ndarray, " L"], Float[np.ndarray, "L N C"]]:
+    """At most `count` evenly spread places along the lines, and each line's values there."""
+    length = values.shape[axis]
+    places = np.linspace(0, length - 1, min(count, length)).round().astype(int)
+    return places, _known(values.swapaxes(0, axis)[places], missing.swapaxes(0, axis)[places])
+
+
+def _band_steps(
+    values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"], axis: int
+) -> Float[np.ndarray, "B N-1"]:
+    """`evidence.band_steps` of the mean of those channels that hold anything."""
+    sample = _sample(values, missing, axis, _TEST_SAMPLES)[1]
+    channels = [channel for channel in np.moveaxis(sample, 2, 0) if not np.isnan(channel).all()]
+    return evidence.band_steps(np.mean(channels, axis=0) if channels else sample[..., 0])
+
+
+def _resolution(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]) -> float:
+    """The usual gap between distinct values of a channel, on a few rows."""
+    sample = _sample(values, missing, 0, evidence.N_BANDS)[1]
+    gaps = np.diff(np.sort(sample.reshape(-1, sample.shape[2]), axis=0), axis=0)
+    return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 0.0
+
+
+def _limits(
+    values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]
+) -> Float[np.ndarray, "2 C"]:
+    """The values at which each channel is clipped."""
+    return evidence.clipping_limits(_sample(values, missing, 0, _FIT_SAMPLES)[1])

@@ -1,0 +1,81 @@
+"""Stripes: an offset and a gain for each row or column, as a line sensor or a light sheet leaves them."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float, Int, Real
+
+
+def knot_weights(places: Real[np.ndarray, " L"], length: int, knots: int) -> Float[np.ndarray, "L K"]:
+    """The weights that interpolate linearly between knots spread evenly from a line's first to last pixel."""
+    return np.maximum(1 - np.abs(places[:, None] * (knots - 1) / max(length - 1, 1) - np.arange(knots)), 0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LineResponses:
+    """How some parallel lines record a picture `f`: as `clip(gain * f + offset, *limits)`."""
+
+    axis: int
+    """The axis along which the lines run: 0 for columns and 1 for rows."""
+    lines: Int[np.ndarray, " N"]
+    """Their indices on the other axis."""
+    offsets: Float[np.ndarray, "K N C"]
+    """At K knots along each line, as `knot_weights` interpolates them."""
+    gains: Float[np.ndarray, "N C"]
+    limits: Float[np.ndarray, "2 C"]
+    """The lowest and highest value that is recorded, or infinities if nothing was clipped."""
+    size: float
+    """The root mean square of the error on these lines, in the picture's units."""
+
+    def remove(self, values: Real[np.ndarray, "H W C"]) -> Float[np.ndarray, "H W C"]:
+        """The picture `f`, in floats.
+
+        A clipped value only bounds `f`. Within that bound it is interpolated from the two adjacent lines.
+        """
+        result = values.astype(np.result_type(values.dtype, np.float32))
+        picture = result.swapaxes(0, self.axis)
+        length, count = picture.shape[:2]
+        recorded = picture[:, self.lines]
+        weights = knot_weights(np.arange(length), length, len(self.offsets)).astype(result.dtype)
+        with np.errstate(invalid="ignore", over="ignore"):
+            corrected = recorded - np.tensordot(weights, self.offsets.astype(result.dtype), 1)
+            corrected /= self.gains
+            low, high = recorded == self.limits[0], recorded == self.limits[1]
+            picture[:, self.lines] = np.where(low | high, recorded, corrected)
+            clipped = places, indices, channels = np.nonzero(low | high)
+            lines, limit = self.lines[indices], recorded[clipped]
+            before, after = (picture[places, (lines + step).clip(0, count - 1), channels] for step in (-1, 1))
+            bound = np.where(low[clipped] == (corrected[clipped] > limit), corrected[clipped], limit)
+            between = np.fmax((before + after) / 2, np.minimum(limit, bound))
+            picture[places, lines, channels] = np.fmin(between, np.maximum(limit, bound))
+        return result
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stripes:
+    """The stripes of one picture."""
+
+    shape: tuple[int, ...]
+    """The picture's shape, `(H, W, C)`."""
+    responses: tuple[LineResponses, ...]
+    """Sets of lines, in the order in which they are corrected."""
+
+    def remove(self, values: Real[np.ndarray, "H W C"]) -> Float[np.ndarray, "H W C"]:
+        """The picture without its stripes, as floats in the same units."""
+        if values.shape != self.shape:
+            raise ValueError(f"These stripes belong to a picture of shape {self.shape}, not {values.shape}.")
+        for responses in self.responses:
+            values = responses.remove(values)
+        return values
+
+    def __str__(self) -> str:
+        parts = []
+        for responses in self.responses:
+            name, count = ("column", "row")[responses.axis], len(responses.lines)
+            if count == self.shape[1 - responses.axis]:
+                where = f"stripes along the {name}s"
+            else:
+                where = f"stripes along {count} {name}s" if count > 1 else f"a stripe along one {name}"
+            size = np.format_float_positional(responses.size, 2, fractional=False, trim="-")
+            parts.append(f"{where}, of about {size}")
+        return ", and ".join(parts)
