@@ -3,7 +3,7 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Float, Int, Real
+from jaxtyping import Bool, Float, Int, Real
 
 
 def knot_weights(places: Real[np.ndarray, " L"], length: int, knots: int) -> Float[np.ndarray, "L K"]:
@@ -27,10 +27,13 @@ class LineResponses:
     size: float
     """The root mean square of the error on these lines, in the picture's units."""
 
-    def remove(self, values: Real[np.ndarray, "H W C"]) -> Float[np.ndarray, "H W C"]:
+    def remove(
+        self, values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"] | None = None
+    ) -> Float[np.ndarray, "H W C"]:
         """The picture `f`, in floats.
 
-        A clipped value only bounds `f`. Within that bound it is interpolated from the two adjacent lines.
+        A clipped value only bounds `f`. Within that bound it is interpolated from the two adjacent lines,
+        unless they are `missing`.
         """
         result = values.astype(np.result_type(values.dtype, np.float32))
         picture = result.swapaxes(0, self.axis)
@@ -44,10 +47,16 @@ class LineResponses:
             picture[:, self.lines] = np.where(low | high, recorded, corrected)
             clipped = places, indices, channels = np.nonzero(low | high)
             lines, limit = self.lines[indices], recorded[clipped]
-            before, after = (picture[places, (lines + step).clip(0, count - 1), channels] for step in (-1, 1))
+            beside = places, (lines + np.array([[-1], [1]])).clip(0, count - 1), channels
+            known = np.isfinite(picture[beside])
+            if missing is not None:
+                known &= ~missing.swapaxes(0, self.axis)[beside]
+            between = np.where(known, picture[beside], 0).sum(axis=0) / known.sum(axis=0)
             bound = np.where(low[clipped] == (corrected[clipped] > limit), corrected[clipped], limit)
-            between = np.fmax((before + after) / 2, np.minimum(limit, bound))
-            picture[places, lines, channels] = np.fmin(between, np.maximum(limit, bound))
+            between = np.where(known.any(axis=0), between, limit)
+            picture[places, lines, channels] = between.clip(
+                np.minimum(limit, bound), np.maximum(limit, bound)
+            )
         return result
 
 
@@ -60,22 +69,28 @@ class Stripes:
     responses: tuple[LineResponses, ...]
     """Sets of lines, in the order in which they are corrected."""
 
-    def remove(self, values: Real[np.ndarray, "H W C"]) -> Float[np.ndarray, "H W C"]:
-        """The picture without its stripes, as floats in the same units."""
+    def remove(
+        self, values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"] | None = None
+    ) -> Float[np.ndarray, "H W C"]:
+        """The picture without its stripes, as floats in its units. `missing` values affect no others."""
         if values.shape != self.shape:
             raise ValueError(f"These stripes belong to a picture of shape {self.shape}, not {values.shape}.")
         for responses in self.responses:
-            values = responses.remove(values)
+            values = responses.remove(values, missing)
         return values
 
     def __str__(self) -> str:
+        groups: dict[tuple[int, bool], list[LineResponses]] = {}
+        for one in self.responses:
+            groups.setdefault((one.axis, len(one.lines) == self.shape[1 - one.axis]), []).append(one)
         parts = []
-        for responses in self.responses:
-            name, count = ("column", "row")[responses.axis], len(responses.lines)
-            if count == self.shape[1 - responses.axis]:
+        for (axis, everywhere), group in groups.items():
+            name, count = ("column", "row")[axis], sum(len(one.lines) for one in group)
+            if everywhere:
                 where = f"stripes along the {name}s"
             else:
                 where = f"stripes along {count} {name}s" if count > 1 else f"a stripe along one {name}"
-            size = np.format_float_positional(responses.size, 2, fractional=False, trim="-")
+            mean_square = sum(len(one.lines) * one.size**2 for one in group) / count
+            size = np.format_float_positional(mean_square**0.5, 2, fractional=False, trim="-")
             parts.append(f"{where}, of about {size}")
         return ", and ".join(parts)

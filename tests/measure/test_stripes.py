@@ -103,9 +103,9 @@ def test_bad_lines_are_corrected_where_they_clip_too_and_the_rest_is_untouched()
 def test_missing_values_are_ignored(garbage):
     striped = STRIPED["columns"]
     missing = (normal(SIDE, SIDE, 1) > 0.8) | (COLUMNS == 40) | (ROWS < 30)
-    expected = find_stripes(striped, missing).remove(striped)[~missing]
+    expected = find_stripes(striped, missing).remove(striped, missing)[~missing]
     spoilt = np.where(missing, garbage, striped)
-    np.testing.assert_array_equal(find_stripes(spoilt, missing).remove(spoilt)[~missing], expected)
+    np.testing.assert_array_equal(find_stripes(spoilt, missing).remove(spoilt, missing)[~missing], expected)
     assert decibels(CAMERA[~missing], striped[~missing], expected) > 8
 
 
@@ -149,7 +149,7 @@ def test_the_spectrum_is_the_likeliest():
     def cost(logs):
         return np.sum(np.log(terms @ np.exp(logs)) + power / (terms @ np.exp(logs))) / 2
 
-    best = optimize.minimize(cost, np.zeros(3), method="Nelder-Mead")
+    best = optimize.minimize(cost, np.log([4, 1, 0.01]), method="Nelder-Mead")
     assert evidence.fit_spectrum(power, terms, np.zeros(300))[1] == pytest.approx(-best.fun, abs=0.01)
 
 

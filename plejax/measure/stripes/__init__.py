@@ -21,6 +21,10 @@ _MIN_SIDE = 32
 _TEST_SAMPLES = 256
 # The estimate reads at most this many; with more, its error is the scene's own profile and falls no further.
 _FIT_SAMPLES = 512
+# The tests read at most this many channels, spread evenly.
+_TEST_CHANNELS = 3
+# Bad lines are sought at most this many times, since a strong one hides weaker ones near it.
+_PASSES = 3
 
 
 def find_stripes(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]) -> Stripes | None:
@@ -33,26 +37,40 @@ def find_stripes(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H
     if min(values.shape[:2]) < _MIN_SIDE:
         return None
     found: list[LineResponses] = []
-    resolution = _resolution(values, missing)
-    steps = [_band_steps(values, missing, axis) for axis in (0, 1)]
-    striped = [axis for axis in (0, 1) if evidence.is_striped(steps[axis], resolution)]
-    for axis in striped:
-        limits = _limits(values, missing)
-        places, sample = _sample(values, missing, axis, _FIT_SAMPLES)
-        sample[(sample == limits[0]) | (sample == limits[1])] = np.nan
-        offsets, gains, size = dense.fit(sample, places, values.shape[axis])
-        found.append(LineResponses(axis, np.arange(len(gains)), offsets, gains, limits, size))
-        values = found[-1].remove(values)
+    tested = np.s_[..., :: -(-values.shape[2] // _TEST_CHANNELS)]
+    resolution = _resolution(values[tested], missing[tested])
+    steps = [_band_steps(values[tested], missing[tested], axis) for axis in (0, 1)]
     for axis in (0, 1):
-        lines = isolated.candidates(_band_steps(values, missing, axis) if found else steps[axis])
-        if not len(lines):
-            continue
-        around = lines + np.array([[-1], [0], [1]])
-        triples = _known(*(array.swapaxes(0, axis)[:, around] for array in (values, missing)))
-        if responses := isolated.fit(triples, axis, lines):
+        if any(evidence.is_striped(channel, resolution) for channel in steps[axis]):
+            found.append(_fit_all_lines(values, missing, axis, resolution))
+            values = found[-1].remove(values, missing)
+    for axis in (0, 1):
+        corrected = np.zeros(0, int)
+        for _ in range(_PASSES):
+            current = _band_steps(values[tested], missing[tested], axis) if found else steps[axis]
+            lines = np.setdiff1d(isolated.candidates(current), corrected)
+            around = lines + np.array([[-1], [0], [1]])
+            triples = _known(*(array.swapaxes(0, axis)[:, around] for array in (values, missing)))
+            if not len(lines) or not (responses := isolated.fit(triples, axis, lines)):
+                break
             found.append(responses)
-            values = responses.remove(values)
+            values, corrected = responses.remove(values, missing), np.r_[corrected, responses.lines]
     return Stripes(values.shape, tuple(found)) if found else None
+
+
+def _fit_all_lines(
+    values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"], axis: int, resolution: float
+) -> LineResponses:
+    """The responses of all lines, in the channels that show any evidence of stripes."""
+    ratios = [
+        evidence.log_likelihood_ratio(steps, resolution) for steps in _band_steps(values, missing, axis)
+    ]
+    places, sample = _sample(values, missing, axis, _FIT_SAMPLES)
+    sample[..., np.array(ratios) <= 0] = np.nan
+    limits = evidence.clipping_limits(sample)
+    sample[(sample == limits[0]) | (sample == limits[1])] = np.nan
+    offsets, gains, size = dense.fit(sample, places, values.shape[axis])
+    return LineResponses(axis, np.arange(len(gains)), offsets, gains, limits, size)
 
 
 def _known(values: Real[np.ndarray, "*S"], missing: Bool[np.ndarray, "*S"]) -> Float[np.ndarray, "*S"]:
@@ -71,11 +89,10 @@ def _sample(
 
 def _band_steps(
     values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"], axis: int
-) -> Float[np.ndarray, "B N-1"]:
-    """`evidence.band_steps` of the mean of those channels that hold anything."""
+) -> Float[np.ndarray, "C B N-1"]:
+    """Each channel's `evidence.band_steps`."""
     sample = _sample(values, missing, axis, _TEST_SAMPLES)[1]
-    channels = [channel for channel in np.moveaxis(sample, 2, 0) if not np.isnan(channel).all()]
-    return evidence.band_steps(np.mean(channels, axis=0) if channels else sample[..., 0])
+    return np.array([evidence.band_steps(channel) for channel in np.moveaxis(sample, 2, 0)])
 
 
 def _resolution(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]) -> float:
@@ -83,10 +100,3 @@ def _resolution(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H 
     sample = _sample(values, missing, 0, evidence.N_BANDS)[1]
     gaps = np.diff(np.sort(sample.reshape(-1, sample.shape[2]), axis=0), axis=0)
     return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 0.0
-
-
-def _limits(
-    values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]
-) -> Float[np.ndarray, "2 C"]:
-    """The values at which each channel is clipped."""
-    return evidence.clipping_limits(_sample(values, missing, 0, _FIT_SAMPLES)[1])

@@ -40,7 +40,11 @@ def fit(
     offsets, gains, squares = zip(
         *(_fit_channel(one, drift) for one in np.moveaxis(sample, 2, 0)), strict=True
     )
-    return np.stack(offsets, axis=-1), np.stack(gains, axis=-1), float(np.sqrt(np.mean(squares)))
+    return (
+        np.stack(offsets, axis=-1),
+        np.stack(gains, axis=-1),
+        float(np.sqrt(sum(squares) / max(np.count_nonzero(squares), 1))),
+    )
 
 
 def _fit_channel(

@@ -22,6 +22,10 @@ MAD_TO_SIGMA = 1.4826
 _WINSOR_SIGMAS = 2.5
 # A scene's white term may be this many times the control's, since its edges run on from band to band.
 _MAX_SCENE_RATIO = 4.0
+# Ringing beside a scene's edges adds a white term of up to this share of the mean square step.
+_MAX_RINGING_SHARE = 0.02
+# The largest steps are left out of that mean, from this percentile on, since they may be single bad lines.
+_EDGE_PERCENTILE = 98
 # The log-likelihood ratio, in nats, above which there are stripes.
 _MIN_EVIDENCE = 12.0
 # Kurtosis less squared skewness is 1 for two levels and 1.8 for a uniform law. Below this, lines are bars.
@@ -31,7 +35,7 @@ _MIN_FLATNESS = 0.6
 # The coefficients in each such band.
 _BIN_SIZE = 8
 # Rounds of Fisher scoring for the three variances.
-_ROUNDS = 12
+_ROUNDS = 20
 
 
 def band_steps(sample: Float[np.ndarray, "L N"]) -> Float[np.ndarray, "B N-1"]:
@@ -67,6 +71,8 @@ def log_likelihood_ratio(steps: Float[np.ndarray, "B N"], resolution: float) -> 
     steps = steps[known.any(axis=1)][:, known.any(axis=0)]
     if len(steps) < 2 or steps.shape[1] < 2 * _BIN_SIZE:
         return 0.0
+    squares = np.nanmean(steps, axis=0) ** 2
+    ringing = _MAX_RINGING_SHARE * squares.clip(max=np.percentile(squares, _EDGE_PERCENTILE)).mean()
     steps = np.nan_to_num([_winsorised(band) for band in steps[: len(steps) // 2 * 2]])
     even, odd = steps[::2].mean(axis=0), steps[1::2].mean(axis=0)
     profiles = np.array([_winsorised(even + odd), even - odd]) / 2
@@ -76,8 +82,9 @@ def log_likelihood_ratio(steps: Float[np.ndarray, "B N"], resolution: float) -> 
     power, control = fft.dst(profiles / unit, 1, norm="ortho") ** 2
     terms = spectral_terms(len(power))
     q = terms[:, 0]
-    # Rounding a smooth scene leaves the same error all along a line.
-    allowed = _MAX_SCENE_RATIO * np.mean((control / q)[len(q) // 2 :]) + (resolution / unit) ** 2 / 12
+    allowed = _MAX_SCENE_RATIO * np.mean((control / q)[len(q) // 2 :])
+    # Ringing and rounding leave the same error all along a line if the scene is the same along it.
+    allowed += (ringing + resolution**2 / 12) / unit**2
     variances, likelihood = fit_spectrum(power, terms, 0 * q)
     if variances[0] <= allowed or _flatness(power / (terms @ variances)) < _MIN_FLATNESS:
         return 0.0

@@ -18,10 +18,10 @@ _NEIGHBOURHOOD = 15
 _MIN_PROMINENCE = 2.0
 # It must also reach this share of the largest of those steps, which the ringing beside an edge does not.
 _MIN_EDGE_SHARE = 0.5
-# A line is seen to follow the picture only if that has an interquartile range of this many times its error.
-_MIN_CONTRAST = 1.0
-# The log-likelihood per pixel, in nats, by which a bad line beats every explanation by the scene.
-_MIN_EVIDENCE = 0.5
+# A line is seen to follow the picture only if that varies along it by this share of the line's error.
+_MIN_CONTRAST = 0.5
+# A bad line beats every explanation by the scene by this many nats a pixel: it halves the residuals.
+_MIN_EVIDENCE = 0.7
 # A line with fewer usable pixels than this cannot be judged.
 _MIN_PIXELS = 32
 # The numbers of knots among which the information criterion chooses for a line's offset. The grids nest.
@@ -30,17 +30,17 @@ _KNOT_COUNTS = 1, 9, 33
 _ROUNDS = 8
 
 
-def candidates(steps: Float[np.ndarray, "B N"]) -> Int[np.ndarray, " M"]:
-    """The lines that stand out in the `band_steps` of a picture. No two are adjacent."""
+def candidates(steps: Float[np.ndarray, "C B N"]) -> Int[np.ndarray, " M"]:
+    """The lines that stand out in the `band_steps` of any channel. No two are adjacent."""
     from scipy import ndimage
 
     steps = np.nan_to_num(steps)
-    up, down = steps[:, :-1], -steps[:, 1:]
+    up, down = steps[..., :-1], -steps[..., 1:]
     height = np.abs(up + down) / 2 - np.abs(up - down)
-    usual = np.array([ndimage.median_filter(band, _NEIGHBOURHOOD, mode="mirror") for band in np.abs(steps)])
+    usual = np.apply_along_axis(ndimage.median_filter, 2, np.abs(steps), _NEIGHBOURHOOD, mode="mirror")
     largest = ndimage.maximum_filter1d(np.abs(steps), _NEIGHBOURHOOD)
     needed = np.maximum(_MIN_PROMINENCE * usual, _MIN_EDGE_SHARE * largest)
-    excess = np.median(height - needed[:, 1:], axis=0)
+    excess = np.median(height - needed[..., 1:], axis=1).max(axis=0)
     around = np.pad(excess, 1)
     return 1 + np.flatnonzero((excess > 0) & (excess > around[:-2]) & (excess >= around[2:]))
 
@@ -52,13 +52,15 @@ def fit(
     length, _, count, channels = triples.shape
     limits = clipping_limits(triples.reshape(length, -1, channels))
     recorded, expected = triples[:, 1], (triples[:, 0] + triples[:, 2]) / 2
-    usable = ~np.isnan(recorded + expected) & (recorded != limits[0]) & (recorded != limits[1])
+    known = ~np.isnan(recorded + expected)
+    usable = known & (recorded != limits[0]) & (recorded != limits[1])
     offsets, gains = np.zeros((_KNOT_COUNTS[-1], count, channels)), np.ones((count, channels))
     bad, squares = np.zeros(count, bool), []
     for line, channel in np.argwhere(usable.sum(axis=0) >= max(_MIN_PIXELS, length / 4)):
-        places = np.flatnonzero(usable[:, line, channel])
-        own, between = recorded[places, line, channel], expected[places, line, channel]
-        if log_likelihood_ratio(own, between) > _MIN_EVIDENCE:
+        own, between = (array[known[:, line, channel], line, channel] for array in (recorded, expected))
+        if log_likelihood_ratio(own, between, limits[:, channel]) > _MIN_EVIDENCE:
+            places = np.flatnonzero(usable[:, line, channel])
+            own, between = recorded[places, line, channel], expected[places, line, channel]
             offsets[:, line, channel], gains[line, channel] = _response(own, between, places, length)
             drift = knot_weights(places, length, len(offsets)) @ offsets[:, line, channel]
             squares.append(np.mean((drift + (gains[line, channel] - 1) * between) ** 2))
@@ -70,17 +72,21 @@ def fit(
     )
 
 
-def log_likelihood_ratio(own: Float[np.ndarray, " L"], between: Float[np.ndarray, " L"]) -> float:
+def log_likelihood_ratio(
+    own: Float[np.ndarray, " L"], between: Float[np.ndarray, " L"], limits: Float[np.ndarray, "2"]
+) -> float:
     """The evidence per pixel that a line is a wrong record of the picture that its neighbours show."""
     floor = _resolution(own)
-    low, centre, high = np.percentile(between, (25, 50, 75))
-    if not floor or high - low <= _MIN_CONTRAST * np.median(np.abs(own - between)):
+    centre = np.median(between)
+    if not floor or np.median(np.abs(between - centre)) <= _MIN_CONTRAST * np.median(np.abs(own - between)):
         return 0.0
-    (_, slope), cost = _regress(np.c_[np.ones(len(own)), between - centre], own - between, floor)
-    if not 1 / MAX_GAIN < 1 + slope < MAX_GAIN:
+    basis, inside = np.c_[np.ones(len(own)), between - centre], (own > limits[0]) & (own < limits[1])
+    theta = _regress(basis[inside], (own - between)[inside], floor)[0]
+    if not 1 / MAX_GAIN < 1 + theta[1] < MAX_GAIN:
         return 0.0
     painted = np.concatenate([band - np.median(band) for band in np.array_split(own, N_BANDS // 2)])
-    return min(_cost(own - between, floor), _cost(painted, floor)) - cost
+    scene = min(_cost(own - between, floor), _cost(painted, floor))
+    return scene - _cost(own - (between + basis @ theta).clip(*limits), floor)
 
 
 def _response(
