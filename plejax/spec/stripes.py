@@ -91,6 +91,6 @@ class Stripes:
             else:
                 where = f"stripes along {count} {name}s" if count > 1 else f"a stripe along one {name}"
             mean_square = sum(len(one.lines) * one.size**2 for one in group) / count
-            size = np.format_float_positional(mean_square**0.5, 2, fractional=False, trim="-")
-            parts.append(f"{where}, of about {size}")
+            size = float(f"{mean_square**0.5:.2g}")
+            parts.append(f"{where}, of about {size:g}")
         return ", and ".join(parts)

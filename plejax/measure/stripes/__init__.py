@@ -67,7 +67,8 @@ def _fit_all_lines(
     ]
     places, sample = _sample(values, missing, axis, _FIT_SAMPLES)
     sample[..., np.array(ratios) <= 0] = np.nan
-    limits = evidence.clipping_limits(sample)
+    # One line may hold the extreme value all along without being clipped.
+    limits = evidence.clipping_limits(sample, len(places))
     sample[(sample == limits[0]) | (sample == limits[1])] = np.nan
     offsets, gains, size = dense.fit(sample, places, values.shape[axis])
     return LineResponses(axis, np.arange(len(gains)), offsets, gains, limits, size)

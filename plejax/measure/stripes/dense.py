@@ -43,7 +43,7 @@ def fit(
     return (
         np.stack(offsets, axis=-1),
         np.stack(gains, axis=-1),
-        float(np.sqrt(sum(squares) / max(np.count_nonzero(squares), 1))),
+        float(np.sqrt(sum(squares) / max(int(np.count_nonzero(squares)), 1))),
     )
 
 
@@ -59,7 +59,8 @@ def _fit_channel(
     level = sample[:, 1:] - steps / 2
     low, centre, high = np.percentile(level[known], (5, 50, 95))
     spread = high - low + unit
-    level, steps = np.nan_to_num((level - centre) / spread), steps / unit
+    # Levels are clipped, so that highlights have no more leverage on a gain than the bulk of the picture.
+    level, steps = np.nan_to_num((level - centre) / spread).clip(-1, 1), steps / unit
     variance = _scales(steps) ** 2
     steps = np.nan_to_num(steps)
     # The search starts from constant offsets, and allows for a little of everything else.
@@ -89,10 +90,14 @@ def _fit_channel(
         # The covariance is learnt from the differences, into which little of the scene leaks.
         covariance = change.T @ change / (2 * len(change)) + uncertainty(information.mean(axis=0), precision)
         covariance += _JITTER * np.trace(covariance) * np.eye(_KNOTS + 1)
-    theta = _white_part(theta, covariance)
-    gains = (1 + theta[:, -1] * unit / spread).clip(1 / MAX_GAIN, MAX_GAIN)
-    offsets = unit * theta[:, :-1].T - (gains - 1) * centre
-    return offsets, gains, float(np.nanmean((drift @ offsets + (gains - 1) * sample) ** 2))
+    slopes = (theta[:, -1] * unit / spread).clip(1 - MAX_GAIN, 1 - 1 / MAX_GAIN)
+    offsets = unit * theta[:, :-1].T - slopes * centre
+    bulk = np.nan_to_num(sample, nan=centre).clip(centre - spread, centre + spread)
+    errors = offsets + slopes * (drift.T @ bulk) / drift.sum(axis=0)[:, None]
+    offsets -= _shading(errors.T).T
+    # So far the error is `offsets + slopes * y` of the recorded y, which is solved here for `gain * f`.
+    gains = 1 / (1 - slopes)
+    return offsets * gains, gains, float(np.mean((drift @ offsets + slopes * bulk) ** 2))
 
 
 def _scales(steps: Float[np.ndarray, "L N"]) -> Float[np.ndarray, "L N"]:
@@ -145,19 +150,18 @@ def uncertainty(
     return 2 * vectors / (roots + roots**2) @ vectors.T
 
 
-def _white_part(
-    theta: Float[np.ndarray, "N P"], covariance: Float[np.ndarray, "P P"]
-) -> Float[np.ndarray, "N P"]:
-    """Wiener's estimate of the part of each principal component that is white from line to line.
+def _shading(errors: Float[np.ndarray, "N K"]) -> Float[np.ndarray, "N K"]:
+    """Wiener's estimate of what, in each principal component of the errors, is not white from line to line.
 
-    The rest is the scene's shading, which the steps cannot tell from stripes.
+    That is the scene's shading, which the steps alone cannot tell from stripes.
     """
     from scipy import fft
 
-    vectors = np.linalg.eigh(covariance)[1]
-    spectra, terms = fft.dct(theta @ vectors, axis=0, norm="ortho"), spectral_terms(len(theta) - 1)
+    changes = np.diff(errors, axis=0)
+    vectors = np.linalg.eigh(changes.T @ changes)[1]
+    spectra, terms = fft.dct(errors @ vectors, axis=0, norm="ortho"), spectral_terms(len(changes))
     for spectrum in spectra[1:].T:
         if spectrum.any():
             variances = fit_spectrum(terms[:, 0] * spectrum**2, terms, np.zeros(len(terms)))[0]
-            spectrum *= terms[:, 0] * variances[0] / (terms @ variances)
+            spectrum *= 1 - terms[:, 0] * variances[0] / (terms @ variances)
     return fft.idct(spectra, axis=0, norm="ortho") @ vectors.T

@@ -51,10 +51,10 @@ def band_steps(sample: Float[np.ndarray, "L N"]) -> Float[np.ndarray, "B N-1"]:
     return np.array(means)
 
 
-def clipping_limits(sample: Float[np.ndarray, "L N C"]) -> Float[np.ndarray, "2 C"]:
-    """Each channel's least and greatest value if several pixels hold it, and else an infinity."""
+def clipping_limits(sample: Float[np.ndarray, "L N C"], count: int) -> Float[np.ndarray, "2 C"]:
+    """Each channel's least and greatest value if over `count` pixels hold it, and else an infinity."""
     extremes = np.array([extreme.reduce(sample, axis=(0, 1)) for extreme in (np.fmin, np.fmax)])
-    shared = [(sample == extreme).sum(axis=(0, 1)) > 1 for extreme in extremes]
+    shared = [(sample == extreme).sum(axis=(0, 1)) > count for extreme in extremes]
     return np.where(shared, extremes, [[-np.inf], [np.inf]])
 
 
@@ -71,7 +71,7 @@ def log_likelihood_ratio(steps: Float[np.ndarray, "B N"], resolution: float) -> 
     steps = steps[known.any(axis=1)][:, known.any(axis=0)]
     if len(steps) < 2 or steps.shape[1] < 2 * _BIN_SIZE:
         return 0.0
-    squares = np.nanmean(steps, axis=0) ** 2
+    squares = np.median(np.nan_to_num(steps), axis=0) ** 2
     ringing = _MAX_RINGING_SHARE * squares.clip(max=np.percentile(squares, _EDGE_PERCENTILE)).mean()
     steps = np.nan_to_num([_winsorised(band) for band in steps[: len(steps) // 2 * 2]])
     even, odd = steps[::2].mean(axis=0), steps[1::2].mean(axis=0)
@@ -127,7 +127,9 @@ def _has_two_levels(steps: Float[np.ndarray, "B N"]) -> bool:
     """Whether the lines take two levels, as those of a barcode do."""
     from scipy import ndimage
 
-    profile = np.nan_to_num(steps).sum(axis=0).cumsum()
+    profile = np.median(np.nan_to_num(steps), axis=0).cumsum()
     profile -= ndimage.gaussian_filter1d(profile, 2 * N_BANDS)
+    if not profile.std():
+        return False
     scores = (profile - profile.mean()) / profile.std()
     return bool(np.mean(scores**4) - np.mean(scores**3) ** 2 < _MIN_KURTOSIS)

@@ -50,7 +50,7 @@ def fit(
 ) -> LineResponses | None:
     """The responses of those `lines` that are bad, from their values between those of their neighbours."""
     length, _, count, channels = triples.shape
-    limits = clipping_limits(triples.reshape(length, -1, channels))
+    limits = clipping_limits(triples.reshape(length, -1, channels), 1)
     recorded, expected = triples[:, 1], (triples[:, 0] + triples[:, 2]) / 2
     known = ~np.isnan(recorded + expected)
     usable = known & (recorded != limits[0]) & (recorded != limits[1])
