@@ -109,6 +109,11 @@ def test_missing_values_are_ignored(garbage):
     assert decibels(CAMERA[~missing], striped[~missing], expected) > 8
 
 
+def test_a_steady_slope_is_not_taken_for_stripes():
+    ramp = 2.0 * COLUMNS + normal(SIDE, SIDE, 1, seed=1)
+    assert decibels(ramp, ramp + OFFSETS, find(ramp + OFFSETS).remove(ramp + OFFSETS)) > 12
+
+
 def test_too_little_to_judge():
     assert find(STRIPED["columns"][:8]) is None
     assert find_stripes(STRIPED["columns"], np.ones((SIDE, SIDE, 1), bool)) is None

@@ -71,6 +71,8 @@ def _fit_channel(
     # Nine tenths of a normal variable's magnitudes are below 1.645 standard deviations.
     usual = np.percentile(np.abs(medians[known.any(axis=0)]), 90) / 1.645
     scene = np.maximum((medians / max(usual, 1)) ** 2 - _EDGE_SIGMAS**2, 0)
+    # A steady slope across the lines is the scene's.
+    steps -= np.polyfit(np.arange(count - 1), np.where(scene > 0, 0, medians).cumsum(), 1)[0]
     products = (drift[:, :, None] * drift[:, None]).reshape(len(drift), -1)
     for _ in range(_ROUNDS):
         weights = known * (2 * _PIXEL_WEIGHT) / (variance + residual**2)

@@ -27,7 +27,7 @@ _MAX_RINGING_SHARE = 0.02
 # The largest steps are left out of that mean, from this percentile on, since they may be single bad lines.
 _EDGE_PERCENTILE = 98
 # The log-likelihood ratio, in nats, above which there are stripes.
-_MIN_EVIDENCE = 12.0
+_MIN_EVIDENCE = 10.0
 # Kurtosis less squared skewness is 1 for two levels and 1.8 for a uniform law. Below this, lines are bars.
 _MIN_KURTOSIS = 1.5
 # Averaged over bands of frequency, a spectrum is at least this flat about the model. A fence's has peaks.
