@@ -37,14 +37,9 @@ def fit(
 ) -> tuple[Float[np.ndarray, "K N C"], Float[np.ndarray, "N C"], float]:
     """The offsets, gains and root mean square error of lines of `length` pixels, sampled at `places`."""
     drift = knot_weights(places, length, _KNOTS)
-    offsets, gains, squares = zip(
-        *(_fit_channel(one, drift) for one in np.moveaxis(sample, 2, 0)), strict=True
-    )
-    return (
-        np.stack(offsets, axis=-1),
-        np.stack(gains, axis=-1),
-        float(np.sqrt(sum(squares) / max(int(np.count_nonzero(squares)), 1))),
-    )
+    fits = [_fit_channel(channel, drift) for channel in np.moveaxis(sample, 2, 0)]
+    offsets, gains, squares = (np.stack(parts, axis=-1) for parts in zip(*fits, strict=True))
+    return offsets, gains, float(np.sqrt(squares[squares > 0].mean())) if squares.any() else 0.0
 
 
 def _fit_channel(
