@@ -99,12 +99,11 @@ def test_bad_lines_are_corrected_where_they_clip_too_and_the_rest_is_untouched()
     assert np.abs(restored - clean).max() < 5
 
 
-@pytest.mark.parametrize("garbage", [np.nan, np.inf, -1e30])
-def test_missing_values_are_ignored(garbage):
+def test_missing_values_are_ignored():
     striped = STRIPED["columns"]
     missing = (normal(SIDE, SIDE, 1) > 0.8) | (COLUMNS == 40) | (ROWS < 30)
     expected = find_stripes(striped, missing).remove(striped, missing)[~missing]
-    spoilt = np.where(missing, garbage, striped)
+    spoilt = np.where(missing, np.resize([np.nan, np.inf, -1e30, 0, 77], striped.shape), striped)
     np.testing.assert_array_equal(find_stripes(spoilt, missing).remove(spoilt, missing)[~missing], expected)
     assert decibels(CAMERA[~missing], striped[~missing], expected) > 8
 
