@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from plejax.spec.checks import InputWarning
     from plejax.spec.damage import Damage
     from plejax.spec.kernels import gaussian_kernel
+    from plejax.spec.microscope import microscope_psf
     from plejax.spec.noise import Noise
     from plejax.spec.preset import PRESETS, Preset
 
@@ -40,6 +41,7 @@ __all__ = [
     "gaussian_kernel",
     "inpaint",
     "load_mixture",
+    "microscope_psf",
     "save_mixture",
     "zoom",
 ]
@@ -55,6 +57,7 @@ _HOMES = {
     "spec.checks": ("InputWarning",),
     "spec.damage": ("Damage",),
     "spec.kernels": ("gaussian_kernel",),
+    "spec.microscope": ("microscope_psf",),
     "spec.noise": ("Noise",),
     "spec.preset": ("PRESETS", "Preset"),
 }

@@ -85,6 +85,15 @@ def _unwrapped(kernel: Kernel) -> Kernel:
     return kernel
 
 
+def _has_rings(kernel: Kernel, rim_level: float) -> bool:
+    """Whether the rim holds the diffraction rings of a computed kernel, which can pass for noise.
+
+    Unlike noise, they are positive and exactly symmetric. Unlike an offset, they dip far below their level.
+    """
+    odd = kernel[tuple(slice(1 - side % 2, None) for side in kernel.shape)]
+    return 0 < kernel.min() < (1 - _MAX_SPREAD_TO_LEVEL) * rim_level and np.array_equal(odd, np.flip(odd))
+
+
 def _without_background(kernel: Kernel) -> Kernel:
     """Subtract a constant background, such as a camera's offset, from a measured kernel, and warn.
 
@@ -109,6 +118,7 @@ def _without_background(kernel: Kernel) -> Kernel:
     flat = noisy or spread < _MAX_SPREAD_TO_LEVEL * abs(background)
     if (
         not flat
+        or _has_rings(kernel, background)
         or spread >= _MAX_SPREAD_TO_PEAK * height
         or (abs(background) + spread / 4) * kernel.size < _MIN_BACKGROUND_SHARE * kernel.sum()
     ):
