@@ -10,6 +10,7 @@ import plejax
 from plejax import io
 from plejax.cli import batch
 from plejax.cli.cache import compilation_cache
+from plejax.cli.microscope import microscope_options, take_optics
 from plejax.cli.options import CommandLine
 from plejax.cli.parameters import Finite, NoiseOption, Several
 from plejax.cli.report import save, say
@@ -252,12 +253,19 @@ def zoom(factor: Any, align: str, blur: Any, nodata: float | None, **options: An
     metavar="W|Z,Y,X|auto",
     help="The blur is a Gaussian of this standard deviation, in pixels; auto estimates it.",
 )
+@microscope_options
 @_keep_missing
 @_volume
-@_spacing
+@click.option(
+    "--spacing",
+    type=Several(Finite(min=0, min_open=True), (2, 3)),
+    metavar="[Z,]Y,X",
+    help="The sides of a volume's voxels, in place of those that its file states. For a microscope they are "
+    "in micrometres, and Y,X gives every plane the kernel of the focal plane.",
+)
 @_shared_options("it is estimated")
 def deblur(psf: Path | None, gaussian: Any, nodata: float | None, **options: Any) -> None:
-    """Undo a blur, given or estimated by --psf or --gaussian.
+    """Undo a blur, given or estimated by --psf or --gaussian, or that of a microscope.
 
     \b
     Examples:
@@ -265,16 +273,25 @@ def deblur(psf: Path | None, gaussian: Any, nodata: float | None, **options: Any
       plejax deblur soft.png --gaussian 1.5 -o sharp.png
       plejax deblur soft.png --gaussian auto -o sharp.png
       plejax deblur shaken.tif --psf kernel.csv --sigma 2 -o sharp.tif
+      plejax deblur stack.tif --na 1.4 --wavelength 520 -o sharp.tif
+      plejax deblur stack.ome.tif --microscope -o sharp.ome.tif
     """
-    if (psf is None) == (gaussian is None):
-        raise click.UsageError("give either --psf or --gaussian")
+    optics = take_optics(options)
+    if (psf is not None) + (gaussian is not None) + bool(optics) != 1:
+        raise click.UsageError(
+            "give either --psf or --gaussian, or a microscope by --microscope or --na and --wavelength"
+        )
+    if len(options["spacing"] or ()) == 2 and not optics:
+        raise click.BadParameter(
+            "give three numbers, for z, y and x; two are for a microscope.", param_hint="'--spacing'"
+        )
     shaken = psf == Path("auto") and not psf.is_file()
     if options["save_psf"] and not shaken:
         raise click.UsageError("--save-psf needs --psf auto")
     if shaken or gaussian == "auto":
         _run("deblur", Marks(nodata=nodata), keywords={"psf": "auto" if shaken else "gaussian"}, **options)
     else:
-        _run("deblur", Marks(nodata=nodata), kernel=psf, gaussian=gaussian, **options)
+        _run("deblur", Marks(nodata=nodata), kernel=psf, gaussian=gaussian, optics=optics, **options)
 
 
 @main.command()

@@ -11,6 +11,7 @@ import plejax
 from plejax.io.document import Document
 from plejax.io.marks import Marks
 from plejax.pipeline.requests import along_space
+from plejax.spec.optics import StatedOptics
 
 # The most weights that the kernel of --gaussian may have, so that a large width cannot exhaust the memory.
 _MAX_KERNEL_SIZE = 1e8
@@ -40,6 +41,8 @@ class CommandLine:
     """The keywords that only this task has, such as `factor` or `pattern`."""
     kernel: Path | None = None
     gaussian: float | tuple[float, ...] | None = None
+    optics: tuple[StatedOptics, ...] = ()
+    """What is stated of a microscope, for all channels or for each. It is empty for any other blur."""
     save_psf: Path | None = None
     keep_missing: bool = False
     volume: bool = False

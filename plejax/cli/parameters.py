@@ -40,6 +40,7 @@ class Several(click.ParamType):
         parts = tuple(self._kind.convert(part, param, ctx) for part in str(value).split(","))
         if len(parts) not in self._counts:
             allowed = "one number, or three" if 1 in self._counts else "three numbers,"
+            allowed = "two numbers for y and x, or three" if 2 in self._counts else allowed
             self.fail(f"{value} is not {allowed} for z, y and x.", param, ctx)
         return parts if len(parts) > 1 else parts[0]
 

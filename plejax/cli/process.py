@@ -11,6 +11,7 @@ from typing import Any
 import plejax
 from plejax.cli.findings import Findings, say_noise
 from plejax.cli.jobs import FileJob, mask_for
+from plejax.cli.microscope import described
 from plejax.cli.options import CommandLine, gaussian_kernel
 from plejax.cli.report import BAR, save, say, warnings_about
 from plejax.io import Document, files, formats, read_kernel
@@ -18,7 +19,8 @@ from plejax.io.document import as_colour
 from plejax.io.errors import STREAMING_ALLOWANCE, blaming, warn
 from plejax.io.marks import Marks
 from plejax.pipeline import documents, requests
-from plejax.pipeline.requests import Request
+from plejax.pipeline.microscope import microscope_of, with_spacing_um
+from plejax.pipeline.requests import ChannelKernels, Request
 from plejax.spec.axes import is_lazy
 from plejax.spec.psf import read_psf
 
@@ -82,6 +84,8 @@ class Processor:
         streams = output is formats.ZARR and not (needs_memory or self._findings.full_output)
         # NIfTI and Zarr cannot hold separate frames, so for such an output the frames are read as a volume.
         to_volume = any(formats.format_for(target).volumetric for target in job.targets())
+        # So are a microscope's, whose light spreads across slices, and whose pages may be channels.
+        to_volume = to_volume or bool(options.optics)
         inputs = files.load(
             job.source, options.max_megapixels, options.volume or (None if to_volume else False), streams
         )
@@ -89,7 +93,9 @@ class Processor:
             inputs = as_colour(inputs)
         marks = replace(options.marks, mask=options.marks.mask and mask_for(job.source, options.marks.mask))
         inputs = marks.apply(inputs, options.max_megapixels)
-        if options.spacing:
+        if options.spacing and options.optics:
+            inputs = [with_spacing_um(frame, options.spacing) for frame in inputs]
+        elif options.spacing:
             inputs = [
                 frame.with_spacing(self._per_axis(options.spacing, None, job, frame)) for frame in inputs
             ]
@@ -113,6 +119,11 @@ class Processor:
             keywords["psf"] = gaussian_kernel(widths, len(document.image_axes))
         elif options.kernel:
             keywords["psf"] = self._kernel(options.kernel, document.is_volume)
+        elif options.optics:
+            microscope = microscope_of(document, options.optics, options.spacing)
+            kernels = microscope.kernels()
+            keywords["psf"] = kernels[0] if len(kernels) == 1 else ChannelKernels(kernels)
+            say(f"{job.source}: {described(microscope)}")
         if isinstance(options.noise, Path):
             keywords["noise"] = self._noise(options.noise, document.is_volume)
         nodata = options.marks.value_in(document)

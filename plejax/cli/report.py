@@ -24,6 +24,7 @@ _OPTION_FOR_KEYWORD = {
     "keep_missing=True": "--keep-missing",
     "pattern=": "--pattern",
     "sigma=": "--sigma",
+    "immersion_index=": "--immersion",
 }
 
 

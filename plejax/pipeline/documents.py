@@ -20,11 +20,11 @@ import plejax
 from plejax.io.document import Document, as_image
 from plejax.io.samples import Mask, Pixels, placeholder
 from plejax.pipeline.progress import Progress, reporter, step_reporter
-from plejax.pipeline.requests import Request, along_space, blank_planes, outline
+from plejax.pipeline.requests import ChannelKernels, Request, along_space, blank_planes, outline
 from plejax.spec.axes import is_lazy, repeated
 from plejax.spec.checks import ChannelAxis, choice, warn
 from plejax.spec.damage import Damage
-from plejax.spec.noise import Noise
+from plejax.spec.noise import Noise, for_image, select
 from plejax.spec.preset import Preset, rules_of
 
 # The factor on the estimated noise of a JPEG whose camera shake is estimated too. A camera's tone curve makes
@@ -116,10 +116,11 @@ def restore(request: Request, document: Document, planned: Document, observer: O
         document.pixels.shape[: -1 - len(document.image_axes)],
         request.zoom(document).factors,
     )
+    solver = _solve_channels if isinstance(request.keywords.get("psf"), ChannelKernels) else _solve
     parts, kept_masks = [], []
     for index, image in enumerate(document.parts(document.image_axes + "C")):
         with observer.image(index, math.prod(series_shape)) as progress:
-            solve = functools.partial(_solve, request, image, observer, progress)
+            solve = functools.partial(solver, request, image, observer, progress)
             arrays, stays_missing = _restore_image(request, image, solve)
         blank_result = _zeros_like(image.pixels, planned.pixels.shape[len(series_shape) :])
         parts.append(
@@ -243,6 +244,37 @@ def _solve(
     return [
         _as_pixels(array, pixels.ndim) for array in (result.image, result.uncertainty) if array is not None
     ]
+
+
+def _solve_channels(
+    request: Request,
+    source: Document,
+    observer: Observer,
+    progress: Progress,
+    pixels: Pixels,
+    missing: Mask | None,
+) -> list[Pixels]:
+    """`_solve` for `ChannelKernels`: each channel alone, with its own kernel and its part of the noise."""
+    kernels, sigma, noise = request.keywords["psf"].kernels, *map(request.keywords.get, ("sigma", "noise"))
+    if np.size(sigma) not in (1, len(kernels)):
+        raise ValueError(
+            f"the noise is given for {np.size(sigma)} channel(s), and the image has {len(kernels)}"
+        )
+    # A JPEG's quantisation tables describe its channels only together.
+    source, results = replace(source, jpeg=None), []
+    for channel, kernel in enumerate(kernels):
+        keywords = {**request.keywords, "psf": kernel}
+        if sigma is not None:
+            keywords["sigma"] = np.broadcast_to(sigma, len(kernels))[channel].item()
+        if isinstance(noise, Noise):
+            keywords["noise"] = select(for_image(noise, pixels.shape), [channel])
+        report = step_reporter(progress, channel, len(kernels)) if callable(progress) else progress
+        own = np.s_[..., channel : channel + 1]
+        gaps = None if missing is None else missing[own]
+        results.append(
+            _solve(replace(request, keywords=keywords), source, observer, report, pixels[own], gaps)
+        )
+    return [np.concatenate(arrays, axis=-1) for arrays in zip(*results, strict=True)]
 
 
 def _array_and_axis(pixels: Pixels, missing: Mask | None) -> tuple[Any, dict[str, Any]]:

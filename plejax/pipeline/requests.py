@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 import plejax
 from plejax.io.document import Document
@@ -15,13 +16,20 @@ from plejax.io.samples import Mask, equals, placeholder
 from plejax.spec.checks import integers
 
 
+@dataclass(frozen=True, eq=False)
+class ChannelKernels:
+    """A `psf` that differs between the channels, which are therefore restored one by one."""
+
+    kernels: tuple[Float[np.ndarray, "..."], ...]
+
+
 @dataclass(frozen=True)
 class Request:
     """A task by its name, with its keywords. Noise is stated in the file's own values."""
 
     task: str
     keywords: Mapping[str, Any] = field(default_factory=dict)
-    """`psf` may also be "auto" to find a camera's shake, or "gaussian" to find a Gaussian's width."""
+    """`psf` may also be `ChannelKernels`, "auto" to find a camera's shake, or "gaussian" to find a width."""
     keep_missing: bool = False
     uncertainty: bool = False
     nodata: float | None = None
