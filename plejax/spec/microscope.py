@@ -28,8 +28,10 @@ _SPARE_NODES = 4
 # Bessel functions are evaluated for this many radii at once, which bounds the memory of a wide kernel.
 _RADII_PER_BLOCK = 2048
 # The default depth each way, in distances to the first axial zero. Every plane of a widefield kernel holds
-# the same light, so no depth holds it all; at this one, the peak of a plane is under 1 % of the focal one's.
-_AXIAL_REACH = 4
+# the same light, so no depth holds it all. Half of this depth left haze in a simulated stack.
+_AXIAL_REACH = 8
+# The default width holds the whole cone of light to this depth, and most of it in the planes beyond.
+_CONE_REACH = 4
 # The default width each way beyond the cone of light, in Airy radii. The rings outside it hold 2 %.
 _LATERAL_REACH = 8
 # The cone of light is followed up to this slope, since the slope has no bound as the NA nears the index.
@@ -82,8 +84,8 @@ def microscope_psf(
             Without it, the microscope is widefield.
         excitation_nm: A confocal microscope's excitation wavelength, in nanometres. By default it is the
             emission wavelength.
-        shape: The kernel's shape. By default it reaches four axial resolutions each way, and is wide enough
-            for the light in those planes.
+        shape: The kernel's shape. By default it reaches eight axial resolutions each way, and is wide enough
+            for most light in those planes.
 
     Returns:
         A float64 kernel that sums to 1, with its peak at index `side // 2` of each axis.
@@ -133,11 +135,11 @@ def _checked_steps(spacing_um: Any, resolution: _Resolution) -> list[float]:
 
 
 def _default_shape(optics: Optics, steps: list[float]) -> tuple[int, ...]:
-    """An odd shape that holds the focus, and the cone of light as far as its outermost planes."""
+    """An odd shape that holds the focus, and most of the cone of light in its planes."""
     resolution = _resolution(optics, optics.wavelength_nm)
     planes = [math.ceil(_AXIAL_REACH * resolution.axial / step) for step in steps[:-2]]
     slope = min(math.tan(math.asin(optics.na / optics.immersion_index)), _MAX_CONE_SLOPE)
-    cone = slope * planes[0] * steps[0] if planes else 0.0
+    cone = slope * max(_CONE_REACH * resolution.axial, steps[0]) if planes else 0.0
     reach = cone + _LATERAL_REACH * AIRY_DIAMETER * resolution.lateral
     return tuple(2 * radius + 1 for radius in (*planes, *(math.ceil(reach / step) for step in steps[-2:])))
 

@@ -74,8 +74,8 @@ def test_confocal_is_the_excitation_times_the_emission_through_the_pinhole(pinho
     ("spacing", "pinhole", "larger", "share"),
     [
         ((0.1, 0.1), None, (301, 301), 0.975),
-        ((0.2, 0.1, 0.1), None, (25, 301, 301), 0.98),
-        ((0.2, 0.1, 0.1), 1, (75, 201, 201), 0.96),
+        ((0.2, 0.1, 0.1), None, (47, 301, 301), 0.9),
+        ((0.2, 0.1, 0.1), 1, (141, 201, 201), 0.98),
     ],
 )
 def test_the_default_extent_holds_the_weight(spacing, pinhole, larger, share):
