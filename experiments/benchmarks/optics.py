@@ -23,7 +23,7 @@ class Case(NamedTuple):
     """An objective, a voxel that samples it finely, and a pinhole if it is confocal."""
 
     na: float
-    index: float
+    immersion_index: float
     dz: float
     dxy: float
     pinhole_au: float | None = None
@@ -44,12 +44,14 @@ def theirs(case: Case, model: str) -> Kernel:
     import psfmodels
 
     shared: dict[str, Any] = {"dz": case.dz, "dxy": case.dxy, "NA": case.na, "model": model}
-    shared |= dict.fromkeys(("ns", "ni", "ni0"), case.index)
+    shared |= dict.fromkeys(("ns", "ni", "ni0"), case.immersion_index)
     if case.pinhole_au is None:
-        kernel = psfmodels.make_psf(*SHAPE[:2], wvl=EMISSION_NM / 1000, **shared)
+        kernel = psfmodels.make_psf(SHAPE[0], SHAPE[1], wvl=EMISSION_NM / 1000, **shared)
     else:
-        wavelengths = {"em_wvl": EMISSION_NM / 1000, "ex_wvl": EXCITATION_NM / 1000}
-        kernel = psfmodels.confocal_psf(*SHAPE[:2], pinhole_au=case.pinhole_au, **wavelengths, **shared)
+        wavelengths: dict[str, Any] = {"em_wvl": EMISSION_NM / 1000, "ex_wvl": EXCITATION_NM / 1000}
+        kernel = psfmodels.confocal_psf(
+            SHAPE[0], SHAPE[1], pinhole_au=case.pinhole_au, **wavelengths, **shared
+        )
     return kernel / kernel.sum()
 
 
@@ -58,7 +60,7 @@ def ours(case: Case) -> Kernel:
         (case.dz, case.dxy, case.dxy),
         na=case.na,
         wavelength_nm=EMISSION_NM,
-        immersion_index=case.index,
+        immersion_index=case.immersion_index,
         pinhole_au=case.pinhole_au,
         excitation_nm=None if case.pinhole_au is None else EXCITATION_NM,
         shape=SHAPE,
@@ -73,7 +75,8 @@ def main() -> None:
             f"{100 * np.linalg.norm(kernel - other) / np.linalg.norm(other):.1f} %" for other in references
         )
         mode = "Widefield" if case.pinhole_au is None else f"Confocal, {case.pinhole_au:g} AU"
-        print(f"| {mode} | {case.na:g}, {case.index:g} | {case.dz:g}, {case.dxy:g} | {' | '.join(errors)} |")
+        objective, steps = f"{case.na:g}, {case.immersion_index:g}", f"{case.dz:g}, {case.dxy:g}"
+        print(f"| {mode} | {objective} | {steps} | {' | '.join(errors)} |")
 
 
 if __name__ == "__main__":

@@ -256,7 +256,7 @@ def _solve_channels(
 ) -> list[Pixels]:
     """`_solve` for `ChannelKernels`: each channel alone, with its own kernel and its part of the noise."""
     kernels, sigma, noise = request.keywords["psf"].kernels, *map(request.keywords.get, ("sigma", "noise"))
-    if np.size(sigma) not in (1, len(kernels)):
+    if sigma is not None and np.size(sigma) not in (1, len(kernels)):
         raise ValueError(
             f"the noise is given for {np.size(sigma)} channel(s), and the image has {len(kernels)}"
         )

@@ -9,8 +9,6 @@ from jaxtyping import Float
 
 from plejax.io.document import Document
 from plejax.io.grid import METRES, Grid
-from plejax.io.metadata import optics as ome
-from plejax.io.metadata.tiff import Stack
 from plejax.spec.checks import warn
 from plejax.spec.microscope import microscope_psf
 from plejax.spec.optics import AIRY_DIAMETER, MAX_PINHOLE_AU, MODES, Optics, StatedOptics, checked_optics
@@ -65,6 +63,10 @@ def with_spacing_um(document: Document, spacing_um: Sequence[float]) -> Document
 
 def _stated_in(document: Document) -> list[StatedOptics]:
     """What the file says of each of the document's channels."""
+    # These import tifffile, which `--help` should not wait for.
+    from plejax.io.metadata import optics as ome
+    from plejax.io.metadata.tiff import Stack
+
     page = document.tiff.pages[0] if isinstance(document.tiff, Stack) else document.tiff
     stated = ome.read(page and page.description) or [StatedOptics()]
     if len(stated) == document.channels:

@@ -41,7 +41,7 @@ class StatedOptics(NamedTuple):
 
     def over(self, other: "StatedOptics") -> "StatedOptics":
         """These optics, with whatever they leave open taken from `other`."""
-        return self._make(theirs if ours is None else ours for ours, theirs in zip(self, other, strict=True))
+        return other._replace(**{name: value for name, value in self._asdict().items() if value is not None})
 
 
 class Optics(NamedTuple):

@@ -74,7 +74,7 @@ def test_confocal_is_the_excitation_times_the_emission_through_the_pinhole(pinho
     ("spacing", "pinhole", "larger", "share"),
     [
         ((0.1, 0.1), None, (301, 301), 0.975),
-        ((0.2, 0.1, 0.1), None, (47, 301, 301), 0.9),
+        ((0.2, 0.1, 0.1), None, (47, 301, 301), 0.97),
         ((0.2, 0.1, 0.1), 1, (141, 201, 201), 0.98),
     ],
 )
