@@ -17,6 +17,7 @@ from experiments.benchmarks.endurance import endurance
 from experiments.benchmarks.gallery import gallery
 from experiments.benchmarks.noise import noise
 from experiments.benchmarks.resolution import resolution
+from experiments.benchmarks.restore import restore
 from experiments.benchmarks.shake import shake
 from experiments.benchmarks.uncertainty import uncertainty
 from experiments.benchmarks.volumes import volumes
@@ -47,6 +48,7 @@ EXPERIMENTS: dict[str, Callable[[Run], None]] = {
         damage,
         blind,
         shake,
+        restore,
         uncertainty,
         gallery,
         noise,

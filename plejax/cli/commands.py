@@ -362,7 +362,7 @@ def demosaic(pattern: str | None, nodata: float | None, **options: Any) -> None:
 def diagnose(
     inputs: tuple[Path, ...], as_json: bool, volume: bool, nodata: float | None, max_megapixels: float
 ) -> None:
-    """Say what noise, compression, defects and overlays a file has. Nothing is written.
+    """Say what damage a file has. Nothing is written.
 
     \b
     Example:

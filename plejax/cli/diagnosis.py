@@ -31,6 +31,7 @@ def report(path: Path, volume: bool, marks: Marks, max_megapixels: float, as_jso
             "summary": str(damage),
             **{f"{name}_share": 0.0 if mask is None else float(mask.mean()) for name, mask in shares.items()},
             **_noise_fields(damage.noise, document.unit),
+            "stripes": damage.stripes and str(damage.stripes),
             "warnings": list(dict.fromkeys(warnings)),
         }
     )

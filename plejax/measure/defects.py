@@ -47,7 +47,7 @@ _COUNTING_SIDE = 9
 # The side of the window in which suspects are counted, to tell a cluster of them from chance.
 _CLUSTER_SIDE = 5
 # A cluster belongs to the picture if independent defects would form it with less than this probability.
-_CLUSTER_CHANCE = 0.001
+_CLUSTER_CHANCE = 1e-5
 
 
 def find_defects(
@@ -66,15 +66,16 @@ def find_defects(
     defects, (offsets, steps) = np.zeros(picture.shape, bool), own_units(picture, ~known)
 
     def examine(job: tuple[int, slice, slice]) -> None:
-        channel, *core = job
-        box = tuple(slice(max(span.start - _HALO, 0), span.stop + _HALO) for span in core)
-        inner = tuple(slice(c.start - b.start, c.stop - b.start) for c, b in zip(core, box, strict=True))
+        channel, rows, columns = job
+        top, left = (max(span.start - _HALO, 0) for span in (rows, columns))
+        box = np.s_[top : rows.stop + _HALO, left : columns.stop + _HALO]
+        core = np.s_[rows.start - top : rows.stop - top, columns.start - left : columns.stop - left]
         valid = known[box][..., channel]
         if valid.any():
             plane = np.where(valid, picture[box][..., channel], offsets[channel]) - offsets[channel]
             # Values that float32 could not raise to the likelihood's power are defects all the same.
             chances = _probabilities((plane / steps[channel]).clip(-1e7, 1e7).astype(np.float32), valid)
-            defects[(*core, channel)] = (chances * strength**2 > 1 - chances)[inner]
+            defects[rows, columns, channel] = (chances * strength**2 > 1 - chances)[core]
 
     edges = (np.linspace(0, side, -(-side // _REGION_SIDE) + 1).astype(int) for side in picture.shape[:2])
     spans = ([*itertools.starmap(slice, itertools.pairwise(cuts))] for cuts in edges)
@@ -238,8 +239,9 @@ def _fitted_rates(
 
 def _without_clusters(chances: Plane, rate: float) -> Plane:
     """The probabilities, set to 0 where more suspects lie together than defects at this rate would."""
-    from scipy import ndimage, stats
+    from scipy import ndimage, special
 
-    most = stats.binom.isf(_CLUSTER_CHANCE, _CLUSTER_SIDE**2 - 1, min(rate, 1))
+    counts = np.arange(_CLUSTER_SIDE**2)
+    most = np.argmax(special.bdtrc(counts, counts[-1], min(rate, 1)) < _CLUSTER_CHANCE)
     others = _CLUSTER_SIDE**2 * ndimage.uniform_filter(chances, _CLUSTER_SIDE) - chances
     return chances * (others < most + 1 / 2)

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool, Real
+from jaxtyping import Bool, Float, Real
 
 from plejax.measure.defects import find_defects, nearest_intact
 from plejax.measure.impulses import impulse_share
@@ -12,6 +12,7 @@ from plejax.measure.noise.channels import is_drawing_or_counts, measure_for_zoom
 from plejax.measure.noise.jpeg import with_quantisation
 from plejax.measure.noise.lattice import find_quantisation
 from plejax.measure.overlay import find_overlay, with_compressed_overlays, without_trails
+from plejax.measure.stripes import find_stripes
 from plejax.spec.checks import warn
 from plejax.spec.damage import Damage, is_subsampled
 from plejax.spec.jpeg import Quantisation
@@ -54,6 +55,13 @@ def not_picture(damage: Damage) -> Bool[np.ndarray, "*S C"]:
     return ignored if damage.overlay is None else ignored | damage.overlay[..., None]
 
 
+def without_stripes(values: Real[np.ndarray, "H W C"], damage: Damage) -> Float[np.ndarray, "H W C"]:
+    """The picture as floats, with the damage's stripes removed from all but its overlays."""
+    assert damage.stripes is not None
+    corrected = damage.stripes.remove(values, not_picture(damage))
+    return corrected if damage.overlay is None else np.where(damage.overlay[..., None], values, corrected)
+
+
 def with_kinds(
     values: Real[np.ndarray, "*S C"],
     damage: Damage,
@@ -66,9 +74,16 @@ def with_kinds(
     `tables` are as for `with_noise`, and `strength` is as for `find_defects`.
     """
     assert damage.missing is not None
-    # The dots of a drawing and single photons are the picture itself.
-    if "defects" in kinds and not is_drawing_or_counts(values, damage.missing):
-        damage = replace(damage, defects=find_defects(values, damage.missing, strength))
+    # The dots and lines of a drawing, and single photons, are the picture itself.
+    if {"defects", "stripes"} & {*kinds} and not is_drawing_or_counts(values, damage.missing):
+        if "defects" in kinds:
+            damage = replace(damage, defects=find_defects(values, damage.missing, strength))
+        if "stripes" in kinds and values.ndim == 3 and strength:
+            outlined = with_overlay(values, damage, tables)
+            if stripes := find_stripes(values, not_picture(outlined)):
+                # Corrected values no longer lie in a JPEG's quantisation intervals.
+                values, tables = without_stripes(values, replace(outlined, stripes=stripes)), None
+                damage = replace(damage, stripes=stripes)
     if "noise" in kinds:
         return with_noise(values, damage, tables, False)
     return with_overlay(values, damage, tables)
@@ -93,9 +108,7 @@ def with_noise(
     damage = with_overlay(values, damage, tables, blurred_zoom or is_subsampled(damage))
     ignored = not_picture(damage)
     if damage.defects is None and impulse_share(values, ignored) > _MIN_IMPULSE_SHARE:
-        warn(
-            "it has salt-and-pepper noise, which only restore removes, unless its pixels are marked as missing"
-        )
+        warn("it has salt-and-pepper noise, which this task does not remove; restore does")
     noise = measure_for_zoom(values, ignored) if blurred_zoom else measure_noise(values, ignored, damage.psf)
     if tables is not None:
         noise = replace(

@@ -65,8 +65,8 @@ def diagnose(
 ) -> Damage:
     """Find out what is wrong with an image, as `restore` does.
 
-    It finds the noise, a JPEG's quantisation, defects, and padding, bars and captions. It does not look for a
-    blur.
+    It finds the noise, a JPEG's quantisation, defects, stripes, and padding, bars and captions. It does not
+    look for a blur.
 
     Args:
         image, missing, channel_axis: As for `inpaint`. Of a document with several images, the first is taken.

@@ -34,6 +34,7 @@ def with_given(call: Call, given: Damage, kinds: Collection[str]) -> Call:
         missing=call.missing if missing is None else call.missing | missing,
         overlay=None if overlay is None else overlay.any(axis=-1),
         defects=defects if "defects" in kinds else None,
+        stripes=given.stripes if "stripes" in kinds else None,
         psf=None if given.psf is None else check_kernel(read_psf(given.psf), len(call.damage.factor)),
         unknown=frozenset(),
     )

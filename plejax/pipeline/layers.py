@@ -212,9 +212,14 @@ def holds_counts(damage: Damage) -> bool:
     return damage.noise is not None and not damage.noise.median and damage.noise.jpeg is None
 
 
+def in_dtype(image: Real[np.ndarray, "*S C"], dtype: np.dtype, damage: Damage) -> Real[np.ndarray, "*S C"]:
+    """Round a result to this dtype, keeping its mean if it may hold photon counts."""
+    return _IDENTITY_UNITS.to_caller(image, dtype, holds_counts(damage))
+
+
 def like_input(image: Real[np.ndarray, "*S C"], call: Call) -> Real[np.ndarray, "*S C"]:
     """Convert a result to the input's dtype. Without noise or blur, the known values are copied exactly."""
-    image = _IDENTITY_UNITS.to_caller(image, call.values.dtype, holds_counts(call.damage))
+    image = in_dtype(image, call.values.dtype, call.damage)
     if keeps_samples(call.damage):
         np.copyto(image[samples(call.damage.factor)], call.values, where=~call.missing)
     return image

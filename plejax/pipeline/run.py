@@ -17,7 +17,7 @@ from plejax.functional.observation import slices
 from plejax.functional.plan import passes, with_strength
 from plejax.measure.channels import distinct_planes
 from plejax.measure.defects import nearest_intact
-from plejax.measure.diagnosis import not_picture, with_noise, with_overlay
+from plejax.measure.diagnosis import not_picture, with_noise, with_overlay, without_stripes
 from plejax.measure.noise.channels import typical_variances, white_sigma
 from plejax.measure.patterns import find_pattern
 from plejax.measure.units import survey
@@ -36,6 +36,7 @@ from plejax.pipeline.layers import (
     finish,
     highlights_apart,
     holds_counts,
+    in_dtype,
 )
 from plejax.pipeline.problem import pose
 from plejax.pipeline.progress import Report, reporter, step_reporter
@@ -109,7 +110,13 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
     if not options.strength:
         call = call._replace(unknown=call.unknown - {"noise"})
     steps = tuple(f"estimate the {term}" for term in sorted(call.unknown - {"overlay"}, reverse=True))
-    settled_call = call = settled(call)
+    call = settled(call)
+    if call.damage.stripes is not None:
+        call, steps = (
+            call._replace(values=without_stripes(call.values, call.damage)),
+            (*steps, "remove the stripes"),
+        )
+    settled_call = call
     overlay, defects = call.damage.overlay, call.damage.defects
     steps += ("set the overlays aside",) * (overlay is not None) + ("replace the defects",) * (
         defects is not None
@@ -153,6 +160,8 @@ def _for_caller(result: Restoration, call: Call, original: CheckedImage) -> Any:
         uncertainty = deviations(call.changed(missing=not_picture(call.damage), defects=None), image)
         if call.damage.overlay is not None:
             uncertainty[repeated(call.damage.overlay, factor)] = 0
+    if call.damage.stripes is not None:
+        image = in_dtype(image, original.values.dtype, call.damage)
     if options.keep_missing:
         image = with_missing_kept(image, original, factor, mosaic)
         if uncertainty is not None:

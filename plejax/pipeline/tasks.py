@@ -167,7 +167,7 @@ def restore(
         image: A picture or a volume, in memory.
         damage: What to undo in place of a diagnosis: an earlier one, or one corrected by
             `dataclasses.replace`. Its masks must fit this image.
-        only, skip: The kinds of damage to undo, or to leave: "noise" or "defects".
+        only, skip: The kinds of damage to undo, or to leave: "noise", "defects" or "stripes".
         sigma, noise: The noise, if it is known.
         strength: As for `inpaint`. Above 1, more of the doubtful specks also count as defects.
         keep_missing: As for `zoom`.

@@ -9,14 +9,15 @@ from jaxtyping import Bool, Float
 from plejax.spec.axes import per_axis
 from plejax.spec.checks import choice
 from plejax.spec.noise import Noise
+from plejax.spec.stripes import Stripes
 
 # The kinds of damage that `restore` finds by itself.
-KINDS = ("noise", "defects")
+KINDS = ("noise", "defects", "stripes")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Damage:
-    """The model y = mask * (psf * f)[::factor] + noise, in the image's own units.
+    """The model y = mask * (psf * f)[::factor] + stripes + noise + defects, in the image's own units.
 
     A task states part of it and estimates the rest. `Restoration.damage` is what was undone.
 
@@ -41,6 +42,8 @@ class Damage:
     They are not measured, do not affect the rest, and are returned as they are."""
     defects: Bool[np.ndarray, "*s C"] | None = None
     """True for the values of y that say nothing of f, such as impulses and hot pixels. They are replaced."""
+    stripes: Stripes | None = None
+    """The offsets and gains with which the rows or columns of a picture were recorded."""
 
     def __str__(self) -> str:
         def sides(lengths: tuple[int, ...]) -> str:
@@ -56,6 +59,8 @@ class Damage:
             terms.append(f"{100 * self.missing.mean():.3g} % of the values missing{period}")
         if self.defects is not None and self.defects.any():
             terms.append(f"defects in {100 * self.defects.mean():.3g} % of the values")
+        if self.stripes is not None:
+            terms.append(str(self.stripes))
         if self.noise or self.sigma:
             terms.append(str(self.noise) if self.noise else f"white noise of sigma {self.sigma:.3g}")
         if self.overlay is not None and self.overlay.any():

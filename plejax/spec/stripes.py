@@ -74,7 +74,7 @@ class Stripes:
     ) -> Float[np.ndarray, "H W C"]:
         """The picture without its stripes, as floats in its units. `missing` values affect no others."""
         if values.shape != self.shape:
-            raise ValueError(f"These stripes belong to a picture of shape {self.shape}, not {values.shape}.")
+            raise ValueError(f"the stripes belong to a picture of shape {self.shape}, not {values.shape}")
         for responses in self.responses:
             values = responses.remove(values, missing)
         return values
