@@ -73,6 +73,9 @@ _max_megapixels = click.option(
     metavar="N",
     help="Refuse larger images.",
 )
+_save_mask = click.option(
+    "--save-mask", type=_PATH, help="Save the defects found in the first picture, as a mask for inpaint."
+)
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace existing files.")
 
 
@@ -174,6 +177,7 @@ def main() -> None:
     "--only", type=click.Choice(KINDS), multiple=True, help="Undo only this kind of damage; may be repeated."
 )
 @click.option("--skip", type=click.Choice(KINDS), multiple=True, help="Leave this kind; may be repeated.")
+@_save_mask
 @_keep_missing
 @_volume
 @_spacing
@@ -195,9 +199,11 @@ def restore(only: tuple[str, ...], skip: tuple[str, ...], nodata: float | None, 
 @click.option(
     "--mask",
     type=_PATH,
+    metavar="PATH|auto",
     help="An image that is white (non-zero) where pixels are missing, or a folder of masks named like the "
-    "inputs. On a transparent layer, whatever is drawn is missing.",
+    "inputs. On a transparent layer, whatever is drawn is missing. auto finds impulses and hot pixels.",
 )
+@_save_mask
 @click.option("--invert-mask", is_flag=True, help="The mask marks the pixels to keep.")
 @click.option("--mask-from-alpha", is_flag=True, help="Transparent pixels are missing. The result is opaque.")
 @_volume
@@ -215,9 +221,17 @@ def inpaint(
       plejax inpaint photo.jpg --mask scratches.png -o clean.png
       plejax inpaint survey.tif --nodata -9999 -o filled.tif
     """
-    if invert_mask and mask is None:
-        raise click.UsageError("--invert-mask needs --mask")
-    _run("inpaint", Marks(mask, invert_mask, mask_from_alpha, nodata), **options)
+    automatic = mask == Path("auto") and not mask.exists()
+    if invert_mask and (mask is None or automatic):
+        raise click.UsageError("--invert-mask needs --mask" + " with a file" * automatic)
+    if options["save_mask"] and not automatic:
+        raise click.UsageError("--save-mask needs --mask auto")
+    if automatic:
+        is_noisy = options["sigma"] is not None or options["noise"] is not None
+        keywords = {"only": ("defects", "noise") if is_noisy else "defects"}
+        _run("restore", Marks(None, False, mask_from_alpha, nodata), keywords=keywords, **options)
+    else:
+        _run("inpaint", Marks(mask, invert_mask, mask_from_alpha, nodata), **options)
 
 
 @main.command()

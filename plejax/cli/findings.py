@@ -1,4 +1,4 @@
-"""Printing the noise and blur that a run estimates, and saving its first mixture and kernel."""
+"""Printing the noise and blur that a run estimates, and saving its first mixture, kernel and mask."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -15,7 +15,7 @@ from plejax.cli.jobs import FileJob
 from plejax.cli.options import CommandLine
 from plejax.cli.report import progress_bar, save, say
 from plejax.cli.signals import abrupt_signals
-from plejax.io import FileError, atomic, formats
+from plejax.io import Document, FileError, atomic, files, formats
 from plejax.io.kernel import write_kernel
 from plejax.pipeline.documents import Observer
 from plejax.pipeline.progress import Progress
@@ -31,8 +31,8 @@ def say_noise(subject: object, noise: plejax.Noise) -> None:
 class Findings(Observer):
     """The command's `Observer`, shared by all the files of a run.
 
-    It shows progress, prints estimates, and writes the files of --save-mixture and --save-psf. Creating it
-    checks that those can be written, before any computing starts.
+    It shows progress, prints estimates, and writes the files of --save-mixture, --save-psf and --save-mask.
+    Creating it checks that those can be written, before any computing starts.
     """
 
     def __init__(self, options: CommandLine, jobs: Sequence[FileJob]) -> None:
@@ -42,6 +42,8 @@ class Findings(Observer):
 
         self._mixture_file, self._kernel_file = wanted(options.save_mixture), wanted(options.save_psf)
         self._overwrite, self._kernel = options.overwrite, np.ones((0, 0))
+        self._mask_file = wanted(options.save_mask)
+        self._mask: Document | None = None
         self._says_all = options.task == "restore"
         super().__init__(full_output=bool(self._mixture_file))
         taken = {os.path.realpath(path) for job in jobs for path in (job.source, *job.targets())}
@@ -49,13 +51,14 @@ class Findings(Observer):
             if os.path.realpath(path) in taken or formats.named_format(path):
                 raise FileError(path, "is named like a picture; call the mixture NAME.npz")
             atomic.check_writable(path, self._overwrite)
-        if path := self._kernel_file:
-            taken |= {
-                os.path.realpath(other) for other in (*options.side_inputs, options.save_mixture) if other
-            }
-            if os.path.realpath(path) in taken:
-                raise FileError(path, "the kernel needs a file of its own")
-            atomic.check_writable(path, self._overwrite)
+        taken |= {os.path.realpath(other) for other in (*options.side_inputs, options.save_mixture) if other}
+        for noun, path in {"kernel": self._kernel_file, "mask": self._mask_file}.items():
+            if path and os.path.realpath(path) in taken:
+                raise FileError(path, f"the {noun} needs a file of its own")
+            if path:
+                atomic.check_writable(path, self._overwrite)
+        if self._mask_file:
+            formats.format_for(self._mask_file)
 
     def start_file(self, source: Path, label: str, frames: int, warnings: list[str]) -> None:
         """Begin a new input file with this many `frames`. `label` heads its progress bar.
@@ -93,6 +96,9 @@ class Findings(Observer):
             share = 100 * damage.overlay.mean()
             say(f"{subject}: {share:.3g} % of the pixels are padding or overlays, and are kept as they are")
 
+    def found_defects(self, mask: Document) -> None:
+        self._mask = self._mask or mask
+
     def found_blur(self, kernel: Float[np.ndarray, "h w"], width: float | None) -> None:
         """Print the estimated blur, and keep the run's first kernel for --save-psf."""
         self._kernel = self._kernel if self._kernel.size else kernel
@@ -106,7 +112,11 @@ class Findings(Observer):
             say(f"{'No shake found' if doubtful else 'The picture is sharp'}; {_UNCHANGED_MESSAGE}")
 
     def save(self) -> None:
-        """Write the first kernel and mixture, if they were asked for and have not been written yet."""
+        """Write the first mask, kernel and mixture, if they were asked for and have not been written yet."""
+        if self._mask_file and self._mask:
+            files.save(self._mask_file, [self._mask], self._overwrite)
+            say(f"Wrote {self._mask_file}")
+            self._mask_file = None
         if self._kernel_file and self._kernel.size:
             write_kernel(self._kernel_file, self._kernel, self._overwrite)
             say(f"Wrote {self._kernel_file}")

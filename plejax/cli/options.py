@@ -44,6 +44,7 @@ class CommandLine:
     optics: tuple[StatedOptics, ...] = ()
     """What is stated of a microscope, for all channels or for each. It is empty for any other blur."""
     save_psf: Path | None = None
+    save_mask: Path | None = None
     keep_missing: bool = False
     volume: bool = False
     spacing: tuple[float, ...] | None = None

@@ -55,6 +55,9 @@ class Observer:
     def found_damage(self, damage: Damage) -> None:
         """Called with the diagnosis of an image, whenever one has been made."""
 
+    def found_defects(self, mask: Document) -> None:
+        """Called after each diagnosis of `restore`, with a document that is white at the defects."""
+
     def found_blur(self, kernel: Float[np.ndarray, "h w"], width: float | None) -> None:
         """Called with an estimated kernel, which is 1x1 if no blur was found.
 
@@ -231,6 +234,7 @@ def _solve(
     if task == "restore" and keywords.get("damage") is None:
         keywords["damage"] = _diagnosis(keywords, source, image, axis_keyword)
         observer.found_damage(keywords["damage"])
+        observer.found_defects(_mask_document(keywords["damage"].defects, pixels.shape, source))
     if source.is_volume and keywords.get("spacing") is None:
         keywords["spacing"] = source.spacing
     if is_lazy(pixels):
@@ -316,6 +320,15 @@ def _diagnosis(
         kinds -= {"noise"}
     jpeg = None if source.jpeg is None else io.BytesIO(source.jpeg)
     return diagnosed(image, jpeg=jpeg, kinds=kinds, strength=keywords.get("strength", 1.0), **axis_keyword)
+
+
+def _mask_document(defects: Mask | None, shape: tuple[int, ...], source: Document) -> Document:
+    """The pixels with a defect in any channel, in the source's geometry. `shape` is what was examined."""
+    marked = np.zeros(shape, bool) if defects is None else defects.reshape(shape)
+    if shape != source.pixels.shape:
+        marked = _mosaic_from_planes(marked, source.pixels.shape)
+    white = np.uint8(255) * marked.any(axis=-1, keepdims=True)
+    return replace(source.with_channels(1).for_error_bars().marked(white, None), history="plejax: defects")
 
 
 def _noise_keywords(

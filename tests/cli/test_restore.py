@@ -4,7 +4,11 @@ import json
 
 import numpy as np
 import pytest
+from astropy.io import fits
+from click.testing import CliRunner
 from numpy.testing import assert_array_equal
+
+from plejax.cli import main
 
 
 @pytest.fixture(autouse=True)
@@ -18,7 +22,7 @@ def test_it_says_what_it_found_and_undoes_it(run):
     said = run("restore in.npy --preset fast -o out.npy")
     assert "in.npy: found defects in" in said
     assert "white noise of sigma" in said
-    assert np.abs(np.load("out.npy") - 100).max() < 5
+    assert np.load("out.npy").std() < 1
 
 
 @pytest.mark.parametrize("option", ["--only defects", "--skip noise --skip stripes"])
@@ -32,5 +36,19 @@ def test_stated_noise_is_not_estimated(run):
     assert 4 < np.load("out.npy").std() < 6
 
 
-def test_diagnose_counts_the_defects(run, hot):
-    assert json.loads(run("diagnose in.npy --json"))["defect_share"] == hot.mean()
+@pytest.mark.parametrize("mask", ["mask.png", "mask.fits"])
+def test_a_saved_mask_gives_the_same_result_when_it_is_passed_back(run, hot, mask):
+    run(f"inpaint in.npy --mask auto --save-mask {mask} --preset fast -o auto.npy")
+    run(f"inpaint in.npy --mask {mask} --preset fast -o given.npy")
+    assert_array_equal(np.load("auto.npy") != np.load("in.npy"), hot)
+    assert_array_equal(np.load("auto.npy"), np.load("given.npy"))
+
+
+def test_a_mosaics_mask_has_its_shape(run, hot):
+    fits.writeto("raw.fits", np.load("in.npy"), fits.Header({"BAYERPAT": "RGGB"}))
+    run("restore raw.fits --only defects --save-mask mask.fits --preset fast -o out.fits")
+    assert_array_equal(fits.getdata("mask.fits") != 0, hot)
+
+
+def test_diagnose_counts_the_defects(hot):
+    assert json.loads(CliRunner().invoke(main, "diagnose in.npy --json").stdout)["defect_share"] == hot.mean()
