@@ -221,5 +221,5 @@ SEEN: tuple[Generate, ...] = (
     sparse_counts,
     stack,
 )
-# The kinds that play no part in its design, and are reported apart.
+# The kinds that were held out of its design, and are reported apart. Only the weave has guided a part of it.
 UNSEEN: tuple[Generate, ...] = (cells, terrain, weave, white_page, street_map, framed_fur, film)
