@@ -327,7 +327,7 @@ def _mask_document(defects: Mask | None, shape: tuple[int, ...], source: Documen
     marked = np.zeros(shape, bool) if defects is None else defects.reshape(shape)
     if shape != source.pixels.shape:
         marked = _mosaic_from_planes(marked, source.pixels.shape)
-    white = np.uint8(255) * marked.any(axis=-1, keepdims=True)
+    white = np.where(marked.any(axis=-1, keepdims=True), 255, 0).astype(np.uint8)
     return replace(source.with_channels(1).for_error_bars().marked(white, None), history="plejax: defects")
 
 
