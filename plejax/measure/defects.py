@@ -113,6 +113,9 @@ def _probabilities(plane: Plane, known: Mask) -> Plane:
     for _ in range(_ROUNDS):
         prediction, scale = _predicted(estimate, doubts)
         cautious = likelihood_ratios(prediction, _CAUTION * scale)
+        # Where noise spans the picture's whole range, only a value beyond its reach is evidence of a defect.
+        reach = _NOISE_REACH * scale
+        cautious[0] *= (_CAUTION * reach < 128) | (np.abs(plane - prediction) > reach)
         rates = _fitted_rates(
             rates, cautious, _witnesses(np.abs(ends[:, None, None] - prediction) / scale, doubts, known)
         )

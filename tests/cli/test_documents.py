@@ -43,7 +43,7 @@ def test_python_gives_the_commands_result_which_an_array_alone_would_not(run, li
 def test_a_jpegs_noise_is_doubled_only_under_an_estimated_shake(run, calls, monkeypatch):
     monkeypatch.setattr(plejax, "estimate_psf", lambda image: np.eye(3) / 3)
     found = plejax.Damage(noise=plejax.Noise.from_gain(0, read_noise=2))
-    monkeypatch.setattr("plejax.pipeline.documents.diagnosed", lambda *_, **__: found)
+    monkeypatch.setattr("plejax.pipeline.diagnosis.diagnosed", lambda *_, **__: found)
     run("deblur in.jpg --psf auto -o out.png")
     for psf in ("auto", np.eye(3) / 3):
         plejax.pipeline.tasks.deblur(io.read("in.jpg"), psf)

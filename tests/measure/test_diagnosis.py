@@ -159,8 +159,15 @@ def test_hot_pixels_do_not_hide_correlated_noise(rng):
 
 def test_salt_and_pepper_is_named(rng):
     chance = rng.random(SCENE.shape)
+    damaged = to_bytes(np.select([chance < 0.02, chance > 0.98], [0, 255], SCENE + white(3)))
     with pytest.warns(plejax.InputWarning, match="salt-and-pepper"):
-        diagnose(to_bytes(np.select([chance < 0.02, chance > 0.98], [0, 255], SCENE + white(3))))
+        plejax.estimate_noise(damaged)
+    assert diagnose(damaged).defects.mean() == pytest.approx(0.04, rel=0.1)
+
+
+@pytest.mark.parametrize("side", [48, 96, 200])
+def test_pure_noise_has_no_defects(side):
+    assert all(diagnose(white(10, (side, side), seed)).defects is None for seed in range(4))
 
 
 @pytest.mark.filterwarnings("error")
