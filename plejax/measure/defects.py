@@ -38,6 +38,10 @@ _CAUTION = 1.6
 _GUESS_INFLATION = 1.5
 # Noise is taken to reach this many times the scale, which is about four standard deviations.
 _NOISE_REACH = 6.0
+# Half of the picture's range, in gray levels.
+_HALF_RANGE = 128
+# Even a certain defect has this weight in a mean error, which keeps that defined among nothing but defects.
+_MIN_TRUST = 0.01
 # The least mean error, in gray levels. It stands for rounding.
 _MIN_ERROR = 0.5
 # At the start, a value is suspected if it is this many typical deviations from the median around it.
@@ -97,7 +101,7 @@ def _probabilities(plane: Plane, known: Mask) -> Plane:
     ends = np.array([plane[known].min(), plane[known].max()])
     extremes = [known & (plane == end) for end in ends]
     # The density of a defect's value is flat over the picture's range, and has Cauchy tails beyond it.
-    anywhere = known / (1 + (np.maximum(np.abs(plane - 128) - 128, 0) / 255) ** 2) / 255
+    anywhere = known / (1 + (np.maximum(np.abs(plane - _HALF_RANGE) - _HALF_RANGE, 0) / 255) ** 2) / 255
     kinds = np.stack([anywhere, *extremes])
 
     def likelihood_ratios(prediction: Plane, scale: Plane) -> Float[np.ndarray, "3 H W"]:
@@ -108,23 +112,23 @@ def _probabilities(plane: Plane, known: Mask) -> Plane:
             likelihoods[extreme] = _t_probability(sign * errors[extreme] + 3 * _MIN_ERROR / scale[extreme])
         return kinds / (likelihoods + np.float32(1e-30))
 
-    doubts, estimate = _first_guess(plane, known, extremes)
-    rates = np.array([doubts[kind].sum() for kind in (known, *extremes)]) / known.sum()
+    suspicion, estimate = _first_guess(plane, known, extremes)
+    rates = np.array([suspicion[kind].sum() for kind in (known, *extremes)]) / known.sum()
     for _ in range(_ROUNDS):
-        prediction, scale = _predicted(estimate, doubts)
+        prediction, scale = _predicted(estimate, suspicion)
         cautious = likelihood_ratios(prediction, _CAUTION * scale)
         # Where noise spans the picture's whole range, only a value beyond its reach is evidence of a defect.
         reach = _NOISE_REACH * scale
-        cautious[0] *= (_CAUTION * reach < 128) | (np.abs(plane - prediction) > reach)
+        cautious[0] *= (_CAUTION * reach < _HALF_RANGE) | (np.abs(plane - prediction) > reach)
         rates = _fitted_rates(
-            rates, cautious, _witnesses(np.abs(ends[:, None, None] - prediction) / scale, doubts, known)
+            rates, cautious, _rate_samples(np.abs(ends[:, None, None] - prediction) / scale, suspicion, known)
         )
         odds = np.tensordot(rates.astype(np.float32), likelihood_ratios(prediction, scale), 1)
         chances = _without_clusters(odds / (odds + np.float32(_clean_share(rates))), float(rates.sum()))
         if chances.sum() < 1 / 2:
             break
-        doubts = np.where(known, chances, 1)
-        estimate = plane + doubts * (prediction - plane)
+        suspicion = np.where(known, chances, 1)
+        estimate = plane + suspicion * (prediction - plane)
     # Where the picture itself is black or white, its values cannot be told from defects, and need not be.
     return chances * (np.abs(plane - prediction) > 3 * _MIN_ERROR)
 
@@ -166,11 +170,11 @@ def _mean_around(plane: Plane, weights: Plane) -> Plane:
     return _sum_around(weights * plane) / _sum_around(weights)
 
 
-def _predicted(estimate: Plane, doubts: Plane) -> tuple[Plane, Plane]:
+def _predicted(estimate: Plane, suspicion: Plane) -> tuple[Plane, Plane]:
     """Each value as its neighbours predict it, and the scale of that prediction's error.
 
     The prediction blends the means of the two neighbours in each of four directions, and a smooth surface
-    through all eight.
+    through all eight. `suspicion` is each value's probability of being a defect, or 1 if it is unknown.
     """
     padded, (height, width) = np.pad(estimate, 1, "reflect"), estimate.shape
     pairs = [
@@ -178,7 +182,7 @@ def _predicted(estimate: Plane, doubts: Plane) -> tuple[Plane, Plane]:
         for a, b in ((0, 1), (1, 0), (1, 1), (1, -1))
     ]
     candidates = [*pairs, 0.8 * (pairs[0] + pairs[1]) - 0.3 * (pairs[2] + pairs[3])]
-    trust = 1.01 - doubts
+    trust = 1 + _MIN_TRUST - suspicion
     total = _sum_around(trust)
 
     def mean_error(prediction: Plane) -> Plane:
@@ -186,7 +190,7 @@ def _predicted(estimate: Plane, doubts: Plane) -> tuple[Plane, Plane]:
 
     weights = [(1 / mean_error(candidate)) ** _BLEND_POWER for candidate in candidates]
     prediction = np.sum(np.multiply(weights, candidates), axis=0) / np.sum(weights, axis=0)
-    guessed = 1.01 - total / (_WINDOW.sum() ** 2 - 1)
+    guessed = 1 + _MIN_TRUST - total / (_WINDOW.sum() ** 2 - 1)
     return prediction, _SCALE_SHARE * mean_error(prediction) * (1 + _GUESS_INFLATION * guessed)
 
 
@@ -202,8 +206,8 @@ def _t_probability(errors: Float[np.ndarray, " N"]) -> Float[np.ndarray, " N"]:
     return special.stdtr(4, errors)
 
 
-def _witnesses(
-    distances: Float[np.ndarray, "2 H W"], doubts: Plane, known: Mask
+def _rate_samples(
+    distances: Float[np.ndarray, "2 H W"], suspicion: Plane, known: Mask
 ) -> Bool[np.ndarray, "3 H W"]:
     """For each kind of defect, the values from which its rate is taken.
 
@@ -211,7 +215,7 @@ def _witnesses(
     other suspects, which leaves out print, and for an extreme where clipped noise cannot reach it.
     `distances` are those from the prediction to each extreme, in units of the errors' scale.
     """
-    crowding = _sum_around(doubts * known)
+    crowding = _sum_around(suspicion * known)
     calm = known & (crowding <= np.median(crowding[known]) + 1e-2)
     return np.stack([calm, *(calm & (distances > _NOISE_REACH))])
 
@@ -222,15 +226,16 @@ def _clean_share(rates: Float[np.ndarray, "3"]) -> float:
 
 
 def _fitted_rates(
-    rates: Float[np.ndarray, "3"], ratios: Float[np.ndarray, "3 H W"], witnesses: Bool[np.ndarray, "3 H W"]
+    rates: Float[np.ndarray, "3"], ratios: Float[np.ndarray, "3 H W"], samples: Bool[np.ndarray, "3 H W"]
 ) -> Float[np.ndarray, "3"]:
     """The rates of arbitrary, lowest and highest values, improved by EM.
 
     `ratios` are each value's likelihood as a defect of each kind, over its likelihood as the picture's.
     """
-    counts, weighted = witnesses.sum(axis=(1, 2)) + 1, ratios * witnesses
-    # Values that the picture explains better are many, and count in proportion to the rates.
-    odd = (ratios.sum(axis=0) > 1) & witnesses[0]
+    counts, weighted = samples.sum(axis=(1, 2)) + 1, ratios * samples
+    # Most values are likelier as the picture's. Their part of the E-step is nearly linear in the rates, so it
+    # is summed once, as `rest`, and only the others are visited in each iteration.
+    odd = (ratios.sum(axis=0) > 1) & samples[0]
     rest, weighted, ratios = weighted.sum(axis=(1, 2), where=~odd), weighted[:, odd], ratios[:, odd]
     rates = np.maximum(rates, 1 / counts[0])
     for _ in range(20):

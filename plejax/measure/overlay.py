@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Real
 
 from plejax.functional import presets
+from plejax.measure.units import usual_gap
 from plejax.spec.axes import as_picture
 from plejax.spec.jpeg import BLOCK, Quantisation
 from plejax.spec.kernels import axis_profiles
@@ -49,8 +50,7 @@ def find_overlay(
     picture, known = as_picture(values), ~as_picture(missing).any(axis=2)
     overlay = np.zeros(known.shape, bool)
     sparse = np.s_[:: len(picture) // 128 + 1, :: picture.shape[1] // 128 + 1]
-    gaps = np.diff(np.unique(picture[sparse][known[sparse], 0]).astype(float))
-    resolution = max(resolution, np.median(gaps) if len(gaps) else 0)
+    resolution = max(resolution, usual_gap(picture[sparse][known[sparse], 0]))
     for colour in _colours(picture, known, resolution):
         overlay |= _regions(picture, known, colour, resolution, only_solid)
     return overlay.reshape(values.shape[:-1]) if overlay.any() and _leaves_a_picture(overlay) else None

@@ -164,6 +164,12 @@ def known_samples(
         yield known.astype(np.float64)
 
 
+def usual_gap(samples: Real[np.ndarray, "N *C"]) -> float:
+    """The median gap between a channel's adjacent distinct values, which is their resolution; 0 if none."""
+    gaps = np.diff(np.sort(samples.astype(float), axis=0), axis=0)
+    return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 0.0
+
+
 def _bulk(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]) -> Float[np.ndarray, "2 C"]:
     """Each channel's 0.5th and 99.5th percentiles, rounded inwards so that even one outlier is left out."""
     bounds = []

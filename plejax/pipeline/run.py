@@ -111,17 +111,15 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
         call = call._replace(unknown=call.unknown - {"noise"})
     steps = tuple(f"estimate the {term}" for term in sorted(call.unknown - {"overlay"}, reverse=True))
     call = settled(call)
-    if call.damage.stripes is not None:
-        call, steps = (
-            call._replace(values=without_stripes(call.values, call.damage)),
-            (*steps, "remove the stripes"),
-        )
-    settled_call = call
     overlay, defects = call.damage.overlay, call.damage.defects
-    steps += ("set the overlays aside",) * (overlay is not None) + ("replace the defects",) * (
-        defects is not None
-    )
-    call = call.changed(missing=not_picture(call.damage), defects=None)
+    if call.damage.stripes is not None:
+        call = call._replace(values=without_stripes(call.values, call.damage))
+        steps += ("remove the stripes",)
+    if overlay is not None:
+        steps += ("set the overlays aside",)
+    if defects is not None:
+        steps += ("replace the defects",)
+    settled_call, call = call, _masked(call)
     (first, damage), sigma = passes(call.damage), 0.0
     if overlay is not None:
         damage = replace(damage, missing=not_picture(damage))
@@ -147,6 +145,11 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
     return _for_caller(result, settled_call, original)
 
 
+def _masked(call: Call) -> Call:
+    """The call with its defects and overlays counted as missing values."""
+    return call.changed(missing=not_picture(call.damage), defects=None)
+
+
 def _for_caller(result: Restoration, call: Call, original: CheckedImage) -> Any:
     """Turn a result into what the task returns, in the caller's layout.
 
@@ -157,7 +160,7 @@ def _for_caller(result: Restoration, call: Call, original: CheckedImage) -> Any:
     if options.uncertainty:
         from plejax.pipeline.uncertainty import deviations  # It needs SciPy, which is slow to import.
 
-        uncertainty = deviations(call.changed(missing=not_picture(call.damage), defects=None), image)
+        uncertainty = deviations(_masked(call), image)
         if call.damage.overlay is not None:
             uncertainty[repeated(call.damage.overlay, factor)] = 0
     if call.damage.stripes is not None:

@@ -184,14 +184,18 @@ class Bands(NamedTuple):
     centres: Float[np.ndarray, "B 2"] | None
     """Where each block lies, as in `Blocks`; None for scattered blocks."""
     cell_variances: tuple[Float[np.ndarray, "B _"], ...]
-    """For each of `CELL_SIDES`, the variances of each block's cells, and then its `run_variances`. Scattered
-    blocks have none."""
+    """For each of `CELL_SIDES`, the variances of each block's cells. Scattered blocks have none."""
+    run_variances: Float[np.ndarray, "B side"] | None
+    """As from the function of that name; None for scattered blocks."""
 
     def divided(self, variances: Float[np.ndarray, "*B"]) -> "Bands":
         """The bands with each block's energies divided by its noise's variance."""
         column = np.reshape(variances, (-1, 1))
         cell_variances = tuple(part / column for part in self.cell_variances)
-        return self._replace(energies=self.energies / column, cell_variances=cell_variances)
+        runs = None if self.run_variances is None else self.run_variances / column
+        return self._replace(
+            energies=self.energies / column, cell_variances=cell_variances, run_variances=runs
+        )
 
 
 def band_energies(image: ScaledImage) -> Bands | None:
@@ -212,12 +216,9 @@ def band_energies(image: ScaledImage) -> Bands | None:
         textures / (textures @ sizes / sizes.sum())[:, None],
         max(coefficients.size / known_count, 1.0),
         centres if is_complete else None,
-        _cell_variances(blocks[:, 0]) if is_complete else (),
+        tuple(cells_of(blocks[:, 0], side).var(axis=(2, 3), ddof=1) for side in CELL_SIDES if is_complete),
+        run_variances(blocks[:, 0]) if is_complete else None,
     )
-
-
-def _cell_variances(blocks: Float[np.ndarray, "B side side"]) -> tuple[Float[np.ndarray, "B _"], ...]:
-    return *(cells_of(blocks, side).var(axis=(2, 3), ddof=1) for side in CELL_SIDES), run_variances(blocks)
 
 
 def run_variances(blocks: Float[np.ndarray, "B side side"]) -> Float[np.ndarray, "B side"]:

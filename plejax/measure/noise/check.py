@@ -24,6 +24,10 @@ from plejax.spec.curve import Curve
 _EXCESS = 3.0
 # The shapes of the cells between which energy may be uneven. Long ones show the lines of very small print.
 _CELL_SHAPES = (4, 4), (1, 16), (16, 1)
+# The bound from clusters of values is multiplied by this, since correlated noise varies less within a block.
+_CLUSTER_MARGIN = 4
+# That bound applies only to a variance of over this multiple of it. Photon counts lie in looser clusters.
+_MIN_CLUSTER_EXCESS = 4
 
 
 def _quiet_energy(cell_variances: Float[np.ndarray, "..."]) -> float:
@@ -73,13 +77,14 @@ def limited_by_clusters(
 ) -> Float[np.ndarray, " K"]:
     """The noise's variances in K sets of blocks, lowered to what the `run_variances` of each set allow.
 
-    A halftone has no quiet cells, but its values lie in tight clusters, which noise would spread out. The
-    bound is doubled in standard deviation, since correlated noise varies less within a block. A microscope's
-    photon counts lie in looser clusters, so the bound applies only where it at least halves the level.
+    A halftone has no quiet cells, but its values lie in tight clusters, which noise would spread out.
     """
     runs = [part[part > TINY] for part in runs]
-    bounds = [4 * _quiet_energy(part) / _quiet_energy_of_runs() if part.size else np.inf for part in runs]
-    return np.where(variances > 4 * np.array(bounds), bounds, variances)
+    bounds = [
+        _CLUSTER_MARGIN * _quiet_energy(part) / _quiet_energy_of_runs() if part.size else np.inf
+        for part in runs
+    ]
+    return np.where(variances > _MIN_CLUSTER_EXCESS * np.array(bounds), bounds, variances)
 
 
 def share_under_peaks(windows: Float[np.ndarray, "B side side"], curve: Curve) -> float:

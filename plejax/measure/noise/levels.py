@@ -168,8 +168,8 @@ def _fit_bins(
     for side, cells in zip(CELL_SIDES, bands.cell_variances, strict=False):
         limited = limited_by_quiet_cells(variances, np.split(cells[order], cuts[1:-1]), side, white)
         variances = np.where(has_detail, limited, variances)
-    if bands.cell_variances:
-        variances = limited_by_clusters(variances, np.split(bands.cell_variances[-1][order], cuts[1:-1]))
+    if bands.run_variances is not None:
+        variances = limited_by_clusters(variances, np.split(bands.run_variances[order], cuts[1:-1]))
     return Floor(intensities, variances + TINY**2, errors, log_likelihood)
 
 

@@ -119,14 +119,15 @@ def _is_space_variant(gray: Gray, kernel: Kernel) -> bool:
     return max(in_threads(gain, itertools.islice(gray.parts(span), _N_REGIONS))) > _MIN_REGION_GAIN
 
 
-def _turned_gain(scene: Scene, kernel: Kernel) -> float:
+def _turned_gain(scene: Scene, kernel: Kernel, own: Float[np.ndarray, "S S"]) -> float:
     """How much the cost falls if each place may also choose the kernel turned by a right angle.
 
     A true kernel is the likelier one everywhere. A camera that rolls blurs each place in another direction.
+    `own` holds the kernel's `_local_costs`.
     """
     from scipy import ndimage
 
-    own, turned = in_threads(functools.partial(_local_costs, scene), (kernel, np.rot90(kernel)))
+    turned = _local_costs(scene, np.rot90(kernel))
     gains = ndimage.gaussian_filter(np.nan_to_num(own - turned), _WINDOW_WIDTH, mode="constant")
     return float(np.maximum(gains, 0).sum() / np.isfinite(own).sum())
 
@@ -181,12 +182,12 @@ def _as_photograph(gray: Gray, max_radius: int | None) -> _Finding:
     kernel = _refined(scene, fits[best])
     if _width(kernel) < _MIN_SHAKE_WIDTH:
         return _Finding(_IDENTITY)
-    sharp_cost = _sharp_cost(scene)
-    evidence = sharp_cost - min(costs[best], cost(kernel))
+    sharp_cost, local_costs = _sharp_cost(scene), _local_costs(scene, kernel)
+    evidence = sharp_cost - min(costs[best], float(np.nanmean(local_costs)))
     if evidence <= 0:
         is_soft = cost(gaussian_kernel(_SOFT_WIDTH)) < sharp_cost + _MAX_SOFT_COST
         return _Finding(_IDENTITY, _NO_KERNEL if is_soft else None)
-    if _turned_gain(scene, kernel) > _MAX_TURNED_SHARE * evidence:
+    if _turned_gain(scene, kernel, local_costs) > _MAX_TURNED_SHARE * evidence:
         doubt: str | None = _ROLLED
     else:
         doubt = _VARIES if _is_space_variant(gray, kernel) else None

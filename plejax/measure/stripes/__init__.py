@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Real
 
 from plejax.measure.stripes import dense, evidence, isolated
+from plejax.measure.units import usual_gap
 from plejax.spec.stripes import LineResponses, Stripes
 
 # A picture with a shorter side than this has too few lines, or too short ones, to judge.
@@ -99,5 +100,4 @@ def _band_steps(
 def _resolution(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]) -> float:
     """The usual gap between distinct values of a channel, on a few rows."""
     sample = _sample(values, missing, 0, evidence.N_BANDS)[1]
-    gaps = np.diff(np.sort(sample.reshape(-1, sample.shape[2]), axis=0), axis=0)
-    return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 0.0
+    return usual_gap(sample.reshape(-1, sample.shape[2]))

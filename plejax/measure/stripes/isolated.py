@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from plejax.measure.stripes.dense import MAX_GAIN
 from plejax.measure.stripes.evidence import N_BANDS, clipping_limits
+from plejax.measure.units import usual_gap
 from plejax.spec.stripes import LineResponses, knot_weights
 
 # A line is compared with the steps between this many lines around it.
@@ -109,8 +110,7 @@ def _response(
 
 def _resolution(values: Float[np.ndarray, " L"]) -> float:
     """Half the usual gap between distinct values, below which a residual means nothing."""
-    gaps = np.diff(np.unique(values))
-    return float(np.median(gaps)) / 2 if len(gaps) else 0.0
+    return usual_gap(values) / 2
 
 
 def _cost(residuals: Float[np.ndarray, " L"], floor: float) -> float:
