@@ -45,6 +45,11 @@ def with_overlay(
             overlay = with_compressed_overlays(values, damage.missing, overlay, damage.psf, tables)
         if overlay is not None:
             overlay = without_trails(values, overlay, damage.psf)
+        # Hot pixels came after the blur too, and would ring if they were deblurred.
+        sought = damage.defects is None and not is_drawing_or_counts(values, ignored)
+        hot = find_defects(values, not_picture(replace(damage, overlay=overlay))) if sought else None
+        if hot is not None:
+            overlay = hot.any(axis=-1) if overlay is None else overlay | hot.any(axis=-1)
     return replace(damage, overlay=overlay)
 
 

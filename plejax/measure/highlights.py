@@ -22,6 +22,8 @@ PixelMask = Bool[np.ndarray, "H W"]
 
 # A channel has highlights if its maximum lies more than this many spreads above its median.
 HIGHLIGHT_CONTRAST = 60.0
+# Highlights are rare. If this share of a channel is half as bright as its maximum, that is its subject.
+_MAX_BRIGHT_SHARE = 0.05
 # In a channel with highlights, whatever stands more than this many spreads above the local background is one.
 _MIN_HEIGHT = 4.0
 # Replaces `_MIN_HEIGHT` when there is only noise to remove, so that the solvers denoise all lower highlights.
@@ -64,7 +66,8 @@ def spreads(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"])
         # A drawing on a flat background has an interquartile range of 0 too, so that case needs more
         # contrast.
         bright = peak > HIGHLIGHT_CONTRAST * spread and (high > low or peak > 1000 * spread)
-        result.append(spread if bright and known.size >= 16 * 16 else 0.0)
+        rare = (known > middle + peak / 2).mean() < _MAX_BRIGHT_SHARE
+        result.append(spread if bright and rare and known.size >= 16 * 16 else 0.0)
     return np.array(result)
 
 

@@ -85,11 +85,14 @@ def with_compressed_overlays(
     luma = sum(np.float32(weight) * values[..., channel] for channel, weight in enumerate(tables.colours[0]))
     luma = np.where(missing.any(axis=2), np.nan, luma)
     tolerance = _MAX_RINGING * presets.jpeg_sigma(tables.steps)[0]
-    steep = np.zeros(luma.shape, bool)
+    steepness = np.zeros(luma.shape, np.float32)
     for axis, profile in enumerate(axis_profiles(kernel)):
-        steps = np.moveaxis(np.abs(np.diff(luma, axis=axis)) > 255 * profile.max() + tolerance, axis, 0)
-        np.moveaxis(steep, axis, 0)[1:] |= steps
-        np.moveaxis(steep, axis, 0)[:-1] |= steps
+        steps = np.moveaxis(np.abs(np.diff(luma, axis=axis)) / (255 * profile.max() + tolerance), axis, 0)
+        for side in (np.s_[1:], np.s_[:-1]):
+            beside = np.moveaxis(steepness, axis, 0)[side]
+            np.fmax(beside, steps, out=beside)
+    # An edge is followed while it is half as steep, as in Canny's detector, since its contrast varies.
+    steep = ndimage.binary_propagation(steepness > 1, np.ones((3, 3)), steepness > 1 / 2)
     found = ndimage.maximum_filter(steep, 3)
     if found.mean() > _MAX_STEEP_SHARE:
         found[...] = False

@@ -13,6 +13,7 @@ from skimage import data
 
 import plejax
 from plejax import diagnose
+from plejax.measure.highlights import spreads
 from plejax.measure.noise.check import limited_by_quiet_cells
 from plejax.spec.levelmap import LevelMap
 
@@ -124,6 +125,22 @@ def test_overlays_are_found_and_not_measured(paint, shape):
     found = diagnose(np.where(overlay, paint, np.rint(SCENE + white(3))).astype(np.int16))
     assert_array_equal(found.overlay, overlay)
     assert_allclose(found.noise.sigma(120), 3, rtol=0.2)
+
+
+def test_a_compressed_border_is_followed_where_its_contrast_is_low():
+    kernel = plejax.gaussian_kernel(1.3)
+    picture = np.pad(np.tile(np.linspace(60, 180, 72), (72, 1)), 12, constant_values=245)
+    Image.fromarray(picture.astype(np.uint8)).save(file := io.BytesIO(), "JPEG", quality=75)
+    overlay = plejax.diagnose(Image.open(file), psf=kernel).overlay
+    assert overlay[11:13, 12:84].all()
+    assert not overlay[20:76, 20:76].any()
+
+
+def test_wide_bright_objects_are_not_highlights(rng):
+    ground, disc = rng.normal(20, 0.2, (96, 96, 1)), np.hypot(*np.mgrid[-48:48, -48:48])[..., None]
+    known = np.zeros(ground.shape, bool)
+    assert spreads(ground + 150 * (disc < 3), known).any()
+    assert not spreads(ground + 150 * (disc < 20), known).any()
 
 
 def test_a_burnt_out_sky_is_no_overlay():

@@ -51,6 +51,15 @@ def test_bars_do_not_ring_into_a_deblurred_frame(rng, quality):
     assert psnr(result[19:], truth[19:]) > psnr(np.asarray(frame)[19:], truth[19:]) + 3
 
 
+def test_hot_pixels_are_kept_and_do_not_ring(rng):
+    kernel, truth = np.eye(7) / 7, 0.4 * GRAY[:80, :80]
+    hot = rng.random(truth.shape) < 0.003
+    frame = np.where(hot, 255, rng.normal(ndimage.convolve(truth, kernel), 1))
+    result = plejax.deblur(frame, kernel, **FAST)
+    assert_array_equal(result[hot], 255)
+    assert psnr(result[~hot], truth[~hot]) > psnr(frame[~hot], truth[~hot]) + 3
+
+
 def test_a_level_map_beats_one_sigma_through_every_door(rng):
     noisy = rng.normal(GRAY, SIGMAS)
     mapped = plejax.denoise(noisy, noise=RISING, **FAST)

@@ -113,8 +113,8 @@ def measure_noise(
     parts = [(channels, estimate.noise) for channels, estimate in zip(groups, estimates, strict=True)]
     if any(estimate.is_doubtful for estimate in estimates):
         warn(
-            "the picture has no flat part to tell grain from texture by, so some grain may be left; "
-            "if it is, give its level as sigma="
+            "the picture has no flat part to tell grain from texture by, so grain may be left or detail "
+            "softened; if so, give the noise's level as sigma="
         )
 
     # An integer result is rounded again, so noise that is only rounding is ignored unless a blur is undone.

@@ -15,6 +15,7 @@ level is lowered to what the quietest parts of the picture allow. Under a known 
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -51,15 +52,23 @@ _MAX_PHOTON_RATIO = 0.85
 _MIN_GAMMA_RATIO = 1.3
 
 
-class _Sample(NamedTuple):
-    """An image, with the band energies of each channel's blocks."""
+@dataclasses.dataclass(frozen=True)
+class _Sample:
+    """An image with the band energies of each channel's blocks, and the fits that several models share."""
 
     image: ScaledImage
     bands: list[Bands]
+    cells: tuple[int, int] | None
+    """The grid on which the level may change with place, if it may."""
 
-    def floors(self, white: bool) -> list[Floor]:
-        """Each channel's noise variance against intensity, under a flat spectrum or a free one."""
-        return [fit_floor(band, white) for band in self.bands]
+    @functools.cached_property
+    def free_floors(self) -> list[Floor]:
+        """Each channel's noise variance against intensity, under a spectrum of any shape."""
+        return [fit_floor(band, False) for band in self.bands]
+
+    @functools.cached_property
+    def white(self) -> Noise:
+        return _white(self)
 
 
 class Estimate(NamedTuple):
@@ -92,11 +101,11 @@ def fit_noise(
     if not all(bands):
         curves = (_simplest(fit_floor(band, True)) if band else Curve.constant(0) for band in bands)
         return Estimate(white_noise(*curves))
-    sample = _Sample(image, [*filter(None, bands)])
+    sample = _Sample(image, [*filter(None, bands)], cells)
     if white:
-        return Estimate(_white(sample, cells))
-    plain = _from_flat_blocks(sample, cells)
-    return plain if kernel is None else Estimate(_under_blur(sample, kernel, cells, plain.noise))
+        return Estimate(sample.white)
+    plain = _from_flat_blocks(sample)
+    return plain if kernel is None else Estimate(_under_blur(sample, kernel, plain.noise))
 
 
 def _simplest(floor: Floor) -> Curve:
@@ -104,9 +113,9 @@ def _simplest(floor: Floor) -> Curve:
     return Curve(floor.intensities, simplest_curve(floor))
 
 
-def _white(sample: _Sample, cells: tuple[int, int] | None) -> Noise:
+def _white(sample: _Sample) -> Noise:
     """White noise, with the simplest level that explains the blocks' floors."""
-    floors, level_map = sample.floors(True), None
+    floors, cells, level_map = [fit_floor(band, True) for band in sample.bands], sample.cells, None
     # All channels share one map, which is measured in the middle one.
     bands, by_intensity = sample.bands[len(floors) // 2], floors[len(floors) // 2]
     centres = [band.centres for band in sample.bands if band.centres is not None]
@@ -123,23 +132,23 @@ def _white(sample: _Sample, cells: tuple[int, int] | None) -> Noise:
     return dataclasses.replace(noise, level_map=level_map, median=_is_skewed(sample.image, floors))
 
 
-def _from_flat_blocks(sample: _Sample, cells: tuple[int, int] | None) -> Estimate:
+def _from_flat_blocks(sample: _Sample) -> Estimate:
     """Filtered noise if the flattest blocks show it and it passes the check, and otherwise white noise."""
     blocks = complete_blocks(sample.image, spectrum.BLOCK_SIDE).values
     if len(blocks) < MIN_BLOCKS:
-        return Estimate(_white(sample, cells))
-    floors = sample.floors(False)
+        return Estimate(sample.white)
+    floors = sample.free_floors
     curves = [Curve(floor.intensities, smooth_curve(floor)) for floor in floors]
     levels = np.sqrt(list(map(Curve.at, curves, blocks.mean(axis=(2, 3)).T)), dtype=np.float32)
     measured = spectrum.fit_spectrum(block_dct(blocks) / levels.T[..., None, None])
     measured = measured._replace(lines=measured.lines * check.are_scan_lines(measured))
     if not is_filtered(measured, unevenness := check.unevenness(measured)):
-        return Estimate(_white_with_floor(sample, cells, measured))
+        return Estimate(_white_with_floor(sample, measured))
     typical_levels = np.sqrt((levels**2).mean(axis=1))
     windows = periodograms.sample_windows(sample.image, periodograms.LARGE_SIDE)
     measured = without_peaks(measured, windows / typical_levels[:, None, None])
     if is_enlarged(measured):
-        noise, is_doubtful = fit_noise(sample.image.subsampled(), None, False, cells)
+        noise, is_doubtful = fit_noise(sample.image.subsampled(), None, False, sample.cells)
         shape = sample.image.values.shape[:2]
         return Estimate(on_full_grid(noise, measured, typical_levels, shape), is_doubtful)
     filtered, passed = filtered_noise(measured, unevenness, curves, levels)
@@ -147,16 +156,14 @@ def _from_flat_blocks(sample: _Sample, cells: tuple[int, int] | None) -> Estimat
     if passed:
         return Estimate(filtered)
     # Of the white noise and what the check has left of the filtered noise, the larger counts.
-    white = _white_with_floor(sample, cells, measured)
+    white = _white_with_floor(sample, measured)
     middle = np.median(blocks.mean(axis=(1, 2, 3)))
     return Estimate(max(white, filtered, key=lambda n: n.sigma(middle).mean()), True)
 
 
-def _white_with_floor(
-    sample: _Sample, cells: tuple[int, int] | None, measured: spectrum.FloorSpectrum
-) -> Noise:
+def _white_with_floor(sample: _Sample, measured: spectrum.FloorSpectrum) -> Noise:
     """White noise, with the scan lines or the correlation between channels of the `measured` floor."""
-    noise, flattened = _white(sample, cells), measured.flattened()
+    noise, flattened = sample.white, measured.flattened()
     flat = stationary(flattened._replace(lines=0 * measured.lines).covariance())
     if measured.lines.any():
         # The lines were measured against the level of the flattest blocks, and do not rise with texture.
@@ -173,9 +180,7 @@ def _white_with_floor(
     return dataclasses.replace(noise, coherence=correlation) if is_correlated else noise
 
 
-def _under_blur(
-    sample: _Sample, kernel: Float[np.ndarray, "h w"], cells: tuple[int, int] | None, plain: Noise
-) -> Noise:
+def _under_blur(sample: _Sample, kernel: Float[np.ndarray, "h w"], plain: Noise) -> Noise:
     """The noise of an image that was blurred by `kernel`, including the error of that kernel.
 
     `plain` is what the flat blocks show. Alone, it would mistake blurred texture for noise, and would miss
@@ -192,7 +197,7 @@ def _under_blur(
         """The root mean square of the noise level that each curve gives over the windows' pixels."""
         return np.sqrt([curve.at(large[:, c, ::4, ::4]).mean() for c, curve in enumerate(curves)])
 
-    curves: Sequence[Curve] = list(map(_simplest, sample.floors(False)))
+    curves: Sequence[Curve] = list(map(_simplest, sample.free_floors))
     # The fit assumes equal noise in all channels, so they are scaled to that first.
     levels = typical_sigmas(curves)
     levels /= levels.mean()
@@ -201,7 +206,7 @@ def _under_blur(
         blurred.bounded(part * np.outer(levels, levels), plain_power, kernel)
         for part in blurred.fit_blurred(large / levels[:, None, None], quiet / levels[:, None, None], kernel)
     )
-    white = _white(sample, cells)
+    white = sample.white
     if len(power) == 1:
         noise = with_curves(stationary(power), white.curves, 1 / typical_sigmas(white.curves))
     else:
