@@ -129,11 +129,11 @@ def test_overlays_are_found_and_not_measured(paint, shape):
 
 def test_a_compressed_border_is_followed_where_its_contrast_is_low():
     kernel = plejax.gaussian_kernel(1.3)
-    picture = np.pad(np.tile(np.linspace(60, 180, 72), (72, 1)), 12, constant_values=245)
+    picture = np.pad(np.tile(np.linspace(60, 180, 200), (200, 1)), 12, constant_values=245)
     Image.fromarray(picture.astype(np.uint8)).save(file := io.BytesIO(), "JPEG", quality=75)
     overlay = plejax.diagnose(Image.open(file), psf=kernel).overlay
-    assert overlay[11:13, 12:84].all()
-    assert not overlay[20:76, 20:76].any()
+    assert overlay[11:13, 12:212].all()
+    assert not overlay[20:204, 20:204].any()
 
 
 def test_wide_bright_objects_are_not_highlights(rng):
