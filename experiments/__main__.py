@@ -31,6 +31,7 @@ from experiments.paper.initialization import initialization
 from experiments.sweep.command import sweep
 from experiments.tuning.calibration import calibrate
 from experiments.tuning.command import tune
+from experiments.tuning.dirt import calibrate_dirt
 
 EXPERIMENTS: dict[str, Callable[[Run], None]] = {
     experiment.__name__.replace("_", "-"): experiment
@@ -114,6 +115,7 @@ for _name, _experiment in EXPERIMENTS.items():
 _add("all", "Every experiment, each in a folder of its own.", EXPERIMENTS)
 main.add_command(tune)
 main.add_command(calibrate)
+main.add_command(calibrate_dirt)
 
 
 @main.command(

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Real
 
 from plejax.measure.defects import find_defects, nearest_intact
+from plejax.measure.defects.impulses import find_impulses
 from plejax.measure.impulses import impulse_share
 from plejax.measure.noise.channels import is_drawing_or_counts, measure_for_zoom, measure_noise
 from plejax.measure.noise.jpeg import with_quantisation
@@ -46,10 +47,10 @@ def with_overlay(
         if overlay is not None:
             overlay = without_trails(values, overlay, damage.psf)
         # Hot pixels came after the blur too, and would ring if they were deblurred.
-        sought = damage.defects is None and not is_drawing_or_counts(values, ignored)
-        hot = find_defects(values, not_picture(replace(damage, overlay=overlay))) if sought else None
-        if hot is not None:
-            overlay = hot.any(axis=-1) if overlay is None else overlay | hot.any(axis=-1)
+        if damage.defects is None and not is_drawing_or_counts(values, ignored):
+            hot = find_impulses(values, not_picture(replace(damage, overlay=overlay))).any(axis=-1)
+            overlay = hot if overlay is None else overlay | hot
+            overlay = overlay if overlay.any() else None
     return replace(damage, overlay=overlay)
 
 

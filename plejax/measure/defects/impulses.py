@@ -10,19 +10,13 @@ the rates to zero, and its stars, catchlights and freckles are left alone.
 import itertools
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, Real
+from jaxtyping import Bool, Float, Real
 
+from plejax.measure.defects.windows import Mask, Plane, Region, regions
 from plejax.measure.units import own_units
 from plejax.spec.axes import as_picture
 from plejax.threads import in_threads
 
-Plane = Float[np.ndarray, "H W"]
-Mask = Bool[np.ndarray, "H W"]
-
-# The side in pixels of the regions that get rates of their own. It bounds the memory.
-_REGION_SIDE = 640
-# Each region is examined with this many pixels of its surroundings.
-_HALO = 12
 # The most rounds of EM. Each lets a corrected value improve the predictions of its neighbours.
 _ROUNDS = 8
 # The window over which the errors of a prediction are averaged: a Gaussian that is two pixels wide.
@@ -54,46 +48,30 @@ _CLUSTER_SIDE = 5
 _CLUSTER_CHANCE = 1e-5
 
 
-def find_defects(
+def find_impulses(
     values: Real[np.ndarray, "*S C"], ignored: Bool[np.ndarray, "*S C"], strength: float = 1.0
-) -> Bool[np.ndarray, "*S C"] | None:
-    """True for the values that are defects; None if there are none. A volume is examined within its slices.
+) -> Bool[np.ndarray, "*S C"]:
+    """True for single values that are defects. A volume is examined within its slices.
 
-    Args:
-        values: The image.
-        ignored: True for the values that are no part of the picture.
-        strength: A value counts as a defect if the odds for that exceed 1 / `strength` squared.
+    The arguments are those of `find_defects`.
     """
     picture, known = as_picture(values), ~as_picture(ignored)
+    defects = np.zeros(picture.shape, bool)
     if min(picture.shape[:2]) < _COUNTING_SIDE or not known.any(axis=(0, 1)).all():
-        return None
-    defects, (offsets, steps) = np.zeros(picture.shape, bool), own_units(picture, ~known)
+        return defects.reshape(values.shape)
+    offsets, steps = own_units(picture, ~known)
 
-    def examine(job: tuple[int, slice, slice]) -> None:
-        channel, rows, columns = job
-        top, left = (max(span.start - _HALO, 0) for span in (rows, columns))
-        box = np.s_[top : rows.stop + _HALO, left : columns.stop + _HALO]
-        core = np.s_[rows.start - top : rows.stop - top, columns.start - left : columns.stop - left]
+    def examine(job: tuple[int, Region]) -> None:
+        channel, (place, box, core) = job
         valid = known[box][..., channel]
         if valid.any():
             plane = np.where(valid, picture[box][..., channel], offsets[channel]) - offsets[channel]
             # Values that float32 could not raise to the likelihood's power are defects all the same.
             chances = _probabilities((plane / steps[channel]).clip(-1e7, 1e7).astype(np.float32), valid)
-            defects[rows, columns, channel] = (chances * strength**2 > 1 - chances)[core]
+            defects[place][..., channel] = (chances * strength**2 > 1 - chances)[core]
 
-    edges = (np.linspace(0, side, -(-side // _REGION_SIDE) + 1).astype(int) for side in picture.shape[:2])
-    spans = ([*itertools.starmap(slice, itertools.pairwise(cuts))] for cuts in edges)
-    list(in_threads(examine, itertools.product(np.flatnonzero(steps), *spans)))
-    return defects.reshape(values.shape) if defects.any() else None
-
-
-def nearest_intact(defects: Bool[np.ndarray, "*S C"]) -> tuple[Int[np.ndarray, "*S"], ...]:
-    """For each pixel, the index of the nearest one without a defect, which is usually itself."""
-    from scipy import ndimage
-
-    return tuple(
-        ndimage.distance_transform_edt(defects.any(axis=-1), return_distances=False, return_indices=True)
-    )
+    list(in_threads(examine, itertools.product(np.flatnonzero(steps), regions(picture.shape))))
+    return defects.reshape(values.shape)
 
 
 def _probabilities(plane: Plane, known: Mask) -> Plane:
@@ -120,9 +98,8 @@ def _probabilities(plane: Plane, known: Mask) -> Plane:
         # Where noise spans the picture's whole range, only a value beyond its reach is evidence of a defect.
         reach = _NOISE_REACH * scale
         cautious[0] *= (_CAUTION * reach < _HALF_RANGE) | (np.abs(plane - prediction) > reach)
-        rates = _fitted_rates(
-            rates, cautious, _rate_samples(np.abs(ends[:, None, None] - prediction) / scale, suspicion, known)
-        )
+        distances = np.abs(ends[:, None, None] - prediction) / scale
+        rates = _fitted_rates(rates, cautious, _rate_samples(distances, scale, suspicion, known))
         odds = np.tensordot(rates.astype(np.float32), likelihood_ratios(prediction, scale), 1)
         chances = _without_clusters(odds / (odds + np.float32(_clean_share(rates))), float(rates.sum()))
         if chances.sum() < 1 / 2:
@@ -207,16 +184,18 @@ def _t_probability(errors: Float[np.ndarray, " N"]) -> Float[np.ndarray, " N"]:
 
 
 def _rate_samples(
-    distances: Float[np.ndarray, "2 H W"], suspicion: Plane, known: Mask
+    distances: Float[np.ndarray, "2 H W"], scale: Plane, suspicion: Plane, known: Mask
 ) -> Bool[np.ndarray, "3 H W"]:
     """For each kind of defect, the values from which its rate is taken.
 
     A rate is the same everywhere, so it is measured where the picture is least able to imitate it: among few
-    other suspects, which leaves out print, and for an extreme where clipped noise cannot reach it.
+    other suspects and away from the largest errors, which leaves out print, and for an extreme where clipped
+    noise cannot reach it.
     `distances` are those from the prediction to each extreme, in units of the errors' scale.
     """
     crowding = _sum_around(suspicion * known)
     calm = known & (crowding <= np.median(crowding[known]) + 1e-2)
+    calm &= scale <= np.quantile(scale[calm], 2 / 3)
     return np.stack([calm, *(calm & (distances > _NOISE_REACH))])
 
 
