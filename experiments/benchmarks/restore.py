@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 import plejax
+from experiments.benchmarks import defects, scaling
 from experiments.harness import data, figures, protocol
 from experiments.harness.comparison import compare, preset_method
 from experiments.harness.protocol import Case, Image
@@ -60,7 +61,7 @@ def _trials(clean: Image, seed: int) -> Iterator[tuple[str, Image, Rivals]]:
 
 
 def restore(run: Run) -> None:
-    """Impulses, salt and pepper, hot pixels and stripes on Set12, through `restore` with nothing given."""
+    """Impulses, hot pixels, stripes, dirt and cosmic rays, through `restore` with nothing given."""
     presets = {preset: preset_method(preset) for preset in run.presets or ("balanced",)}
     scores, crops = defaultdict(list), defaultdict(list)
     for name in run.some(data.SET12):
@@ -76,3 +77,7 @@ def restore(run: Run) -> None:
         run.report(kind=kind, image="mean", method=method, psnr=float(np.mean(found)))
     for kind, rows in crops.items():
         figures.sheets(run.out / kind.replace(" ", "-"), rows, _ROWS_PER_SHEET)
+    for part in (defects.stamps, defects.cosmic_rays, defects.real_damage):
+        part(run)
+    if not run.quick:
+        scaling.report(run, scaling.RESTORE_STUDIES)

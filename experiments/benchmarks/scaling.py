@@ -161,6 +161,15 @@ def noise_time(height: int, width: int, colour: bool) -> Row:
     return {"seconds": estimated, "estimated / given": estimated / given}
 
 
+def restore_time(colour: bool) -> Row:
+    """Warm time of `restore` on 512x512 pixels that have only noise, against that of `denoise`."""
+    picture = _grainy(512, 512, colour)
+    restoring, denoising = _warm(
+        *(functools.partial(task, picture) for task in (plejax.restore, plejax.denoise))
+    )
+    return {"seconds": restoring, "restore / denoise": restoring / denoising}
+
+
 def noise_memory(height: int, width: int, sigma: float | None) -> Row:
     """Denoising a large colour photograph; compilation included."""
     image = _grainy(height, width, True)
@@ -175,6 +184,10 @@ NOISE_STUDIES: dict[str, Callable[[], Row]] = {
     "memory, estimated": functools.partial(noise_memory, 2000, 3000, None),
     "memory, given sigma": functools.partial(noise_memory, 2000, 3000, 8.0),
     "24 MP colour, estimated": functools.partial(noise_memory, 4000, 6000, None),
+}
+RESTORE_STUDIES: dict[str, Callable[[], Row]] = {
+    "time, gray": functools.partial(restore_time, False),
+    "time, colour": functools.partial(restore_time, True),
 }
 
 

@@ -34,7 +34,7 @@ def _stored(picture: Image, rng: np.random.Generator) -> Image:
     if fate == 1:
         planes = pixels[..., 0] if pixels.shape[2] == 1 else pixels
         Pillow.fromarray(planes).save(file := io.BytesIO(), "JPEG", quality=int(rng.integers(60, 95)))
-        pixels = np.atleast_3d(Pillow.open(file))
+        pixels = np.atleast_3d(np.asarray(Pillow.open(file)))
     return pixels.astype(np.float32)
 
 

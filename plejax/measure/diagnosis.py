@@ -48,9 +48,9 @@ def with_overlay(
             overlay = without_trails(values, overlay, damage.psf)
         # Hot pixels came after the blur too, and would ring if they were deblurred.
         if damage.defects is None and not is_drawing_or_counts(values, ignored):
-            hot = find_impulses(values, not_picture(replace(damage, overlay=overlay))).any(axis=-1)
-            overlay = hot if overlay is None else overlay | hot
-            overlay = overlay if overlay.any() else None
+            hot = find_impulses(values, not_picture(replace(damage, overlay=overlay)))
+            if hot.any():
+                overlay = np.any(hot if overlay is None else hot | overlay[..., None], axis=-1)
     return replace(damage, overlay=overlay)
 
 

@@ -1,5 +1,6 @@
 """Fitting the presets' constants."""
 
+import ast
 import itertools
 import math
 import re
@@ -9,13 +10,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
 import plejax
 from experiments.tuning import pictures, problems
 from experiments.tuning.constants import changed, constants, with_levels_as_lines
+from experiments.tuning.dirt import calibrate_dirt
 from experiments.tuning.writing import worth_writing, write_recipe
 from plejax.functional import presets
 from plejax.functional.presets import table
+from plejax.measure.defects.dirt import WEIGHTS
 
 LAYOUTS = "gray", "colour", "volume"
 SPOILT = "tune noise --preset fast --side 48 --rate 0.1 --set groups1.first_noise@1e+06=5e6"
@@ -106,3 +110,10 @@ def test_it_mends_a_spoilt_constant_and_resumes(experiment):
 def test_an_unknown_constant_is_refused_with_the_known_ones(experiment):
     output, _ = experiment("tune noise --set solver.speed=1", code=2)
     assert "solver.momentum" in output
+
+
+def test_the_odds_of_dirt_are_fitted_for_the_shipped_features():
+    output = CliRunner().invoke(calibrate_dirt, ["--count", "3"], catch_exceptions=False).stdout
+    weights = ast.literal_eval("{" + output + "}")
+    assert weights.keys() == WEIGHTS.keys()
+    assert weights["parallel to the scene"] < 0 < weights["calm of the ground"]

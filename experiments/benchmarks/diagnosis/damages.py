@@ -12,14 +12,17 @@ from scipy import fft, ndimage
 
 import plejax
 from experiments.benchmarks.diagnosis.content import Content
-from experiments.harness import masks
+from experiments.harness import dirt, masks
 from experiments.harness.protocol import Image
 from plejax.measure.noise.jpeg import read_quantisation
 from plejax.spec.levelmap import LevelMap
 from plejax.spec.noise import stationary
+from plejax.spec.stripes import LineResponses, Stripes
 
 # The share of the pixels that are hot.
 _HOT_SHARE = 0.003
+# The share of the values that are impulses.
+_IMPULSE_SHARE = 0.02
 # Under a blur, noise is this much weaker, since deblurring amplifies it.
 _LEVEL_UNDER_BLUR = 0.25
 # The side of the shake kernels.
@@ -39,6 +42,8 @@ class Noisy(NamedTuple):
     """The qualities at which it is then saved as a JPEG, one after the other."""
     as_file: bool = True
     """Whether plejax gets the last JPEG itself, or only its pixels."""
+    others: plejax.Damage = plejax.Damage()
+    """The true terms that only `restore` is to find, in the stored units."""
 
 
 # From the content, its light after any blur, a factor on the noise's level and a generator.
@@ -147,6 +152,35 @@ def camera(content: Content, light: Image, level: float, rng: np.random.Generato
     return Noisy(light + grain.reshape(light.shape), qualities=(95,))
 
 
+def impulses(content: Content, light: Image, level: float, rng: np.random.Generator) -> Noisy:
+    """White noise, and any value at all in a few pixels."""
+    noisy, hit = white(content, light, level, rng), rng.random(light.shape) < _IMPULSE_SHARE
+    noisy.light[hit] = rng.uniform(0, 255, hit.sum())
+    return noisy._replace(others=plejax.Damage(defects=hit))
+
+
+def dust(content: Content, light: Image, level: float, rng: np.random.Generator) -> Noisy:
+    """White dust and hair."""
+    opacity = np.maximum(*(kind(light.shape[:2], rng) for kind in (dirt.dust, dirt.hair)))
+    return Noisy(dirt.soiled(light, opacity, 255), others=plejax.Damage(defects=opacity > 0))
+
+
+def stripes(content: Content, light: Image, level: float, rng: np.random.Generator) -> Noisy:
+    shape, offsets = np.atleast_3d(light).shape, rng.normal(0, 16 * level, (1, light.shape[1], 1))
+    stored = np.broadcast_to(content.unit * offsets, (1, *shape[1:]))
+    unclipped = np.outer([-np.inf, np.inf], np.ones(shape[2]))
+    lines = LineResponses(0, np.arange(shape[1]), stored, np.ones(shape[1:]), unclipped, float(stored.std()))
+    striped = (np.atleast_3d(light) + offsets).reshape(light.shape)
+    return Noisy(striped, others=plejax.Damage(stripes=Stripes(shape, (lines,))))
+
+
+def defocus(content: Content, light: Image, level: float, rng: np.random.Generator) -> Noisy:
+    """A disc with a radius of 2 to 4 pixels, and faint white noise."""
+    disc = np.clip(rng.uniform(2, 4) + 0.5 - np.hypot(*np.mgrid[-5:6, -5:6]), 0, 1)
+    blurred = ndimage.convolve(light, disc / disc.sum(), axes=(0, 1))
+    return white(content, blurred, level * _LEVEL_UNDER_BLUR, rng)._replace(others=plejax.Damage(psf=disc))
+
+
 class Cell(NamedTuple):
     """A damaged image in its stored units, with what it is scored against."""
 
@@ -160,6 +194,8 @@ class Cell(NamedTuple):
     overlay: Bool[np.ndarray, "*S"] | None
     truth: Image
     scored: Bool[np.ndarray, "*S"]
+    others: plejax.Damage
+    """The true terms that only `restore` is to find."""
 
 
 def _stored(content: Content, light: Image, overlay: Bool[np.ndarray, "H W"] | None) -> np.ndarray:
@@ -180,7 +216,7 @@ def _compressed(pixels: np.ndarray, quality: int) -> Any:
 
 def _cell(content: Content, task: str, add_noise: AddNoise, rng: np.random.Generator) -> Cell:
     """Blur or shrink the content as the task assumes, add the noise, and store the result."""
-    light, overlay, level = content.light, content.overlay, 1.0
+    light, overlay, level = content.light, content.overlay, 0.5 if task == "restore" else 1.0
     keywords: dict[str, Any] = {"channel_axis": None} if content.volume else {}
     if task == "deblur":
         shake = masks.shake(_SHAKE_SIDE, rng)
@@ -213,7 +249,7 @@ def _cell(content: Content, task: str, add_noise: AddNoise, rng: np.random.Gener
     scored = np.ones(truth.shape if content.volume else truth.shape[:2], bool)
     scored = scored if noisy.hot is None else ~noisy.hot
     image = image if noisy.as_file else np.asarray(image)
-    return Cell(task, image, keywords, noise, overlay, truth.astype(float), scored)
+    return Cell(task, image, keywords, noise, overlay, truth.astype(float), scored, noisy.others)
 
 
 def resized(image: Image, side: int, method: Pillow.Resampling) -> Image:
@@ -230,13 +266,18 @@ _COLUMNS: dict[str, tuple[AddNoise, ...]] = {
     "denoise": (*_NOISES, fixed_pattern, *_JPEGS),
     "deblur": (*_NOISES, *_JPEGS),
     "zoom": (none, white, jpeg),
+    "restore": (none, white, impulses, dust, stripes, defocus),
 }
 
 
 def _applies(content: Content, task: str, add_noise: AddNoise) -> bool:
     """JPEG is for pictures of 8 bits, a fixed pattern for volumes, and counts have only their own noise."""
     if content.volume:
-        return task == "denoise" and add_noise not in _JPEGS
+        return (
+            add_noise in (none, white, impulses)
+            if task == "restore"
+            else task == "denoise" and add_noise not in _JPEGS
+        )
     if content.photon:
         return task != "zoom" and add_noise in (none, photon)
     return add_noise is not fixed_pattern and (content.dtype is np.uint8 or add_noise not in _JPEGS)

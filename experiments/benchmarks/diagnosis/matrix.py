@@ -1,5 +1,6 @@
 """Every kind of content under every kind of damage, with nothing given and with the truth told."""
 
+import dataclasses
 import functools
 import warnings
 import zlib
@@ -62,6 +63,9 @@ def untouched(cell: damages.Cell) -> Image:
 def told(cell: damages.Cell, preset: str) -> Image:
     """The result with the true noise given, and with the true overlay masked and then put back."""
     image, task = np.asarray(cell.image), getattr(plejax, cell.task)
+    if cell.task == "restore":
+        damage = dataclasses.replace(cell.others, noise=cell.noise, overlay=cell.overlay)
+        return task(image, damage, preset=preset, **cell.keywords)
     keywords = cell.keywords | ({"sigma": 0} if cell.noise is None else {"noise": cell.noise})
     if cell.overlay is None:
         return task(image, preset=preset, **keywords)
@@ -74,9 +78,10 @@ def _measure(content: Content, cell: damages.Cell, preset: str) -> Cell:
         found = getattr(plejax, cell.task)(cell.image, preset=preset, full_output=True, **cell.keywords)
     images = {"input": untouched(cell), "psnr": found.image, "told": told(cell, preset)}
     measures = {name: score(content, cell, image) for name, image in images.items()}
+    defects = 0.0 if found.damage.defects is None else float(found.damage.defects.mean())
     shown = {name: _as_seen(content, image) for name, image in {"truth": cell.truth, **images}.items()}
     return Cell(
-        {**measures, "warned": len(doubts), "found": str(found.damage)},
+        {**measures, "warned": len(doubts), "defects": defects, "found": str(found.damage)},
         {
             name: (image[len(image) // 2] if content.volume else image).clip(0, 255).astype(np.uint8)
             for name, image in shown.items()
@@ -84,9 +89,13 @@ def _measure(content: Content, cell: damages.Cell, preset: str) -> Cell:
     )
 
 
+def _is_clean(row: Row) -> bool:
+    return row["damage"] == "none" and row["task"] in ("denoise", "restore")
+
+
 def _summaries(rows: list[Row]) -> Row:
     """The figures of a set of cells. Clean pictures are scored against themselves, and apart."""
-    clean = [row for row in rows if (row["task"], row["damage"]) == ("denoise", "none")]
+    clean = [row for row in rows if _is_clean(row)]
     gains, leads = (
         np.array([row["psnr"] - row[rival] for row in rows if row not in clean])
         for rival in ("input", "told")
@@ -94,6 +103,7 @@ def _summaries(rows: list[Row]) -> Row:
     summary: Row = {"cells": len(rows)}
     if clean:
         summary["least_clean"] = min(row["psnr"] for row in clean)
+        summary["most_false_defects"] = max(row.get("defects", 0) for row in clean)
         summary["drawings_changed"] = sum(row["drawing"] and row["psnr"] < _MAX_PSNR for row in clean)
     if len(gains):
         summary |= {
@@ -120,9 +130,10 @@ def diagnosis(run: Run) -> None:
             )
             run.report(**label, **row)
             part = "seen" if generate in SEEN else "unseen"
-            for task in (label["task"], "all"):
+            # `restore` meets other damage than the rest, so it is summed up apart, and for each kind.
+            for task in (label["task"], f"restore, {label['damage']}" if cell.task == "restore" else "all"):
                 groups[part, task].append({**label, **row, "drawing": content.drawing})
-            if (label["task"], label["damage"]) != ("denoise", "none"):
+            if not _is_clean(label):
                 titles = {name: f"{name}: {row[name]:.1f} dB" for name in arrays if name in row}
                 titles["psnr"] = f"nothing given: {row['psnr']:.1f} dB"
                 titles["truth"] = ", ".join(label.values())

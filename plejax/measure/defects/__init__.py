@@ -41,7 +41,7 @@ def find_defects(
     defects = _too_sharp(values, ignored, strength) & ~ignored
     defects |= find_impulses(values, ignored | defects, strength)
     if values.ndim == 3 and values.shape[2] in (1, 3):
-        dirt = find_dirt(_filled(values, ignored | defects), ~ignored.any(axis=2), strength)
+        dirt = find_dirt(_filled(values, ignored | defects), np.all(~ignored, axis=2), strength)
         defects |= dirt[..., None]
     return defects if defects.any() else None
 

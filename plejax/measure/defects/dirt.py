@@ -5,8 +5,6 @@ with fair odds too, such as highlights. So the picture must first show enough ma
 only then are all the likely ones taken. Wider dirt is sought in the same way in smaller copies.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 from jaxtyping import Float, Int, Real
 
@@ -94,10 +92,10 @@ def find_dirt(picture: Real[np.ndarray, "H W C"], known: Mask, strength: float) 
 def _shrunk(picture: Real[np.ndarray, "H W C"], scale: int) -> Float[np.ndarray, "h w C"]:
     """The means of square blocks."""
     height, width = (side - side % scale for side in picture.shape[:2])
-    parts: Iterator[np.ndarray] = (
-        picture[row:height:scale, column:width:scale] for row, column in np.ndindex(scale, scale)
-    )
-    return sum((part / np.float32(scale**2) for part in parts), np.float32(0)).astype(np.float32)
+    means = np.zeros((height // scale, width // scale, picture.shape[2]), np.float32)
+    for row, column in np.ndindex(scale, scale):
+        means += picture[row:height:scale, column:width:scale] / scale**2
+    return means
 
 
 def normalised(picture: Float[np.ndarray, "H W C"], sign: int) -> Float[np.ndarray, "H W C"] | None:

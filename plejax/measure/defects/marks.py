@@ -28,7 +28,7 @@ _MIN_PROMINENCE = 2.5
 _NEAR_SIDE = 9
 # The side of the window over which neighbouring marks are pooled.
 _FAR_SIDE = 17
-# A straight line has nearly all of the variance of its pixels along one axis: by this share, more than across.
+# A mark is straight if its variance along, less that across, is over this share of their sum.
 _MIN_STRAIGHTNESS = 0.98
 # The sharpest of the scene's own pixels are represented by this quantile of those outside all marks.
 _SHARPEST = 0.995

@@ -34,12 +34,14 @@ _MAX_WIDTH = 5
 _NOISE_SIDE = 11
 # The most rounds of peeling. Each takes one pixel from either side of a track.
 _ROUNDS = 6
-# A value is about as bright as the brightest if it reaches this share of it.
-_INK_LIKENESS = 0.8
-# The finds are ink if more than this share of them is that bright.
-_MIN_INK_SHARE = 0.1
-# What is new in a frame stands this many times higher than the frames before and after usually differ there.
-_MIN_NOVELTY = 8.0
+# A value counts as the highest if it reaches this share of it.
+_INK_LIKENESS = 0.9
+# The finds are ink if this share of them has the highest value.
+_MIN_INK_SHARE = 0.05
+# Fewer pixels than this may be alike by chance.
+_MIN_INK_PIXELS = 12
+# A fringe, or what is new in a frame, stands this many times higher than the typical deviation around it.
+_MIN_NOVELTY = 4.0
 # A thing may move by half this side from one frame to the next, and still be recognised.
 _MOTION_SIDE = 5
 
@@ -49,10 +51,9 @@ def find_rays(plane: Plane, strength: float) -> Mask:
     found = np.zeros(plane.shape, bool)
     for place, box, core in regions(plane.shape):
         found[place] = _peeled(plane[box], strength)[core]
-    # Strokes of ink are sharp too, but equally bright, which rays are not.
-    heights = plane[found]
-    is_ink = found.any() and (heights > _INK_LIKENESS * heights.max()).mean() > _MIN_INK_SHARE
-    return found & (not is_ink)
+    # Strokes of ink are sharp too, but many of their pixels have the picture's highest value.
+    at_top = (plane[found] > _INK_LIKENESS * plane.max()).sum()
+    return found & (at_top < max(_MIN_INK_SHARE * found.sum(), _MIN_INK_PIXELS))
 
 
 def _peeled(plane: Plane, strength: float) -> Mask:
@@ -76,7 +77,8 @@ def _peeled(plane: Plane, strength: float) -> Mask:
         found |= new
     beside = highest(found, 3)
     others = highest(np.where(beside, -np.inf, logs), 5)
-    return found | (beside & np.isfinite(others) & (logs > others + np.log(_MIN_FRINGE_RATIO)))
+    is_brighter = np.isfinite(others) & (logs > others + np.log(_MIN_FRINGE_RATIO))
+    return found | (beside & is_brighter & (heights > _MIN_NOVELTY * np.exp(log_noise)))
 
 
 def _guessed(plane: Plane, unknown: Mask) -> Plane:
@@ -111,7 +113,9 @@ def _brighter(trio: Float[np.ndarray, "3 H W"], strength: float) -> Mask:
         return seeds
     light = np.maximum(frame - np.minimum(before, after), 0)
     seeds &= _log_sharpness(np.log(light + noise)) > np.log(_MAX_SHARPNESS_BESIDE)
-    return highest(ndimage.binary_propagation(seeds, np.ones((3, 3)), excess > noise), 3)
+    return ndimage.binary_propagation(
+        seeds, np.ones((3, 3)), frame - np.maximum(before, after) > _MIN_NOVELTY * noise
+    )
 
 
 def _log_sharpness(logs: Plane) -> Plane:
