@@ -10,7 +10,7 @@ Values are in units of their own resolution, so that a difference under 1 means 
 import itertools
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from plejax.measure.defects.windows import Mask, Plane, highest, means_without, opened, regions, smoothed
 
@@ -20,9 +20,10 @@ _MAX_SHARPNESS = 5.0
 _SHARPEST = 0.9999
 # Beside a known track, a factor suffices that still allows stars 1.9 pixels wide.
 _MAX_SHARPNESS_BESIDE = 2.2
-# Some of a track's charge spreads. A pixel beside it has some if it is this many times as bright as any
-# other nearby.
-_MIN_FRINGE_RATIO = 1.7
+# A pixel beside a track belongs to it if it is this many times as bright as the others around predict.
+_MIN_FRINGE_RATIO = 1.3
+# The rounds in which such pixels are added.
+_FRINGE_ROUNDS = 3
 # The weights with which a pixel of a track is guessed from its neighbours. A wider mean would be so low on a
 # star that its other pixels seemed sharp.
 _NEIGHBOURS = np.array([[1, 3, 1], [3, 0, 3], [1, 3, 1]], np.float32)
@@ -40,7 +41,9 @@ _INK_LIKENESS = 0.9
 _MIN_INK_SHARE = 0.05
 # Fewer pixels than this may be alike by chance.
 _MIN_INK_PIXELS = 12
-# A fringe, or what is new in a frame, stands this many times higher than the typical deviation around it.
+# A track is at least this many times as high as the typical pixel around it.
+_MIN_PROMINENCE = 2.5
+# What is new in a frame stands this many times higher than the frames before and after usually differ there.
 _MIN_NOVELTY = 4.0
 # A thing may move by half this side from one frame to the next, and still be recognised.
 _MOTION_SIDE = 5
@@ -60,10 +63,11 @@ def _peeled(plane: Plane, strength: float) -> Mask:
     heights = plane - opened(plane, _MAX_WIDTH)
     light = plane + highest(-plane, _FLOOR_SIDE)
     is_thin, found, optics = 2 * heights > light, np.zeros(plane.shape, bool), 0.0
+    log_heights = np.log(heights + np.median(heights[::2, ::2]) / 2 + 1)
     for _ in range(_ROUNDS):
         # The typical height of the other pixels stands for the noise and for fine texture.
-        (log_noise,) = means_without(found, _NOISE_SIDE, np.log(heights + 1))
-        logs = np.log(light + 2 * np.exp(log_noise))
+        noise = np.exp(means_without(found, _NOISE_SIDE, log_heights)[0])
+        logs, stands_out = np.log(light + noise), heights > _MIN_PROMINENCE * noise
         filled = np.where(found, _guessed(logs, found), logs)
         sharpness = _log_sharpness(filled)
         # Wide things cannot be rays, so their sharpest edges show what these optics allow.
@@ -71,14 +75,31 @@ def _peeled(plane: Plane, strength: float) -> Mask:
             np.quantile(sharpness * ~is_thin, _SHARPEST) + np.log(2), np.log(_MAX_SHARPNESS)
         )
         limits = np.where(highest(found, 3), np.log(_MAX_SHARPNESS_BESIDE), optics)
-        new = is_thin & ~found & (np.sqrt(strength) * sharpness > limits)
+        new = is_thin & stands_out & ~found & (np.sqrt(strength) * sharpness > limits)
         if not new.any():
             break
         found |= new
-    beside = highest(found, 3)
-    others = highest(np.where(beside, -np.inf, logs), 5)
-    is_brighter = np.isfinite(others) & (logs > others + np.log(_MIN_FRINGE_RATIO))
-    return found | (beside & is_brighter & (heights > _MIN_NOVELTY * np.exp(log_noise)))
+    # Some of a track's charge spreads into the pixels beside it, and on a star its faint parts are not sharp.
+    for _ in range(_FRINGE_ROUNDS if found.any() else 0):
+        rim = np.nonzero(highest(found, 3) & ~found & stands_out)
+        found[rim] = logs[rim] > _paraboloid(logs, found, rim) + np.log(_MIN_FRINGE_RATIO)
+    return found
+
+
+def _paraboloid(
+    plane: Plane, unknown: Mask, pixels: tuple[Int[np.ndarray, " P"], ...]
+) -> Float[np.ndarray, " P"]:
+    """The pixels' values as a quadratic fit to the known others around each predicts them.
+
+    The logarithm of a star is nearly such a surface.
+    """
+    down, right = np.delete(np.indices((5, 5)).reshape(2, -1) - 2, 12, axis=1)
+    around = pixels[0][:, None] + 2 + down, pixels[1][:, None] + 2 + right
+    weights = np.pad(~unknown, 2)[around] * np.exp(-(down**2 + right**2) / 2) + 1e-9
+    terms = np.stack([1 + 0 * down, down, right, down**2, down * right, right**2], axis=1)
+    # A slight ridge flattens the surface where few pixels are known.
+    normal = np.einsum("pn,na,nb->pab", weights, terms, terms, optimize=True) + np.diag([0, *[1e-2] * 5])
+    return np.linalg.solve(normal, ((weights * np.pad(plane, 2)[around]) @ terms)[..., None])[:, 0, 0]
 
 
 def _guessed(plane: Plane, unknown: Mask) -> Plane:
