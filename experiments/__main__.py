@@ -18,6 +18,7 @@ from experiments.benchmarks.gallery import gallery
 from experiments.benchmarks.noise import noise
 from experiments.benchmarks.resolution import resolution
 from experiments.benchmarks.restore import restore
+from experiments.benchmarks.rician import rician
 from experiments.benchmarks.shake import shake
 from experiments.benchmarks.uncertainty import uncertainty
 from experiments.benchmarks.volumes import volumes
@@ -55,6 +56,7 @@ EXPERIMENTS: dict[str, Callable[[Run], None]] = {
         diagnosis,
         resolution,
         volumes,
+        rician,
         ablation,
         benchmark,
         endurance,

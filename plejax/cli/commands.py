@@ -104,6 +104,7 @@ def _shared_options(without_noise: str) -> Callable[[Callable[..., None]], Calla
             type=NoiseOption(),
             metavar="auto|FIGURES|FILE",
             help="auto estimates the noise of each picture; gain=2,read=1.5,offset=100 describes a sensor; "
+            "rician=12 is that of a magnitude MR image; "
             f"a FILE is another picture with the same noise. Without this or --sigma, {without_noise}.",
         ),
         click.option(

@@ -46,7 +46,7 @@ class Several(click.ParamType):
 
 
 class NoiseOption(click.ParamType):
-    """The value of --noise: "auto", a `Noise` from a sensor's figures, or the path of a sample picture."""
+    """The value of --noise: "auto", a `Noise` from its figures, or the path of a sample picture."""
 
     name = "noise"
 
@@ -56,10 +56,14 @@ class NoiseOption(click.ParamType):
         if "=" not in value or Path(value).exists():
             return Path(value)
         try:
+            if value.startswith("rician="):
+                return plejax.Noise.rician(float(value.removeprefix("rician=")))
             pairs = (field.split("=") for field in value.split(","))
             figures = {_SENSOR_KEYWORDS[name.strip()]: float(number) for name, number in pairs}
             return plejax.Noise.from_gain(**{"gain": 0.0, **figures})
         except (KeyError, ValueError):
             self.fail(
-                f"{value} is not like gain=2,read=1.5,offset=100, with gain and read from 0.", param, ctx
+                f"{value} is not like gain=2,read=1.5,offset=100 or rician=12; only offset may be negative.",
+                param,
+                ctx,
             )

@@ -12,6 +12,7 @@ from plejax.core.fill import cubic_zoom
 from plejax.core.linalg import AnyArray, namespace
 from plejax.functional import mixtures, presets
 from plejax.functional.method import Method, paper_kernel
+from plejax.functional.magnitudes import to_signals
 from plejax.functional.observation import (
     Box,
     Degradation,
@@ -162,6 +163,8 @@ def _run_pass(values: Array, damage: Damage, options: Options, known_share: floa
             restore_group(values[..., group_plan.channels], known, step, group_plan.degradation, method)
         )
         result = result.at[..., group_plan.channels].set(results[-1].image)
+    if damage.noise is not None and damage.noise.is_rician:
+        result = to_signals(result, damage.noise)
     return result, results[0]
 
 

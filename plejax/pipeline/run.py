@@ -38,6 +38,7 @@ from plejax.pipeline.layers import (
     holds_counts,
     in_dtype,
 )
+from plejax.pipeline.magnitudes import rician_deviations, without_rician_bias
 from plejax.pipeline.problem import pose
 from plejax.pipeline.progress import Report, reporter, step_reporter
 from plejax.pipeline.stacks import fixed_pattern_apart, slices_apart
@@ -58,6 +59,7 @@ _LAYERS = (
     distinct_channels,
     slices_apart,
     fixed_pattern_apart,
+    without_rician_bias,
 )
 
 
@@ -160,7 +162,8 @@ def _for_caller(result: Restoration, call: Call, original: CheckedImage) -> Any:
     if options.uncertainty:
         from plejax.pipeline.uncertainty import deviations  # It needs SciPy, which is slow to import.
 
-        uncertainty = deviations(_masked(call), image)
+        is_rician = call.damage.noise is not None and call.damage.noise.is_rician
+        uncertainty = (rician_deviations if is_rician else deviations)(_masked(call), image)
         if call.damage.overlay is not None:
             uncertainty[repeated(call.damage.overlay, factor)] = 0
     if call.damage.stripes is not None:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from plejax.spec import rice
 from plejax.spec.curve import Curve
 from plejax.spec.jpeg import Quantisation
 from plejax.spec.levelmap import LevelMap
@@ -22,8 +23,8 @@ _KNOT_PHOTON_COUNTS = np.array([0.25, 100.0])
 class Noise:
     """A model of noise: its level at each intensity, its spectrum, and the correlation between channels.
 
-    Get one from `estimate_noise`, `Noise.from_gain` or `Noise.from_spectrum`; its fields are not public.
-    One made for a single channel applies to each channel of an image.
+    Get one from `estimate_noise`, `Noise.from_gain`, `Noise.from_spectrum` or `Noise.rician`; its fields are
+    not public. One made for a single channel applies to each channel of an image.
 
     >>> print(Noise.from_gain(2.0, read_noise=3.0))
     white noise of sigma 3.16 at 0.5 to 20.2 at 200
@@ -41,13 +42,16 @@ class Noise:
     jpeg: Quantisation | None = None
     """The quantisation of the JPEG that the image was decoded from, if its artefacts are to be removed."""
     strength: float = 1.0
-    """Multiplies the standard deviation of the noise that models the JPEG's artefacts."""
+    """Multiplies the standard deviation of the noise that models the JPEG's artefacts, and a Rician floor."""
     level_map: LevelMap | None = None
     """Factors on the level that change with place. An image of another shape than the map's ignores them."""
     fixed_share: float = 0.0
     """The share of the variance that is a pattern which stays the same in all slices of a volume."""
     jpeg_shape: tuple[int, ...] | None = None
     """If `jpeg` was found in an image's pixels, that image's shape. An image of another shape ignores it."""
+    is_rician: bool = False
+    """Whether the values are magnitudes, whose mean lies above the signal. The curves are then against that
+    mean, and the first knot of each is its floor."""
 
     @classmethod
     def from_gain(cls, gain: ArrayLike, read_noise: ArrayLike = 0.0, offset: ArrayLike = 0.0) -> "Noise":
@@ -95,6 +99,20 @@ class Noise:
         shape = stationary(binned[..., None] * np.eye(table.shape[2])).power
         return dataclasses.replace(white_noise(*map(Curve.constant, table.mean(axis=(0, 1)))), power=shape)
 
+    @classmethod
+    def rician(cls, sigma: ArrayLike) -> "Noise":
+        """The noise of a magnitude image such as an MR scan, which raises dark values and the background.
+
+        Args:
+            sigma: The standard deviation in each of the real and imaginary parts, which is also that of
+                bright values: one number, or one for each channel. The background's mean is 1.25 times it.
+
+        >>> print(Noise.rician(12))
+        Rician noise of sigma 12, which lifts black to 15 in this magnitude image
+        """
+        curves = map(rice.variance_curve, per_channel("sigma", sigma))
+        return dataclasses.replace(white_noise(*curves), is_rician=True)
+
     def sigma(self, value: ArrayLike = 0.0) -> Float[np.ndarray, "*shape C"]:
         """The standard deviation at this value, or these values, with a last axis for channels."""
         return np.sqrt(np.stack([curve.at(np.asarray(value, float)) for curve in self.curves], axis=-1))
@@ -113,8 +131,11 @@ class Noise:
         return f"<Noise: {self}>"
 
     def _qualifiers(self) -> str:
-        """How the noise changes with place and from slice to slice, in words."""
+        """What the noise does besides, and how it changes with place and from slice to slice, in words."""
         words = ""
+        if self.is_rician:
+            floors = [curve.intensities[0] for curve in self.curves]
+            words += f", which lifts black to {np.mean(floors):.3g} in this magnitude image"
         if self.level_map is not None:
             gains = self.level_map.gains
             words += (
@@ -126,6 +147,8 @@ class Noise:
 
     def _kind(self) -> str:
         """The spectrum in words. Scan lines show as excess power along a frequency axis."""
+        if self.is_rician:
+            return "correlated " * (len(self.power) > 1) + "Rician noise"
         if len(self.power) == 1:
             return "white noise"
         across, down = self.power[:, 0] / self.power[:, 2], self.power[0] / self.power[2]
@@ -134,9 +157,11 @@ class Noise:
 
     def _levels(self) -> str:
         """The standard deviation in words: one value, one for each channel, or a range."""
-        levels = np.sqrt(np.concatenate([curve.variances for curve in self.curves]))
-        if all(curve.is_constant for curve in self.curves):
-            each = [f"{curve.variances[0] ** 0.5:.3g}" for curve in self.curves]
+        # Rician noise is named by the level that it reaches at its curve's end.
+        variances = [curve.variances[-1:] if self.is_rician else curve.variances for curve in self.curves]
+        levels = np.sqrt(np.concatenate(variances))
+        if self.is_rician or all(curve.is_constant for curve in self.curves):
+            each = [f"{own[0] ** 0.5:.3g}" for own in variances]
             if len(set(each)) == 1:
                 return each[0]
             return (
