@@ -69,7 +69,7 @@ def _others(run: Run) -> Iterator[tuple[str, np.ndarray, np.ndarray | None]]:
         for _, content, cell in run.some(cells_of(generate, run.seed)):
             image = np.asarray(cell.image)
             yield "diagnosis", image[..., None] if content.volume else np.atleast_3d(image), cell.overlay
-    for folder in ("fmd/noisy", "sidd/noisy", "cc15/noisy", "polyu/noisy", "mri/brain"):
+    for folder in ("fmd/noisy", "sidd/noisy", "cc15/noisy", "mri/brain"):
         for path in run.files(folder):
             yield folder, np.atleast_3d(data.read(path)), None
     for name in run.some(data.SET12):

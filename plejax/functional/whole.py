@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool
 from plejax.core.fill import cubic_zoom
 from plejax.core.linalg import AnyArray, namespace
 from plejax.functional import mixtures, presets
-from plejax.functional.method import Method, paper_kernel
 from plejax.functional.magnitudes import to_signals
+from plejax.functional.method import Method, paper_kernel
 from plejax.functional.observation import (
     Box,
     Degradation,

@@ -11,7 +11,7 @@ from plejax.measure.impulses import impulse_share
 from plejax.measure.noise.channels import is_drawing_or_counts, measure_for_zoom, measure_noise
 from plejax.measure.noise.jpeg import with_quantisation
 from plejax.measure.noise.lattice import find_quantisation
-from plejax.measure.noise.rician import find_rician, with_kernel_error
+from plejax.measure.noise.rician import find_rician
 from plejax.measure.overlay import find_overlay, with_compressed_overlays, without_trails
 from plejax.measure.stripes import find_stripes
 from plejax.spec.checks import warn
@@ -110,9 +110,7 @@ def with_noise(
     ignored = not_picture(damage)
     if damage.defects is None and impulse_share(values, ignored) > _MIN_IMPULSE_SHARE:
         warn("it has salt-and-pepper noise, which this task does not remove; restore does")
-    if tables is None and (rician := find_rician(values, ignored)):
-        if damage.psf is not None and not blurred_zoom:
-            rician = with_kernel_error(rician, measure_noise(values, ignored, damage.psf))
+    if tables is None and (rician := find_rician(values, ignored, None if blurred_zoom else damage.psf)):
         return replace(damage, noise=rician)
     noise = measure_for_zoom(values, ignored) if blurred_zoom else measure_noise(values, ignored, damage.psf)
     if tables is not None:

@@ -21,6 +21,15 @@ def mean(signal: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
     return FLOOR * ((1 + 2 * x) * special.i0e(x) + 2 * x * special.i1e(x))
 
 
+def sigma_of(level: float, variance: float) -> float:
+    """The sigma at which magnitudes have this mean and variance; at most that of which it is the floor."""
+    signals = np.linspace(0, 2 * _KNOT_SIGNALS[-1], 200)
+    means = mean(signals)
+    deviations = np.sqrt(2 + signals**2 - means**2)
+    deviation = np.interp(-(variance**0.5) / level, -deviations / means, deviations)
+    return float(min(variance**0.5 / deviation, level / FLOOR))
+
+
 def variance_curve(sigma: float) -> Curve:
     """The magnitude's variance against its mean. The first knot is at the floor, and the end is level."""
     if not sigma:

@@ -70,6 +70,8 @@ def test_noise_can_be_described_or_taken_from_another_picture(run, calls):
     assert_allclose(calls[1].arguments["noise"].sigma(100), 10, rtol=0.05)
     run("denoise turned.jpg --sigma 1,2,3 -o c.png")
     assert calls[2].arguments["sigma"] == (1, 2, 3)
+    run("denoise flat.npy --noise rician=12 -o d.npy")
+    assert str(calls[3].arguments["noise"]).startswith("Rician noise of sigma 12,")
 
 
 @pytest.mark.parametrize(
@@ -77,6 +79,7 @@ def test_noise_can_be_described_or_taken_from_another_picture(run, calls):
     [
         ("--noise auto --sigma 1", 2, "one or the other"),
         ("--noise gain=-1", 2, "is not like"),
+        ("--noise rician=-1", 2, "is not like"),
         ("--noise colour=pink", 2, "is not like"),
         ("--noise absent.png", 1, "absent.png"),
         ("--strength nan", 2, "finite"),
