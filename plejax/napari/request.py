@@ -10,14 +10,23 @@ import numpy as np
 import plejax
 from plejax.io import Document, FileError
 from plejax.io.samples import as_pixels, split_alpha
+from plejax.napari.defects import DefectObserver, from_labels
 from plejax.pipeline import requests
-from plejax.pipeline.documents import Observer, restore
+from plejax.pipeline.documents import restore
 
 # The fields of a `Document` that a napari layer lacks, and that are read again from the layer's file.
 _FIELDS_FROM_FILE = ("jpeg", "bayer", "nodata", "invalid", "label_map")
 
-LayerData = tuple[np.ndarray, dict[str, Any]]
-"""The array of a new layer, and the keywords for `viewer.add_image`."""
+LayerData = tuple[np.ndarray, dict[str, Any], str]
+"""The array of a new layer, its keywords and its type, as `napari.layers.Layer.create` takes them."""
+
+
+class Outcome(NamedTuple):
+    """What a run gives."""
+
+    layers: list[LayerData]
+    found: str | None
+    """For `restore`, the first image's diagnosis in words."""
 
 
 class LayerRequest(NamedTuple):
@@ -42,6 +51,8 @@ class LayerRequest(NamedTuple):
     """The keywords of `add_image` that give the result the input's contrast, gamma and colormap."""
     path: str | None
     """The file that the layer was opened from."""
+    defects: np.ndarray | None = None
+    """For `restore`, the labels of the defects, if they are not to be sought."""
 
 
 def _pixels(layer: Any) -> Any:
@@ -59,8 +70,8 @@ def _unit_lengths(layer: Any, unit: Any) -> np.ndarray:
     )
 
 
-def _painted_mask(labels: Any, image: Any) -> np.ndarray:
-    """True for the image's pixels that are painted in the labels layer, which may be on another grid."""
+def _labels_on(labels: Any, image: Any) -> np.ndarray:
+    """The label of each of the image's pixels in a labels layer, which may be on another grid."""
     from scipy import ndimage
 
     count, shape = labels.ndim, _pixels(image).shape[: image.ndim]
@@ -72,11 +83,11 @@ def _painted_mask(labels: Any, image: Any) -> np.ndarray:
     lengths = [_unit_lengths(image, unit)[axis] for axis, unit in enumerate(labels.units, -count)]
     places = (np.multiply(image.data_to_world(point)[-count:], lengths) for point in points)
     origin, *ends = (np.array(labels.world_to_data(place)) for place in places)
-    paint = (np.asarray(_pixels(labels)) != 0).view(np.uint8)
+    paint = np.asarray(_pixels(labels))
     under = ndimage.affine_transform(
         paint, (ends - origin).T, origin, shape[-count:], order=0, mode="grid-constant"
     )
-    return np.broadcast_to(under > 0, shape)
+    return np.broadcast_to(under, shape)
 
 
 def _placement(layer: Any, factor: tuple[int, ...], centred: bool) -> dict[str, Any]:
@@ -88,7 +99,14 @@ def _placement(layer: Any, factor: tuple[int, ...], centred: bool) -> dict[str, 
 
 
 def read(
-    task: str, image: Any, mask: Any, psf: Any, volume: bool, uncertainty: bool, **keywords: Any
+    task: str,
+    image: Any,
+    mask: Any,
+    psf: Any,
+    volume: bool,
+    uncertainty: bool,
+    defects: Any = None,
+    **keywords: Any,
 ) -> LayerRequest:
     """Check the widget's choices, and collect the data and settings of the chosen layers.
 
@@ -115,13 +133,14 @@ def read(
         _pixels(image),
         image.rgb,
         axes,
-        None if mask is None else _painted_mask(mask, image),
+        None if mask is None else _labels_on(mask, image) != 0,
         keywords,
         uncertainty,
         f"{image.name} ({task})",
         _placement(image, keywords.get("factor", ()), keywords.get("align") == "center"),
         {"contrast_limits": image.contrast_limits, "gamma": image.gamma, "colormap": image.colormap},
         image.source.path,
+        _labels_on(defects, image) if task == "restore" and defects is not None else None,
     )
 
 
@@ -139,8 +158,8 @@ def _as_document(request: LayerRequest, index: tuple[int, ...]) -> Document:
     return document if request.missing is None else document.with_missing(request.missing[index][..., None])
 
 
-def run(request: LayerRequest, progress: Callable[[float], None]) -> list[LayerData]:
-    """Restore the layer, and return the new layers: the result, and its error bars if they are wanted.
+def run(request: LayerRequest, progress: Callable[[float], None]) -> Outcome:
+    """Restore the layer. The new layers are the result, its error bars, and the defects that were sought.
 
     `progress` is called with the share that is done, from 0 to 1. It may raise to cancel the run.
     """
@@ -155,7 +174,7 @@ def run(request: LayerRequest, progress: Callable[[float], None]) -> list[LayerD
             "nothing is missing; paint over the damage in a labels layer, and choose it as the mask"
         )
     task_request = requests.Request(request.task, request.keywords, uncertainty=request.uncertainty)
-    images, errors = [], []
+    images, errors, observers = [], [], []
     for number, (document, planned) in enumerate(
         zip(documents, requests.outline(task_request, documents), strict=True)
     ):
@@ -164,7 +183,11 @@ def run(request: LayerRequest, progress: Callable[[float], None]) -> list[LayerD
             progress((number + done / total) / len(documents))
 
         advance(0, 1)
-        result, error_bars = restore(task_request, document, planned, Observer(advance))
+        if request.defects is not None:
+            labels = request.defects[np.unravel_index(number, leading)]
+            task_request = replace(task_request, defects=from_labels(labels, document.channels))
+        observers.append(observer := DefectObserver(advance, document))
+        result, error_bars = restore(task_request, document, planned, observer)
         images.append(result.samples())
         if error_bars is not None:
             bars = error_bars.pixels
@@ -172,17 +195,16 @@ def run(request: LayerRequest, progress: Callable[[float], None]) -> list[LayerD
                 np.sqrt(np.mean(np.square(bars), axis=-1)) if error_bars.channels > 1 else bars[..., 0]
             )
 
-    layers = [
-        (images, {"name": request.name, "rgb": request.rgb or request.task == "demosaic", **request.display})
-    ]
+    def layer(parts: list[np.ndarray], kind: str, **settings: Any) -> LayerData:
+        return np.reshape(parts, (*leading, *parts[0].shape)), settings | request.placement, kind
+
+    rgb = request.rgb or request.task == "demosaic"
+    layers = [layer(images, "image", name=request.name, rgb=rgb, **request.display)]
     if errors:
-        layers.append(
-            (
-                errors,
-                {"name": f"{request.name} error bars", "rgb": False, "colormap": "magma", "visible": False},
-            )
-        )
-    return [
-        (np.reshape(parts, (*leading, *parts[0].shape)), settings | request.placement)
-        for parts, settings in layers
-    ]
+        name = f"{request.name} error bars"
+        layers.append(layer(errors, "image", name=name, rgb=False, colormap="magma", visible=False))
+    if request.task != "restore":
+        return Outcome(layers, None)
+    if request.defects is None:
+        layers.append(layer([one.labels for one in observers], "labels", name=f"{request.name} defects"))
+    return Outcome(layers, next(filter(None, (one.found for one in observers)), None))

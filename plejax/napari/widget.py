@@ -5,7 +5,7 @@ from typing import Any
 
 import napari
 from magicgui import widgets
-from napari.layers import Image, Labels
+from napari.layers import Image, Labels, Layer
 from napari.qt.threading import create_worker
 from napari.utils import notifications
 from qtpy.QtCore import QTimer
@@ -15,6 +15,7 @@ from plejax.napari import request
 
 # For each task, the controls that are shown only while it is selected.
 _TASK_CONTROLS = {
+    "restore": ("defects",),
     "inpaint": (),
     "zoom": ("factor", "depth_factor", "align"),
     "deblur": ("psf",),
@@ -48,11 +49,17 @@ class Restore(widgets.Container):
             QTimer(),
         )
         self._worker: Any = None
+        # The image layer that was chosen last, and that of the run that was started last.
+        self._chosen_image: Image | None = None
+        self._running_image: Image | None = None
         controls: dict[str, Any] = {
             "task": widgets.ComboBox(choices=list(_TASK_CONTROLS), label="task"),
             "image": _layer_chooser(Image, "image", "The layer to restore.", optional=False),
             "mask": _layer_chooser(
                 Labels, "mask", "Painted pixels are missing, as are NaN and infinite ones."
+            ),
+            "defects": _layer_chooser(
+                Labels, "defects", "Exactly these are replaced. Without a layer they are sought, and get one."
             ),
             "psf": _layer_chooser(
                 Image,
@@ -82,6 +89,7 @@ class Restore(widgets.Container):
             control.label = label
             self.append(control)
         self["task"].changed.connect(self._show_controls)
+        self["image"].changed.connect(self._forget_defects)
         self["start"].clicked.connect(self._start)
         self["cancel"].clicked.connect(self._cancel)
         self._timer.timeout.connect(self._show_progress)
@@ -92,6 +100,11 @@ class Restore(widgets.Container):
         for task, names in _TASK_CONTROLS.items():
             for name in names:
                 self[name].visible = task == self["task"].value
+
+    def _forget_defects(self) -> None:
+        """Empty the choice of defects when another image is chosen, since they were the last one's."""
+        if self["image"].value is not self._chosen_image:
+            self._chosen_image, self["defects"].value = self["image"].value, None
 
     def _keywords(self) -> dict[str, Any]:
         """The task's keywords from the controls. Raises ValueError if sigma is not valid."""
@@ -113,13 +126,15 @@ class Restore(widgets.Container):
     def _start(self) -> None:
         """Read the controls, and start the restoration in a worker thread."""
         chosen = {
-            name: self[name].value for name in ("task", "image", "mask", "psf", "volume", "uncertainty")
+            name: self[name].value
+            for name in ("task", "image", "mask", "defects", "psf", "volume", "uncertainty")
         }
         try:
             layer_request = request.read(**chosen, **self._keywords())
         except ValueError as error:
             return self._show_error(error)
         self._cancelled.clear()
+        self._chosen_image = self._running_image = chosen["image"]
         self._worker = create_worker(
             request.run, layer_request, self._advance, _ignore_errors=True, _start_thread=False
         )
@@ -147,9 +162,22 @@ class Restore(widgets.Container):
         self._timer.start(_REFRESH_MILLISECONDS) if running else self._timer.stop()
         self._show_progress()
 
-    def _add_layers(self, layers: list[request.LayerData]) -> None:
-        for data, settings in () if self._cancelled.is_set() else layers:
-            self._viewer.add_image(data, **settings)
+    def _add_layers(self, outcome: request.Outcome) -> None:
+        """Show a run's layers. Its defects are chosen for the next run, and are on top, ready for editing."""
+        if self._cancelled.is_set():
+            return
+        layers = self._viewer.layers
+        for data in outcome.layers:
+            layer = self._viewer.add_layer(Layer.create(*data))
+            if isinstance(layer, Labels) and self["image"].value is self._running_image:
+                self["defects"].reset_choices()
+                self["defects"].value = layer
+        if outcome.found is None:
+            return
+        if (defects := self["defects"].value) is not None:
+            layers.move(layers.index(defects), len(layers))
+            layers.selection.active = defects
+        notifications.show_info(f"plejax: found {outcome.found}")
 
     def _show_error(self, error: Exception) -> None:
         if not isinstance(error, _Cancelled):

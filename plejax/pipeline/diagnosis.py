@@ -32,11 +32,12 @@ def diagnosed(
     channel_axis: ChannelAxis = "auto",
     kinds: Collection[str] = ("noise",),
     strength: float = 1.0,
+    defects: Bool[np.ndarray, "*S C"] | None = None,
 ) -> Damage:
     """The image's damage, with its masks in the caller's layout. The arguments are those of `estimate_noise`.
 
     `kinds` are those to look for, and `strength` is that of `restore`. A mosaic has only its noise measured.
-    A Dask array is sampled, so only its noise is reported.
+    A Dask array is sampled, so only its noise is reported. `defects` are those that are already known.
     """
     sampled = is_lazy(image) and jpeg is None and pattern is None
     if pattern is not None:
@@ -50,7 +51,7 @@ def diagnosed(
     jpeg = image if jpeg is None and pattern is None and isinstance(image, JpegImageFile) else jpeg
     tables = None if jpeg is None else read_quantisation(jpeg, values, gaps)
     kernel = None if psf is None else read_psf(psf)
-    stated = Damage(missing=gaps, factor=(1,) * (values.ndim - 1), psf=kernel)
+    stated = Damage(missing=gaps, factor=(1,) * (values.ndim - 1), psf=kernel, defects=defects)
     if pattern is not None:
         noise = measure_for_zoom(values, gaps) if zoom else measure_noise(values, gaps, kernel)
         return Damage(noise=noise if tables is None else with_quantisation(noise, tables))

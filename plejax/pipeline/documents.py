@@ -232,7 +232,7 @@ def _solve(
         if isinstance(keywords.get("noise"), Noise) and not isinstance(request.keywords.get("noise"), Noise):
             estimated.append("noise")
     if task == "restore" and keywords.get("damage") is None:
-        keywords["damage"] = _diagnosis(keywords, source, image, axis_keyword)
+        keywords["damage"] = _diagnosis(keywords, source, image, axis_keyword, request.defects)
         observer.found_damage(keywords["damage"])
         observer.found_defects(_mask_document(keywords["damage"].defects, pixels.shape, source))
     if source.is_volume and keywords.get("spacing") is None:
@@ -310,7 +310,7 @@ def _estimated_kernel(
 
 
 def _diagnosis(
-    keywords: dict[str, Any], source: Document, image: Any, axis_keyword: dict[str, Any]
+    keywords: dict[str, Any], source: Document, image: Any, axis_keyword: dict[str, Any], defects: Mask | None
 ) -> Damage:
     """What `restore` would find with these keywords, given the quantisation tables of the source's JPEG."""
     from plejax.pipeline.diagnosis import diagnosed  # As in `_noise_keywords`.
@@ -319,6 +319,10 @@ def _diagnosis(
     if keywords.get("sigma") is not None or isinstance(keywords.get("noise"), Noise):
         kinds -= {"noise"}
     jpeg = None if source.jpeg is None else io.BytesIO(source.jpeg)
+    if defects is not None:
+        kinds -= {"defects"}
+        defects = _bayer_planes(defects) if image.shape[:2] != defects.shape[:2] else defects
+        axis_keyword = axis_keyword | {"defects": defects if defects.any() else None}
     return diagnosed(image, jpeg=jpeg, kinds=kinds, strength=keywords.get("strength", 1.0), **axis_keyword)
 
 

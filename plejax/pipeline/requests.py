@@ -34,6 +34,8 @@ class Request:
     uncertainty: bool = False
     nodata: float | None = None
     """The user's no-data value. It marks the pixels that stay missing if the document has none itself."""
+    defects: Mask | None = None
+    """For `restore` on one picture or volume, its defects in the shape of its pixels. No more are sought."""
 
     @property
     def preset(self) -> str:

@@ -166,6 +166,57 @@ def test_layers_may_differ_in_their_units(viewer):
     assert_allclose(asked.keywords["spacing"], (2000, 500, 500))
 
 
+def test_the_defects_found_can_be_edited_and_used_again(viewer, widget, messages, gray):
+    hot = np.zeros(gray.shape, bool)
+    hot[4::9, 4::9] = True
+    picture = np.where(hot, 600, gray)
+    image = viewer.add_image(picture, scale=(2, 3), translate=(5, 7))
+    click(widget, task="restore", image=image, sigma="0")
+    first, _, labels = viewer.layers[1:]
+    assert_array_equal(first.data, plejax.restore(picture, sigma=0, preset="fast"))
+    assert_array_equal(labels.data, hot)
+    assert_allclose(labels.extent.world, image.extent.world)
+    assert messages() == ["plejax: found defects in 1.29 % of the values"]
+
+    labels.data[4, 4], labels.data[20, 20] = 0, 1
+    click(widget, sigma="0")
+    assert (len(viewer.layers), viewer.layers[-1], widget["defects"].value) == (6, labels, labels)
+    assert_array_equal(viewer.layers[-3].data != picture, labels.data)
+    widget["image"].value = first
+    assert widget["defects"].value is None
+
+
+@pytest.mark.parametrize("kind", ["colour", "mosaic", "frames"])
+def test_defects_come_back_from_their_labels_as_they_were_found(viewer, monkeypatch, colour, tmp_path, kind):
+    from plejax.napari import request
+
+    def task(image, damage, **keywords):
+        given.append(damage.defects)
+        return image
+
+    given, picture = [], colour.copy()
+    monkeypatch.setattr(plejax, "restore", task)
+    picture[4::9, 4::9, 1] = picture[8::9, 8::9] = 900
+    if kind == "mosaic":
+        from astropy.io import fits
+
+        fits.writeto(path := tmp_path / "raw.fits", picture[..., 1], fits.Header({"BAYERPAT": "RGGB"}))
+    data = {"colour": picture, "mosaic": picture[..., 1], "frames": np.moveaxis(picture, 2, 0)}[kind]
+    image = viewer.add_image(data, rgb=kind == "colour")
+
+    def run(defects):
+        asked = request.read("restore", image, None, None, False, False, defects, sigma=0)
+        return request.run(asked._replace(path=path if kind == "mosaic" else None), lambda share: None).layers
+
+    labels = run(None)[-1][0]
+    expected = np.where(picture[..., 0] == 900, 1, 3 * (picture[..., 1] == 900))
+    assert_array_equal(labels, expected if kind == "colour" else data == 900)
+    found, given[:] = given[:], []
+    assert len(run(viewer.add_labels(labels))) == 1
+    assert_array_equal(given, found)
+    assert found[0].shape == {"colour": (44, 44, 3), "mosaic": (22, 22, 4), "frames": (44, 44)}[kind]
+
+
 def test_a_jpeg_comes_out_as_from_the_command(viewer, widget, gray, tmp_path):
     Image.fromarray(gray.astype(np.uint8)).save(path := tmp_path / "in.jpg", quality=20)
     (layer,) = viewer.open(path, plugin="napari")
