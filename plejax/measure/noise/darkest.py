@@ -50,6 +50,8 @@ class Darkest(NamedTuple):
     """Whether they can all have the same signal, as a background's do."""
     sigma: float
     """That of their Rician noise."""
+    excludes_photons: bool
+    """Whether their histogram alone rules out photon noise, and does not merely favour Rician noise."""
 
 
 def rician_darkest(plane: ScaledImage, max_windows: int) -> Darkest | None:
@@ -66,25 +68,38 @@ def rician_darkest(plane: ScaledImage, max_windows: int) -> Darkest | None:
     edges, counts = _histogram(values / mean)
     # All the variance of a background is noise, correlated or not. In tissue, only the finest detail is.
     for variance, is_uniform in ((values.var(), True), (fine_variance, False)):
-        if variance and _is_rician(edges, counts, variance / mean**2):
-            return Darkest(mean, fine_variance, usual_gap(values), is_uniform, rice.sigma_of(mean, variance))
+        if variance and (lead := _lead_over_photons(edges, counts, variance / mean**2)) > 0:
+            return Darkest(
+                mean,
+                fine_variance,
+                usual_gap(values),
+                is_uniform,
+                rice.sigma_of(mean, variance),
+                lead > _MIN_EVIDENCE,
+            )
     return None
 
 
-def _is_rician(edges: Float[np.ndarray, " B-1"], counts: Int[np.ndarray, " B"], variance: float) -> bool:
-    """Whether Rician noise explains a histogram whose mean is 1, and other noise of its variance does not."""
+def _lead_over_photons(
+    edges: Float[np.ndarray, " B-1"], counts: Int[np.ndarray, " B"], variance: float
+) -> float:
+    """The log-likelihood ratio of Rician to photon noise of this variance, in a histogram whose mean is 1.
+
+    It is 0 unless Rician noise explains the histogram and normal noise does not.
+    """
     from scipy import special
 
     edges, sigma = edges[:, None], rice.sigma_of(1, variance)
     normal = _misfit(special.ndtr((edges - _SIGNALS) / variance**0.5), counts)
     if normal < _MIN_EVIDENCE or variance < _MIN_VARIANCE:
-        return False
+        return 0.0
     rician = _misfit(special.chndtr((edges / sigma) ** 2, 2, (_SIGNALS / sigma) ** 2), counts)
     # The incomplete gamma function interpolates the distribution of a gain times Poisson counts.
     photon = _misfit(special.gammaincc(edges / variance + 0.5, _SIGNALS / variance), counts)
     # By chance, twice a misfit is chi-squared. Its mean and two standard deviations are allowed.
     chance, evidence = len(counts) / 2 + (2 * len(counts)) ** 0.5, normal - rician
-    return evidence > _MIN_EVIDENCE and rician < min(photon, chance + _MAX_MISFIT_SHARE * evidence)
+    explains = evidence > _MIN_EVIDENCE and rician < chance + _MAX_MISFIT_SHARE * evidence
+    return photon - rician if explains else 0.0
 
 
 def _misfit(cumulative: Float[np.ndarray, "B-1 K"], counts: Int[np.ndarray, " B"]) -> float:

@@ -41,7 +41,7 @@ _HIGH_SNR = 6.0
 _BLENDED_KNOTS = 4
 # Values are counts if their variance is within this factor of their mean times the gap between them.
 _MAX_COUNTS_RATIO = 1.4
-# Where the two predict nearly the same variance in the dark, photon noise needs this share of Rice's or less.
+# If photon noise would have more than this share of Rice's variance in the dark, only shape tells them apart.
 _MAX_PHOTON_SHARE = 0.8
 
 
@@ -85,7 +85,8 @@ def _is_bright(image: ScaledImage, darks: list[Darkest]) -> Bool[np.ndarray, "H 
 
     excess = np.where(image.missing, 0, image.values - np.float32([_MIN_CONTRAST * d.mean for d in darks]))
     bright = (ndimage.uniform_filter(excess, _WINDOW_SIDE, axes=(0, 1)) > 0).any(axis=2, keepdims=True)
-    return np.broadcast_to(bright, excess.shape)
+    # A window reaches beyond a bright edge, into the background.
+    return np.broadcast_to(ndimage.minimum_filter(bright, _WINDOW_SIDE, axes=(0, 1)), excess.shape)
 
 
 def _curve(dark: Darkest, bright_sigma: float, bright_mean: float) -> Curve | None:
@@ -114,5 +115,6 @@ def _is_photon_noise(dark: Darkest, bright_variance: float, bright_mean: float) 
     if all(dark.gap / _MAX_COUNTS_RATIO < gain < dark.gap * _MAX_COUNTS_RATIO for gain in gains):
         return True
     rician = np.interp(dark.mean, *rice.variance_curve(rice.sigma_of(bright_mean, bright_variance)))
-    photon = min(bright_variance * dark.mean / bright_mean, _MAX_PHOTON_SHARE * rician)
+    if (photon := bright_variance * dark.mean / bright_mean) > _MAX_PHOTON_SHARE * rician:
+        return not dark.excludes_photons
     return bool(dark.fine_variance < rician**0.5 * photon**0.5)
