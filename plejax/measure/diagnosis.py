@@ -14,6 +14,7 @@ from plejax.measure.noise.lattice import find_quantisation
 from plejax.measure.noise.rician import find_rician
 from plejax.measure.overlay import find_overlay, with_compressed_overlays, without_trails
 from plejax.measure.stripes import find_stripes
+from plejax.measure.stripes.stuck import find_stuck_lines
 from plejax.spec.checks import warn
 from plejax.spec.damage import Damage, is_subsampled
 from plejax.spec.jpeg import Quantisation
@@ -78,7 +79,7 @@ def with_kinds(
     # The dots and lines of a drawing, and single photons, are the picture itself.
     if {"defects", "stripes"} & {*kinds} and not is_drawing_or_counts(values, damage.missing):
         if "defects" in kinds:
-            damage = replace(damage, defects=find_defects(values, damage.missing, strength))
+            damage = replace(damage, defects=_defects(values, damage.missing, strength, tables is not None))
         if "stripes" in kinds and values.ndim == 3 and strength:
             outlined = with_overlay(values, damage, tables)
             if stripes := find_stripes(values, not_picture(outlined)):
@@ -88,6 +89,16 @@ def with_kinds(
     if "noise" in kinds:
         return with_noise(values, damage, tables, False)
     return with_overlay(values, damage, tables)
+
+
+def _defects(
+    values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"], strength: float, compressed: bool
+) -> Bool[np.ndarray, "*S C"] | None:
+    """The stuck lines, and the defects among the other values. In a JPEG, only drawn lines stay constant."""
+    if compressed or not strength or (stuck := find_stuck_lines(values, missing)) is None:
+        return find_defects(values, missing, strength)
+    others = find_defects(values, missing | stuck, strength)
+    return stuck if others is None else stuck | others
 
 
 def _coarseness(tables: Quantisation) -> float:

@@ -21,11 +21,17 @@ class LineResponses:
     """Their indices on the other axis."""
     offsets: Float[np.ndarray, "K N C"]
     """At K knots along each line, as `knot_weights` interpolates them."""
-    gains: Float[np.ndarray, "N C"]
+    gains: Float[np.ndarray, "*G N C"]
+    """One for each line; or for shadows, at G knots along it."""
     limits: Float[np.ndarray, "2 C"]
     """The lowest and highest value that is recorded, or infinities if nothing was clipped."""
     size: float
     """The root mean square of the error on these lines, in the picture's units."""
+
+    @property
+    def are_shadows(self) -> bool:
+        """Whether the gains change along the lines."""
+        return self.gains.ndim > 2
 
     def remove(
         self, values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"] | None = None
@@ -39,10 +45,14 @@ class LineResponses:
         picture = result.swapaxes(0, self.axis)
         length, count = picture.shape[:2]
         recorded = picture[:, self.lines]
-        weights = knot_weights(np.arange(length), length, len(self.offsets)).astype(result.dtype)
+
+        def along_lines(at_knots: Float[np.ndarray, "K N C"]) -> Float[np.ndarray, "L N C"]:
+            weights = knot_weights(np.arange(length), length, len(at_knots))
+            return np.tensordot(weights.astype(result.dtype), at_knots.astype(result.dtype), 1)
+
         with np.errstate(invalid="ignore", over="ignore"):
-            corrected = recorded - np.tensordot(weights, self.offsets.astype(result.dtype), 1)
-            corrected /= self.gains
+            corrected = recorded - along_lines(self.offsets)
+            corrected /= along_lines(self.gains) if self.are_shadows else self.gains
             low, high = recorded == self.limits[0], recorded == self.limits[1]
             picture[:, self.lines] = np.where(low | high, recorded, corrected)
             clipped = places, indices, channels = np.nonzero(low | high)
@@ -80,13 +90,16 @@ class Stripes:
         return values
 
     def __str__(self) -> str:
-        groups: dict[tuple[int, bool], list[LineResponses]] = {}
+        groups: dict[tuple[int, bool, bool], list[LineResponses]] = {}
         for one in self.responses:
-            groups.setdefault((one.axis, len(one.lines) == self.shape[1 - one.axis]), []).append(one)
+            everywhere = len(one.lines) == self.shape[1 - one.axis]
+            groups.setdefault((one.axis, everywhere, one.are_shadows), []).append(one)
         parts = []
-        for (axis, everywhere), group in groups.items():
+        for (axis, everywhere, are_shadows), group in groups.items():
             name, count = ("column", "row")[axis], sum(len(one.lines) for one in group)
-            if everywhere:
+            if are_shadows:
+                where = f"shadows along {count} {name}s"
+            elif everywhere:
                 where = f"stripes along the {name}s"
             else:
                 where = f"stripes along {count} {name}s" if count > 1 else f"a stripe along one {name}"

@@ -5,10 +5,13 @@ import io
 import numpy as np
 import pytest
 from PIL import Image
-from scipy import fft, optimize
+from scipy import fft, ndimage, optimize
 from skimage import data
 
-from plejax.measure.stripes import dense, evidence, find_stripes
+import plejax
+from experiments.benchmarks.diagnosis.content import chart
+from plejax.measure.stripes import dense, evidence, find_stripes, shadows
+from plejax.measure.stripes.stuck import find_stuck_lines
 from plejax.spec.stripes import LineResponses, Stripes, knot_weights
 
 SIDE = 192
@@ -31,8 +34,8 @@ def decibels(clean, striped, restored):
 
 def jpeg(values, quality):
     file = io.BytesIO()
-    Image.fromarray(values[..., 0].astype(np.uint8)).save(file, "JPEG", quality=quality)
-    return np.asarray(Image.open(file))[..., None]
+    Image.fromarray(values.squeeze().astype(np.uint8)).save(file, "JPEG", quality=quality)
+    return np.atleast_3d(Image.open(file))
 
 
 def barcode(module):
@@ -56,6 +59,8 @@ UNSTRIPED = {
     "print": data.page()[..., None],
     "letterbox": jpeg(np.where(abs(ROWS - 96) > 69, 0, CAMERA), 50),
     "fence": np.where(COLUMNS % 3, CAMERA, 220),
+    "posts": np.where(np.isin(COLUMNS // 4, [3, 8, 10, 19, 26, 29, 41]) & (ROWS > 70), 30, CAMERA),
+    "shadow of a fence": np.where((COLUMNS % 20 < 4) & (ROWS > 70), CAMERA / 2, CAMERA),
     "wire": np.where(COLUMNS == 70, 30, CAMERA),
     "grid": np.where((COLUMNS % 24 == 9) | (ROWS % 24 == 9), 255.0, 230),
     "fine barcode": barcode(1),
@@ -97,6 +102,80 @@ def test_bad_lines_are_corrected_where_they_clip_too_and_the_rest_is_untouched()
     np.testing.assert_allclose(stripes.responses[0].gains[:, 0], [1.8, 1], atol=0.02)
     np.testing.assert_array_equal(np.flatnonzero((restored != striped).any(axis=(0, 2))), [50, 120])
     assert np.abs(restored - clean).max() < 5
+
+
+@pytest.mark.parametrize("seed", [5, 11, 24])
+def test_a_compressed_chart_keeps_its_grid(seed):
+    assert find(jpeg(chart(np.random.default_rng(seed)).light, 75)) is None
+
+
+@pytest.mark.parametrize("turns", range(4))
+def test_a_light_sheets_shadows_are_removed_from_any_side(turns):
+    field = ndimage.gaussian_filter(normal(SIDE, SIDE, 2), (7, 7, 0))
+    clean = 100 * np.exp(field / field.std() / 3) + 2 * normal(SIDE, SIDE, 2, seed=1)
+    shaded = clean.copy()
+    for column, width, onset in [
+        (20, 2, 40),
+        (47, 3, 90),
+        (66, 1.5, 20),
+        (110, 4, 60),
+        (141, 2, 100),
+        (170, 3, 30),
+    ]:
+        shaded *= 1 - 0.4 * np.exp(-(((COLUMNS - column) / width) ** 2) / 2) * (onset < ROWS)
+    missing = normal(SIDE, SIDE, 2, seed=2) > 2
+    clean, shaded, missing = (np.rot90(array, turns) for array in (clean, shaded, missing))
+    stripes = find_stripes(np.where(missing, 1e9, shaded), missing)
+    assert str(stripes).startswith("shadows along")
+    restored = stripes.remove(shaded)
+    assert decibels(clean, shaded, restored) > 8
+    np.testing.assert_array_equal(np.rot90(restored - shaded, -turns)[:, 80:90], 0)
+
+
+def test_a_shadows_gains_are_the_linear_programs():
+    logs, shaded = normal(5, 8) / 10, np.isin(np.arange(8), [2, 3, 4])
+    logs[2:, 3] -= 1
+    basis = np.eye(40).reshape(5, 8, 40)[..., np.tile(shaded, 5)]
+    parts = (
+        np.diff(basis, axis=1),
+        shadows._VARIATION_WEIGHT * np.diff(basis, axis=0),
+        shadows._DEPTH_WEIGHT * basis,
+    )
+    matrix = np.concatenate([part.reshape(-1, 15) for part in parts])
+    targets, slack = np.r_[np.diff(logs).ravel(), np.zeros(72)], np.eye(len(matrix))
+    bounds = [(None, None)] * 15 + [(0, None)] * 214
+    best = optimize.linprog(
+        np.arange(229) >= 15, A_eq=np.c_[matrix, slack, -slack], b_eq=targets, bounds=bounds
+    )
+    cost = np.abs(matrix @ shadows.log_gains(logs, shaded)[:, shaded].ravel() - targets).sum()
+    assert cost == pytest.approx(best.fun, rel=0.02)
+
+
+def test_dead_and_hot_lines_are_defects():
+    picture, stuck = (CAMERA + 5 * normal(SIDE, SIDE, 1)).clip(0, 255)[:96, :96, 0], np.zeros((96, 96), bool)
+    for line, value in ((np.s_[:, 30:32], 0), (np.s_[:, 70], 255), (np.s_[50], 255)):
+        picture[line], stuck[line] = value, True
+    damage = plejax.diagnose(picture)
+    assert damage.defects[stuck].all()
+    assert damage.defects[~stuck].mean() < 0.001
+    assert damage.noise.sigma(128) == pytest.approx(5, rel=0.15)
+    volume = np.stack([picture, CAMERA[:96, :96, 0]])[..., None]
+    np.testing.assert_array_equal(find_stuck_lines(volume, volume < 0)[..., 0], [stuck, 0 * stuck])
+
+
+NOT_STUCK = {
+    "white fence": np.where(COLUMNS % 30 == 7, 255, CAMERA),
+    "bar": np.where(abs(COLUMNS - 90) < 4, 0, CAMERA),
+    "frame": np.pad(CAMERA, ((1, 1), (1, 1), (0, 0))),
+    "gray wire": np.where(COLUMNS == 70, 90, CAMERA),
+    "burnt out": (3 * CAMERA).clip(max=255),
+    "rule": np.where(ROWS + 0 * COLUMNS == 50, 0, 255),
+}
+
+
+@pytest.mark.parametrize("kind", NOT_STUCK)
+def test_a_scenes_constant_lines_are_not_stuck(kind):
+    assert find_stuck_lines(NOT_STUCK[kind], NOT_STUCK[kind] < 0) is None
 
 
 def test_missing_values_are_ignored():

@@ -196,6 +196,7 @@ def test_defects_come_back_from_their_labels_as_they_were_found(viewer, monkeypa
 
     given, picture = [], colour.copy()
     monkeypatch.setattr(plejax, "restore", task)
+    monkeypatch.setattr("plejax.measure.diagnosis.find_defects", lambda values, *_, **__: values == 900)
     picture[4::9, 4::9, 1] = picture[8::9, 8::9] = 900
     if kind == "mosaic":
         from astropy.io import fits

@@ -2,17 +2,18 @@
 
 Line j records the picture f as `gain[j] * f + offset[j]`, where the offset may drift along the line. What
 tells such errors from a scene's own lines is that each is independent of the next line's, whereas optics and
-objects make neighbouring lines alike. Stripes that are several pixels wide therefore count as the scene.
+objects make neighbouring lines alike. Wider stripes count as the scene, unless they are shadows.
 
 `evidence` tests whether all lines have such errors, from a sample of the picture, and `dense` then estimates
-them. `isolated` finds and fits single bad lines among good ones. Each is written for columns; rows are the
-columns of the transposed picture.
+them. `isolated` finds and fits single bad lines among good ones, and `shadows` those of a light sheet.
+`stuck` finds the lines that record nothing. Each is written for columns; rows are the columns of the
+transposed picture.
 """
 
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-from plejax.measure.stripes import dense, evidence, isolated
+from plejax.measure.stripes import dense, evidence, isolated, shadows
 from plejax.measure.units import usual_gap
 from plejax.spec.stripes import LineResponses, Stripes
 
@@ -54,8 +55,14 @@ def find_stripes(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H
             triples = _known(*(array.swapaxes(0, axis)[:, around] for array in (values, missing)))
             if not len(lines) or not (responses := isolated.fit(triples, axis, lines)):
                 break
+            # If only some lines of a regular family seem bad, they are a chart's grid.
+            if len(responses.lines) < len(lines) and evidence.are_evenly_spaced(lines.tolist()):
+                break
             found.append(responses)
             values, corrected = responses.remove(values, missing), np.r_[corrected, responses.lines]
+    samples = [_sample(values, missing, axis, _FIT_SAMPLES)[1] for axis in (0, 1)]
+    if shaded := shadows.find(samples):
+        found.append(shaded)
     return Stripes(values.shape, tuple(found)) if found else None
 
 

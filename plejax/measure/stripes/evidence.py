@@ -36,6 +36,8 @@ _MIN_FLATNESS = 0.6
 _BIN_SIZE = 8
 # Rounds of Fisher scoring for the three variances.
 _ROUNDS = 20
+# Lines are a grid or a fence if more than this share of their steps are even. The picture may hide some.
+_MIN_EVEN_SHARE = 0.6
 
 
 def band_steps(sample: Float[np.ndarray, "L N"]) -> Float[np.ndarray, "B N-1"]:
@@ -56,6 +58,12 @@ def clipping_limits(sample: Float[np.ndarray, "L N C"], count: int) -> Float[np.
     extremes = np.array([extreme.reduce(sample, axis=(0, 1)) for extreme in (np.fmin, np.fmax)])
     shared = [(sample == extreme).sum(axis=(0, 1)) > count for extreme in extremes]
     return np.where(shared, extremes, [[-np.inf], [np.inf]])
+
+
+def are_evenly_spaced(lines: list[int]) -> bool:
+    """Whether three or more ascending lines repeat at one step, to within a pixel."""
+    steps = np.diff(lines)
+    return len(steps) > 1 and bool(np.mean(np.abs(steps - np.median(steps)) <= 1) > _MIN_EVEN_SHARE)
 
 
 def is_striped(steps: Float[np.ndarray, "B N"], resolution: float) -> bool:
