@@ -68,7 +68,7 @@ def find_rician(
         ignored = missing
     measured, curves = measure_noise(values, ignored), []
     variances, samples = typical_variances(measured, values, ignored), known_samples(values, ignored)
-    for dark, variance, mean in zip(darks, variances, map(np.mean, samples), strict=True):
+    for dark, variance, mean in zip(darks, variances, (float(s.mean()) for s in samples), strict=True):
         curve = _curve(dark, rice.sigma_of(mean, variance), mean) if variance else None
         if curve is None or (len(measured.power) == 1 and _is_photon_noise(dark, variance, mean)):
             return None
@@ -83,7 +83,8 @@ def _is_bright(image: ScaledImage, darks: list[Darkest]) -> Bool[np.ndarray, "H 
     """Where the mean of the known values in a window is well above the darkest pixels', in any channel."""
     from scipy import ndimage
 
-    excess = np.where(image.missing, 0, image.values - np.float32([_MIN_CONTRAST * d.mean for d in darks]))
+    limits = np.array([_MIN_CONTRAST * dark.mean for dark in darks], np.float32)
+    excess = np.where(image.missing, 0, image.values - limits)
     bright = (ndimage.uniform_filter(excess, _WINDOW_SIDE, axes=(0, 1)) > 0).any(axis=2, keepdims=True)
     # A window reaches beyond a bright edge, into the background.
     return np.broadcast_to(ndimage.minimum_filter(bright, _WINDOW_SIDE, axes=(0, 1)), excess.shape)
