@@ -42,7 +42,7 @@ _MIN_INK_SHARE = 0.05
 # Fewer pixels than this may be alike by chance.
 _MIN_INK_PIXELS = 12
 # A track is at least this many times as high as the typical pixel around it.
-_MIN_PROMINENCE = 2.5
+_MIN_PROMINENCE = 3.0
 # What is new in a frame stands this many times higher than the frames before and after usually differ there.
 _MIN_NOVELTY = 4.0
 # A thing may move by half this side from one frame to the next, and still be recognised.
