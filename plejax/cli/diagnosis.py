@@ -5,12 +5,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 import plejax
+from plejax.cli.findings import in_words
 from plejax.cli.report import warnings_about
 from plejax.io import files
 from plejax.io.errors import blaming
 from plejax.io.marks import Marks
+from plejax.spec.blurs import as_round
 
 # The version of the JSON's layout. Keys may be added without a new one.
 FORMAT_VERSION = 1
@@ -22,18 +25,27 @@ def report(path: Path, volume: bool, marks: Marks, max_megapixels: float, as_jso
         (document,) = marks.apply(files.load(path, max_megapixels, volume, lazy=True)[:1], max_megapixels)
         damage = plejax.diagnose(document)
     if not as_json:
-        return f"{path}: {damage}"
+        return f"{path}: {in_words(damage)}"
     shares = {"missing": damage.missing, "overlay": damage.overlay, "defect": damage.defects}
     return json.dumps(
         {
             "version": FORMAT_VERSION,
             "file": str(path),
-            "summary": str(damage),
+            "summary": in_words(damage),
             **{f"{name}_share": 0.0 if mask is None else float(mask.mean()) for name, mask in shares.items()},
             **_noise_fields(damage.noise, document.unit),
             "stripes": damage.stripes and str(damage.stripes),
+            "blur": None if damage.psf is None else _blur_fields(damage.psf),
             "warnings": list(dict.fromkeys(warnings)),
         }
+    )
+
+
+def _blur_fields(kernel: Float[np.ndarray, "h w"]) -> dict[str, Any]:
+    """The kind of an estimated blur, and its size in pixels."""
+    blur = as_round(kernel)
+    return (
+        {"kind": blur.kind, "size": round(blur.size, 2)} if blur else {"kind": "shake", "size": len(kernel)}
     )
 
 

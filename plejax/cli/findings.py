@@ -19,6 +19,7 @@ from plejax.io import Document, FileError, atomic, files, formats
 from plejax.io.kernel import write_kernel
 from plejax.pipeline.documents import Observer
 from plejax.pipeline.progress import Progress
+from plejax.spec.blurs import as_round
 
 # How each message ends that says that no blur was found.
 _UNCHANGED_MESSAGE = "the pixels are kept as they are"
@@ -26,6 +27,19 @@ _UNCHANGED_MESSAGE = "the pixels are kept as they are"
 
 def say_noise(subject: object, noise: plejax.Noise) -> None:
     say(f"{subject}: found {noise}" + ("" if noise else ", so there is none to remove"))
+
+
+def blur_in_words(kernel: Float[np.ndarray, "h w"]) -> str:
+    """What an estimated kernel stands for. One that is not round is a shake."""
+    return str(as_round(kernel) or f"shaken, {len(kernel)} pixels across")
+
+
+def in_words(damage: plejax.Damage) -> str:
+    """A diagnosis in one line. Unlike `str`, this knows that any kernel in it has been estimated."""
+    if damage.psf is None:
+        return str(damage)
+    rest = str(replace(damage, psf=None))
+    return blur_in_words(damage.psf) + ("" if rest == str(plejax.Damage()) else f"; {rest}")
 
 
 class Findings(Observer):
@@ -89,7 +103,8 @@ class Findings(Observer):
             return
         subject = f"{self._source}{self._part_label}"
         if self._says_all:
-            say(f"{subject}: found {replace(damage, missing=None, overlay=None)}")
+            found = "found" if damage.psf is None else "found it"
+            say(f"{subject}: {found} {in_words(replace(damage, missing=None, overlay=None))}")
         elif damage.noise is not None:
             say_noise(subject, damage.noise)
         if damage.overlay is not None:
@@ -104,12 +119,14 @@ class Findings(Observer):
         self._kernel = self._kernel if self._kernel.size else kernel
         if width is not None:
             say(f"Found a blur of width {width:.2f}" if width else f"No blur found; {_UNCHANGED_MESSAGE}")
+        elif blur := as_round(kernel):
+            say(f"The picture is {blur}")
         elif kernel.size > 1:
             say(f"Found a shake {len(kernel)} pixels across")
         else:
             # A warning during the estimate means that no kernel fitted, and not that the picture is sharp.
             doubtful = len(self._warnings) > self._warnings_before
-            say(f"{'No shake found' if doubtful else 'The picture is sharp'}; {_UNCHANGED_MESSAGE}")
+            say(f"{'No kernel found' if doubtful else 'The picture is sharp'}; {_UNCHANGED_MESSAGE}")
 
     def save(self) -> None:
         """Write the first mask, kernel and mixture, if they were asked for and have not been written yet."""

@@ -12,7 +12,9 @@ from plejax.measure.noise.channels import is_drawing_or_counts, measure_for_zoom
 from plejax.measure.noise.jpeg import with_quantisation
 from plejax.measure.noise.lattice import find_quantisation
 from plejax.measure.overlay import find_overlay, with_compressed_overlays, without_trails
+from plejax.measure.psf.choice import find_psf
 from plejax.measure.stripes import find_stripes
+from plejax.spec.blurs import jpeg_noise_gain
 from plejax.spec.checks import warn
 from plejax.spec.damage import Damage, is_subsampled
 from plejax.spec.jpeg import Quantisation
@@ -74,6 +76,7 @@ def with_kinds(
     `tables` are as for `with_noise`, and `strength` is as for `find_defects`.
     """
     assert damage.missing is not None
+    outlined = None
     # The dots and lines of a drawing, and single photons, are the picture itself.
     if {"defects", "stripes"} & {*kinds} and not is_drawing_or_counts(values, damage.missing):
         if "defects" in kinds:
@@ -84,9 +87,17 @@ def with_kinds(
                 # Corrected values no longer lie in a JPEG's quantisation intervals.
                 values, tables = without_stripes(values, replace(outlined, stripes=stripes)), None
                 damage = replace(damage, stripes=stripes)
-    if "noise" in kinds:
-        return with_noise(values, damage, tables, False)
-    return with_overlay(values, damage, tables)
+    psf = None
+    if "blur" in kinds and damage.psf is None and values.ndim == 3 and strength:
+        psf = find_psf(values, not_picture(outlined or with_overlay(values, damage, tables)))
+        damage = replace(damage, psf=psf)
+    if "noise" not in kinds:
+        return with_overlay(values, damage, tables)
+    damage = with_noise(values, damage, tables, False)
+    if psf is not None and damage.noise is not None and damage.noise.jpeg is not None:
+        curves = tuple(curve.scaled(jpeg_noise_gain(psf)) for curve in damage.noise.curves)
+        damage = replace(damage, noise=replace(damage.noise, curves=curves))
+    return damage
 
 
 def _coarseness(tables: Quantisation) -> float:

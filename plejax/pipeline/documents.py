@@ -22,14 +22,12 @@ from plejax.io.samples import Mask, Pixels, placeholder
 from plejax.pipeline.progress import Progress, reporter, step_reporter
 from plejax.pipeline.requests import ChannelKernels, Request, along_space, blank_planes, outline
 from plejax.spec.axes import is_lazy, repeated
+from plejax.spec.blurs import jpeg_noise_gain
 from plejax.spec.checks import ChannelAxis, choice, warn
 from plejax.spec.damage import Damage, read_kinds
 from plejax.spec.noise import Noise, for_image, select
 from plejax.spec.preset import Preset, rules_of
 
-# The factor on the estimated noise of a JPEG whose camera shake is estimated too. A camera's tone curve makes
-# the blur non-linear, so no kernel fits exactly. A smaller factor gives a sharper result with more ringing.
-_SHAKEN_JPEG_NOISE_GAIN = 2.0
 # The keywords that are dropped when no blur is found, so that the known pixels are returned unchanged.
 _DEBLUR_KEYWORDS = ("psf", "sigma", "noise", "strength")
 
@@ -61,7 +59,7 @@ class Observer:
     def found_blur(self, kernel: Float[np.ndarray, "h w"], width: float | None) -> None:
         """Called with an estimated kernel, which is 1x1 if no blur was found.
 
-        `width` is the standard deviation of an estimated Gaussian, or None for a camera shake.
+        `width` is the standard deviation if only a Gaussian was sought, and otherwise None.
         """
         if kernel.size == 1:
             warn("no blur was found, so the pixels are kept as they are")
@@ -218,7 +216,7 @@ def _solve(
         keywords["pattern"] = keywords.get("pattern") or source.bayer
     if isinstance(psf_name := keywords.get("psf"), str):
         keywords["psf"] = _estimated_kernel(psf_name, image, axis_keyword, observer)
-        noise_gain = _SHAKEN_JPEG_NOISE_GAIN if psf_name == "auto" else 1.0
+        noise_gain = jpeg_noise_gain(keywords["psf"]) if psf_name == "auto" else 1.0
     if isinstance(psf_name, str) and keywords["psf"].size == 1:
         # No blur was found. Inpainting keeps every known pixel, and still fills the missing ones.
         task, keywords = (
@@ -299,7 +297,7 @@ def _as_pixels(array: Any, ndim: int) -> Pixels:
 def _estimated_kernel(
     kind: str, image: Any, axis_keyword: dict[str, Any], observer: Observer
 ) -> Float[np.ndarray, "h w"]:
-    """Estimate a camera shake ("auto") or a Gaussian blur ("gaussian"), and report it to the observer."""
+    """Estimate a blur of any kind ("auto") or a Gaussian ("gaussian"), and report it to the observer."""
     if choice("psf", kind, ("auto", "gaussian")) == "auto":
         kernel, width = plejax.estimate_psf(image, **axis_keyword), None
     else:

@@ -9,7 +9,7 @@ from plejax.io.document import Document
 from plejax.measure.blur import Blur, measure_blur
 from plejax.measure.diagnosis import not_picture, with_overlay
 from plejax.measure.noise.jpeg import JpegFile
-from plejax.measure.shake.choice import measure_shake
+from plejax.measure.psf.choice import measure_psf
 from plejax.pipeline.arguments import read_image
 from plejax.pipeline.diagnosis import diagnosed
 from plejax.pipeline.documents import first_image
@@ -65,13 +65,13 @@ def diagnose(
 ) -> Damage:
     """Find out what is wrong with an image, as `restore` does.
 
-    It finds the noise, a JPEG's quantisation, defects, stripes, and padding, bars and captions. It does not
-    look for a blur.
+    It finds the noise, a JPEG's quantisation, defects, stripes, a blur of the whole picture, and padding,
+    bars and captions.
 
     Args:
         image, missing, channel_axis: As for `inpaint`. Of a document with several images, the first is taken.
             Of a Dask array only a few windows are computed, so only its noise is reported.
-        psf: The image's blur, if it is known.
+        psf: The image's blur, if it is known. No other is then sought.
 
     Warns:
         InputWarning: The image may have more damage than was found.
@@ -112,10 +112,11 @@ def estimate_blur(
 def estimate_psf(
     image: ArrayLike, size: int | None = None, *, channel_axis: ChannelAxis = "auto"
 ) -> Float[np.ndarray, "_ _"]:
-    """Find the kernel of a shaken photograph, for `deblur(image, estimate_psf(image))`.
+    """Find the kernel of a defocus, a Gaussian blur or a shake, for `deblur(image, estimate_psf(image))`.
 
     The picture is assumed to have had sharp edges, or to be marks on a plain ground, as print and stars are.
-    In a large picture, the kernel is fitted to the part that is most informative about it.
+    In a large picture, a shake is fitted to the part that is most informative about it. Unlike `diagnose`,
+    this always tries a shake if no other blur fits, and returns a doubtful one too.
 
     Args:
         image, channel_axis: As for `inpaint`; a picture of at least 64x64 pixels.
@@ -133,4 +134,4 @@ def estimate_psf(
     if values.ndim > 3:
         raise ValueError(_VOLUME_BLUR_MESSAGE)
     missing = not_picture(with_overlay(values, Damage(missing=missing)))
-    return measure_shake(values, missing, None if size is None else integer("size", size, 3))
+    return measure_psf(values, missing, None if size is None else integer("size", size, 3))

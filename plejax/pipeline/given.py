@@ -30,12 +30,13 @@ def with_given(call: Call, given: Damage, kinds: Collection[str]) -> Call:
     missing, overlay, defects = (
         _read_mask(name, getattr(given, name), call) for name in ("missing", "overlay", "defects")
     )
+    psf = given.psf if "blur" in kinds else None
     call = call.changed(
         missing=call.missing if missing is None else call.missing | missing,
         overlay=None if overlay is None else overlay.any(axis=-1),
         defects=defects if "defects" in kinds else None,
         stripes=given.stripes if "stripes" in kinds else None,
-        psf=None if given.psf is None else check_kernel(read_psf(given.psf), len(call.damage.factor)),
+        psf=None if psf is None else check_kernel(read_psf(psf), len(call.damage.factor)),
         unknown=frozenset(),
     )
     if not_picture(call.damage).all(axis=spatial(call.values)).any():

@@ -29,7 +29,7 @@ class Request:
 
     task: str
     keywords: Mapping[str, Any] = field(default_factory=dict)
-    """`psf` may also be `ChannelKernels`, "auto" to find a camera's shake, or "gaussian" to find a width."""
+    """`psf` may also be `ChannelKernels`, "auto" to find any kind of blur, or "gaussian" to find a width."""
     keep_missing: bool = False
     uncertainty: bool = False
     nodata: float | None = None

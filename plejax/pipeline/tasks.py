@@ -167,7 +167,8 @@ def restore(
         image: A picture or a volume, in memory.
         damage: What to undo in place of a diagnosis: an earlier one, or one corrected by
             `dataclasses.replace`. Its masks must fit this image.
-        only, skip: The kinds of damage to undo, or to leave: "noise", "defects" or "stripes".
+        only, skip: The kinds of damage to undo, or to leave: "noise", "defects", "stripes" or "blur". Where
+            a blur is undone, so is the noise, which would otherwise be amplified.
         sigma, noise: The noise, if it is known.
         strength: As for `inpaint`. Above 1, more of the doubtful specks also count as defects.
         keep_missing: As for `zoom`.
@@ -188,11 +189,18 @@ def restore(
     stated = read_noise(sigma, noise, True) if "noise" in kinds else Damage()
     call = _with_file(_build_call(image, None, channel_axis, options, stated), image)
     if damage is not None:
-        return with_given(call, damage, kinds)
-    sought = kinds if "noise" in call.unknown else kinds - {"noise"}
-    with serial_blas:
-        found = with_kinds(call.values, call.damage, sought, call.tables, options.strength)
-    return call._replace(damage=found, unknown=frozenset())
+        call = with_given(call, damage, kinds)
+    else:
+        sought = kinds if "noise" in call.unknown else kinds - {"noise"}
+        with serial_blas:
+            found = with_kinds(call.values, call.damage, sought, call.tables, options.strength)
+        call = call._replace(damage=found, unknown=frozenset())
+    if call.damage.psf is None or "noise" in kinds:
+        return call
+    # Deblurring would amplify the noise that was to be left.
+    if stated := read_noise(sigma, noise, True):
+        return call.changed(sigma=stated.sigma, noise=stated.noise)
+    return _with_file(call._replace(unknown=frozenset(["noise"])), image)
 
 
 @_task
@@ -337,7 +345,7 @@ def deblur(
         psf: A 2-D or 3-D kernel of any size, applied as a true convolution and centred as
             `scipy.ndimage.convolve` centres it. It is scaled to sum to 1. An evident camera offset is
             removed, and a kernel wrapped around its corners is centred, each with an `InputWarning`.
-            For a `Document`, "auto" finds a camera's shake, and "gaussian" the width of a Gaussian.
+            For a `Document`, "auto" finds it as `estimate_psf` does, and "gaussian" fits a Gaussian's width.
         sigma, noise: With neither, the noise is estimated.
         keep_missing: As for `zoom`.
 

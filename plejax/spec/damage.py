@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from plejax.spec.axes import per_axis
+from plejax.spec.blurs import as_round
 from plejax.spec.checks import choice
 from plejax.spec.noise import Noise
 from plejax.spec.stripes import Stripes
 
 # The kinds of damage that `restore` finds by itself.
-KINDS = ("noise", "defects", "stripes")
+KINDS = ("noise", "defects", "stripes", "blur")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -51,7 +52,7 @@ class Damage:
 
         terms = []
         if self.psf is not None:
-            terms.append(f"blurred by a {sides(self.psf.shape)} kernel")
+            terms.append(str(as_round(self.psf) or f"blurred by a {sides(self.psf.shape)} kernel"))
         if np.max(self.factor) > 1:
             terms.append(f"subsampled by {sides(per_axis(self.factor))}")
         if self.missing is not None and self.missing.any():

@@ -13,6 +13,8 @@ At frequencies that the kernel hardly attenuates, nothing tells N from S. There 
 measured without the kernel.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Complex, Float
 
@@ -27,9 +29,27 @@ from plejax.spec.noise import FREQUENCIES
 # favours white noise.
 _FALL_PENALTY = 0.001
 # The noise counts as white if log N falls by less than this in total.
-_MAX_WHITE_FALL = 0.7
+MAX_WHITE_FALL = 0.7
 # Beyond this multiple of the model, a frequency's power counts only by its logarithm.
 _PEAK_TOLERANCE = 8.0
+
+
+class Term(NamedTuple):
+    """A basis function of a logarithmic spectrum, with the first guess and the bounds of its coefficient."""
+
+    basis: Float[np.ndarray, " F"]
+    guess: float
+    bounds: tuple[float, float]
+    penalty: float = 0.0
+    """The weight of the coefficient's squared distance from the guess, against the mean log-likelihood."""
+
+
+class WhittleFit(NamedTuple):
+    """The least cost per frequency, log N at high frequencies, and the fall of each ramp of log N."""
+
+    cost: float
+    log_floor: float
+    falls: Float[np.ndarray, " K"]
 
 
 def fit_blurred(
@@ -79,19 +99,17 @@ def _noise_powers(
     """N in each colour, as these windows show it."""
     side, (periodograms, frequencies) = windows.shape[-1], welch(windows, colours)
     used = np.abs(frequencies) > RING_EDGES[0]
-    gain = _windowed_gain(kernel, taper(side))[used]
-    fits = [
-        _fit_whittle(periodogram[used] + presets.NEGLIGIBLE_SIGMA**2, gain, frequencies[used], side)
-        for periodogram in periodograms
-    ]
-    if max(falls.sum() for _, falls in fits) < _MAX_WHITE_FALL:
+    gain = windowed_gain(kernel, taper(side))[used]
+    terms, radius = _picture_terms(frequencies[used], side), np.abs(frequencies[used])
+    fits = [fit_whittle(periodogram[used], gain, radius, terms)[1:] for periodogram in periodograms]
+    if max(falls.sum() for _, falls in fits) < MAX_WHITE_FALL:
         return np.reshape([np.exp(log_floor + falls[-1] / 2) for log_floor, falls in fits], (-1, 1, 1))
     # N is held constant in the highest rings, where deblurring would amplify an underestimate most.
     ramps = _ramps(np.minimum(np.hypot(FREQUENCIES[:, None], FREQUENCIES), RING_CENTRES[3]))
     return np.array([np.exp(log_floor + ramps @ falls) for log_floor, falls in fits])
 
 
-def _windowed_gain(
+def windowed_gain(
     kernel: Float[np.ndarray, "h w"], taper: Float[np.ndarray, " side"]
 ) -> Float[np.ndarray, "side _"]:
     """|K|^2 as it appears in the periodogram of a tapered window, whose leakage partly fills its zeros.
@@ -120,41 +138,51 @@ def _ramps(radius: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape K"]
     return np.clip((knots[1:] - radius[..., None]) / np.diff(knots), 0, 1)
 
 
-def _fit_whittle(
+def _picture_terms(frequencies: Complex[np.ndarray, " F"], side: int) -> list[Term]:
+    """The shape of log S: a quadratic in the logarithm of the radial frequency, plus harmonics of the angle,
+    plus a ridge on each axis, where lines of print and the edges of buildings put their power.
+    """
+    log_radius, angle = np.log(np.abs(frequencies) / RING_EDGES[1]), np.angle(frequencies)
+    # The bounds on the slope and the curvature keep S from levelling off at high frequencies, which is what
+    # separates it from N.
+    return [
+        Term(log_radius, -2.5, (-5, -0.3)),
+        Term(log_radius**2, 0, (-1, 0)),
+        *(Term(wave(order * angle), 0, (-2, 2)) for order in (2, 4) for wave in (np.cos, np.sin)),
+        *(
+            Term(1.0 * (np.abs(part) < 1.5 / side), 0, (0, 8))
+            for part in (frequencies.real, frequencies.imag)
+        ),
+    ]
+
+
+def fit_whittle(
     periodogram: Float[np.ndarray, " F"],
     gain: Float[np.ndarray, " F"],
-    frequencies: Complex[np.ndarray, " F"],
-    side: int,
-) -> tuple[float, Float[np.ndarray, " K"]]:
-    """Fit `gain` * S + N to a periodogram. Return log N at high frequencies, and the fall of each ramp.
+    radius: Float[np.ndarray, " F"],
+    terms: list[Term],
+    fall_penalty: float = _FALL_PENALTY,
+) -> WhittleFit:
+    """Fit `gain` * S + N to a periodogram at these radial frequencies. log S is a constant plus the `terms`.
 
-    The cost is Whittle's negative log-likelihood, mean(log(model) + periodogram / model), plus a penalty on
-    the falls. Its second term is given a heavy tail, so that a periodic pattern's peaks cannot raise N.
-    log S is a quadratic in the logarithm of the radial frequency, plus harmonics of the angle,
-    plus a ridge on each axis, where lines of print and the edges of buildings put their power.
+    The cost is Whittle's negative log-likelihood, mean(log(model) + periodogram / model), plus the penalties
+    on the terms and on the falls. Its second term is given a heavy tail, so that a periodic pattern's peaks
+    cannot raise N.
     """
     from scipy import optimize  # Like all of SciPy, only where it is needed: it is slow to import.
 
-    radius, angle = np.abs(frequencies), np.angle(frequencies)
-    log_radius, ramps = np.log(radius / RING_EDGES[1]), _ramps(radius)
-    # Each term of log S with its first guess and its bounds. Those on the slope and the curvature keep S from
-    # levelling off at high frequencies, which is what separates it from N.
-    picture_terms = [
-        (np.ones_like(radius), np.log(periodogram[log_radius < 0].mean()), (-30, 30)),
-        (log_radius, -2.5, (-5, -0.3)),
-        (log_radius**2, 0, (-1, 0)),
-        *((wave(order * angle), 0, (-2, 2)) for order in (2, 4) for wave in (np.cos, np.sin)),
-        *((np.abs(part) < 1.5 / side, 0, (0, 8)) for part in (frequencies.real, frequencies.imag)),
-    ]
+    periodogram, ramps = periodogram + presets.NEGLIGIBLE_SIGMA**2, _ramps(radius)
+    level = np.log(periodogram[radius < RING_EDGES[1]].mean())
+    picture_terms = [Term(np.ones_like(radius), level, (-30, 30)), *terms]
     # N starts under the periodogram's lower quartile in each ring. From a flat start its gradient would
     # vanish wherever S alone is far larger.
     rings = np.digitize(radius, RING_EDGES[1:])
     logs = np.minimum.accumulate([np.log(np.quantile(periodogram[rings == r], 0.25)) for r in range(2, 6)])
     noise_terms = [
-        (np.ones_like(radius), logs[-1], (-30, 30)),
-        *((ramp, fall, (0, 8)) for ramp, fall in zip(ramps.T, -np.diff(logs), strict=True)),
+        Term(np.ones_like(radius), logs[-1], (-30, 30)),
+        *(Term(ramp, fall, (0, 8)) for ramp, fall in zip(ramps.T, -np.diff(logs), strict=True)),
     ]
-    bases, start, bounds = zip(*picture_terms, *noise_terms, strict=True)
+    bases, start, bounds, penalties = zip(*picture_terms, *noise_terms, strict=True)
     count = len(picture_terms)
     picture_basis, noise_basis = np.array(bases[:count]), np.array(bases[count:])
 
@@ -167,9 +195,10 @@ def _fit_whittle(
         excess = periodogram / total / _PEAK_TOLERANCE
         derivative = (1 - (_PEAK_TOLERANCE + 1) * excess / (1 + excess)) / total / len(total)
         gradient = np.r_[picture_basis @ (derivative * blurred), noise_basis @ (derivative * noise)]
-        gradient[count + 1 :] += _FALL_PENALTY
+        gradient[count + 1 :] += fall_penalty
         misfit = np.mean(np.log(total) + (_PEAK_TOLERANCE + 1) * np.log1p(excess))
-        return misfit + _FALL_PENALTY * parameters[count + 1 :].sum(), gradient
+        pull = np.multiply(penalties, distance := parameters - start)
+        return misfit + fall_penalty * parameters[count + 1 :].sum() + pull @ distance, gradient + 2 * pull
 
-    solution = optimize.minimize(cost, np.array(start), jac=True, bounds=bounds, tol=1e-8).x
-    return solution[count], solution[count + 1 :]
+    solution = optimize.minimize(cost, np.array(start), jac=True, bounds=bounds, tol=1e-8)
+    return WhittleFit(solution.fun, solution.x[count], solution.x[count + 1 :])

@@ -27,13 +27,15 @@ class Periodogram(NamedTuple):
     """In cycles per pixel, as horizontal + i * vertical."""
 
 
-def sample_windows(image: ScaledImage, side: int) -> Float[np.ndarray, "B C side side"]:
+def sample_windows(
+    image: ScaledImage, side: int, max_count: int | None = None
+) -> Float[np.ndarray, "B C side side"]:
     """Square windows of at most this side, with their few missing pixels filled from their neighbours.
 
     There may be none, if the image is small or has many missing pixels.
     """
     side = max(min(side, *image.values.shape[:2]), SMALL_SIDE)
-    windows = image.windows((side, side))
+    windows = image.windows((side, side), max_count)
     windows = windows[np.isnan(windows).mean(axis=(1, 2, 3)) <= _MAX_MISSING_SHARE]
     known = np.isfinite(windows)
     if known.all():

@@ -29,7 +29,6 @@ from plejax.measure.shake.scales import Gray
 from plejax.measure.units import survey
 from plejax.solvers.shake.kernel import Scene
 from plejax.solvers.shake.likelihood import fit_to_mixture
-from plejax.spec.checks import warn
 from plejax.spec.kernels import gaussian_kernel
 from plejax.threads import in_threads
 
@@ -77,7 +76,7 @@ _ROLLED = (
 )
 
 
-class _Finding(NamedTuple):
+class Finding(NamedTuple):
     """A kernel, and the warning that goes with it, if any."""
 
     kernel: Kernel
@@ -140,26 +139,24 @@ def _width(kernel: Kernel) -> float:
 
 def measure_shake(
     values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"], size: int | None
-) -> Kernel:
+) -> Finding:
     """Estimate a shake kernel with a side of at most `size`.
 
-    The result is the 1x1 identity if the picture is sharp, or if no kernel explains it.
+    The kernel is the 1x1 identity if the picture is sharp, or if no kernel explains it.
     """
     if min(values.shape[:2]) < _MIN_SIDE or (~missing.any(axis=2)).sum() < _MIN_SIDE**2 // 2:
         raise ValueError(f"estimating a kernel needs at least {_MIN_SIDE}x{_MIN_SIDE} pixels, mostly known")
     units, values, _ = survey(values, missing, None)
     if not units.step:
-        return _IDENTITY.copy()
+        return Finding(_IDENTITY.copy())
     gray, max_radius = Gray.of(values, missing, units), size and (size - 1) // 2
     finding = _as_photograph(gray, max_radius)
     if finding.doubt or finding.kernel.size == 1:
         finding = _as_marks(next(gray.parts(marks.CROP_SIDE)), max_radius, finding.kernel) or finding
-    if finding.doubt:
-        warn(finding.doubt)
     kernel = square_kernel(
         finding.kernel, min(len(finding.kernel) - 1, (size or len(finding.kernel)) - 1) // 2
     )
-    return kernel / kernel.sum()
+    return Finding(kernel / kernel.sum(), finding.doubt)
 
 
 def _sharp_cost(scene: Scene) -> float:
@@ -167,7 +164,7 @@ def _sharp_cost(scene: Scene) -> float:
     return min(in_threads(functools.partial(_cost, scene), (_IDENTITY, gaussian_kernel(_LENS_WIDTH))))
 
 
-def _as_photograph(gray: Gray, max_radius: int | None) -> _Finding:
+def _as_photograph(gray: Gray, max_radius: int | None) -> Finding:
     """The best of the kernels that the picture's edges give, if it passes the checks."""
     candidates = [
         (min(filter(None, (max_radius, radius)), default=None), penalty) for radius, penalty, _ in _CANDIDATES
@@ -181,20 +178,20 @@ def _as_photograph(gray: Gray, max_radius: int | None) -> _Finding:
     best = np.argmin(np.add(costs, [handicap for *_, handicap in _CANDIDATES]))
     kernel = _refined(scene, fits[best])
     if _width(kernel) < _MIN_SHAKE_WIDTH:
-        return _Finding(_IDENTITY)
+        return Finding(_IDENTITY)
     sharp_cost, local_costs = _sharp_cost(scene), _local_costs(scene, kernel)
     evidence = sharp_cost - min(costs[best], float(np.nanmean(local_costs)))
     if evidence <= 0:
         is_soft = cost(gaussian_kernel(_SOFT_WIDTH)) < sharp_cost + _MAX_SOFT_COST
-        return _Finding(_IDENTITY, _NO_KERNEL if is_soft else None)
+        return Finding(_IDENTITY, _NO_KERNEL if is_soft else None)
     if _turned_gain(scene, kernel, local_costs) > _MAX_TURNED_SHARE * evidence:
         doubt: str | None = _ROLLED
     else:
         doubt = _VARIES if _is_space_variant(gray, kernel) else None
-    return _Finding(recentred(kernel, 1 / scale), doubt)
+    return Finding(recentred(kernel, 1 / scale), doubt)
 
 
-def _as_marks(crop: Gray, max_radius: int | None, rival: Kernel) -> _Finding | None:
+def _as_marks(crop: Gray, max_radius: int | None, rival: Kernel) -> Finding | None:
     """What the crop shows if it is marks on a plain ground; None if it is likelier as a photograph.
 
     `rival` is the kernel that it would have as a photograph.
@@ -205,4 +202,4 @@ def _as_marks(crop: Gray, max_radius: int | None, rival: Kernel) -> _Finding | N
     scene = scene_for(crop, len(rival) // 2)
     if not cost - _MARKS_ALLOWANCE < min(_sharp_cost(scene), _cost(scene, rival)):
         return None
-    return _Finding(kernel if _width(kernel) >= _MIN_SHAKE_WIDTH else _IDENTITY)
+    return Finding(kernel if _width(kernel) >= _MIN_SHAKE_WIDTH else _IDENTITY)

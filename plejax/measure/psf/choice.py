@@ -1,0 +1,136 @@
+"""The one choice between no blur, a defocus, a Gaussian and a shake.
+
+A picture that has a photograph's share of fine detail is sharp. One that lacks it may be blurred, or may be
+smooth by nature, as fringes and terrain are. Three signs tell which:
+
+- Edges. A blurred photograph still has them, and a smooth random field has none.
+- Zeros. A disc leaves rings of them in the spectrum, which no scene does.
+- Ripples that are not round, and that all parts of the picture share. A shake leaves them, but so does a
+  periodic scene.
+
+Any one of edges, zeros and the lack of ripples can be an accident, so a round blur needs two. A shake needs
+edges and ripples. Last, no part of the picture may be sharper than the kernel allows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Real
+
+from plejax.measure.noise.blocks import ScaledImage
+from plejax.measure.noise.lattice import find_quantisation
+from plejax.measure.noise.periodograms import LARGE_SIDE, sample_windows
+from plejax.measure.psf import evidence
+from plejax.measure.psf.lens import fit_lens
+from plejax.measure.sensor import find_clipped
+from plejax.measure.shake.choice import measure_shake
+from plejax.measure.shake.pyramid import Kernel
+from plejax.measure.units import own_units
+from plejax.spec.blurs import RoundBlur
+from plejax.spec.checks import warn
+
+# A picture is sharp if its overall transfer exceeds this. Blurred tuning pictures had at most 0.2.
+_MAX_BLURRED_TRANSFER = 0.25
+# A picture has edges if its gradient density is below this. A Gaussian field has 0.785.
+_MAX_EDGE_DENSITY = 0.73
+# A spectrum has zeros if a disc leads a Gaussian by this much. Under shakes, the lead was at most 0.009.
+_MIN_ZEROS_LEAD = 0.012
+# A spectrum has ripples if their covariance exceeds this. Under round blurs, it was at most 0.07.
+_MIN_RIPPLE = 0.075
+# A round blur under this size is the softness that a lens, a sensor or a resizer gives many a good picture.
+_MIN_SIZES = {"defocus": 1.85, "gaussian": 1.3}
+# Compression erases a small disc's first zero, and a radius of 2 is then read as low as this.
+_MIN_COMPRESSED_RADIUS = 1.65
+# A round blur over this size has too little of its spectrum in a window to be measured.
+_MAX_SIZES = {"defocus": 12.0, "gaussian": 6.0}
+# A part is too sharp for a round blur if its transfer exceeds this. Ringing of a JPEG gave up to 0.1.
+_MAX_ROUND_TRANSFER = 0.125
+# The same for a shake, whose narrow stop bands a small window blurs.
+_MAX_SHAKE_TRANSFER = 0.4
+
+_TOO_WIDE = "the picture looks blurred, but too widely for the blur to be measured; it is not deblurred"
+_DOUBTFUL_SHAKE = (
+    "the picture looks shaken, but no single kernel explains all of it; it is not deblurred "
+    "(deblur with an estimated kernel to try one that explains a part)"
+)
+
+
+class _Verdict(NamedTuple):
+    """What the tests that need no compilation find."""
+
+    blur: RoundBlur | None = None
+    """The round blur of the whole picture, however slight or wide."""
+    looks_shaken: bool = False
+
+
+def find_psf(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]) -> Kernel | None:
+    """The kernel that has blurred the whole picture, if there is no doubt of one."""
+    gray = _gray(values, missing)
+    blur, looks_shaken = _examine(gray)
+    if blur and blur.size > _MAX_SIZES[blur.kind]:
+        warn(_TOO_WIDE)
+    if gray is None or not looks_shaken:
+        return _kernel_of(blur, values, missing)
+    kernel, doubt = measure_shake(values, missing, None)
+    if doubt or (kernel.size > 1 and evidence.sharpest_transfer(gray, kernel) > _MAX_SHAKE_TRANSFER):
+        warn(_DOUBTFUL_SHAKE)
+        return None
+    return kernel if kernel.size > 1 else None
+
+
+def measure_psf(
+    values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"], size: int | None
+) -> Kernel:
+    """The likeliest kernel, with a side of at most `size`, of a picture that is said to be blurred.
+
+    So a shake is fitted whenever there is no round blur, and a doubtful one is returned with a warning.
+    """
+    kernel = _kernel_of(_examine(_gray(values, missing)).blur, values, missing)
+    if kernel is not None and len(kernel) <= (size or len(kernel)):
+        return kernel
+    kernel, doubt = measure_shake(values, missing, size)
+    if doubt:
+        warn(doubt)
+    return kernel
+
+
+def _kernel_of(
+    blur: RoundBlur | None, values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]
+) -> Kernel | None:
+    """The kernel of this picture's round blur, unless that is too slight to count or too wide to trust."""
+    if blur is None or blur.size > _MAX_SIZES[blur.kind]:
+        return None
+    counts = blur.size >= _MIN_SIZES[blur.kind] or (
+        blur.kind == "defocus" and blur.size >= _MIN_COMPRESSED_RADIUS and find_quantisation(values, missing)
+    )
+    return blur.kernel() if counts else None
+
+
+def _gray(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]) -> ScaledImage | None:
+    """The mean of the channels; None if that is small or constant.
+
+    Burnt-out pixels count as missing, since their edges do not follow the blur.
+    """
+    if min(values.shape[:2]) < LARGE_SIDE:
+        return None
+    unknown = (missing.any(axis=2) | find_clipped(values, missing).all(axis=2))[..., None]
+    if unknown.all():
+        return None
+    mean = np.sum(values, axis=2, dtype=float, keepdims=True, where=~unknown) / values.shape[2]
+    offset, step = own_units(mean, unknown)
+    return ScaledImage(mean, unknown, offset, step) if step.all() else None
+
+
+def _examine(gray: ScaledImage | None) -> _Verdict:
+    """Weigh the signs of a blur, the cheapest first."""
+    if gray is None or evidence.overall_transfer(gray) > _MAX_BLURRED_TRANSFER:
+        return _Verdict()
+    if not len(windows := sample_windows(gray, LARGE_SIDE)):
+        return _Verdict()
+    has_edges = evidence.gradient_density(windows) < _MAX_EDGE_DENSITY
+    has_ripples = evidence.shared_ripple(gray) > _MIN_RIPPLE
+    blur, lead = fit_lens(windows)
+    if has_edges + (lead > _MIN_ZEROS_LEAD) + (not has_ripples) < 2:
+        return _Verdict(looks_shaken=has_edges and has_ripples)
+    is_partly_sharp = evidence.sharpest_transfer(gray, blur.kernel()) > _MAX_ROUND_TRANSFER
+    return _Verdict(None if is_partly_sharp else blur)

@@ -1,0 +1,85 @@
+"""Fitting a defocus or a Gaussian blur to a picture's spectrum, by Whittle's likelihood.
+
+The model is that of `noise.blurred`, |K|^2 S + N, averaged over rings since K is round. S is a power law
+under the slight softness that any picture has. A disc is told from a Gaussian by the zeros of its K.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from plejax.measure.noise.blocks import TINY
+from plejax.measure.noise.blurred import MAX_WHITE_FALL, Term, WhittleFit, fit_whittle, windowed_gain
+from plejax.measure.noise.periodograms import taper, welch
+from plejax.measure.noise.spectrum import RING_EDGES
+from plejax.measure.psf.evidence import SHARP_EXPONENT, SHARP_WIDTH
+from plejax.spec.blurs import RoundBlur, RoundKind
+
+# The radii that are tried first. They lie close enough for one to share the zeros of any disc between them.
+_RADII = np.geomspace(1.5, 14, 29)
+# The widths of the Gaussians that are tried first.
+_WIDTHS = np.geomspace(0.4, 7, 9)
+# Frequencies under this many cycles per pixel are left out, since a window's mean leaks into them.
+_MIN_FREQUENCY = 0.025
+# The number of rings into which the periodogram is averaged.
+_N_RINGS = 96
+# The rings' cumulative count of frequencies grows with this power, so the inner ones resolve a wide disc.
+_RING_GROWTH = 1.5
+# The weight of the prior on the exponent of S. Without it, a flatter S would trade against a wider blur.
+_EXPONENT_PENALTY = 0.003
+# A disc may come with a Gaussian of up to this width, for the lens's aberrations. That part is not undone.
+_MAX_ABERRATION = 0.7
+# The penalty on the fall of log N. It is stiffer than under a known kernel, or N would pass for side lobes.
+_FALL_PENALTY = 0.003
+# A Gaussian with falling noise mimics a disc and its side lobes, but is too wide and rings, whereas a disc in
+# place of a Gaussian only leaves some blur. So this is added to the cost of such a Gaussian.
+_GAUSSIAN_HANDICAP = 0.002
+# The best size is refined until it is known to this share of itself.
+_SIZE_TOLERANCE = 0.003
+
+
+class LensFit(NamedTuple):
+    """The likeliest round blur."""
+
+    blur: RoundBlur
+    lead: float
+    """The log-likelihood per frequency of the best disc, less that of the best Gaussian."""
+
+
+def fit_lens(windows: Float[np.ndarray, "B 1 side side"]) -> LensFit:
+    """The disc or the Gaussian that best explains the periodogram of these gray windows."""
+    from scipy import optimize
+
+    (periodogram,), frequencies = welch(windows, np.eye(1))
+    radii = np.abs(frequencies).ravel()
+    order = np.argsort(radii, kind="stable")
+    order = order[radii[order] > _MIN_FREQUENCY]
+    edges = np.unique(np.rint(np.linspace(0, 1, _N_RINGS + 1) ** _RING_GROWTH * len(order)).astype(int))
+
+    def rings(spectrum: Float[np.ndarray, "side _"]) -> Float[np.ndarray, " F"]:
+        """Geometric means, in which a picture's preferred directions become a constant factor."""
+        return np.exp(np.add.reduceat(np.log(spectrum.ravel()[order] + TINY), edges[:-1]) / np.diff(edges))
+
+    power, radius = rings(periodogram), rings(np.abs(frequencies))
+    power_law = Term(np.log(radius / RING_EDGES[1]), -SHARP_EXPONENT, (-5, -1), _EXPONENT_PENALTY)
+
+    def fit(blur: RoundBlur) -> WhittleFit:
+        gain = rings(windowed_gain(blur.kernel(), taper(windows.shape[-1])))
+        variances = (0, _MAX_ABERRATION**2) if blur.kind == "defocus" else (SHARP_WIDTH**2, SHARP_WIDTH**2)
+        softness = Term(-((2 * np.pi * radius) ** 2), SHARP_WIDTH**2, variances)
+        return fit_whittle(power, gain, radius, [power_law, softness], _FALL_PENALTY)
+
+    def best(kind: RoundKind, sizes: Float[np.ndarray, " _"]) -> RoundBlur:
+        index = int(np.argmin([fit(RoundBlur(kind, size)).cost for size in sizes]))
+        found = optimize.minimize_scalar(
+            lambda size: fit(RoundBlur(kind, size)).cost,
+            bounds=(sizes[max(index - 1, 0)], sizes[min(index + 1, len(sizes) - 1)]),
+            options={"xatol": _SIZE_TOLERANCE * sizes[index]},
+        )
+        return RoundBlur(kind, float(found.x))
+
+    disc, gaussian = best("defocus", _RADII), best("gaussian", _WIDTHS)
+    smooth = fit(gaussian)
+    lead, handicap = smooth.cost - fit(disc).cost, _GAUSSIAN_HANDICAP * (smooth.falls.sum() > MAX_WHITE_FALL)
+    return LensFit(disc if lead + handicap > 0 else gaussian, float(lead))
