@@ -12,6 +12,7 @@ from experiments.benchmarks.ablation import ablation
 from experiments.benchmarks.benchmark import benchmark
 from experiments.benchmarks.blind import blind
 from experiments.benchmarks.damage import damage
+from experiments.benchmarks.defocus import defocus
 from experiments.benchmarks.diagnosis.matrix import diagnosis
 from experiments.benchmarks.endurance import endurance
 from experiments.benchmarks.gallery import gallery
@@ -49,6 +50,7 @@ EXPERIMENTS: dict[str, Callable[[Run], None]] = {
         blind,
         shake,
         restore,
+        defocus,
         uncertainty,
         gallery,
         noise,

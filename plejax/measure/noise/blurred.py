@@ -29,7 +29,7 @@ from plejax.spec.noise import FREQUENCIES
 # favours white noise.
 _FALL_PENALTY = 0.001
 # The noise counts as white if log N falls by less than this in total.
-MAX_WHITE_FALL = 0.7
+_MAX_WHITE_FALL = 0.7
 # Beyond this multiple of the model, a frequency's power counts only by its logarithm.
 _PEAK_TOLERANCE = 8.0
 
@@ -50,6 +50,10 @@ class WhittleFit(NamedTuple):
     cost: float
     log_floor: float
     falls: Float[np.ndarray, " K"]
+
+    @property
+    def is_white(self) -> bool:
+        return bool(self.falls.sum() < _MAX_WHITE_FALL)
 
 
 def fit_blurred(
@@ -100,13 +104,13 @@ def _noise_powers(
     side, (periodograms, frequencies) = windows.shape[-1], welch(windows, colours)
     used = np.abs(frequencies) > RING_EDGES[0]
     gain = windowed_gain(kernel, taper(side))[used]
-    terms, radius = _picture_terms(frequencies[used], side), np.abs(frequencies[used])
-    fits = [fit_whittle(periodogram[used], gain, radius, terms)[1:] for periodogram in periodograms]
-    if max(falls.sum() for _, falls in fits) < MAX_WHITE_FALL:
-        return np.reshape([np.exp(log_floor + falls[-1] / 2) for log_floor, falls in fits], (-1, 1, 1))
+    terms, radius = picture_terms(frequencies[used], side), np.abs(frequencies[used])
+    fits = [fit_whittle(periodogram[used], gain, radius, terms) for periodogram in periodograms]
+    if all(fit.is_white for fit in fits):
+        return np.reshape([np.exp(log_floor + falls[-1] / 2) for _, log_floor, falls in fits], (-1, 1, 1))
     # N is held constant in the highest rings, where deblurring would amplify an underestimate most.
     ramps = _ramps(np.minimum(np.hypot(FREQUENCIES[:, None], FREQUENCIES), RING_CENTRES[3]))
-    return np.array([np.exp(log_floor + ramps @ falls) for log_floor, falls in fits])
+    return np.array([np.exp(log_floor + ramps @ falls) for _, log_floor, falls in fits])
 
 
 def windowed_gain(
@@ -138,7 +142,7 @@ def _ramps(radius: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape K"]
     return np.clip((knots[1:] - radius[..., None]) / np.diff(knots), 0, 1)
 
 
-def _picture_terms(frequencies: Complex[np.ndarray, " F"], side: int) -> list[Term]:
+def picture_terms(frequencies: Complex[np.ndarray, " F"], side: int) -> list[Term]:
     """The shape of log S: a quadratic in the logarithm of the radial frequency, plus harmonics of the angle,
     plus a ridge on each axis, where lines of print and the edges of buildings put their power.
     """
@@ -173,7 +177,7 @@ def fit_whittle(
 
     periodogram, ramps = periodogram + presets.NEGLIGIBLE_SIGMA**2, _ramps(radius)
     level = np.log(periodogram[radius < RING_EDGES[1]].mean())
-    picture_terms = [Term(np.ones_like(radius), level, (-30, 30)), *terms]
+    shape_terms = [Term(np.ones_like(radius), level, (-30, 30)), *terms]
     # N starts under the periodogram's lower quartile in each ring. From a flat start its gradient would
     # vanish wherever S alone is far larger.
     rings = np.digitize(radius, RING_EDGES[1:])
@@ -182,8 +186,8 @@ def fit_whittle(
         Term(np.ones_like(radius), logs[-1], (-30, 30)),
         *(Term(ramp, fall, (0, 8)) for ramp, fall in zip(ramps.T, -np.diff(logs), strict=True)),
     ]
-    bases, start, bounds, penalties = zip(*picture_terms, *noise_terms, strict=True)
-    count = len(picture_terms)
+    bases, start, bounds, penalties = zip(*shape_terms, *noise_terms, strict=True)
+    count = len(shape_terms)
     picture_basis, noise_basis = np.array(bases[:count]), np.array(bases[count:])
 
     def cost(parameters: np.ndarray) -> tuple[float, np.ndarray]:

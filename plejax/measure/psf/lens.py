@@ -7,10 +7,10 @@ under the slight softness that any picture has. A disc is told from a Gaussian b
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from plejax.measure.noise.blocks import TINY
-from plejax.measure.noise.blurred import MAX_WHITE_FALL, Term, WhittleFit, fit_whittle, windowed_gain
+from plejax.measure.noise.blurred import Term, WhittleFit, fit_whittle, picture_terms, windowed_gain
 from plejax.measure.noise.periodograms import taper, welch
 from plejax.measure.noise.spectrum import RING_EDGES
 from plejax.measure.psf.evidence import SHARP_EXPONENT, SHARP_WIDTH
@@ -35,6 +35,10 @@ _FALL_PENALTY = 0.003
 # A Gaussian with falling noise mimics a disc and its side lobes, but is too wide and rings, whereas a disc in
 # place of a Gaussian only leaves some blur. So this is added to the cost of such a Gaussian.
 _GAUSSIAN_HANDICAP = 0.002
+# If such a Gaussian wins all the same, it is narrowed by this factor.
+_GAUSSIAN_CAUTION = 0.85
+# This is added to the cost of a disc of whole pixels, which no lens gives.
+_PIXELATED_HANDICAP = 0.001
 # The best size is refined until it is known to this share of itself.
 _SIZE_TOLERANCE = 0.003
 
@@ -81,5 +85,23 @@ def fit_lens(windows: Float[np.ndarray, "B 1 side side"]) -> LensFit:
 
     disc, gaussian = best("defocus", _RADII), best("gaussian", _WIDTHS)
     smooth = fit(gaussian)
-    lead, handicap = smooth.cost - fit(disc).cost, _GAUSSIAN_HANDICAP * (smooth.falls.sum() > MAX_WHITE_FALL)
-    return LensFit(disc if lead + handicap > 0 else gaussian, float(lead))
+    lead = float(smooth.cost - fit(disc).cost)
+    if lead + _GAUSSIAN_HANDICAP * (not smooth.is_white) > 0:
+        return LensFit(_smooth_or_pixelated(disc, periodogram, frequencies), lead)
+    return LensFit(
+        gaussian._replace(size=gaussian.size * (1 if smooth.is_white else _GAUSSIAN_CAUTION)), lead
+    )
+
+
+def _smooth_or_pixelated(
+    disc: RoundBlur, periodogram: Float[np.ndarray, "side _"], frequencies: Complex[np.ndarray, "side _"]
+) -> RoundBlur:
+    """The disc, or one of whole pixels if that is likelier. Rings cannot tell them apart.
+
+    They differ at high frequencies, which only say so where the noise is white: compression reshapes them.
+    """
+    side, used = len(periodogram), np.abs(frequencies) > RING_EDGES[0]
+    terms, pixelated = picture_terms(frequencies[used], side), disc._replace(pixelated=True)
+    gains = (windowed_gain(blur.kernel(), taper(side))[used] for blur in (disc, pixelated))
+    smooth, rough = (fit_whittle(periodogram[used], gain, np.abs(frequencies[used]), terms) for gain in gains)
+    return pixelated if rough.is_white and rough.cost + _PIXELATED_HANDICAP < smooth.cost else disc
