@@ -104,10 +104,10 @@ def _blurred(run: Run) -> Iterator[_Trial]:
             yield trial(f"radius {radius:g}, JPEG", name, whole, _aperture(radius), _QUALITIES[number % 2])
     for name, whole in colour.items():
         yield trial("lens, JPEG", name, whole, _aperture(_LENS_RADIUS, 6), _QUALITIES[0], _GAMMA)
-    for number, (name, whole) in enumerate([] if run.quick else gray.items()):
+    for number, (name, whole) in enumerate([] if run.quick else [*gray.items()][::2]):
         yield trial("Gaussian", name, whole, plejax.gaussian_kernel(_WIDTHS[number % 3]))
-        if number % 3 == 0:
-            path = masks.shake(_SHAKE_SIDES[number % 2], protocol.generator(whole, run.seed))
+        if number % 2 == 0:
+            path = masks.shake(_SHAKE_SIDES[number // 2 % 2], protocol.generator(whole, run.seed))
             yield trial("shake", name, whole, protocol.centred(path / path.sum()))
 
 

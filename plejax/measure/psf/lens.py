@@ -32,11 +32,9 @@ _EXPONENT_PENALTY = 0.003
 _MAX_ABERRATION = 0.7
 # The penalty on the fall of log N. It is stiffer than under a known kernel, or N would pass for side lobes.
 _FALL_PENALTY = 0.003
-# A Gaussian with falling noise mimics a disc and its side lobes, but is too wide and rings, whereas a disc in
-# place of a Gaussian only leaves some blur. So this is added to the cost of such a Gaussian.
-_GAUSSIAN_HANDICAP = 0.002
-# If such a Gaussian wins all the same, it is narrowed by this factor.
-_GAUSSIAN_CAUTION = 0.85
+# A Gaussian with falling noise mimics a soft disc under a tone curve, and then gives halos that grow with its
+# width. A disc in its place only leaves some blur. So this, times its variance, is added to its cost.
+_GAUSSIAN_HANDICAP = 0.0015
 # This is added to the cost of a disc of whole pixels, which no lens gives.
 _PIXELATED_HANDICAP = 0.001
 # The best size is refined until it is known to this share of itself.
@@ -86,11 +84,10 @@ def fit_lens(windows: Float[np.ndarray, "B 1 side side"]) -> LensFit:
     disc, gaussian = best("defocus", _RADII), best("gaussian", _WIDTHS)
     smooth = fit(gaussian)
     lead = float(smooth.cost - fit(disc).cost)
-    if lead + _GAUSSIAN_HANDICAP * (not smooth.is_white) > 0:
-        return LensFit(_smooth_or_pixelated(disc, periodogram, frequencies), lead)
-    return LensFit(
-        gaussian._replace(size=gaussian.size * (1 if smooth.is_white else _GAUSSIAN_CAUTION)), lead
-    )
+    handicap = 0.0 if smooth.is_white else _GAUSSIAN_HANDICAP * gaussian.size**2
+    if lead + handicap < 0:
+        return LensFit(gaussian, lead)
+    return LensFit(_smooth_or_pixelated(disc, periodogram, frequencies), lead)
 
 
 def _smooth_or_pixelated(
