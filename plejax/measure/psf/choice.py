@@ -21,7 +21,7 @@ from plejax.measure.noise.blocks import ScaledImage
 from plejax.measure.noise.lattice import find_quantisation
 from plejax.measure.noise.periodograms import LARGE_SIDE, sample_windows
 from plejax.measure.psf import evidence
-from plejax.measure.psf.lens import fit_lens
+from plejax.measure.psf.lens import MIN_ZEROS_LEAD, LensFit, fit_lens
 from plejax.measure.sensor import find_clipped
 from plejax.measure.shake.choice import measure_shake
 from plejax.measure.shake.pyramid import Kernel
@@ -33,14 +33,16 @@ from plejax.spec.checks import warn
 _MAX_BLURRED_TRANSFER = 0.25
 # A picture has edges if its gradient density is below this. A Gaussian field has 0.785.
 _MAX_EDGE_DENSITY = 0.73
-# A spectrum has zeros if a disc leads a Gaussian by this much. Under shakes, the lead was at most 0.009.
-_MIN_ZEROS_LEAD = 0.012
 # A spectrum has ripples if their covariance exceeds this. Under round blurs, it was at most 0.07.
 _MIN_RIPPLE = 0.075
-# A round blur under this size is the softness that a lens, a sensor or a resizer gives many a good picture.
-_MIN_SIZES = {"defocus": 1.85, "gaussian": 1.3}
+# A round blur under this size may be the softness that a lens, a sensor or a resizer gives a good picture.
+_SOFT_SIZES = {"defocus": 2.6, "gaussian": 1.3}
+# The smallest radius that counts if the disc's zero shows. Soft tuning pictures were read as up to 1.76.
+_MIN_RADIUS = 1.85
 # Compression erases a small disc's first zero, and a radius of 2 is then read as low as this.
 _MIN_COMPRESSED_RADIUS = 1.65
+# It does so if the luma's step for a block's mean is at least this, as it is up to a quality of 92.
+_MIN_ERASING_STEP = 3
 # A round blur over this size has too little of its spectrum in a window to be measured.
 _MAX_SIZES = {"defocus": 12.0, "gaussian": 6.0}
 # A part is too sharp for a round blur if its transfer exceeds this. Ringing of a JPEG gave up to 0.1.
@@ -58,7 +60,7 @@ _DOUBTFUL_SHAKE = (
 class _Verdict(NamedTuple):
     """What the tests that need no compilation find."""
 
-    blur: RoundBlur | None = None
+    fit: LensFit | None = None
     """The round blur of the whole picture, however slight or wide."""
     looks_shaken: bool = False
 
@@ -66,11 +68,11 @@ class _Verdict(NamedTuple):
 def find_psf(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]) -> Kernel | None:
     """The kernel that has blurred the whole picture, if there is no doubt of one."""
     gray = _gray(values, missing)
-    blur, looks_shaken = _examine(gray)
-    if blur and blur.size > _MAX_SIZES[blur.kind]:
+    fit, looks_shaken = _examine(gray)
+    if fit and _is_too_wide(fit.blur):
         warn(_TOO_WIDE)
     if gray is None or not looks_shaken:
-        return _kernel_of(blur, values, missing)
+        return _kernel_of(fit, values, missing)
     kernel, doubt = measure_shake(values, missing, None)
     if doubt or (kernel.size > 1 and evidence.sharpest_transfer(gray, kernel) > _MAX_SHAKE_TRANSFER):
         warn(_DOUBTFUL_SHAKE)
@@ -85,7 +87,7 @@ def measure_psf(
 
     So a shake is fitted whenever there is no round blur, and a doubtful one is returned with a warning.
     """
-    kernel = _kernel_of(_examine(_gray(values, missing)).blur, values, missing)
+    kernel = _kernel_of(_examine(_gray(values, missing)).fit, values, missing)
     if kernel is not None and len(kernel) <= (size or len(kernel)):
         return kernel
     kernel, doubt = measure_shake(values, missing, size)
@@ -95,15 +97,26 @@ def measure_psf(
 
 
 def _kernel_of(
-    blur: RoundBlur | None, values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]
+    fit: LensFit | None, values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]
 ) -> Kernel | None:
-    """The kernel of this picture's round blur, unless that is too slight to count or too wide to trust."""
-    if blur is None or blur.size > _MAX_SIZES[blur.kind]:
+    """The kernel of this picture's round blur, unless that is too wide to trust or too slight to count.
+
+    A slight one counts only as a disc that shows its first zero, or whose zero a JPEG has erased.
+    """
+    if fit is None or _is_too_wide(blur := fit.blur):
         return None
-    counts = blur.size >= _MIN_SIZES[blur.kind] or (
-        blur.kind == "defocus" and blur.size >= _MIN_COMPRESSED_RADIUS and find_quantisation(values, missing)
-    )
-    return blur.kernel() if counts else None
+    if blur.size >= _SOFT_SIZES[blur.kind]:
+        return blur.kernel()
+    if blur.kind != "defocus" or blur.size < _MIN_COMPRESSED_RADIUS:
+        return None
+    if fit.lead > 0 and blur.size >= _MIN_RADIUS:
+        return blur.kernel()
+    tables = find_quantisation(values, missing)
+    return blur.kernel() if tables and tables.steps[0, 0, 0] >= _MIN_ERASING_STEP else None
+
+
+def _is_too_wide(blur: RoundBlur) -> bool:
+    return blur.size > _MAX_SIZES[blur.kind]
 
 
 def _gray(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]) -> ScaledImage | None:
@@ -129,8 +142,8 @@ def _examine(gray: ScaledImage | None) -> _Verdict:
         return _Verdict()
     has_edges = evidence.gradient_density(windows) < _MAX_EDGE_DENSITY
     has_ripples = evidence.shared_ripple(gray) > _MIN_RIPPLE
-    blur, lead = fit_lens(windows)
-    if has_edges + (lead > _MIN_ZEROS_LEAD) + (not has_ripples) < 2:
+    fit = fit_lens(windows)
+    if has_edges + (fit.lead > MIN_ZEROS_LEAD) + (not has_ripples) < 2:
         return _Verdict(looks_shaken=has_edges and has_ripples)
-    is_partly_sharp = evidence.sharpest_transfer(gray, blur.kernel()) > _MAX_ROUND_TRANSFER
-    return _Verdict(None if is_partly_sharp else blur)
+    is_partly_sharp = evidence.sharpest_transfer(gray, fit.blur.kernel()) > _MAX_ROUND_TRANSFER
+    return _Verdict(None if is_partly_sharp else fit)

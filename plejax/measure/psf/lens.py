@@ -35,6 +35,13 @@ _FALL_PENALTY = 0.003
 # A Gaussian with falling noise mimics a soft disc under a tone curve, and then gives halos that grow with its
 # width. A disc in its place only leaves some blur. So this, times its variance, is added to its cost.
 _GAUSSIAN_HANDICAP = 0.0015
+# A disc's zeros are beyond doubt if it leads the Gaussian by this much. Under shakes it led by up to 0.009.
+MIN_ZEROS_LEAD = 0.01
+# Otherwise its radius is at most this many of the Gaussian's widths. A larger disc has taken something else
+# for its first zero, such as the end of an enlarged picture's spectrum.
+_MAX_RADIUS_PER_WIDTH = 1.85
+# It is then replaced by a disc of this many widths, which is the usual ratio under a true defocus.
+_USUAL_RADIUS_PER_WIDTH = 1.45
 # This is added to the cost of a disc of whole pixels, which no lens gives.
 _PIXELATED_HANDICAP = 0.001
 # The best size is refined until it is known to this share of itself.
@@ -46,7 +53,7 @@ class LensFit(NamedTuple):
 
     blur: RoundBlur
     lead: float
-    """The log-likelihood per frequency of the best disc, less that of the best Gaussian."""
+    """The best disc's log-likelihood per frequency less the best Gaussian's; 0 if that disc was replaced."""
 
 
 def fit_lens(windows: Float[np.ndarray, "B 1 side side"]) -> LensFit:
@@ -87,6 +94,8 @@ def fit_lens(windows: Float[np.ndarray, "B 1 side side"]) -> LensFit:
     handicap = 0.0 if smooth.is_white else _GAUSSIAN_HANDICAP * gaussian.size**2
     if lead + handicap < 0:
         return LensFit(gaussian, lead)
+    if lead < MIN_ZEROS_LEAD and disc.size > _MAX_RADIUS_PER_WIDTH * gaussian.size:
+        return LensFit(RoundBlur("defocus", _USUAL_RADIUS_PER_WIDTH * gaussian.size), 0.0)
     return LensFit(_smooth_or_pixelated(disc, periodogram, frequencies), lead)
 
 
