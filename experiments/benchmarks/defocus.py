@@ -14,6 +14,7 @@ from scipy import ndimage
 
 import plejax
 from experiments.benchmarks.diagnosis import content, damages
+from experiments.benchmarks.shake import levin
 from experiments.harness import data, figures, masks, protocol
 from experiments.harness.protocol import Image
 from experiments.harness.run import Run
@@ -23,14 +24,14 @@ Kernel = Float[np.ndarray, "h w"]
 
 # The side of the crops that are restored.
 _SIDE = 224
-# The side of the one crop of a quick run, which is just large enough to be searched for a blur.
-_QUICK_SIDE = 96
 # The radii of the discs, in pixels.
 _RADII = (2.0, 3.0, 5.0, 7.0)
 # The widths of the Gaussians, which the pictures take in turn.
 _WIDTHS = (1.5, 2.0, 3.0)
 # The sides of the shakes, likewise.
 _SHAKE_SIDES = (15, 21)
+# Of Levin's really shaken pictures, one in this many is taken.
+_LEVIN_STEP = 5
 # The standard deviation of the noise that is added after a blur.
 _NOISE = 2.0
 # The qualities of the JPEGs.
@@ -82,10 +83,8 @@ def _recorded(light: Image, noise: float, seed: int, quality: int | None = None)
 
 def _photographs(run: Run) -> tuple[dict[str, Image], dict[str, Image]]:
     """The gray ones and the colour ones."""
-    if run.quick:
-        return {"sample": data.sample(False, _QUICK_SIDE)}, {}
-    colour = {f"kodak/{path.stem}": data.read(path) for path in run.files("kodak")}
-    return {name: run.image(name) for name in data.SET12}, colour
+    colour = {f"kodak/{path.stem}": data.read(path) for path in run.files("kodak") if not run.quick}
+    return {name: run.image(name) for name in run.some(data.SET12)}, colour
 
 
 def _blurred(run: Run) -> Iterator[_Trial]:
@@ -109,6 +108,8 @@ def _blurred(run: Run) -> Iterator[_Trial]:
         if number % 2 == 0:
             path = masks.shake(_SHAKE_SIDES[number // 2 % 2], protocol.generator(whole, run.seed))
             yield trial("shake", name, whole, protocol.centred(path / path.sum()))
+    for name, clean, case in [] if run.quick else [*levin(run)][::_LEVIN_STEP]:
+        yield _Trial("real shake", name, clean, case.observed, np.asarray(case.psf))
 
 
 def _unblurred(run: Run) -> Iterator[tuple[str, str, np.ndarray]]:
@@ -131,7 +132,7 @@ def _unblurred(run: Run) -> Iterator[tuple[str, str, np.ndarray]]:
 
 
 def _restored(trial: _Trial, preset: str) -> Cell:
-    case = (protocol.Shaken if trial.kind == "shake" else protocol.Case)("restore", trial.observed, 15)
+    case = (protocol.Shaken if "shake" in trial.kind else protocol.Case)("restore", trial.observed, 15)
     with warnings.catch_warnings(record=True, action="always", category=plejax.InputWarning) as doubts:
         result = case.restore(preset, full_output=True)
     told = plejax.deblur(trial.observed, trial.kernel, preset=preset)

@@ -41,14 +41,17 @@ _SOFT_SIZES = {"defocus": 2.6, "gaussian": 1.3}
 _MIN_RADIUS = 1.85
 # Compression erases a small disc's first zero, and a radius of 2 is then read as low as this.
 _MIN_COMPRESSED_RADIUS = 1.65
-# It does so if the luma's step for a block's mean is at least this, as it is up to a quality of 92.
+# Such a radius is corrected by this factor, its mean bias on tuning pictures.
+_COMPRESSED_RADIUS_GAIN = 1.08
+# The zero is erased if the luma's step for a block's mean is at least this, as it is up to a quality of 92.
 _MIN_ERASING_STEP = 3
 # A round blur over this size has too little of its spectrum in a window to be measured.
 _MAX_SIZES = {"defocus": 12.0, "gaussian": 6.0}
-# A part is too sharp for a round blur if its transfer exceeds this. Ringing of a JPEG gave up to 0.1.
-_MAX_ROUND_TRANSFER = 0.125
-# The same for a shake, whose narrow stop bands a small window blurs.
-_MAX_SHAKE_TRANSFER = 0.4
+# A part is too sharp for a round blur if its transfer exceeds a limit. That rises between these two as the
+# disc's zeros grow clear, since a sharp part would fill them, and a fence shows through its side lobes.
+_MAX_ROUND_TRANSFERS = (0.125, 0.3)
+# The limit for a shake, whose narrow stop bands a small window blurs.
+_MAX_SHAKE_TRANSFER = 0.3
 
 _TOO_WIDE = "the picture looks blurred, but too widely for the blur to be measured; it is not deblurred"
 _DOUBTFUL_SHAKE = (
@@ -112,7 +115,9 @@ def _kernel_of(
     if fit.lead > 0 and blur.size >= _MIN_RADIUS:
         return blur.kernel()
     tables = find_quantisation(values, missing)
-    return blur.kernel() if tables and tables.steps[0, 0, 0] >= _MIN_ERASING_STEP else None
+    if tables is None or tables.steps[0, 0, 0] < _MIN_ERASING_STEP:
+        return None
+    return blur._replace(size=_COMPRESSED_RADIUS_GAIN * blur.size).kernel()
 
 
 def _is_too_wide(blur: RoundBlur) -> bool:
@@ -126,7 +131,7 @@ def _gray(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"])
     """
     if min(values.shape[:2]) < LARGE_SIDE:
         return None
-    unknown = (missing.any(axis=2) | find_clipped(values, missing).all(axis=2))[..., None]
+    unknown = np.asarray(missing.any(axis=2) | find_clipped(values, missing).all(axis=2))[..., None]
     if unknown.all():
         return None
     mean = np.sum(values, axis=2, dtype=float, keepdims=True, where=~unknown) / values.shape[2]
@@ -145,5 +150,5 @@ def _examine(gray: ScaledImage | None) -> _Verdict:
     fit = fit_lens(windows)
     if has_edges + (fit.lead > MIN_ZEROS_LEAD) + (not has_ripples) < 2:
         return _Verdict(looks_shaken=has_edges and has_ripples)
-    is_partly_sharp = evidence.sharpest_transfer(gray, fit.blur.kernel()) > _MAX_ROUND_TRANSFER
-    return _Verdict(None if is_partly_sharp else fit)
+    limit = np.interp(fit.lead, (0, MIN_ZEROS_LEAD), _MAX_ROUND_TRANSFERS)
+    return _Verdict(fit if evidence.sharpest_transfer(gray, fit.blur.kernel()) <= limit else None)
