@@ -82,6 +82,13 @@ def test_a_sharp_picture_is_not_even_fitted(rng, monkeypatch, sigma):
     assert found(rng.normal(data.camera()[100:292, 180:372], sigma)) is None
 
 
+def test_noise_a_fine_weave_and_handwriting_are_not_even_fitted(rng, monkeypatch):
+    monkeypatch.setattr(choice, "fit_lens", None)
+    threads = np.sin(2.3 * np.arange(192))
+    for picture in (np.zeros((192, 192)), 30 * np.outer(threads, threads), data.text()):
+        assert found(rng.normal(picture, 0.5)) is None
+
+
 @pytest.mark.parametrize("generate", [content.cells, content.stars, content.fringes, content.terrain])
 def test_what_is_smooth_by_nature_is_no_blur(rng, generate):
     assert found(generate(rng).light) is None

@@ -29,8 +29,8 @@ from plejax.measure.units import own_units
 from plejax.spec.blurs import RoundBlur
 from plejax.spec.checks import warn
 
-# A picture is sharp if its overall transfer exceeds this. Blurred tuning pictures had at most 0.2.
-_MAX_BLURRED_TRANSFER = 0.25
+# A picture is sharp if its overall transfer exceeds this. Nearly all blurred tuning pictures had less.
+_MAX_BLURRED_TRANSFER = 0.15
 # A picture has edges if its gradient density is below this. A Gaussian field has 0.785.
 _MAX_EDGE_DENSITY = 0.73
 # A spectrum has ripples if their covariance exceeds this. Under round blurs, it was at most 0.07.

@@ -26,6 +26,8 @@ _SHARP_POWER = np.maximum(_RADII, 1 / SMALL_SIDE) ** -SHARP_EXPONENT * np.exp(
 )
 # Above this frequency, a blurred picture holds only noise.
 _NOISE_FREQUENCY = 0.45
+# The relative error of the noise's power, which detail may hide in.
+_NOISE_ERROR = 0.02
 # The whole picture's transfer is measured below this frequency, where compression has not yet removed it.
 _MAX_BAND_FREQUENCY = 0.35
 # A band holds at least this share of the frequencies, the weakest. So it turns to where a shake ran.
@@ -57,7 +59,9 @@ def overall_transfer(gray: ScaledImage) -> float:
     ratios = power / _SHARP_POWER
     high = (RING_EDGES[1] < _RADII) & (_RADII < _MAX_BAND_FREQUENCY)
     band = high & (ratios <= np.quantile(ratios[high], _BAND_SHARE))
-    detail = (power[band] - np.median(power[_RADII > _NOISE_FREQUENCY])).sum() / _SHARP_POWER[band].sum()
+    noise = np.median(power[_RADII > _NOISE_FREQUENCY])
+    # Power that rises with frequency is no sign of a blur, and nor is a band that is lost in the noise.
+    detail = (abs(power[band].mean() - noise) + _NOISE_ERROR * noise) / _SHARP_POWER[band].mean()
     return float((detail + TINY) / (ratios[(_RADII > 0) & (RING_EDGES[1] > _RADII)].mean() + TINY))
 
 
