@@ -84,28 +84,27 @@ def with_kinds(
     `tables` are as for `with_noise`, and `strength` is as for `find_defects`.
     """
     assert damage.missing is not None
-    outlined = None
     # The dots and lines of a drawing, and single photons, are the picture itself.
-    if {"defects", "stripes"} & {*kinds} and not is_drawing_or_counts(values, damage.missing):
-        if "defects" in kinds:
-            damage = replace(damage, defects=_defects(values, damage.missing, strength, tables is not None))
-        if "stripes" in kinds and values.ndim == 3 and strength:
-            outlined = with_overlay(values, damage, tables)
-            if stripes := find_stripes(values, not_picture(outlined)):
-                # Corrected values no longer lie in a JPEG's quantisation intervals.
-                values, tables = without_stripes(values, replace(outlined, stripes=stripes)), None
-                damage = replace(damage, stripes=stripes)
-    psf = None
-    if "blur" in kinds and damage.psf is None and values.ndim == 3 and strength:
-        psf = find_psf(values, not_picture(outlined or with_overlay(values, damage, tables)))
-        damage = replace(damage, psf=psf)
+    if {"defects", "stripes"} & {*kinds} and is_drawing_or_counts(values, damage.missing):
+        kinds = {*kinds} - {"defects", "stripes"}
+    if "defects" in kinds:
+        damage = replace(damage, defects=_defects(values, damage.missing, strength, tables is not None))
+    found_psf = None
+    if {"stripes", "blur"} & {*kinds} and values.ndim == 3 and strength:
+        ignored = not_picture(outlined := with_overlay(values, damage, tables))
+        if "stripes" in kinds and (stripes := find_stripes(values, ignored)):
+            # Corrected values no longer lie in a JPEG's quantisation intervals.
+            values, tables = without_stripes(values, replace(outlined, stripes=stripes)), None
+            damage = replace(damage, stripes=stripes)
+        if "blur" in kinds and damage.psf is None:
+            damage = replace(damage, psf=(found_psf := find_psf(values, ignored)))
     if "noise" not in kinds:
         return with_overlay(values, damage, tables)
     damage = with_noise(values, damage, tables, False)
-    if psf is not None and damage.noise is not None and damage.noise.jpeg is not None:
-        curves = tuple(curve.scaled(jpeg_noise_gain(psf)) for curve in damage.noise.curves)
-        damage = replace(damage, noise=replace(damage.noise, curves=curves))
-    return damage
+    if found_psf is None or damage.noise is None or damage.noise.jpeg is None:
+        return damage
+    curves = tuple(curve.scaled(jpeg_noise_gain(found_psf)) for curve in damage.noise.curves)
+    return replace(damage, noise=replace(damage.noise, curves=curves))
 
 
 def _defects(

@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 from skimage import data
 
 from experiments.harness import dirt
 from plejax.measure.defects import find_defects
-from plejax.measure.defects.windows import highest, regions
+from plejax.measure.defects.windows import highest, median_of_nine, regions, smoothed
 
 CAT = data.chelsea()[:240, 100:340].astype(float)
 
@@ -27,9 +27,12 @@ def sky(rng, width):
 
 
 @pytest.mark.parametrize("side", [3, 5, 7, 17])
-def test_the_fast_maximum_is_scipys(rng, side):
+def test_the_fast_filters_are_scipys(rng, side):
     plane = rng.random((20, 31))
     assert_array_equal(highest(plane, side), ndimage.maximum_filter(plane, side))
+    assert_array_equal(median_of_nine(plane), ndimage.median_filter(plane, 3, mode="mirror"))
+    tent = ndimage.uniform_filter(ndimage.uniform_filter(plane, side), side)
+    assert_allclose(smoothed(plane, side), tent, rtol=1e-5)
 
 
 def test_regions_cover_a_picture_once(rng):

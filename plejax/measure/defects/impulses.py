@@ -12,7 +12,7 @@ import itertools
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-from plejax.measure.defects.windows import Mask, Plane, Region, regions
+from plejax.measure.defects.windows import Mask, Plane, Region, median_of_nine, regions
 from plejax.measure.units import own_units
 from plejax.spec.axes import as_picture
 from plejax.threads import in_threads
@@ -129,7 +129,7 @@ def _first_guess(plane: Plane, known: Mask, extremes: list[Mask]) -> tuple[Plane
         if suspected.any()
         else plane
     )
-    medians = ndimage.median_filter(filled, 3, mode="mirror")
+    medians = median_of_nine(filled)
     deviations = np.abs(filled - medians)
     typical = np.exp(_mean_around(np.log(deviations + 4 * _MIN_ERROR), np.ones_like(plane)))
     outlying = deviations > _FIRST_THRESHOLD * typical

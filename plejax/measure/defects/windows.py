@@ -56,10 +56,39 @@ def opened(plane: Plane, side: int) -> Plane:
 
 
 def smoothed(plane: np.ndarray, side: int) -> Plane:
-    """The mean under a tent, which is a square of this side applied twice."""
-    from scipy import ndimage
+    """The mean under a tent, which is a square of this odd side applied twice, with mirrored borders.
 
-    return ndimage.uniform_filter(ndimage.uniform_filter(plane.astype(np.float32), side), side)
+    Sums of doubling length are several times as fast as SciPy's running sum, and lose no precision after a
+    huge value.
+    """
+    result = np.pad(plane.astype(np.float32), side - 1, "symmetric")
+    for _ in range(4):
+        total = result
+        for length, bit in _doublings(side):
+            total = total[length:] + total[:-length]
+            total = total[:-1] + result[2 * length :] if bit else total
+        result = total.T
+    return result / np.float32(side**4)
+
+
+def _doublings(side: int) -> list[tuple[int, int]]:
+    """The steps from 1 to `side`: each doubles a length, and then adds a bit."""
+    return [(side >> shift, side >> (shift - 1) & 1) for shift in range(side.bit_length() - 1, 0, -1)]
+
+
+def median_of_nine(plane: Plane) -> Plane:
+    """The median over 3x3 pixels, by sorting each column of three. It is much faster than SciPy's."""
+
+    def sorted_triples(array: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return _sorted(array[:-2], array[1:-1], array[2:])
+
+    lows, middles, highs = (sorted_triples(part.T) for part in sorted_triples(np.pad(plane, 1, "reflect")))
+    return _sorted(lows[2], middles[1], highs[0])[1].T
+
+
+def _sorted(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    low, high = np.minimum(a, b), np.maximum(a, b)
+    return np.minimum(low, c), np.maximum(low, np.minimum(high, c)), np.maximum(high, c)
 
 
 def means_without(left_out: Mask, side: int, *planes: Plane) -> list[Plane]:
