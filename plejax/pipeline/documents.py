@@ -17,13 +17,14 @@ import numpy as np
 from jaxtyping import Float
 
 import plejax
-from plejax.io.document import Document, as_image
+from plejax.io.document import Document
 from plejax.io.samples import Mask, Pixels, placeholder
+from plejax.pipeline.planes import array_and_axis, as_pixels, bayer_planes, mosaic_from_planes
 from plejax.pipeline.progress import Progress, reporter, step_reporter
 from plejax.pipeline.requests import ChannelKernels, Request, along_space, blank_planes, outline
 from plejax.spec.axes import is_lazy, repeated
 from plejax.spec.blurs import jpeg_noise_gain
-from plejax.spec.checks import ChannelAxis, choice, warn
+from plejax.spec.checks import choice, warn
 from plejax.spec.damage import Damage, read_kinds
 from plejax.spec.noise import Noise, for_image, select
 from plejax.spec.preset import Preset, rules_of
@@ -176,24 +177,11 @@ def _restore_image(request: Request, image: Document, solve: Solve) -> tuple[lis
     if blank.any():
         pixels, missing = np.where(blank, 0, pixels), missing & ~blank
     if image.bayer and request.task in ("inpaint", "denoise", "restore") and min(pixels.shape[:2]) > 1:
-        planes = solve(_bayer_planes(pixels), _bayer_planes(missing) if missing.any() else None)
-        return [_mosaic_from_planes(array, pixels.shape) for array in planes], stays_missing
+        planes = solve(bayer_planes(pixels), bayer_planes(missing) if missing.any() else None)
+        return [mosaic_from_planes(array, pixels.shape) for array in planes], stays_missing
     unknown = missing if missing.any() else None
     del missing  # For a cube, even an empty mask is large.
     return solve(pixels, unknown), stays_missing
-
-
-def _bayer_planes(mosaic: np.ndarray) -> np.ndarray:
-    """A mosaic's four positions as the channels of a picture of half the size."""
-    height, width, _ = mosaic.shape
-    even = np.pad(mosaic[..., 0], ((0, height % 2), (0, width % 2)), "reflect")
-    return even.reshape(len(even) // 2, 2, -1, 2).swapaxes(1, 2).reshape(len(even) // 2, -1, 4)
-
-
-def _mosaic_from_planes(planes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The inverse of `_bayer_planes`: the four channels interleaved into a mosaic of this shape."""
-    rows = planes.reshape(len(planes), -1, 2, 2).swapaxes(1, 2)
-    return rows.reshape(2 * len(planes), -1, 1)[: shape[0], : shape[1]]
 
 
 def _solve(
@@ -209,7 +197,7 @@ def _solve(
     `source` is the document that the pixels came from. Returns a list of the result and, if they are wanted,
     its error bars.
     """
-    image, axis_keyword = _array_and_axis(pixels, missing)
+    image, axis_keyword = array_and_axis(pixels, missing)
     task, keywords, noise_gain = request.task, dict(request.keywords), 1.0
     estimated = ["blur"] if isinstance(keywords.get("psf"), str) else []
     if task == "demosaic":
@@ -241,13 +229,13 @@ def _solve(
     run = functools.partial(getattr(plejax, task), image, progress=progress, **axis_keyword, **keywords)
     wants_mixture = observer.full_output and not (observer.first and observer.first.mixture)
     if not (request.uncertainty or wants_mixture):
-        return [_as_pixels(run(), pixels.ndim)]
+        return [as_pixels(run(), pixels.ndim)]
     result = run(full_output=True, uncertainty=request.uncertainty)
     if wants_mixture:
         steps = tuple(dict.fromkeys((*(f"estimate the {term}" for term in estimated), *result.steps)))
         observer.first = dataclasses.replace(result, image=np.zeros(0), uncertainty=None, steps=steps)
     return [
-        _as_pixels(array, pixels.ndim) for array in (result.image, result.uncertainty) if array is not None
+        as_pixels(array, pixels.ndim) for array in (result.image, result.uncertainty) if array is not None
     ]
 
 
@@ -282,18 +270,6 @@ def _solve_channels(
     return [np.concatenate(arrays, axis=-1) for arrays in zip(*results, strict=True)]
 
 
-def _array_and_axis(pixels: Pixels, missing: Mask | None) -> tuple[Any, dict[str, Any]]:
-    """An image as the tasks take it, and the keyword that tells them where its channels are."""
-    image = as_image(pixels, missing)
-    return image, {"channel_axis": -1 if image.ndim == pixels.ndim else None} if image.ndim > 2 else {}
-
-
-def _as_pixels(array: Any, ndim: int) -> Pixels:
-    """A task's result as an unmasked array with `ndim` axes, the last of which is its channels."""
-    array = array.map_blocks(np.asarray, dtype=array.dtype) if is_lazy(array) else np.asarray(array)
-    return array if array.ndim == ndim else array[..., None]
-
-
 def _estimated_kernel(
     kind: str, image: Any, axis_keyword: dict[str, Any], observer: Observer
 ) -> Float[np.ndarray, "h w"]:
@@ -319,7 +295,7 @@ def _diagnosis(
     jpeg = None if source.jpeg is None else io.BytesIO(source.jpeg)
     if defects is not None:
         kinds -= {"defects"}
-        defects = _bayer_planes(defects) if image.shape[:2] != defects.shape[:2] else defects
+        defects = bayer_planes(defects) if image.shape[:2] != defects.shape[:2] else defects
         axis_keyword = axis_keyword | {"defects": defects if defects.any() else None}
     return diagnosed(image, jpeg=jpeg, kinds=kinds, strength=keywords.get("strength", 1.0), **axis_keyword)
 
@@ -328,7 +304,7 @@ def _mask_document(defects: Mask | None, shape: tuple[int, ...], source: Documen
     """The pixels with a defect in any channel, in the source's geometry. `shape` is what was examined."""
     marked = np.zeros(shape, bool) if defects is None else defects.reshape(shape)
     if shape != source.pixels.shape:
-        marked = _mosaic_from_planes(marked, source.pixels.shape)
+        marked = mosaic_from_planes(marked, source.pixels.shape)
     white = np.where(marked.any(axis=-1, keepdims=True), 255, 0).astype(np.uint8)
     return replace(source.with_channels(1).for_error_bars().marked(white, None), history="plejax: defects")
 
@@ -392,26 +368,9 @@ def _scaled_noise(noise: Noise, unit: float) -> Noise:
     return replace(noise, curves=tuple(curve.converted(0, unit) for curve in noise.curves))
 
 
-def first_image(document: Document) -> tuple[Any, ChannelAxis, io.BytesIO | None]:
-    """A document's first picture or volume as the tasks take it, its channel axis, and its JPEG file, if any.
-
-    A Bayer mosaic is given as its four planes, as it is denoised.
-    """
-    first = next(document.parts(document.image_axes + "C"))
-    pixels, missing = first.pixels, first.missing if first.may_be_missing else None
-    if first.bayer and min(pixels.shape[:2]) > 1:
-        pixels, missing = _bayer_planes(pixels), None if missing is None else _bayer_planes(missing)
-    image, axis_keyword = _array_and_axis(pixels, missing)
-    return (
-        image,
-        axis_keyword.get("channel_axis", "auto"),
-        None if first.jpeg is None else io.BytesIO(first.jpeg),
-    )
-
-
 def noise_of(document: Document, pattern: str | None = None) -> Noise:
     """Estimate the noise of a document's first image, in the file's own values, for use on similar images."""
     first = next(document.parts(document.image_axes + "C"))
-    image, axis_keyword = _array_and_axis(first.pixels, first.missing if first.may_be_missing else None)
+    image, axis_keyword = array_and_axis(first.pixels, first.missing if first.may_be_missing else None)
     noise = plejax.estimate_noise(image, pattern=pattern, **axis_keyword)
     return noise if first.unit == 1 else _scaled_noise(noise, 1 / first.unit)

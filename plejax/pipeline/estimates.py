@@ -12,7 +12,7 @@ from plejax.measure.noise.jpeg import JpegFile
 from plejax.measure.psf.choice import measure_psf
 from plejax.pipeline.arguments import read_image
 from plejax.pipeline.diagnosis import diagnosed
-from plejax.pipeline.documents import first_image
+from plejax.pipeline.planes import first_image
 from plejax.spec.checks import ChannelAxis, integer, number
 from plejax.spec.damage import KINDS, Damage
 from plejax.spec.noise import Noise

@@ -19,6 +19,7 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
 @pytest.fixture(autouse=True)
 def folder(isolated, tmp_path, monkeypatch):
     monkeypatch.setenv("PLEJAX_CACHE_DIR", str(tmp_path / "cache"))
+    jax.config.update("jax_compilation_cache_dir", None)
     reset_cache()
     return tmp_path / "cache"
 
