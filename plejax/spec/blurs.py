@@ -46,7 +46,8 @@ class RoundBlur(NamedTuple):
             offsets = np.arange(-math.ceil(self.size), math.ceil(self.size) + 1)
             squares = np.add.outer(offsets**2, offsets**2)
             areas = np.bincount(squares.ravel()).cumsum()
-            inside = squares <= np.abs(areas - math.pi * self.size**2).argmin()
+            # A smaller disc than that of side `_MIN_SIDE` would be a square.
+            inside = squares <= max(np.abs(areas - math.pi * self.size**2).argmin(), (_MIN_SIDE // 2) ** 2)
             return inside[np.ix_(inside.any(axis=1), inside.any(axis=0))] / inside.sum()
         side = 2 * math.ceil(self.size - 0.5) + 1
         places = (np.arange(side * _SUBSAMPLES) + 0.5) / _SUBSAMPLES - side / 2

@@ -128,6 +128,13 @@ def test_a_panned_camera_keeps_its_streaks(shake):
 def test_only_round_kernels_are_named():
     assert "Gaussian, with a width of 1.5" in str(plejax.Damage(psf=plejax.gaussian_kernel(1.5)))
     assert "out of focus, with a radius of 3.0" in str(plejax.Damage(psf=RoundBlur("defocus", 3).kernel()))
+    for size in np.arange(1.65, 12, 0.2):
+        for blur in (
+            RoundBlur("defocus", size),
+            RoundBlur("defocus", size, True),
+            RoundBlur("gaussian", size),
+        ):
+            assert as_round(blur.kernel()).kind == blur.kind
     for kernel in (STREAK, np.ones((7, 7)) / 49, np.ones((6, 6)) / 36, plejax.gaussian_kernel((1, 2))):
         assert as_round(kernel) is None
 
