@@ -64,7 +64,7 @@ class Restore(widgets.Container):
             "psf": _layer_chooser(
                 Image,
                 "kernel",
-                "The blur, in the image's pixels. Without one, a camera's shake is estimated.",
+                "The blur, in the image's pixels. Without one, it is estimated.",
             ),
             "factor": widgets.SpinBox(value=2, min=1, max=16, label="factor"),
             "depth_factor": widgets.SpinBox(
