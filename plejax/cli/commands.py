@@ -113,7 +113,8 @@ def _shared_options(without_noise: str) -> Callable[[Callable[..., None]], Calla
             default=1.0,
             show_default=True,
             metavar="X",
-            help="Scales the noise that is removed: below 1 leaves grain, and 0 leaves all of it.",
+            help="Scales the noise that is removed: below 1 leaves grain, and 0 leaves all of it. "
+            "Where defects are sought, more also takes more of the doubtful specks.",
         ),
         _nodata,
         _preset,

@@ -112,6 +112,9 @@ class Findings(Observer):
             say(f"{subject}: {share:.3g} % of the pixels are padding or overlays, and are kept as they are")
 
     def found_defects(self, mask: Document) -> None:
+        path = self._mask_file
+        if path and mask.is_volume and formats.VOLUME not in formats.format_for(path).holds:
+            raise FileError(path, "this format cannot hold the mask of a volume; name a TIFF file")
         self._mask = self._mask or mask
 
     def found_blur(self, kernel: Float[np.ndarray, "h w"], width: float | None) -> None:

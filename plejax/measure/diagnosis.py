@@ -136,7 +136,7 @@ def with_noise(
     damage = with_overlay(values, damage, tables, blurred_zoom or is_subsampled(damage))
     ignored = not_picture(damage)
     if damage.defects is None and impulse_share(values, ignored) > _MIN_IMPULSE_SHARE:
-        warn("it has salt-and-pepper noise, which this task does not remove; restore does")
+        warn("it has salt-and-pepper noise, which is left in; restore removes it with the defects")
     if tables is None and (rician := find_rician(values, ignored, None if blurred_zoom else damage.psf)):
         return replace(damage, noise=rician)
     noise = measure_for_zoom(values, ignored) if blurred_zoom else measure_noise(values, ignored, damage.psf)

@@ -25,6 +25,8 @@ _MAX_HIGHLIGHT_SPANS = 16
 # Even the sharpest real highlight is at most this many times as bright as its neighbours. A pixel that stands
 # out more is taken to be hot.
 _MAX_PEAK_TO_NEIGHBOUR = 300
+# Even the brightest star lies within this many spans of the bulk.
+_WILD_SPANS = 1e8
 # Statistics of a large image are taken from this many of its rows and columns.
 _SAMPLE_SIDE = 512
 # Photon counts below this are dithered, because plain rounding could change them by more than 1 %.
@@ -143,6 +145,16 @@ def own_units(
     for channel in np.flatnonzero(spans == 0):
         spans[channel] = np.ptp(values[..., channel][~missing[..., channel]].astype(np.float64))
     return np.array([low - _BULK_START * spans / _BULK_SPAN, spans / _BULK_SPAN])
+
+
+def wild_values(
+    values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]
+) -> Bool[np.ndarray, "*S C"]:
+    """The known values so far from the rest that they are no light, such as an undeclared no-data value."""
+    low, high = _bulk(values, missing)
+    wild, reach = np.zeros(values.shape, bool), np.where(high > low, _WILD_SPANS * (high - low), np.inf)
+    as_picture(wild)[_outside(as_picture(values), as_picture(missing), low - reach, high + reach)] = True
+    return wild
 
 
 def known_samples(

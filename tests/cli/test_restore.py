@@ -1,6 +1,7 @@
 """`plejax restore` says what it found, and undoes the kinds that it is asked to."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -52,3 +53,10 @@ def test_a_mosaics_mask_has_its_shape(run, hot):
 
 def test_diagnose_counts_the_defects(hot):
     assert json.loads(CliRunner().invoke(main, "diagnose in.npy --json").stdout)["defect_share"] == hot.mean()
+
+
+def test_a_volumes_mask_is_refused_before_the_work_if_its_format_cannot_hold_it(run, rng):
+    np.save("stack.npy", rng.normal(size=(20, 20, 20)))
+    line = "restore stack.npy --volume --only defects --save-mask found.png -o out.npy"
+    assert "cannot hold the mask of a volume" in run(line, 1)
+    assert not Path("out.npy").exists()

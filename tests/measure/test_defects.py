@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
-from skimage import data
+from skimage import data, transform
 
+import plejax
 from experiments.harness import dirt
 from plejax.measure.defects import find_defects
 from plejax.measure.defects.windows import highest, median_of_nine, regions, smoothed
@@ -99,3 +100,39 @@ def test_a_caption_is_not_dirt(size):
 def test_missing_values_are_no_defects(rng):
     missing = rng.random(CAT.shape) < 0.1
     assert not found(np.where(missing, np.nan, CAT), ignored=missing).any()
+
+
+@pytest.mark.parametrize("side", [128, 200])
+def test_the_skull_of_a_phantom_is_no_hair(rng, side):
+    assert not found(rng.normal(255 * transform.resize(data.shepp_logan_phantom(), (side, side)), 3)).any()
+
+
+def test_a_change_of_exposure_and_a_bead_in_one_slice_stay(rng):
+    film, beads = np.stack([0.6 * CAT[:96, :96, 0]] * 5), np.zeros((5, 96, 96))
+    film[2] *= 1.4
+    beads[2, 8::16, 8::16] = 2e4
+    assert found(rng.normal(film, 2), volume=True).mean() < 1e-4
+    assert not found(rng.poisson(200 + ndimage.gaussian_filter(beads, (0, 0.85, 0.85))), volume=True).any()
+
+
+def test_saturated_pixels_and_tracks_do_not_hide_the_others(rng):
+    tracks = np.zeros((200, 200))
+    for index in range(15):
+        tracks[10 + 12 * index, 20 + 9 * index :][:6] = rng.uniform(1000, 5000, 6) if index % 3 else 6e4
+    tracks[3, 5::16] = 6e4
+    assert_array_equal(found(rng.normal(1000 + tracks, 8)), tracks > 0)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("side", [1, 3])
+def test_an_undeclared_no_data_value_is_a_defect(rng, side):
+    frame = rng.normal(CAT[:96, :96, 0], 8).astype(np.float32)
+    frame[50 : 50 + side, 50 : 50 + side] = np.finfo(np.float32).min
+    damage = plejax.diagnose(frame)
+    assert_array_equal(damage.defects, frame < -1e30)
+    assert damage.noise.sigma(130).item() == pytest.approx(8, rel=0.2)
+
+
+def test_a_photomultipliers_pulses_are_no_impulses(rng):
+    light = 0.04 + 4 * (np.hypot(*np.mgrid[-64:64, -64:64]) < 20)
+    assert found(rng.normal(rng.gamma(4 * rng.poisson(light) + 1e-9, 8), 1)).mean() < 1e-3

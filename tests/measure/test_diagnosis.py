@@ -12,6 +12,7 @@ from scipy import ndimage, stats
 from skimage import data
 
 import plejax
+from experiments.benchmarks.diagnosis.content import screenshot
 from plejax import diagnose
 from plejax.measure.highlights import spreads
 from plejax.measure.noise.check import limited_by_quiet_cells
@@ -231,3 +232,10 @@ def test_the_peaks_of_a_weave_are_not_noise(frequency, kernel):
     cloth = 120 + 30 * np.outer(threads, threads)
     cloth = cloth if kernel is None else ndimage.convolve(cloth, kernel)
     assert diagnose(cloth + white(0.5), psf=kernel).noise.sigma(120) < 1
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_the_letters_of_a_striped_screenshot_are_not_noise(rng, axis):
+    window = screenshot(rng).light
+    striped = np.rint(window + np.expand_dims(rng.normal(0, 8, (len(window), 1)), axis)).clip(0, 255)
+    assert plejax.estimate_noise(striped).sigma(128).max() < 10

@@ -14,12 +14,18 @@ from plejax.measure.defects.dirt import find_dirt
 from plejax.measure.defects.impulses import find_impulses
 from plejax.measure.defects.rays import find_rays, find_transients
 from plejax.measure.highlights import spreads
-from plejax.measure.units import known_samples, usual_gap
+from plejax.measure.units import known_samples, usual_gap, wild_values
 from plejax.spec.axes import as_picture
 from plejax.threads import in_threads
 
 # An image is searched only if its rows and columns are at least this long.
 _MIN_SIDE = 9
+# Spikes in more than this share of a channel may be single photons.
+_MIN_PULSE_SHARE = 0.01
+# The upper quartile of their heights is then under this multiple of the lower one.
+_MAX_PULSE_RATIO = 3.0
+# Dirt is not sought if more than this share of the values has been filled in, which leaves sharp specks.
+_MAX_FILLED_SHARE = 0.05
 # Differences under this share of a channel's interquartile range are negligible.
 _NEGLIGIBLE_SHARE = 0.005
 # Values are clipped to this many times that, which float32 can still add and compare.
@@ -38,9 +44,11 @@ def find_defects(
     """
     if not strength or min(values.shape[-3:-1]) < _MIN_SIDE or as_picture(ignored).all(axis=(0, 1)).any():
         return None
-    defects = _too_sharp(values, ignored, strength) & ~ignored
+    defects = wild_values(values, ignored)
+    defects |= _too_sharp(values, ignored | defects, strength) & ~ignored
     defects |= find_impulses(values, ignored | defects, strength)
-    if values.ndim == 3 and values.shape[2] in (1, 3):
+    defects &= ~_photons(values, ignored, defects)
+    if values.ndim == 3 and values.shape[2] in (1, 3) and defects.mean() < _MAX_FILLED_SHARE:
         dirt = find_dirt(_filled(values, ignored | defects), np.all(~ignored, axis=2), strength)
         defects |= dirt[..., None]
     return defects if defects.any() else None
@@ -61,6 +69,21 @@ def _filled(values: Real[np.ndarray, "*S C"], unknown: Bool[np.ndarray, "*S C"])
         return values
     channels = (values[..., c][nearest_intact(unknown[..., c, None])] for c in range(values.shape[-1]))
     return np.stack(list(channels), axis=-1)
+
+
+def _photons(
+    values: Real[np.ndarray, "*S C"], ignored: Bool[np.ndarray, "*S C"], spikes: Bool[np.ndarray, "*S C"]
+) -> Bool[np.ndarray, " C"]:
+    """The channels whose spikes are a photomultiplier's single photons: many, alike and not very high."""
+    found = np.zeros(values.shape[-1], bool)
+    if spikes.mean() < _MIN_PULSE_SHARE / len(found):
+        return found
+    for channel, known in enumerate(known_samples(values, ignored)):
+        if spikes[..., channel].mean() > _MIN_PULSE_SHARE:
+            ground, top = np.quantile(known, (0.5, 0.999))
+            lower, upper = np.quantile(values[..., channel][spikes[..., channel]], (0.25, 0.75)) - ground
+            found[channel] = 0 < upper < min(_MAX_PULSE_RATIO * lower, (top - ground) / 2)
+    return found
 
 
 def _too_sharp(

@@ -6,8 +6,9 @@ only then are all the likely ones taken. Wider dirt is sought in the same way in
 """
 
 import numpy as np
-from jaxtyping import Float, Int, Real
+from jaxtyping import Float, Real
 
+from plejax.measure.defects.letters import bounding_boxes, lines_of_print
 from plejax.measure.defects.marks import MAX_WIDTH, find_marks
 from plejax.measure.defects.windows import Mask, Plane, highest, opened, regions
 from plejax.threads import in_threads
@@ -51,6 +52,10 @@ _MAX_COLOUR_SPREAD = 0.02
 # If the ground's interquartile range is under this share of the whole range, the marks on it are the subject,
 # as stars, beads, fibres and print are.
 _MIN_GROUND_SPREAD = 0.08
+# Ground within this share of the range from the darkest is an empty field, like the air around a head.
+_FIELD_DEPTH = 0.02
+# With more empty field than this share, thin things are as likely outlines or fibres as dirt.
+_MAX_FIELD_SHARE = 0.2
 # The factors by which the picture is shrunk for each search.
 _SCALES = (1, 2, 4)
 # A picture or a copy of it is searched only if its sides are at least this long.
@@ -59,10 +64,6 @@ _MIN_SIDE = 64
 _MIN_SHRUNK_SIDE = 600
 # The width in pixels of the frame that a scan may have.
 _FRAME = 3
-# A letter is at least this many pixels high.
-_MIN_LETTER_HEIGHT = 5
-# If letters and their surroundings cover more than this share of a region, it is a page, and all is print.
-_MIN_PAGE_SHARE = 0.5
 
 
 def find_dirt(picture: Real[np.ndarray, "H W C"], known: Mask, strength: float) -> Mask:
@@ -99,17 +100,19 @@ def _shrunk(picture: Real[np.ndarray, "H W C"], scale: int) -> Float[np.ndarray,
 
 
 def normalised(picture: Float[np.ndarray, "H W C"], sign: int) -> Float[np.ndarray, "H W C"] | None:
-    """The picture from 0 to 1, as a negative if `sign` is -1. It is None if its ground is plain."""
+    """The picture from 0 to 1, as a negative if `sign` is -1. It is None if its ground is plain or empty."""
     gray = sign * picture.mean(axis=2)
     step = max(min(gray.shape) // 256, 1)
     sample = gray[::step, ::step]
     black, white = np.quantile(sample, 0.002), gray.max()
-    lower, upper = np.quantile(opened(sample, MAX_WIDTH), (0.25, 0.75))
-    return (
-        (sign * picture - black) / (white - black)
-        if upper - lower > _MIN_GROUND_SPREAD * (white - black)
-        else None
-    )
+    darkest, lower, upper = np.quantile(ground := opened(sample, MAX_WIDTH), (0.02, 0.25, 0.75))
+    span = white - black
+    if (
+        upper - lower <= _MIN_GROUND_SPREAD * span
+        or (ground < darkest + _FIELD_DEPTH * span).mean() > _MAX_FIELD_SHARE
+    ):
+        return None
+    return (sign * picture - black) / span
 
 
 def _is_toned(picture: Float[np.ndarray, "H W C"]) -> bool:
@@ -124,16 +127,12 @@ def _is_toned(picture: Float[np.ndarray, "H W C"]) -> bool:
 
 def _log_odds(picture: Float[np.ndarray, "H W C"], known: Mask, is_old_print: bool) -> Plane:
     """Each pixel's log odds of being bright dirt; -inf outside the marks, and for print."""
-    from scipy import ndimage
-
     odds = np.full(known.shape, -np.inf, np.float32)
     for place, box, core in regions(known.shape):
         if marks := find_marks(picture[box], known[box]):
             part = np.full(marks.where.shape, -np.inf, np.float32)
             part[marks.where] = sum(weight * marks.features[name] for name, weight in WEIGHTS.items())
-            boxes = np.array(
-                [(r.start, r.stop, c.start, c.stop) for r, c in ndimage.find_objects(marks.labels)]
-            )
+            boxes = bounding_boxes(marks.labels)
             if is_old_print:
                 is_long = np.hypot(*(boxes[:, 1::2] - boxes[:, ::2]).T) >= _MIN_CREASE_LENGTH
                 part += _CREASE_LOG_ODDS * is_long[marks.labels - 1]
@@ -142,26 +141,6 @@ def _log_odds(picture: Float[np.ndarray, "H W C"], known: Mask, is_old_print: bo
             unsure[marks.where] |= marks.is_straight
             np.minimum(part, _SURE_LOG_ODDS, out=part, where=unsure)
             if part.max() > 0:
-                part[_lines_of_print(boxes, part.shape)] = -np.inf
+                part[lines_of_print(boxes, part.shape)] = -np.inf
             odds[place] = part[core]
     return odds
-
-
-def _lines_of_print(boxes: Int[np.ndarray, "M 4"], shape: tuple[int, ...]) -> Mask:
-    """The surroundings of the letters among marks with these tops, bottoms, lefts and rights.
-
-    A letter is a mark that shares its baseline and about its height with two others close beside it.
-    """
-    printed = np.zeros(shape, bool)
-    boxes = boxes[boxes[:, 1] - boxes[:, 0] >= _MIN_LETTER_HEIGHT]
-    tops, bottoms, lefts, rights = boxes.T
-    heights = bottoms - tops
-    for top, bottom, left, right in boxes:
-        height = bottom - top
-        beside = (lefts < right + 2 * height) & (rights > left - 2 * height)
-        alike = (2 * heights < 3 * height) & (2 * height < 3 * heights) & (np.abs(bottoms - bottom) <= 1)
-        if (beside & alike).sum() > 2:
-            printed[
-                max(top - height, 0) : bottom + height, max(left - 5 * height, 0) : right + 5 * height
-            ] = True
-    return printed | (printed.mean() > _MIN_PAGE_SHARE)

@@ -12,13 +12,14 @@ import itertools
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from plejax.measure.defects.letters import bounding_boxes, lines_of_print
 from plejax.measure.defects.windows import Mask, Plane, highest, means_without, opened, regions, smoothed
 
 # The bound's factor for a star 1.3 pixels wide at half its height, which is about the sharpest there is.
 _MAX_SHARPNESS = 5.0
 # A track must also be twice as sharp as this quantile of the picture's wide things.
 _SHARPEST = 0.9999
-# Beside a known track, a factor suffices that still allows stars 1.9 pixels wide.
+# Beside a known track or in a series, a factor suffices that still allows stars 1.9 pixels wide.
 _MAX_SHARPNESS_BESIDE = 2.2
 # A pixel beside a track belongs to it if it is this many times as bright as the others around predict.
 _MIN_FRINGE_RATIO = 1.3
@@ -36,15 +37,13 @@ _NOISE_SIDE = 11
 # The most rounds of peeling. Each takes one pixel from either side of a track.
 _ROUNDS = 6
 # A value counts as the highest if it reaches this share of it.
-_INK_LIKENESS = 0.9
-# The finds are ink if this share of them has the highest value.
-_MIN_INK_SHARE = 0.05
-# Fewer pixels than this may be alike by chance.
-_MIN_INK_PIXELS = 12
+_INK_LIKENESS = 0.8
 # A track is at least this many times as high as the typical pixel around it.
 _MIN_PROMINENCE = 3.0
 # What is new in a frame stands this many times higher than the frames before and after usually differ there.
 _MIN_NOVELTY = 4.0
+# More than this share of a speck is sharp edge. A flash or a change of exposure has hardly any.
+_MIN_SHARP_SHARE = 0.25
 # A thing may move by half this side from one frame to the next, and still be recognised.
 _MOTION_SIDE = 5
 
@@ -54,9 +53,16 @@ def find_rays(plane: Plane, strength: float) -> Mask:
     found = np.zeros(plane.shape, bool)
     for place, box, core in regions(plane.shape):
         found[place] = _peeled(plane[box], strength)[core]
-    # Strokes of ink are sharp too, but many of their pixels have the picture's highest value.
-    at_top = (plane[found] > _INK_LIKENESS * plane.max()).sum()
-    return found & (at_top < max(_MIN_INK_SHARE * found.sum(), _MIN_INK_PIXELS))
+    return found & ~_captions(plane, found) if found.any() else found
+
+
+def _captions(plane: Plane, found: Mask) -> Mask:
+    """The lines of print among the found strokes. Only those that reach the highest value can be letters."""
+    from scipy import ndimage
+
+    labels = ndimage.label(found, np.ones((3, 3)))[0]
+    brightest = np.unique(labels[found & (plane > _INK_LIKENESS * plane.max())])
+    return lines_of_print(bounding_boxes(labels)[brightest - 1], found.shape)
 
 
 def _peeled(plane: Plane, strength: float) -> Mask:
@@ -134,9 +140,10 @@ def _brighter(trio: Float[np.ndarray, "3 H W"], strength: float) -> Mask:
         return seeds
     light = np.maximum(frame - np.minimum(before, after), 0)
     seeds &= _log_sharpness(np.log(light + noise)) > np.log(_MAX_SHARPNESS_BESIDE)
-    return ndimage.binary_propagation(
-        seeds, np.ones((3, 3)), frame - np.maximum(before, after) > _MIN_NOVELTY * noise
-    )
+    is_new = frame - np.maximum(before, after) > _MIN_NOVELTY * noise
+    labels = ndimage.label(is_new, np.ones((3, 3)))[0]
+    shares = np.bincount(labels.ravel(), seeds.ravel()) / np.maximum(np.bincount(labels.ravel()), 1)
+    return is_new & (shares > _MIN_SHARP_SHARE)[labels]
 
 
 def _log_sharpness(logs: Plane) -> Plane:

@@ -24,7 +24,7 @@ from plejax.measure.noise.estimate import fit_noise
 from plejax.measure.sensor import find_clipped
 from plejax.measure.slices import stacking_axis
 from plejax.measure.spectra import regression_residuals
-from plejax.measure.units import known_samples, own_units, survey
+from plejax.measure.units import known_samples, own_units, survey, wild_values
 from plejax.spec.axes import as_picture
 from plejax.spec.checks import warn
 from plejax.spec.curve import Curve
@@ -87,6 +87,8 @@ def measure_noise(
     if values.ndim > 3:
         return _measure_volume(values, missing, kernel is not None, white)
     values = survey(values, missing, None).values
+    if (wild := wild_values(values, missing)).any():
+        missing = missing | wild
     if (
         kernel is not None
         and (clipped := find_clipped(values, missing) | missing).mean(axis=(0, 1)).max() < 0.5

@@ -5,6 +5,7 @@ details are not noise. Padding and burnt-out skies are flat too, but they meet t
 """
 
 import numpy as np
+from jaxtyping import Float
 
 from plejax.measure.noise.blocks import BLOCK_SIDE, ScaledImage
 
@@ -17,7 +18,20 @@ _MAX_ADJACENT_SHARE = 0.75
 
 def is_drawing(image: ScaledImage) -> bool:
     """Whether the image has only two values, or its details are strokes on exactly flat ground."""
+    return _are_drawn(image.windows((BLOCK_SIDE, BLOCK_SIDE)))
+
+
+def is_noiseless_drawing(image: ScaledImage) -> bool:
+    """Whether the image is a drawing, even if its rows or its columns have offsets."""
     blocks = image.windows((BLOCK_SIDE, BLOCK_SIDE))
+    # Along a stripe, the ground is still exactly flat. Noise leaves next to no equal neighbours.
+    striped = [axis for axis in (2, 3) if 2 * np.count_nonzero(np.diff(blocks, axis=axis)) < blocks.size]
+    return _are_drawn(blocks) or any(
+        _are_drawn(blocks - np.sort(blocks, axis).take([BLOCK_SIDE // 2], axis)) for axis in striped
+    )
+
+
+def _are_drawn(blocks: Float[np.ndarray, "B C side side"]) -> bool:
     blocks = blocks[np.ptp(blocks, axis=(2, 3)).max(axis=1) > 0]  # This also drops those with NaN.
     if len(blocks) and ((blocks == blocks.min()) | (blocks == blocks.max())).all():
         return True

@@ -32,7 +32,7 @@ from plejax.measure.noise.blocks import (
     complete_blocks,
 )
 from plejax.measure.noise.counts import photon_curve
-from plejax.measure.noise.drawings import is_drawing
+from plejax.measure.noise.drawings import is_noiseless_drawing
 from plejax.measure.noise.enlarged import is_enlarged, on_full_grid
 from plejax.measure.noise.filtered import filtered_noise, is_filtered, without_peaks
 from plejax.measure.noise.levels import Floor, fit_floor, fit_level_map, simplest_curve, smooth_curve
@@ -95,7 +95,7 @@ def fit_noise(
     planes = [image.select(slice(channel, channel + 1)) for channel in range(image.values.shape[2])]
     if all(counts := [photon_curve(plane) for plane in planes]):
         return Estimate(white_noise(*filter(None, counts)))
-    if kernel is None and is_drawing(image):
+    if kernel is None and is_noiseless_drawing(image):
         return Estimate(white_noise(*[Curve.constant(0)] * len(planes)))
     bands = [band_energies(plane) for plane in planes]
     if not all(bands):
