@@ -22,8 +22,10 @@ from plejax.threads import in_threads
 _MIN_SIDE = 9
 # Spikes in more than this share of a channel may be single photons.
 _MIN_PULSE_SHARE = 0.01
-# The upper quartile of their heights is then under this multiple of the lower one.
-_MAX_PULSE_RATIO = 3.0
+# Their median height is then under this multiple of the lower quartile. Cosmic rays differ far more.
+_MAX_PULSE_RATIO = 2.5
+# It is also under this share of the picture's range. Impulses reach all of that.
+_MAX_PULSE_HEIGHT = 0.25
 # Dirt is not sought if more than this share of the values has been filled in, which leaves sharp specks.
 _MAX_FILLED_SHARE = 0.05
 # Differences under this share of a channel's interquartile range are negligible.
@@ -81,8 +83,8 @@ def _photons(
     for channel, known in enumerate(known_samples(values, ignored)):
         if spikes[..., channel].mean() > _MIN_PULSE_SHARE:
             ground, top = np.quantile(known, (0.5, 0.999))
-            lower, upper = np.quantile(values[..., channel][spikes[..., channel]], (0.25, 0.75)) - ground
-            found[channel] = 0 < upper < min(_MAX_PULSE_RATIO * lower, (top - ground) / 2)
+            lower, median = np.quantile(values[..., channel][spikes[..., channel]], (0.25, 0.5)) - ground
+            found[channel] = 0 < median < min(_MAX_PULSE_RATIO * lower, _MAX_PULSE_HEIGHT * (top - ground))
     return found
 
 
