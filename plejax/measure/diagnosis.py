@@ -26,6 +26,8 @@ from plejax.spec.jpeg import Quantisation
 _MIN_COARSER_RATIO = 1.5
 # Impulses get a warning if they are more than this share of the values.
 _MIN_IMPULSE_SHARE = 0.005
+# An overlay is padding where it fills squares of this side.
+_PADDING_SIDE = 7
 
 
 def with_overlay(
@@ -44,7 +46,7 @@ def with_overlay(
     if overlay is not None and is_drawing_or_counts(values, ignored):
         overlay = None  # Flat regions are then the picture itself.
     if overlay is not None and damage.defects is not None:
-        overlay = overlay[nearest_intact(damage.defects)]
+        overlay = _with_own_defects(overlay, damage.defects)
     if damage.psf is not None and values.ndim == 3 and damage.psf.ndim == 2 and not zoom:
         if tables is not None:
             overlay = with_compressed_overlays(values, damage.missing, overlay, damage.psf, tables)
@@ -56,6 +58,16 @@ def with_overlay(
             if hot.any():
                 overlay = np.any(hot if overlay is None else hot | overlay[..., None], axis=-1)
     return replace(damage, overlay=overlay)
+
+
+def _with_own_defects(
+    overlay: Bool[np.ndarray, "*S"], defects: Bool[np.ndarray, "*S C"]
+) -> Bool[np.ndarray, "*S"]:
+    """The overlay with the defects that lie on it. With none inside, those at its edge do not."""
+    from scipy import ndimage
+
+    grown = overlay[nearest_intact(defects)]
+    return grown if defects[ndimage.minimum_filter(grown, _PADDING_SIDE)].any() else overlay
 
 
 def not_picture(damage: Damage) -> Bool[np.ndarray, "*S C"]:
@@ -87,11 +99,11 @@ def with_kinds(
     # The dots and lines of a drawing, and single photons, are the picture itself.
     if {"defects", "stripes"} & {*kinds} and is_drawing_or_counts(values, damage.missing):
         kinds = {*kinds} - {"defects", "stripes"}
-    if "defects" in kinds:
-        damage = replace(damage, defects=_defects(values, damage.missing, strength, tables is not None))
-    found_psf = None
+    outlined, found_psf = with_overlay(values, damage, tables), None
+    if "defects" in kinds and (defects := _defects(values, outlined, strength, bool(tables))) is not None:
+        outlined = with_overlay(values, damage := replace(damage, defects=defects), tables)
     if {"stripes", "blur"} & {*kinds} and values.ndim == 3 and strength:
-        ignored = not_picture(outlined := with_overlay(values, damage, tables))
+        ignored = not_picture(outlined)
         if "stripes" in kinds and (stripes := find_stripes(values, ignored)):
             # Corrected values no longer lie in a JPEG's quantisation intervals.
             values, tables = without_stripes(values, replace(outlined, stripes=stripes)), None
@@ -108,13 +120,24 @@ def with_kinds(
 
 
 def _defects(
-    values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"], strength: float, compressed: bool
+    values: Real[np.ndarray, "*S C"], damage: Damage, strength: float, compressed: bool
 ) -> Bool[np.ndarray, "*S C"] | None:
     """The stuck lines, and the defects among the other values. In a JPEG, only drawn lines stay constant."""
-    if compressed or not strength or (stuck := find_stuck_lines(values, missing)) is None:
-        return find_defects(values, missing, strength)
-    others = find_defects(values, missing | stuck, strength)
+    assert damage.missing is not None
+    ignored = damage.missing if damage.overlay is None else damage.missing | _clean_padding(damage.overlay)
+    if compressed or not strength or (stuck := find_stuck_lines(values, damage.missing)) is None:
+        return find_defects(values, ignored, strength)
+    others = find_defects(values, ignored | stuck, strength)
     return stuck if others is None else stuck | others
+
+
+def _clean_padding(overlay: Bool[np.ndarray, "*S"]) -> Bool[np.ndarray, "*S 1"]:
+    """The wide parts of an overlay, except around specks. They would hide the picture's defects."""
+    from scipy import ndimage
+
+    specks = ndimage.grey_closing(overlay, 3) & ~overlay
+    padding = ndimage.grey_opening(overlay, _PADDING_SIDE) & ~ndimage.maximum_filter(specks, _PADDING_SIDE)
+    return padding[..., None]
 
 
 def _coarseness(tables: Quantisation) -> float:

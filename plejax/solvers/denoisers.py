@@ -124,7 +124,9 @@ def _wiener_gains(
     `g += sharpening * g (1 - g) (2 g - 1)`.
     """
     identity = jnp.eye(covariances.shape[-1], dtype=covariances.dtype)[None]
-    gains = identity - inverses(covariances + identity)
+    # A drawing's patches repeat exactly. Under faint noise, rounding would make their covariance indefinite.
+    rounding = 2 * jnp.finfo(covariances.dtype).eps * jnp.trace(covariances, axis1=1, axis2=2)
+    gains = identity - inverses(covariances + (1 + rounding[:, None, None]) * identity)
     if sharpening is None:
         return gains
     for _ in range(2):

@@ -136,3 +136,16 @@ def test_an_undeclared_no_data_value_is_a_defect(rng, side):
 def test_a_photomultipliers_pulses_are_no_impulses(rng):
     light = 0.04 + 4 * (np.hypot(*np.mgrid[-64:64, -64:64]) < 20)
     assert found(rng.normal(rng.gamma(4 * rng.poisson(light) + 1e-9, 8), 1)).mean() < 1e-3
+
+
+def test_a_dead_pixel_does_not_make_its_star_a_ray(rng):
+    stars = sky(rng, 1.2)
+    stars[10::20, 11::20] = 0
+    assert not found(stars)[stars > 0].any()
+
+
+def test_padding_does_not_hide_the_impulses_of_the_picture(rng):
+    hit = rng.random((128, 128)) < 0.02
+    picture = np.where(hit, rng.uniform(0, 255, hit.shape), rng.normal(CAT[:128, :128, 0], 3))
+    defects = plejax.diagnose(np.pad(picture, 24, constant_values=-1000)).defects
+    assert defects[24:-24, 24:-24][hit].mean() > 0.6

@@ -184,3 +184,10 @@ def test_a_blurred_zoom_takes_faint_noise_that_the_channels_share_for_texture(rn
     image += rng.normal(0, 0.5, image.shape)
     assert plejax.estimate_noise(image).coherence.min() > 0.5
     assert_array_equal(plejax.estimate_noise(image, zoom=True).coherence[0, 0], np.eye(3))
+
+
+@pytest.mark.parametrize("sigma", [0.07, 0.1, 0.15])
+def test_faint_noise_on_a_drawing_does_not_exceed_the_solvers_precision(sigma):
+    drawing = np.full((64, 64, 3), 255.0)
+    drawing[20:22], drawing[:, 30:41, 1:] = 0, 10
+    assert_allclose(plejax.denoise(drawing, sigma=sigma, **FAST), drawing, atol=0.5)

@@ -65,6 +65,9 @@ def told(cell: damages.Cell, preset: str) -> Image:
     image, task = np.asarray(cell.image), getattr(plejax, cell.task)
     if cell.task == "restore":
         damage = dataclasses.replace(cell.others, noise=cell.noise, overlay=cell.overlay)
+        if damage.defects is not None and cell.overlay is not None:
+            # The overlay was painted last.
+            damage = dataclasses.replace(damage, defects=(damage.defects.T & ~cell.overlay.T).T)
         return task(image, damage, preset=preset, **cell.keywords)
     keywords = cell.keywords | ({"sigma": 0} if cell.noise is None else {"noise": cell.noise})
     if cell.overlay is None:

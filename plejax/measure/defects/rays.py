@@ -13,7 +13,16 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from plejax.measure.defects.letters import bounding_boxes, lines_of_print
-from plejax.measure.defects.windows import Mask, Plane, highest, means_without, opened, regions, smoothed
+from plejax.measure.defects.windows import (
+    Mask,
+    Plane,
+    highest,
+    means_without,
+    median_of_nine,
+    opened,
+    regions,
+    smoothed,
+)
 
 # The bound's factor for a star 1.3 pixels wide at half its height, which is about the sharpest there is.
 _MAX_SHARPNESS = 5.0
@@ -50,10 +59,12 @@ _MOTION_SIDE = 5
 
 def find_rays(plane: Plane, strength: float) -> Mask:
     """The thin, bright things that are too sharp for a lens."""
-    found = np.zeros(plane.shape, bool)
+    found, confirmed = np.zeros((2, *plane.shape), bool)
     for place, box, core in regions(plane.shape):
         found[place] = _peeled(plane[box], strength)[core]
-    return found & ~_captions(plane, found) if found.any() else found
+        if found[place].any():
+            confirmed[place] = found[place] & _peeled(_without_pits(plane[box]), strength)[core]
+    return confirmed & ~_captions(plane, found) if found.any() else found
 
 
 def _captions(plane: Plane, found: Mask) -> Mask:
@@ -63,6 +74,13 @@ def _captions(plane: Plane, found: Mask) -> Mask:
     labels = ndimage.label(found, np.ones((3, 3)))[0]
     brightest = np.unique(labels[found & (plane > _INK_LIKENESS * plane.max())])
     return lines_of_print(bounding_boxes(labels)[brightest - 1], found.shape)
+
+
+def _without_pits(plane: Plane) -> Plane:
+    """The plane with dead pixels filled in, since the part of a star that is beside one looks sharp."""
+    medians = median_of_nine(plane)
+    is_pit = (plane == -highest(-plane, 3)) & (2 * np.abs(plane) < medians)
+    return np.where(is_pit, medians, plane)
 
 
 def _peeled(plane: Plane, strength: float) -> Mask:

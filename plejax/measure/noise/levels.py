@@ -96,7 +96,8 @@ def fit_level_map(
         return None
     variances, errors = np.ones(cells), np.full(cells, np.inf)
     variances.flat[occupied], errors.flat[occupied] = floor.variances, floor.errors
-    return _smoothed(variances, errors)
+    smoothed = _smoothed(variances, errors)
+    return None if np.allclose(smoothed, smoothed.mean(), atol=0) else smoothed
 
 
 def _fit_bins(
