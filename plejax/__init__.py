@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from plejax.measure.blur import Blur
     from plejax.pipeline.estimates import diagnose, estimate_blur, estimate_noise, estimate_psf
     from plejax.pipeline.layers import Restoration
+    from plejax.pipeline.linear import solve
     from plejax.pipeline.tasks import batch, deblur, demosaic, denoise, inpaint, restore, zoom
     from plejax.spec.checks import InputWarning
     from plejax.spec.damage import Damage
@@ -44,6 +45,7 @@ __all__ = [
     "microscope_psf",
     "restore",
     "save_mixture",
+    "solve",
     "zoom",
 ]
 
@@ -54,6 +56,7 @@ _HOMES = {
     "measure.blur": ("Blur",),
     "pipeline.estimates": ("diagnose", "estimate_blur", "estimate_noise", "estimate_psf"),
     "pipeline.layers": ("Restoration",),
+    "pipeline.linear": ("solve",),
     "pipeline.tasks": ("batch", "deblur", "demosaic", "denoise", "inpaint", "restore", "zoom"),
     "spec.checks": ("InputWarning",),
     "spec.damage": ("Damage",),

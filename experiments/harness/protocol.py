@@ -44,7 +44,7 @@ class Case:
         if getattr(preset, "name", preset) == "paper":
             keywords = {"data_range": 255, **keywords}
         arrays = {
-            "raw" if self.task == "demosaic" else "image": self.observed,
+            {"demosaic": "raw", "solve": "observed"}.get(self.task, "image"): self.observed,
             "missing": self.missing,
             "psf": self.psf,
         }

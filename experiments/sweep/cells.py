@@ -9,7 +9,7 @@ import numpy as np
 from skimage.metrics import structural_similarity
 
 import plejax
-from experiments.harness import protocol
+from experiments.harness import protocol, scans
 from experiments.harness.protocol import Case, Image
 from experiments.harness.store import Row
 from experiments.paper import stepwise
@@ -34,6 +34,12 @@ def degrade(clean: Image, settings: Row) -> Case:
             return protocol.subsampled(clean, 2, settings["blur"], noise, seed)
         case "deblur":
             return protocol.blurred(clean, plejax.gaussian_kernel(settings["blur"]), noise, seed)
+        case "mri":
+            return scans.k_space(clean, settings["kept"], noise, seed)
+        case "blocks":
+            return scans.blocks(clean, settings["kept"], noise, seed)
+        case "ct":
+            return scans.sinogram(clean, settings["views"], noise, seed)
         case _:
             return protocol.noisy(clean, noise, seed)
 
@@ -71,10 +77,12 @@ def _in_one_batch(cells: Cells) -> Iterator[tuple[str, Row]]:
     degraded: dict[tuple, Case] = {}
     cases = []
     for clean, settings in cells.values():
-        damage = id(clean), *(settings.get(name) for name in ("kept", "blur", "noise", "seed"))
+        damage = id(clean), *(settings.get(name) for name in ("kept", "blur", "views", "noise", "seed"))
         cases.append(degraded.get(damage) or degraded.setdefault(damage, degrade(clean, settings)))
     calls = [_arguments(case, settings) for case, (_, settings) in zip(cases, cells.values(), strict=True)]
-    start, results = time.perf_counter(), plejax.batch(getattr(plejax, cases[0].task), calls)
+    task, start = getattr(plejax, cases[0].task), time.perf_counter()
+    # A general problem is not cut into tiles, so there is nothing to share between devices.
+    results = (task(**call) for call in calls) if task is plejax.solve else plejax.batch(task, calls)
     for (key, (clean, settings)), case, call, result in zip(
         cells.items(), cases, calls, results, strict=True
     ):

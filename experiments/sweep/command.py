@@ -22,6 +22,9 @@ _DEGRADATIONS = {
     "zoom": {"blur": 0.0, "noise": 0.0},
     "deblur": {"blur": 1.0, "noise": 5.0},
     "denoise": {"noise": 25.0},
+    "mri": {"kept": 0.2, "noise": 0.0},
+    "blocks": {"kept": 0.25, "noise": 0.0},
+    "ct": {"views": 30, "noise": 5.0},
 }
 # Settings that shape the compiled program come first, so that cells which share one run together.
 _AXES = (
@@ -34,6 +37,7 @@ _AXES = (
     "epsilon",
     "kept",
     "blur",
+    "views",
     "noise",
     "seed",
 )
@@ -59,7 +63,8 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--epsilon", nargs="+", type=float, help="added to the diagonal of covariances")
     parser.add_argument("--iterations", nargs="+", type=int)
     parser.add_argument("--seed", nargs="+", type=int, default=[0], help="of masks and noise")
-    parser.add_argument("--kept", nargs="+", type=float, help="inpaint: the fraction of pixels kept")
+    parser.add_argument("--kept", nargs="+", type=float, help="inpaint, mri and blocks: the fraction kept")
+    parser.add_argument("--views", nargs="+", type=int, help="ct: the number of projections")
     parser.add_argument("--blur", nargs="+", type=float, help="zoom and deblur: the Gaussian's width")
     parser.add_argument("--noise", nargs="+", type=float, help="the added noise, in gray levels out of 255")
     return parser
@@ -72,7 +77,7 @@ def sweep(arguments: Sequence[str]) -> None:
     degradation = _DEGRADATIONS[options["task"]]
     axes = {}
     for name in _AXES:
-        if name not in ("kept", "blur") or name in degradation:
+        if name not in ("kept", "blur", "views") or name in degradation:
             axes[name] = list(dict.fromkeys(options[name] or [degradation.get(name)]))
         elif options[name]:
             parser.error(f"--{name} does not apply to --task {options['task']}")

@@ -110,12 +110,15 @@ def tune(
 ) -> None:
     """Fit a recipe's constants on the tuning pictures, and score them on some that are held out.
 
-    PROBLEM is noise, mask, zoom, mosaic, resized, blur, photons, camera, spectra or jpeg.
+    PROBLEM is noise, mask, zoom, mosaic, resized, blur, photons, camera, spectra, jpeg or linear.
     A second run resumes.
     """
     problem, layout = problems.PROBLEMS[name], _layout(name, colour, volume)
     run = Run(out or Path("results/tune"), recompute_stale=recompute_stale)
-    shipped, of_mask = getattr(presets.recipes(plejax.Preset(preset), layout), problem.recipe), name == "mask"
+    shipped, of_mask = (
+        getattr(presets.recipes(plejax.Preset(preset), layout), problem.recipe),
+        name in ("mask", "linear"),
+    )
     recipe, side = changed(shipped, _read(shipped, start, of_mask)), side // 4 * 4
     others = {trial: _read(shipped, trial, of_mask) for trial in trials}
     scenes = problems.scenes(name, layout, data)

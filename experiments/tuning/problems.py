@@ -11,12 +11,15 @@ from PIL import Image as Pillow
 from scipy import ndimage
 
 import plejax
-from experiments.harness import masks, peers, phantoms, protocol
+from experiments.harness import masks, peers, phantoms, protocol, scans
 from experiments.harness.protocol import Case, Image
 from experiments.tuning import pictures
 from experiments.tuning.pictures import Scene
+from plejax import core
+from plejax.functional import linear
 from plejax.functional.recipes import Layout
 from plejax.measure.units import survey
+from plejax.pipeline.linear import estimate_step
 from plejax.spec.checks import channels_last
 
 Degrade = Callable[[Image, int], Case]
@@ -59,6 +62,32 @@ def _blur(clean: Image, number: int) -> Case:
     shake = masks.shake(15, np.random.default_rng(number))
     kernel = in_turn((*(plejax.gaussian_kernel(width, 15) for width in (1, 2)), shake / shake.sum()), number)
     return protocol.blurred(clean, kernel, in_turn((1.0, 2.5, 5.0, 5.0, 20.0), number), number)
+
+
+def _any_operator(clean: Image, number: int) -> Case:
+    """Scanners, and the other tasks' damage as operators. Those of one class share a compiled program."""
+    rng, turn, sides = np.random.default_rng(number), number // 7, clean.shape[:2]
+    grid = (np.indices(sides) % 2 == 0).all(axis=0)[..., None]
+    match number % 7:
+        case 0:
+            return scans.k_space(clean, in_turn((0.2, 0.3, 0.12), turn), in_turn((0, 0, 0, 5), turn), number)
+        case 1 | 2:
+            rows = scans.random_rows(0.25, 0)
+            rows[in_turn((272, 109), number % 7) :] = 0
+            return scans.measured(clean, core.BlockMatrix(rows))
+        case 3:
+            return scans.sinogram(clean, 24, in_turn((2, 5), turn), number)
+        case 4:
+            known = in_turn((grid, rng.random(grid.shape) < 0.2, grid, rng.random(grid.shape) < 0.6), turn)
+            return scans.measured(clean, core.Mask(known), in_turn((0, 0, 0, 0, 15), turn), number)
+        case 5:
+            blurred = _blur(clean, turn)
+            assert blurred.psf is not None
+            operator = core.Mask(np.ones_like(grid)) @ core.Convolution(blurred.psf)
+            return scans.measured(clean, operator, blurred.keywords["sigma"], number)
+        case _:
+            operator = core.Mask(grid) @ core.Convolution(plejax.gaussian_kernel(1, 15))
+            return scans.measured(clean, operator, in_turn((0, 5), turn), number)
 
 
 def _measured(noisy: Image, _: int = 0) -> Case:
@@ -130,6 +159,7 @@ PROBLEMS = {
     "camera": Problem("whitened", _measured, only_colour=True),
     "spectra": Problem("spectra", _spectra, only_colour=True),
     "jpeg": Problem("compressed", _jpeg),
+    "linear": Problem("linear", _any_operator),
 }
 
 
@@ -156,6 +186,10 @@ def example(problem: Problem, layout: Layout, scene: Scene, side: int, number: i
 
 def _data_range(case: Case, channel_axis: int | None) -> np.float32:
     """The `data_range` that the tasks read from the data, so that constants are fitted on its scale."""
+    if case.task == "solve":
+        image, axis = linear.image_like(case.keywords["shape"], float, channel_axis)
+        problem = linear.pose(case.observed, case.keywords["operator"], image, axis, case.keywords["sigma"])
+        return np.float32(255 * estimate_step(problem))
     missing = np.zeros(case.observed.shape, bool) if case.missing is None else case.missing
     values, missing = (channels_last(array, channel_axis) for array in (case.observed, missing))
     return np.float32(255 * survey(values, missing, None).units.step)

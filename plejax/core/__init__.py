@@ -10,19 +10,27 @@ from plejax.core.initial import (
     stationary_mixture,
 )
 from plejax.core.mixture import Mixture, m_step
-from plejax.core.operators import Composition, Convolution, Identity, Mask, Operator, Subsample
+from plejax.core.operators import Composition, Convolution, Identity, Mask, Operator, Stack, Subsample
 from plejax.core.patches import add_patches, average_patches, extract_patches, patch_grid, patch_window
+from plejax.core.radon import Radon
 from plejax.core.selection import energies, penalties, select
+from plejax.core.sensing import BlockMatrix, Fourier
+from plejax.core.varying import VaryingBlur
 from plejax.core.wiener import WienerFilter, apply_filters, wiener_filter, wiener_filters
 
 __all__ = [
+    "BlockMatrix",
     "Composition",
     "Convolution",
+    "Fourier",
     "Identity",
     "Mask",
     "Mixture",
     "Operator",
+    "Radon",
+    "Stack",
     "Subsample",
+    "VaryingBlur",
     "WienerFilter",
     "add_patches",
     "apply_filters",

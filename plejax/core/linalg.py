@@ -87,19 +87,22 @@ def conjugate_gradients(
     norm2 = (target * first_direction).sum()
     tolerance = 1e-8 * norm2 + 1e-12
 
-    def step(index: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
-        solution, residual, direction, norm2 = state
-        active, applied = (norm2 > tolerance) & (index < limit), apply(direction)
-        alpha = xp.where(active, norm2 / xp.where(active, (direction * applied).sum(), 1), 0)
+    def step(solution: Any, residual: Any, direction: Any, norm2: Any) -> tuple[Any, ...]:
+        # Under `vmap` a step is computed even where it is skipped, and must not divide by zero there.
+        active, applied = norm2 > tolerance, apply(direction)
+        alpha = norm2 / xp.where(active, (direction * applied).sum(), 1)
         residual = residual - alpha * applied
         preconditioned = precondition(residual)
         next_norm2 = (residual * preconditioned).sum()
-        beta = xp.where(active, next_norm2 / xp.where(active, norm2, 1), 0)
+        beta = next_norm2 / xp.where(active, norm2, 1)
         return solution + alpha * direction, residual, preconditioned + beta * direction, next_norm2
+
+    def step_if_needed(index: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        return lax.cond((state[3] > tolerance) & (index < limit), step, lambda *state: state, *state)
 
     state = xp.zeros_like(target), target, first_direction, norm2
     if xp is jnp:
-        return lax.fori_loop(0, iterations, step, state)[0]
-    for index in range(min(iterations, limit)):
-        state = step(index, state) if state[3] > tolerance else state
+        return lax.fori_loop(0, iterations, step_if_needed, state)[0]
+    for _ in range(min(iterations, limit)):
+        state = step(*state) if state[3] > tolerance else state
     return state[0]

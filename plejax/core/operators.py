@@ -3,12 +3,12 @@
 import abc
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 
 from plejax.core.linalg import AnyArray, conjugate_gradients, namespace
 from plejax.spec.axes import Size, per_axis, samples
@@ -20,28 +20,29 @@ def static(default: Any = dataclasses.MISSING) -> Any:
 
 
 class Operator(abc.ABC):
-    """A linear map from an (H, W, C) picture or a (D, H, W, C) volume to an observation.
+    """A linear map from an (H, W, C) picture or a (D, H, W, C) volume to a real or complex observation.
 
     To bring your own, subclass this as a dataclass, decorate it with
     `jax.tree_util.register_dataclass` and write `__call__`. `outer @ inner` composes two.
     """
 
     @abc.abstractmethod
-    def __call__(self, image: Float[Array, "*S C"]) -> Float[Array, "..."]:
+    def __call__(self, image: Inexact[Array, "*S C"]) -> Inexact[Array, "..."]:
         """U f."""
 
-    def adjoint(self, observed: Float[Array, "..."], shape: tuple[int, ...]) -> Float[Array, "*S C"]:
-        """U^T y, for images of this `shape`."""
-        return jax.linear_transpose(self.__call__, jax.ShapeDtypeStruct(shape, observed.dtype))(observed)[0]
+    def adjoint(self, observed: Inexact[Array, "..."], shape: tuple[int, ...]) -> Float[Array, "*S C"]:
+        """U^T y, for real images of this `shape`. For a complex y, that is the real part of U^H y."""
+        image = jax.ShapeDtypeStruct(shape, observed.real.dtype)
+        return jax.linear_transpose(self.__call__, image)(observed.conj())[0]
 
-    def matrix(self, shape: tuple[int, ...]) -> Float[Array, "M N"]:
+    def matrix(self, shape: tuple[int, ...]) -> Inexact[Array, "M N"]:
         """U as a dense matrix on flattened images of this (small) `shape`."""
         impulses = jnp.eye(math.prod(shape)).reshape(-1, *shape)
         return jax.vmap(lambda impulse: self(impulse).ravel(), out_axes=1)(impulses)
 
     def proximal(
         self,
-        observed: Float[Array, "..."],
+        observed: Inexact[Array, "..."],
         anchor: Float[Array, "*S C"],
         weight: Float[ArrayLike, ""],
         start: Float[Array, "*S C"],
@@ -88,7 +89,7 @@ class _Diagonal(Operator):
 class Identity(_Diagonal):
     """No degradation but noise."""
 
-    def __call__(self, image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
+    def __call__(self, image: Inexact[Array, "*S C"]) -> Inexact[Array, "*S C"]:
         return image
 
 
@@ -103,7 +104,7 @@ class Mask(_Diagonal):
     known: Bool[ArrayLike, "*S _"]
     period: tuple[int, ...] | None = static(None)
 
-    def __call__(self, image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
+    def __call__(self, image: Inexact[Array, "*S C"]) -> Inexact[Array, "*S C"]:
         return jnp.where(self.known, image, 0)
 
 
@@ -114,7 +115,7 @@ class Subsample(_Diagonal):
 
     factor: Size = static(2)
 
-    def __call__(self, image: Float[Array, "*S C"]) -> Float[Array, "*s C"]:
+    def __call__(self, image: Inexact[Array, "*S C"]) -> Inexact[Array, "*s C"]:
         return image[samples(per_axis(self.factor, image.ndim - 1))]
 
 
@@ -130,7 +131,9 @@ class Convolution(Operator):
     kernel: Float[ArrayLike, "*k"]
     border: Literal["reflect", "wrap", "valid"] = static("reflect")
 
-    def __call__(self, image: Float[Array, "*S C"]) -> Float[Array, "*_ C"]:
+    def __call__(self, image: Inexact[Array, "*S C"]) -> Inexact[Array, "*_ C"]:
+        if jnp.iscomplexobj(image):
+            return jax.lax.complex(self(image.real), self(image.imag))
         kernel = jnp.asarray(self.kernel, image.dtype)
         padding = [((side - 1) // 2, side // 2) for side in kernel.shape]
         if self.border not in ("reflect", "wrap", "valid"):
@@ -153,8 +156,25 @@ class Composition(Operator):
     outer: Operator
     inner: Operator
 
-    def __call__(self, image: Float[Array, "*S C"]) -> Float[Array, "..."]:
+    def __call__(self, image: Inexact[Array, "*S C"]) -> Inexact[Array, "..."]:
         return self.outer(self.inner(image))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stack(Operator):
+    """Several measurements of one image: those of each of `operators`, flattened and joined in order."""
+
+    operators: Sequence[Operator]
+
+    def __call__(self, image: Inexact[Array, "*S C"]) -> Inexact[Array, " M"]:
+        return joined([operator(image) for operator in self.operators])
+
+
+def joined(arrays: Sequence[Inexact[Array, "..."]]) -> Inexact[Array, " M"]:
+    """The arrays' values as one vector, which is complex if any of them is."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.concatenate([array.ravel() for array in arrays])
 
 
 @jax.tree_util.register_dataclass
@@ -171,7 +191,7 @@ class StrongBlur(Operator):
     floor: Float[ArrayLike, ""]
     """Added to |H|^2, because the convolution only approximates the operator."""
 
-    def __call__(self, image: Float[Array, "*S C"]) -> Float[Array, "..."]:
+    def __call__(self, image: Inexact[Array, "*S C"]) -> Inexact[Array, "..."]:
         return self.operator(image)
 
     def precondition(self, image: Float[Array, "*S C"], weight: Float[ArrayLike, ""]) -> Float[Array, "*S C"]:

@@ -94,6 +94,8 @@ class Recipes(NamedTuple):
     """For JPEG artefacts. The estimate is limited to the file's quantisation bounds after each stage."""
     blur: Recipe
     blurred_zoom: Recipe
+    linear: Recipe
+    """For any other operator."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

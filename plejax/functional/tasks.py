@@ -1,6 +1,6 @@
 """The public functions of `plejax.functional`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,19 +8,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
+from numpy.typing import DTypeLike
 
 from plejax.core import Mask, Mixture, Operator
 from plejax.core.resizer import block_share
-from plejax.functional import mixtures, presets, steps
-from plejax.functional.method import Method, bind
-from plejax.functional.observation import Degradation, Observation
+from plejax.functional import linear, mixtures, presets
+from plejax.functional.method import Step, bind
 from plejax.functional.options import Options
-from plejax.functional.plan import Coverage, Plan
 from plejax.functional.programs import program
-from plejax.functional.steps import Equation, Restored, in_colour
+from plejax.functional.steps import Restored, in_colour
 from plejax.functional.whole import as_real, as_result, run, step_of
 from plejax.solvers import MapEM, map_em
-from plejax.spec.checks import ChannelAxis, channels_last, check_layout, check_volume, count_axes, integers
+from plejax.spec.checks import (
+    ChannelAxis,
+    callers_layout,
+    channels_last,
+    check_layout,
+    check_volume,
+    count_axes,
+    integers,
+)
 from plejax.spec.damage import Damage
 from plejax.spec.kernels import is_resized, zoom_kernel
 from plejax.spec.noise import Noise
@@ -142,64 +149,75 @@ def denoise(
 
 @with_serial_blas
 def solve(
-    observed: ArrayLike,
-    operator: Operator,
-    start: Float[ArrayLike, "*S C"] | None = None,
+    observed: ArrayLike | Sequence[ArrayLike],
+    operator: Operator | Callable[[Array], Any],
+    start: ArrayLike | None = None,
     *,
-    sigma: Scalar,
+    shape: Sequence[int] | None = None,
+    sigma: ArrayLike = 0.0,
+    dtype: DTypeLike | None = None,
     preset: str | Preset = "balanced",
     data_range: Scalar | None = None,
+    channel_axis: ChannelAxis = "auto",
+    spacing: Sequence[float] | None = None,
     directions: int | None = None,
     mixture: Mixture | None = None,
     full_output: bool = False,
 ) -> Any:
-    """Run a preset on y = U f + white noise, for an operator of your own.
+    """Solve y = U f + noise, as `plejax.solve` does, but without measuring the image's scale or the noise.
 
     Args:
-        observed: y, of any shape.
-        operator: U, on (H, W, C) images or (D, H, W, C) volumes.
-            The presets expect it to keep brightness, as a blur does.
-            The paper's takes only what `plejax.solvers.map_em` does.
-        start: A rough estimate of f; by default, `observed`.
+        observed: y, real or complex.
+        operator: U, as an `Operator` or a function. That it is linear is not checked. The paper's preset
+            takes only what `plejax.solvers.map_em` does.
+        start: An estimate of f to improve. One with artefacts, such as U^T y, is worse than none.
+        shape: That of f. By default it is that of `start`, or else of `observed`.
+        sigma: The noise's standard deviation in the units of y: one number, or one for each measurement.
+        dtype: `complex` for a complex image. By default the image is complex only if `start` is.
 
-    The other keywords and the result are as for `inpaint`.
+    The other keywords and the result are as for `inpaint`. Arrays that the operator holds or closes over can
+    be traced too.
     """
-    options = _options(preset, directions, mixture, data_range, 1.0, None, full_output)
-    step, observed = step_of(options), as_real("observed", observed)
-    image = observed if start is None else as_real("start", start)
-    if image.ndim not in (3, 4):
-        raise ValueError(
-            f"start must be (H, W, C) or (D, H, W, C), not shape {image.shape}; add an axis with [..., None]"
-        )
-    check_volume(image, options.rules.volumes, None)
-    *sides, channels = image.shape
-    level, initial = jnp.asarray(sigma, float) / step, options.mixture
-    if initial is not None:
-        initial = mixtures.to_solver(initial, np.zeros(channels), step, centred=not options.rules.as_in_paper)
+    options = _options(preset, directions, mixture, data_range, 1.0, spacing, full_output)
+    step, start = step_of(options), None if start is None else jnp.asarray(start)
+    if start is not None and shape is not None and tuple(shape) != start.shape:
+        raise ValueError(f"start has shape {start.shape}, and not {tuple(shape)}")
+    shape = jnp.shape(jnp.asarray(observed) if start is None else start) if shape is None else shape
+    if channel_axis == "auto" and isinstance(operator, Operator) and len(shape) > 2:
+        channel_axis = -1
+    image, axis = linear.image_like(
+        shape, getattr(start, "dtype", float) if dtype is None else dtype, channel_axis
+    )
     if options.rules.as_in_paper:
-        recipes = presets.recipes(options.preset, "colour" if channels > 1 else "gray")
-        scattered = isinstance(operator, Mask) and operator.period is None
-        recipe = recipes.mask if scattered else recipes.periodic
-        method = Method(paper=bind(recipe, initial, options, None, channels, None))
+        restored = _solve_as_in_paper(observed, operator, image, axis, sigma, options)
     else:
-        # The operator gets the recipe of a blur; or of a blurred zoom, if there are fewer data than unknowns.
-        factor = (1 + (observed.size < image.size),) * len(sides)
-        like = Degradation(level, kernel=np.ones((1, 1)), factor=factor)
-        method = Plan(slice(0, channels), like, options, initial, noisy=True).method(tuple(sides), Coverage())
-    restored = _solve(observed / step, operator, image / step, level, method)
-    return as_result(step * restored.image, restored, options)
+        restored = linear.solve(linear.pose(observed, operator, image, axis, sigma, start), step, options)
+    with jax.numpy_dtype_promotion("standard"):
+        return as_result(step * callers_layout(restored.image, axis), restored, options)
+
+
+def _solve_as_in_paper(
+    observed: Any, operator: Any, image: jax.ShapeDtypeStruct, axis: int | None, sigma: Any, options: Options
+) -> Restored:
+    """MAP-EM from the paper's bases, on the solvers' scale."""
+    if not isinstance(operator, Operator):
+        raise TypeError("the paper's algorithm takes no plain function; choose another preset")
+    values, step = channels_last(np.broadcast_to(0, image.shape), axis), step_of(options)
+    check_volume(values, False, None)
+    observed, channels = as_real("observed", observed), values.shape[2]
+    initial = options.mixture and mixtures.to_solver(options.mixture, np.zeros(channels), step, centred=False)
+    recipes = presets.recipes(options.preset, "colour" if channels > 1 else "gray")
+    recipe = recipes.mask if isinstance(operator, Mask) and operator.period is None else recipes.periodic
+    bound = bind(recipe, initial, options, None, channels, None)
+    return _paper_em(jnp.atleast_3d(observed) / step, operator, jnp.asarray(sigma, float) / step, bound)
 
 
 @program
-def _solve(observed: Array, operator: Operator, start: Array, sigma: Array, method: Method) -> Restored:
+def _paper_em(observed: Array, operator: Operator, sigma: Array, step: Step) -> Restored:
+    assert isinstance(step.solver, MapEM)
+    mixture = step.initial if step.given else in_colour(step.initial, observed.shape[2])
     sigma = jnp.maximum(sigma, presets.MIN_DEBLURRING_NOISE)
-    if step := method.paper:
-        assert isinstance(step.solver, MapEM)
-        mixture = step.initial if step.given else in_colour(step.initial, start.shape[2])
-        return Restored(*map_em(observed, operator, mixture, sigma, step.solver)[:3])
-    assert method.deblur
-    data = Observation(start, jnp.ones(start.shape, bool), 1.0, Degradation(sigma))
-    return steps.run(method.deblur, data, Equation(observed, operator, sigma, sigma, 0.0))
+    return Restored(*map_em(observed, operator, mixture, sigma, step.solver)[:3])
 
 
 def _options(

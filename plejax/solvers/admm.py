@@ -31,6 +31,9 @@ class LoopSettings:
     """Pixels between patches. The grid moves every round."""
     data_iterations: int = static(8)
     """Conjugate-gradient iterations in a data step that has no closed form."""
+    from_denoised: bool = static(False)
+    """Start those iterations from the denoiser's output, and not from the last data step's. That takes more
+    of them, but is exact in the operator's null space, where they hardly move if there is little noise."""
     first_noise: float = 17.0
     """s in the first round, in the image's units."""
     last_noise: float = 3.0
@@ -151,7 +154,8 @@ def admm_steps(
             denoised = denoise(last.noisy)
             if settings.least is not None:
                 denoised = jnp.maximum(denoised, jnp.broadcast_to(settings.least, denoised.shape))
-            fitted = data_step(denoised - last.multiplier, last.fitted, level)
+            guess = denoised if settings.from_denoised else last.fitted
+            fitted = data_step(denoised - last.multiplier, guess, level)
             multiplier = settings.memory * last.multiplier + settings.feedback * (fitted - denoised)
             noisy = fitted + settings.momentum * (fitted - last.fitted) + multiplier
             return Iterates(denoised, fitted, multiplier, noisy), None

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Inexact, Int
 
 from plejax.core.mixture import Mixture
 from plejax.core.patches import patch_shape
@@ -12,7 +12,7 @@ from plejax.core.patches import patch_shape
 class Solution(NamedTuple):
     """A solver's result."""
 
-    image: Float[Array, "*S C"]
+    image: Inexact[Array, "*S C"]
     mixture: Mixture
     """The mixture after the last M-step."""
     labels: Int[Array, "*S"]
@@ -21,7 +21,7 @@ class Solution(NamedTuple):
     """False after a numerical failure, which compiled code cannot raise."""
 
 
-def solution(image: Float[Array, "*S C"], mixture: Mixture, labels: Int[Array, "*S"]) -> Solution:
+def solution(image: Inexact[Array, "*S C"], mixture: Mixture, labels: Int[Array, "*S"]) -> Solution:
     """A `Solution` whose `ok` says whether the image and the covariances are finite."""
     ok = jnp.isfinite(image).all() & jnp.isfinite(mixture.covariances).all()
     return Solution(image, mixture, labels, ok)

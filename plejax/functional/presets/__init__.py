@@ -24,6 +24,12 @@ EXACT_SIGMA = 2.0
 MIN_DEBLURRING_NOISE = 0.4
 # At this sigma, a noisy known pixel and the estimate that inpainting makes of it get equal weights.
 FILL_ERROR = 3.0
+# A general operator's measurements get noise of this sigma times their rows' norms, added in quadrature.
+MIN_MEASUREMENT_NOISE = 0.5
+# The conjugate-gradient iterations of the data step that ends a general problem.
+LAST_FIT = 16
+# A complex image's phase is read from its first estimate under a Gaussian blur of this width in pixels.
+PHASE_WIDTH = 3.0
 # If more than this share of a noisy tile is known, the recipe for noise runs after the one for masks.
 MOSTLY_KNOWN = 0.7
 # A mask's noise levels rise as its known pixels thin out, but no further than for this density.

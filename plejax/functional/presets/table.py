@@ -23,6 +23,7 @@ FALLBACKS = {
     "spectra": "whitened",
     "compressed": "whitened",
     "blurred_zoom": "blur",
+    "linear": "mask",
 }
 
 
