@@ -16,6 +16,7 @@ from experiments.benchmarks.defocus import defocus
 from experiments.benchmarks.diagnosis.matrix import diagnosis
 from experiments.benchmarks.endurance import endurance
 from experiments.benchmarks.gallery import gallery
+from experiments.benchmarks.inverse import inverse
 from experiments.benchmarks.noise import noise
 from experiments.benchmarks.resolution import resolution
 from experiments.benchmarks.restore import restore
@@ -58,6 +59,7 @@ EXPERIMENTS: dict[str, Callable[[Run], None]] = {
         noise,
         diagnosis,
         resolution,
+        inverse,
         volumes,
         rician,
         ablation,

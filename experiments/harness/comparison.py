@@ -35,7 +35,8 @@ def compare(
     factor = case.keywords.get("factor", 1)
     seen = case.observed.repeat(factor, axis=0).repeat(factor, axis=1)
     title = ", ".join(str(value) for key, value in label.items() if key != "table")
-    measures, panels = {}, [(title, clean[box]), ("input", seen[box])]
+    # A general operator's measurements need not be a picture.
+    measures, panels = {}, [(title, clean[box]), *([] if case.task == "solve" else [("input", seen[box])])]
     for name, method in methods.items():
         cell = run.cell({**label, "method": name}, [clean, case.observed], functools.partial(measure, method))
         measures[name] = cell.measures

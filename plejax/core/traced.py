@@ -28,8 +28,8 @@ class Traced(Operator):
     So they may be traced themselves, and another closure of the same code compiles nothing.
     """
 
-    program: _Program = static()
     arrays: list[Any]
+    program: _Program = static()
 
     @classmethod
     def of(cls, function: Callable[[Array], Any], image: jax.ShapeDtypeStruct) -> "Traced":
@@ -46,7 +46,7 @@ class Traced(Operator):
         text = jax.jit(run).lower(shapes, image).as_text()
         # The text does not say which Python function a callback calls.
         identity = run if "callback" in text else hashlib.sha256(text.encode()).digest()
-        return cls(_Program(run, identity), list(traced.consts))
+        return cls(list(traced.consts), _Program(run, identity))
 
     def __call__(self, image: Inexact[Array, "*S C"]) -> Inexact[Array, "..."]:
         return self.program.run(self.arrays, image)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact
 
 from plejax.core.linalg import conjugate_gradients
 from plejax.core.operators import Operator, in_fourier
@@ -42,8 +42,8 @@ class RealForm(Operator):
     """
 
     operator: Operator
-    weights: Float[ArrayLike, "..."] = 1.0
-    carrier: Complex[ArrayLike, "..."] | None = None
+    weights: Float[Array, "..."] | float = 1.0
+    carrier: Complex[Array, "..."] | None = None
     """If given, the operator's image is complex: this times the real channels' halves, as its two parts."""
 
     def __call__(self, image: Float[Array, "*S C"]) -> Float[Array, "..."]:

@@ -165,7 +165,7 @@ def test_a_preset_runs_on_an_operator_of_ones_own():
         (lambda: functional.denoise(COLOUR, sigma=[1, 2]), ValueError, "each of 3"),
         (lambda: functional.inpaint(GRAY, MISSING[:9]), ValueError, "mask's shape"),
         (lambda: functional.deblur(GRAY, np.ones((9, 9)), sigma=1, preset="paper"), ValueError, "fits 5x5"),
-        (lambda: functional.solve(GRAY, core.Identity(), sigma=1), ValueError, "add an axis"),
+        (lambda: functional.solve(GRAY, core.Subsample()), ValueError, "the operator gives"),
     ],
 )
 def test_bad_arguments_are_named(call, kind, message):
