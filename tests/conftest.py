@@ -1,5 +1,6 @@
 """Settings for every test: checked shapes, strict broadcasting, and seeded, quick Hypothesis."""
 
+import gc
 import os
 
 import jax
@@ -20,6 +21,9 @@ settings.load_profile("quick")
 # An XLA that does not know a flag aborts.
 _OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * jaxlib.__version__.startswith("0.10.")
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _OLD_EMITTERS)
+# Tracing takes the rest. It makes many small objects, and records a traceback for each operation.
+gc.set_threshold(50_000, 20, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.fixture

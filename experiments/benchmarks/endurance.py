@@ -99,6 +99,7 @@ def folder_of_volumes(count: int, longest: int) -> Row:
             "fast",
         ]
         start, environment = time.perf_counter(), os.environ | {"PLEJAX_CACHE_DIR": f"{folder}/cache"}
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)  # It would replace the command's own cache.
         process = psutil.Popen([*line, "-o", "out"], cwd=folder, env=environment, stderr=subprocess.DEVNULL)
         while process.poll() is None:
             half = int(len(list(Path(folder).glob("out/*.npy"))) >= count / 2)

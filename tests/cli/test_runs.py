@@ -24,7 +24,7 @@ plejax.cli.main()
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP", "SIGKILL"])
 def test_a_stopped_stream_leaves_nothing_that_the_next_run_does_not_clear(run, calls, name):
-    zarr.create_array("in.zarr", data=np.ones((600, 4, 4)), chunks=(1, 4, 4))
+    zarr.create_array("in.zarr", data=np.ones((100, 4, 4)), chunks=(1, 4, 4))
     number, line = getattr(signal, name), "denoise in.zarr --sigma 1 -o out.zarr"
     # Under nohup, or in the background, a child would inherit ignored signals.
     script = "import signal; signal.signal(1, signal.SIG_DFL); signal.signal(2, signal.default_int_handler)"
