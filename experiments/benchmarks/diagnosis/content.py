@@ -221,5 +221,6 @@ SEEN: tuple[Generate, ...] = (
     sparse_counts,
     stack,
 )
-# The kinds that were held out of its design, and are reported apart. Only the weave has guided a part of it.
+# The kinds that were held out of its design, and are reported apart. The weave, the cells, the terrain and
+# the fur have each guided a part of it.
 UNSEEN: tuple[Generate, ...] = (cells, terrain, weave, white_page, street_map, framed_fur, film)
