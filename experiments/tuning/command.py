@@ -127,7 +127,8 @@ def tune(
     checks = [
         problems.example(problem, layout, held[n * len(held) // _CROPS], side, n) for n in range(_CROPS)
     ]
-    label = {"problem": name, "side": side, "recipe": repr(recipe)}
+    # Fits that earlier releases stored are named without this setting, and still resume.
+    label = {"problem": name, "side": side, "recipe": repr(recipe).replace(" from_denoised=False,", "")}
 
     def example(number: int) -> Example:
         scene = used[np.random.default_rng([number, 1]).integers(len(used))]
