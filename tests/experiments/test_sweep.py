@@ -100,3 +100,9 @@ def test_a_cluster_gives_the_same_table_although_a_worker_is_killed(experiment):
         _, rows = experiment(f"{line} --scheduler {cluster.scheduler_address}")
     assert killed
     assert untimed(rows) == untimed(expected)
+
+
+@pytest.mark.slow
+def test_a_sweep_takes_a_scanners_problem(experiment):
+    _, rows = experiment("sweep --task ct --preset fast --images a.png --views 20 --sigma 30 3000")
+    assert float(rows[0]["psnr"]) > float(rows[1]["psnr"]) + 2
