@@ -128,7 +128,7 @@ def _as_function(matrix: Any, image: jax.ShapeDtypeStruct, observed: np.ndarray)
     """A SciPy `LinearOperator` as a JAX function, which calls back to it for products and for the adjoint."""
     from scipy.sparse.linalg import aslinearoperator
 
-    matrix = aslinearoperator(matrix)
+    matrix = aslinearoperator(np.asarray(matrix) if isinstance(matrix, jax.Array) else matrix)
     if matrix.shape != (observed.size, image.size):
         raise ValueError(
             f"the operator is {matrix.shape}, but y has {observed.size} values and f has {image.size}"
