@@ -9,6 +9,7 @@ from skimage import data
 
 import plejax
 from experiments.benchmarks.diagnosis import content
+from plejax.measure.shake import choice
 from plejax.measure.shake.marks import _without_round_blur
 from plejax.measure.shake.scales import Gray
 from plejax.solvers.shake.kernel import newton_step
@@ -124,3 +125,14 @@ def test_a_newton_step_is_non_negative_least_squares(rng):
     expected[support.ravel()] = optimize.nnls(root[:, support.ravel()], target)[0]
     found = newton_step(*map(jnp.asarray, (kernel, pull, curvature, support)))
     assert_allclose(found.ravel(), expected / expected.sum(), atol=1e-4)
+
+
+def test_stars_are_fitted_as_marks_even_if_their_edges_give_a_kernel(rng, monkeypatch):
+    sky = np.zeros((96, 96))
+    sky[tuple(rng.integers(96, size=(2, 15)))] = 900
+    wrong, right = choice.Finding(np.ones((3, 3)) / 9), choice.Finding(np.eye(5) / 5)
+    monkeypatch.setattr(choice, "_as_photograph", lambda *_: wrong)
+    monkeypatch.setattr(choice, "_as_marks", lambda *_: right)
+    for picture, expected in ((ndimage.gaussian_filter(sky, 1.5), right), (rng.random(sky.shape), wrong)):
+        kernel, _ = choice.measure_shake(picture[..., None], np.zeros((96, 96, 1), bool), None)
+        assert kernel == pytest.approx(expected.kernel)

@@ -150,9 +150,9 @@ def measure_shake(
     if not units.step:
         return Finding(_IDENTITY.copy())
     gray, max_radius = Gray.of(values, missing, units), size and (size - 1) // 2
-    finding = _as_photograph(gray, max_radius)
-    if finding.doubt or finding.kernel.size == 1:
-        finding = _as_marks(next(gray.parts(marks.CROP_SIDE)), max_radius, finding.kernel) or finding
+    finding, crop = _as_photograph(gray, max_radius), next(gray.parts(marks.CROP_SIDE))
+    if finding.doubt or finding.kernel.size == 1 or marks.are_likely(crop):
+        finding = _as_marks(crop, max_radius, finding.kernel) or finding
     kernel = square_kernel(
         finding.kernel, min(len(finding.kernel) - 1, (size or len(finding.kernel)) - 1) // 2
     )

@@ -22,6 +22,8 @@ _GROUND_SIDE = 41
 _ROUND_WIDTHS = np.geomspace(4, 0.5, 13)
 # A round blur is taken out if the rest of the kernel, blurred by it, is within this relative error of it.
 _MAX_FACTOR_ERROR = 0.06
+# A picture may be marks if its detail is this skewed. Stars far exceed it, and few photographs reach it.
+_MIN_SKEWNESS = 2.0
 
 
 class MarksFit(NamedTuple):
@@ -54,14 +56,26 @@ def from_marks(gray: Gray, max_radius: int | None) -> MarksFit:
     return best._replace(kernel=_without_round_blur(best.kernel))
 
 
+def _skewness(gray: Gray) -> float:
+    """That of the picture's detail. Marks are rarer than their ground, so they skew it towards their side."""
+    from scipy import ndimage
+
+    smooth = ndimage.gaussian_filter(gray.values, 1.0)
+    detail = smooth - ndimage.gaussian_filter(smooth, _GROUND_SIDE / 3)
+    return float((detail**3).mean() / (detail.std() ** 3 or 1))
+
+
+def are_likely(gray: Gray) -> bool:
+    """Whether the picture looks like sparse marks, whose edges can give a wrong but plausible kernel."""
+    return abs(_skewness(gray)) > _MIN_SKEWNESS
+
+
 def _without_ground(gray: Gray) -> Gray:
     """The marks as positive values on a ground of zero, whether they are brighter or darker than it."""
     from scipy import ndimage
 
     smooth = ndimage.gaussian_filter(gray.values, 1.0)
-    # Marks are rarer than their ground, so they skew the picture's detail towards their own side.
-    detail = smooth - ndimage.gaussian_filter(smooth, _GROUND_SIDE / 3)
-    sign = np.float32(1 if (detail**3).mean() > 0 else -1)
+    sign = np.float32(1 if _skewness(gray) > 0 else -1)
     ground = ndimage.gaussian_filter(ndimage.grey_opening(sign * smooth, _GROUND_SIDE), _GROUND_SIDE / 3)
     # The opening follows the noise's troughs, so the ground is raised to the lowest tenth of the picture.
     marks = sign * gray.values - ground
