@@ -139,6 +139,13 @@ def _volume_blur(clean: Image, number: int) -> Case:
     return Case("deblur", blurred.observed, psf=kernel, keywords=blurred.keywords)
 
 
+def _volume_k_space(clean: Image, number: int) -> Case:
+    """The same spokes in each plane of the volume's k-space."""
+    sampled = np.broadcast_to(scans.spokes(clean.shape[1:], in_turn((0.2, 0.35), number)), clean.shape)
+    case = scans.measured(clean[..., None], core.Fourier(sampled), in_turn((0, 0, 5), number), number)
+    return dataclasses.replace(case, keywords=case.keywords | {"shape": clean.shape})
+
+
 class Problem(NamedTuple):
     recipe: str
     """The field of `Recipes` that solves it."""
@@ -159,7 +166,7 @@ PROBLEMS = {
     "camera": Problem("whitened", _measured, only_colour=True),
     "spectra": Problem("spectra", _spectra, only_colour=True),
     "jpeg": Problem("compressed", _jpeg),
-    "linear": Problem("linear", _any_operator),
+    "linear": Problem("linear", _any_operator, _of_volume(_volume_k_space)),
 }
 
 

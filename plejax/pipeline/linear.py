@@ -141,7 +141,8 @@ def _as_function(matrix: Any, image: jax.ShapeDtypeStruct, observed: np.ndarray)
         raise ValueError("the LinearOperator needs an rmatvec, which applies its adjoint") from None
     if abs(ratio - 1) > _ADJOINT_TOLERANCE:
         raise ValueError(f"rmatvec is not the adjoint of matvec: <f, U^H U f> is {ratio:.3g} times |U f|^2")
-    result = jax.ShapeDtypeStruct(observed.shape, jnp.result_type(image.dtype, measured.dtype))
+    is_complex = jnp.iscomplexobj(image) or np.iscomplexobj(measured)
+    result = jax.ShapeDtypeStruct(observed.shape, jnp.result_type(complex if is_complex else float))
 
     def on_host(apply: Callable[[np.ndarray], Any], like: jax.ShapeDtypeStruct, values: jax.Array) -> Any:
         def call(values: Any) -> np.ndarray:
