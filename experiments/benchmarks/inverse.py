@@ -2,7 +2,6 @@
 
 import functools
 import importlib.util
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from skimage import transform
 
 import plejax
 from experiments.harness import data, figures, masks, protocol, scans, variation
-from experiments.harness.comparison import Trial, compare, preset_method
+from experiments.harness.comparison import Trial, compare, compare_by_kind, preset_method
 from experiments.harness.peers import Method
 from experiments.harness.protocol import Case, Image
 from experiments.harness.run import Run, timed
@@ -25,7 +24,7 @@ _CT_NOISE = 5.0
 _CT_SLICE_STEP = 5
 # The views that are taken from the real scan.
 _TOOTH_VIEWS = 30
-# The weights of the l1-wavelet reconstructions that are shown. The middle one is that of SigPy's tutorial.
+# The weights of the l1-wavelet reconstructions that are shown. They run from grainy to smooth.
 _WAVELET_WEIGHTS = (0.001, 0.005, 0.02)
 
 
@@ -169,17 +168,7 @@ def _times(run: Run) -> None:
 def inverse(run: Run) -> None:
     """Compressed sensing, MRI and CT by `solve`, and the tasks' damage passed to it as plain functions."""
     presets = {preset: preset_method(preset) for preset in run.presets or ("balanced",)}
-    scores, crops = defaultdict(list), defaultdict(list)
-    for image, (kind, clean, case, rivals) in (*_simulated(run), *_as_functions(run)):
-        label = {"kind": kind, "image": image}
-        measures, panels = compare(run, label, clean, case, presets | dict(rivals if run.baselines else {}))
-        crops[kind].append(panels)
-        for method, row in measures.items():
-            run.report(**label, method=method, **row)
-            scores[kind, method].append(row["psnr"])
-    for (kind, method), found in scores.items():
-        run.report(kind=kind, image="mean", method=method, psnr=float(np.mean(found)))
-    for kind, rows in crops.items():
+    for kind, rows in compare_by_kind(run, (*_simulated(run), *_as_functions(run))).items():
         figures.sheets(run.out / kind.replace(" %", "").replace(" ", "-"), rows, 6)
     _tooth(run, presets)
     _coils(run)

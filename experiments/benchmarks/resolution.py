@@ -1,13 +1,11 @@
 """The public sets for resized pictures and for colour mosaics."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 
-import numpy as np
 from PIL.Image import Resampling
 
 from experiments.harness import data, figures, peers, protocol
-from experiments.harness.comparison import Trial, compare, preset_method
+from experiments.harness.comparison import Trial, compare_by_kind
 from experiments.harness.run import Run
 
 
@@ -31,16 +29,5 @@ def _trials(run: Run) -> Iterator[tuple[str, Trial]]:
 
 def resolution(run: Run) -> None:
     """Set5 enlarged two and four times, and Kodak pictures demosaiced."""
-    presets = {preset: preset_method(preset) for preset in run.presets or ("balanced",)}
-    scores, crops = defaultdict(list), defaultdict(list)
-    for image, (kind, clean, case, rivals) in _trials(run):
-        label = {"kind": kind, "image": image}
-        measures, panels = compare(run, label, clean, case, presets | dict(rivals if run.baselines else {}))
-        crops[kind].append(panels)
-        for method, row in measures.items():
-            run.report(**label, method=method, **row)
-            scores[kind, method].append(row["psnr"])
-    for (kind, method), found in scores.items():
-        run.report(kind=kind, image="mean", method=method, psnr=float(np.mean(found)))
-    for kind, rows in crops.items():
+    for kind, rows in compare_by_kind(run, _trials(run)).items():
         figures.sheet(run.out / f"{kind.replace(' ', '-')}.png", rows)

@@ -1,7 +1,8 @@
 """Several methods on one degraded image: the cell that tables and benchmarks are made of."""
 
 import functools
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -42,3 +43,19 @@ def compare(
         measures[name] = cell.measures
         panels.append((f"{name}: {cell.measures['psnr']:.2f} dB", cell.arrays["crop"].astype(float)))
     return measures, panels
+
+
+def compare_by_kind(run: Run, trials: Iterable[tuple[str, Trial]]) -> dict[str, list[list[Panel]]]:
+    """Report the presets and the rivals on each named picture, and their means. Returns each kind's crops."""
+    presets = {preset: preset_method(preset) for preset in run.presets or ("balanced",)}
+    scores, crops = defaultdict(list), defaultdict(list)
+    for image, (kind, clean, case, rivals) in trials:
+        label = {"kind": kind, "image": image}
+        measures, panels = compare(run, label, clean, case, presets | dict(rivals if run.baselines else {}))
+        crops[kind].append(panels)
+        for method, row in measures.items():
+            run.report(**label, method=method, **row)
+            scores[kind, method].append(row["psnr"])
+    for (kind, method), found in scores.items():
+        run.report(kind=kind, image="mean", method=method, psnr=float(np.mean(found)))
+    return crops

@@ -136,7 +136,10 @@ def first_estimate(problem: Problem, step: Float[ArrayLike, ""]) -> tuple[Equati
 
 
 def _carrier(image: Inexact[Array, "*S C"]) -> Inexact[Array, "*S C"]:
-    """The smooth phase without which a complex image has equal parts, as a gray picture has equal colours."""
+    """The image's smooth phase, less 45 degrees, as a factor of magnitude 1.
+
+    Divided by it, the image has nearly equal real and imaginary parts, which the solvers take as brightness.
+    """
     real, imaginary = (smooth(part, presets.PHASE_WIDTH) for part in as_parts(jax.lax.stop_gradient(image)))
     phase = jnp.arctan2(imaginary, real) - math.pi / 4
     return jax.lax.complex(jnp.cos(phase), jnp.sin(phase))

@@ -63,7 +63,10 @@ def with_overlay(
 def _with_own_defects(
     overlay: Bool[np.ndarray, "*S"], defects: Bool[np.ndarray, "*S C"]
 ) -> Bool[np.ndarray, "*S"]:
-    """The overlay with the defects that lie on it. With none inside, those at its edge do not."""
+    """The overlay with the defects that lie on it.
+
+    If none lies well inside it, it was painted on after them, and those along its edge belong to the picture.
+    """
     from scipy import ndimage
 
     grown = overlay[nearest_intact(defects)]
@@ -132,7 +135,10 @@ def _defects(
 
 
 def _clean_padding(overlay: Bool[np.ndarray, "*S"]) -> Bool[np.ndarray, "*S 1"]:
-    """The wide parts of an overlay, except around specks. They would hide the picture's defects."""
+    """The wide parts of an overlay, except around specks on it.
+
+    The rate of impulses is measured where an image is calmest, so clean padding would take it to zero.
+    """
     from scipy import ndimage
 
     specks = ndimage.grey_closing(overlay, 3) & ~overlay

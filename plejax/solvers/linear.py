@@ -27,7 +27,7 @@ _TYPICAL_GRADIENT = 20.0
 _MEAN_SPREAD = 128.0
 # The conjugate-gradient iterations of a fit. The low frequencies converge first, and a start needs no more.
 _ITERATIONS = 40
-# The simulated noise that is fitted along with the data has this share of their RMS.
+# The simulated noise that is fitted along with the data has this share of their mean magnitude.
 _PROBE_SHARE = 0.01
 # Noise can be measured if the fit leaves at least this share of its energy.
 _MIN_UNEXPLAINED = 0.01
@@ -44,7 +44,7 @@ class RealForm(Operator):
     operator: Operator
     weights: Float[Array, "..."] | float = 1.0
     carrier: Complex[Array, "..."] | None = None
-    """If given, the operator's image is complex: this times the real channels' halves, as its two parts."""
+    """If given, the operator's image is carrier * (a + i b), where a and b are the halves of the channels."""
 
     def __call__(self, image: Float[Array, "*S C"]) -> Float[Array, "..."]:
         return self.weights * as_parts(self.operator(self.decoded(image)))
