@@ -283,7 +283,8 @@ def zoom(factor: Any, align: str, blur: Any, nodata: float | None, **options: An
     "--psf",
     type=_PATH,
     metavar="FILE|auto",
-    help="The blur kernel: an image, an array or a text table of numbers. auto finds a defocus or a shake.",
+    help="The blur kernel: an image, an array or a text table of numbers; or a .npy grid of kernels, (rows, "
+    "columns, h, w). auto finds a defocus or a shake.",
 )
 @click.option("--save-psf", type=_PATH, help="Save the kernel that --psf auto finds in the first picture.")
 @click.option(

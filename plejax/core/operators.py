@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
@@ -17,6 +18,18 @@ from plejax.spec.axes import Size, per_axis, samples
 def static(default: Any = dataclasses.MISSING) -> Any:
     """A dataclass field that `jit` treats as static, so that a new value compiles a new program."""
     return dataclasses.field(default=default, metadata={"static": True})
+
+
+def each_part(apply: Callable[[Any, Array], Array]) -> Callable[..., Array]:
+    """Extend a real operator's `__call__` to complex images, whose two parts it treats alike."""
+
+    @functools.wraps(apply)
+    def extended(operator: Any, image: Inexact[Array, "*S C"]) -> Inexact[Array, "..."]:
+        if jnp.iscomplexobj(image):
+            return jax.lax.complex(apply(operator, image.real), apply(operator, image.imag))
+        return apply(operator, image)
+
+    return extended
 
 
 class Operator(abc.ABC):
@@ -131,9 +144,8 @@ class Convolution(Operator):
     kernel: Float[ArrayLike, "*k"]
     border: Literal["reflect", "wrap", "valid"] = static("reflect")
 
+    @each_part
     def __call__(self, image: Inexact[Array, "*S C"]) -> Inexact[Array, "*_ C"]:
-        if jnp.iscomplexobj(image):
-            return jax.lax.complex(self(image.real), self(image.imag))
         kernel = jnp.asarray(self.kernel, image.dtype)
         padding = [((side - 1) // 2, side // 2) for side in kernel.shape]
         if self.border not in ("reflect", "wrap", "valid"):

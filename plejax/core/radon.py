@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from plejax.core.linalg import AnyArray, namespace
-from plejax.core.operators import Operator, static
+from plejax.core.operators import Operator, each_part, static
 
 # The FFT's grid is this many times as fine as the image's own spectrum.
 _OVERSAMPLING = 2
@@ -41,9 +41,8 @@ class Radon(Operator):
     offset: Float[ArrayLike, ""] = 0.0
     """The axis of rotation is projected onto the detector `detectors // 2 + offset`."""
 
+    @each_part
     def __call__(self, image: Inexact[Array, "*slices H W C"]) -> Inexact[Array, "*slices views detectors C"]:
-        if jnp.iscomplexobj(image):
-            return jax.lax.complex(self(image.real), self(image.imag))
         height, width = image.shape[-3:-1]
         detectors = width if self.detectors is None else self.detectors
         # Projections are periodic. This period keeps their copies off the detectors, even with an offset.

@@ -2,13 +2,17 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
-from plejax.core.operators import Operator
+from plejax.core.linalg import AnyArray
+from plejax.core.operators import Operator, each_part, static
 
 
 @jax.tree_util.register_dataclass
@@ -22,44 +26,91 @@ class VaryingBlur(Operator):
 
     kernels: Float[ArrayLike, "rows columns h w"]
 
+    @each_part
     def __call__(self, image: Inexact[Array, "H W C"]) -> Inexact[Array, "H W C"]:
-        if jnp.iscomplexobj(image):
-            return jax.lax.complex(self(image.real), self(image.imag))
-        kernels, (height, width, channels) = jnp.asarray(self.kernels, image.dtype), image.shape
-        grid, support = kernels.shape[:2], kernels.shape[2:]
-        padded = jnp.pad(image, [*(((side - 1) // 2, side // 2) for side in support), (0, 0)], "symmetric")
-        (rows, down), (columns, across) = map(_windows, (height, width), grid, support)
-
-        # Each kernel acts only on the window in which its weight is positive: (rows, columns, C, y, x).
-        windows = padded[rows[:, : down.shape[1]]][:, :, columns[:, : across.shape[1]]].transpose(
-            0, 2, 4, 1, 3
+        kernels, (height, width) = jnp.asarray(self.kernels, image.dtype), image.shape[:2]
+        padding = [((side - 1) // 2, side // 2) for side in kernels.shape[2:]]
+        (top, bottom), (left, right) = padding
+        box = range(-top, height + bottom), range(-left, width + right)
+        blurred = KernelGrid(kernels, (height, width)).on_tile(box)(
+            jnp.pad(image, [*padding, (0, 0)], "symmetric")
         )
-        weights = jnp.asarray(np.einsum("ay,bx->abyx", down, across)[:, :, None], image.dtype)
-        size = rows.shape[1], columns.shape[1]
-        spectra = jnp.fft.rfft2(windows * weights, size) * jnp.fft.rfft2(kernels, size)[:, :, None]
-        blurred = jnp.fft.irfft2(spectra, size).transpose(0, 3, 1, 4, 2)
-
-        strips = (
-            jnp.zeros((*rows.shape, columns.max() + 1, channels), image.dtype).at[:, :, columns].add(blurred)
-        )
-        total = jnp.zeros((rows.max() + 1, *strips.shape[2:]), image.dtype).at[rows].add(strips)
-        return total[support[0] - 1 :, support[1] - 1 :][:height, :width]
+        return blurred[top : top + height, left : left + width]
 
 
-def _windows(
-    side: int, count: int, support: int
-) -> tuple[Int[np.ndarray, "count _"], Float[np.ndarray, "count _"]]:
-    """Along one axis: the pixels that each kernel's window is blurred into, and the window's weights.
+class Windows(NamedTuple):
+    """Where each kernel acts along one axis of a tile."""
 
-    The pixels are those of the padded picture. The weights are for the first of them, and sum to 1 over the
-    kernels.
-    """
-    positions = np.pad(np.arange(side), ((support - 1) // 2, support // 2), "symmetric")
-    cells = ((positions + 1 / 2) * count / side - 1 / 2).clip(0, count - 1)
-    hats = np.maximum(1 - np.abs(cells - np.arange(count)[:, None]), 0)
-    firsts, ends = (hats > 0).argmax(axis=1), len(positions) - (hats[:, ::-1] > 0).argmax(axis=1)
-    length = (ends - firsts).max()
-    starts = np.minimum(firsts, len(positions) - length)
-    # FFTs are quicker at a multiple of 16 than at most other lengths.
-    pixels = starts[:, None] + np.arange(16 * math.ceil((length + support - 1) / 16))
-    return pixels, np.take_along_axis(hats, pixels[:, :length], axis=1)
+    starts: Int[AnyArray, " count"]
+    weights: Float[AnyArray, "count length"]
+    """For the pixels from each start on. They sum to 1 over the kernels."""
+
+    def cut(self, array: Float[Array, "*shape"], axis: int) -> Float[Array, "count *_"]:
+        """The weighted windows along one of the last two axes, stacked along a new first one."""
+        others = np.delete(np.arange(array.ndim), axis) + 1
+        weights = jnp.expand_dims(self.weights.astype(array.dtype), others.tolist())
+        length = self.weights.shape[1]
+        return weights * jnp.stack([lax.dynamic_slice_in_dim(array, at, length, axis) for at in self.starts])
+
+    def add_up(self, windows: Float[Array, "count *shape"], axis: int, side: int) -> Float[Array, "*_"]:
+        """The sum of the windows in their places, on an axis that is longer than `side` by one of them."""
+        length, shape = windows.shape[axis], list(windows.shape[1:])
+        shape[axis] += side
+        total = jnp.zeros(shape, windows.dtype)
+        for at, window in zip(self.starts, windows, strict=True):
+            before = lax.dynamic_slice_in_dim(total, at, length, axis)
+            total = lax.dynamic_update_slice_in_dim(total, before + window, at, axis)
+        return total
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FilterFlow(Operator):
+    """The sum of weighted windows of a tile, each blurred by its own kernel. No light comes from outside."""
+
+    kernels: Float[AnyArray, "rows columns h w"]
+    down: Windows
+    across: Windows
+
+    def __call__(self, image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
+        from scipy.fft import next_fast_len  # Only here, because SciPy is slow to import.
+
+        (height, width), support = image.shape[:2], self.kernels.shape[2:]
+        # The windows' axes are (rows, columns, C, y, x).
+        windows = self.down.cut(self.across.cut(jnp.moveaxis(image, -1, 0), -1), -2)
+        sides = zip(windows.shape[-2:], support, strict=True)
+        size = [next_fast_len(window + kernel - 1, real=True) for window, kernel in sides]
+        transfers = jnp.fft.rfft2(self.kernels.astype(image.dtype), size)
+        blurred = jnp.fft.irfft2(jnp.fft.rfft2(windows, size) * transfers[:, :, None], size)
+        total = self.across.add_up(self.down.add_up(blurred, -2, height), -1, width)
+        return jnp.moveaxis(total[:, support[0] // 2 :, support[1] // 2 :][:, :height, :width], 0, -1)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class KernelGrid:
+    """The kernels of a `VaryingBlur`, with the sides of the picture that they cover."""
+
+    kernels: Float[AnyArray, "rows columns h w"]
+    sides: tuple[int, ...] = static()
+
+    def on_tile(self, box: Sequence[range]) -> FilterFlow:
+        """The blur in a box, which may reach beyond the picture. Boxes of one shape share a program."""
+        (rows, down), (columns, across) = map(_windows, box, self.sides, self.kernels.shape[:2])
+        return FilterFlow(self.kernels[rows, columns], down, across)
+
+
+def _windows(pixels: range, side: int, count: int) -> tuple[slice, Windows]:
+    """Along one axis: which of the `count` kernels act on these pixels, and where."""
+    cell = side / count
+    reflected = side - np.abs((np.array(pixels) + 1 / 2) % (2 * side) - side)
+    places = (reflected / cell - 1 / 2).clip(0, count - 1)
+    used = min(math.ceil(len(pixels) / cell) + 2, count)
+    first = min(int(places.min()), count - used)
+    hats = np.maximum(1 - np.abs(places - np.arange(first, first + used)[:, None]), 0)
+    # A kernel reaches two cells, but an outer one also serves all that lies beyond the picture.
+    firsts, ends = (hats > 0).argmax(axis=1), len(pixels) - (hats[:, ::-1] > 0).argmax(axis=1)
+    length = min(max(math.ceil(2 * cell), (ends - firsts)[hats.any(axis=1)].max()), len(pixels))
+    starts = np.minimum(firsts, len(pixels) - length)
+    weights = np.take_along_axis(hats, starts[:, None] + np.arange(length), axis=1)
+    return slice(first, first + used), Windows(starts, weights)

@@ -12,6 +12,7 @@ from plejax.core.fill import known_density, smooth_fill
 from plejax.core.linalg import AnyArray, namespace
 from plejax.core.operators import static
 from plejax.core.patterns import grid_pattern, repeat_pattern
+from plejax.core.varying import FilterFlow, KernelGrid
 from plejax.functional import presets
 from plejax.functional.noise import SolverNoise
 
@@ -35,6 +36,8 @@ class Degradation:
     """A lower bound on each channel, from `black_level`. It is set only for the strong blur of a volume."""
     mosaic: bool = static(False)
     """Whether the pattern differs between channels."""
+    varying: KernelGrid | FilterFlow | None = None
+    """A blur that acts in place of `kernel`: the whole image's grid, which `observe` cuts to the tile."""
 
 
 class Observation(NamedTuple):
@@ -122,7 +125,9 @@ def observe(
             pattern, [range(s.start, s.start + n) for s, n in zip(box, pattern.shape[:-1], strict=True)]
         )
     noise = noise and noise.on_tile(box)
-    return Observation(values, known, density, dataclasses.replace(degradation, noise=noise, pattern=pattern))
+    varying = degradation.varying.on_tile(box) if isinstance(degradation.varying, KernelGrid) else None
+    on_tile = dataclasses.replace(degradation, noise=noise, pattern=pattern, varying=varying)
+    return Observation(values, known, density, on_tile)
 
 
 def black_level(samples: Float[AnyArray, "P *C"]) -> Float[AnyArray, "*C"]:

@@ -22,6 +22,7 @@ from jaxtyping import Bool, Float
 from plejax.core import Mixture
 from plejax.core.linalg import AnyArray, namespace
 from plejax.core.patterns import grid_pattern, repeat_pattern
+from plejax.core.varying import KernelGrid
 from plejax.functional import mixtures, presets
 from plejax.functional.method import Method, Step, bind
 from plejax.functional.noise import SolverNoise, noise_per_channel, solver_noise
@@ -218,6 +219,7 @@ class Plan(NamedTuple):
 def plan(
     damage: Damage,
     options: Options,
+    sides: tuple[int, ...],
     offsets: Float[np.ndarray, " C"],
     step: Any,
     variances: Float[np.ndarray, " C"] | None = None,
@@ -227,11 +229,15 @@ def plan(
     Args:
         damage: The damage, in the image's units.
         options: The task's options.
+        sides: The image's shape, without its channels.
         offsets: For each channel, the image's value at 0 on the solvers' scale.
         step: The image's units for each unit of the solvers' scale.
         variances: The mean noise variance of each channel over the image, if it could be measured.
     """
     count, pattern = len(offsets), damage.pattern
+    grid = None if damage.psf_grid is None else KernelGrid(damage.psf_grid, sides)
+    if grid and options.rules.as_in_paper:
+        raise ValueError("the paper's deblurring takes one kernel, not a grid; use another preset")
     # With nothing missing, the paper's algorithm gets a pattern in which every pixel is known, so that all
     # patches share their filters.
     nothing_missing = options.rules.as_in_paper and damage.missing is None
@@ -240,7 +246,7 @@ def plan(
     for channels in _channel_groups(count, damage.psf is not None and options.rules.as_in_paper):
         model, sigma = _solver_noise(damage, channels, offsets, step, variances)
         cell, mosaic = (None, False) if pattern is None else _pattern_of_channels(pattern, channels)
-        degradation = Degradation(sigma, model, damage.psf, cell, damage.factor, mosaic=mosaic)
+        degradation = Degradation(sigma, model, damage.psf, cell, damage.factor, mosaic=mosaic, varying=grid)
         initial = options.mixture and mixtures.to_solver(
             options.mixture, offsets[channels], step, centred=not options.rules.as_in_paper
         )

@@ -123,9 +123,9 @@ def deblur(
     if np.iscomplexobj(psf):
         raise TypeError("psf must be an array of integers or floats, not of complex numbers")
     kernel: Any = psf.astype(float) if isinstance(psf, jax.Array) else np.asarray(psf, float)
-    return run(
-        image, channel_axis, replace(_noise(sigma, noise, required=True), psf=kernel / kernel.sum()), options
-    )
+    # Each kernel of a grid sums to 1.
+    kernel = kernel / kernel.sum(axis=(2, 3) if kernel.ndim == 4 else None, keepdims=True)
+    return run(image, channel_axis, replace(_noise(sigma, noise, required=True), psf=kernel), options)
 
 
 def denoise(

@@ -1,6 +1,9 @@
 """The one pure function that every task and preset runs on a tile."""
 
+import dataclasses
+
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from plejax.core import Convolution, Mask, Mixture, Operator
@@ -42,9 +45,15 @@ def _deblur(step: Step, data: Observation, method: Method) -> Restored:
     """Undo a blur. A volume's strong blur also gets a preconditioner, and a start from back-projection."""
     kernel, factor = data.degradation.kernel, max(data.degradation.factor)
     assert kernel is not None
+    if isinstance(varying := data.degradation.varying, Operator):
+        # The varying blur comes first, and leaves nothing for the convolution to do.
+        kernel = np.ones((1, 1), kernel.dtype)
+        data = data._replace(degradation=dataclasses.replace(data.degradation, kernel=kernel))
 
     def solve(step: Step, data: Observation, operator: Operator, observed: Float[Array, "*S C"]) -> Restored:
         sigma = jnp.maximum(data.degradation.sigma, presets.MIN_DEBLURRING_NOISE)
+        if isinstance(varying, Operator):
+            operator = operator @ varying
         if kernel.ndim > 2:
             operator = StrongBlur(operator, jnp.asarray(kernel), presets.MIN_GAIN)
             start = back_projection(

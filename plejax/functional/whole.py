@@ -40,7 +40,7 @@ from plejax.spec.checks import (
     number,
 )
 from plejax.spec.damage import Damage, is_subsampled
-from plejax.spec.kernels import MIN_MARGIN, check_kernel
+from plejax.spec.kernels import MIN_MARGIN, blur_fields
 from plejax.threads import with_serial_blas
 
 
@@ -92,8 +92,8 @@ def run(
     options = replace(options, spacing=check_volume(values, options.rules.volumes, options.spacing))
     damage = replace(damage, factor=integers("factor", damage.factor, 1, axes))
     if damage.psf is not None:
-        kernel = check_kernel(damage.psf, axes)
-        damage = replace(damage, psf=paper_kernel(kernel) if options.rules.as_in_paper else kernel)
+        damage = replace(damage, **blur_fields(damage.psf, axes))
+        damage = replace(damage, psf=paper_kernel(damage.psf)) if options.rules.as_in_paper else damage
     if np.shape(damage.sigma) not in ([(), values.shape[-1:]] if options.rules.noise_models else [()]):
         each = f"one for each of {values.shape[-1]} channel(s)"
         raise ValueError(f"sigma must be a number or, but for the paper preset, {each}")
@@ -153,7 +153,7 @@ def _run_pass(values: Array, damage: Damage, options: Options, known_share: floa
     """
     step, results = step_of(options), []
     result = jnp.empty(zoomed(values.shape, damage.factor))
-    for group_plan in plan(damage, options, np.zeros(values.shape[-1]), step):
+    for group_plan in plan(damage, options, values.shape[:-1], np.zeros(values.shape[-1]), step):
         known = None if damage.missing is None else ~damage.missing[..., group_plan.channels]
         coverage = _coverage(known, group_plan, damage, known_share)
         box = _tile_geometry(values.shape, damage.factor, damage.psf, options.rules.as_in_paper)[1]

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Float64
 
 from plejax.io import atomic, files, formats
+from plejax.io.codecs import npy
 from plejax.io.codecs.table import parse_table
 from plejax.io.convert import to_rgb
 from plejax.io.document import Document
@@ -20,13 +21,16 @@ def read_kernel(
 ) -> Float64[np.ndarray, "*depth rows columns"]:
     """The kernel's weights, not normalised. Colour is averaged, and transparent pixels weigh nothing.
 
-    With `volume`, a file of several frames gives a kernel with three axes.
+    With `volume`, a file of several frames gives a kernel with three axes. Without it, a NumPy file of four
+    axes is a grid of kernels.
     """
     with blaming(path := Path(path)):
         if formats.format_of(path) is None:
             if path.stat().st_size > _MAX_TABLE_BYTES:
                 raise ValueError("not an image or an array, and too large for a table of numbers")
             return parse_table(path.read_bytes())
+        if not volume and formats.extension_of(path) == ".npy" and (grid := _read_grid(path)) is not None:
+            return grid
         kernel, *others = files.load(path, max_megapixels, None if volume else False)
         if others:
             raise ValueError(f"holds {len(others) + 1} frames; a picture's kernel is a single image")
@@ -38,6 +42,15 @@ def read_kernel(
         # A black stroke on a transparent layer has no weight, so its shape is taken from the alpha alone.
         covered = weights * kernel.alpha
         return covered if covered.any() else kernel.alpha.astype(np.float64)
+
+
+def _read_grid(path: Path) -> Float64[np.ndarray, "rows columns h w"] | None:
+    """The array in a NumPy file, if it has four axes."""
+    with path.open("rb") as file:
+        shape, dtype = npy.read_header(file)
+    if len(shape) != 4 or dtype.kind not in "biuf":
+        return None
+    return np.load(path, mmap_mode="r").astype(np.float64)
 
 
 def write_kernel(path: Path, kernel: Float[np.ndarray, "rows columns"], overwrite: bool) -> None:

@@ -21,6 +21,7 @@ from plejax.spec.blurs import jpeg_noise_gain
 from plejax.spec.checks import warn
 from plejax.spec.damage import Damage, is_subsampled
 from plejax.spec.jpeg import Quantisation
+from plejax.spec.kernels import rms_kernel
 
 # Tables that the pixels show replace those of their file if their steps are this many times as coarse.
 _MIN_COARSER_RATIO = 1.5
@@ -166,9 +167,10 @@ def with_noise(
     ignored = not_picture(damage)
     if damage.defects is None and impulse_share(values, ignored) > _MIN_IMPULSE_SHARE:
         warn("it has salt-and-pepper noise, which is left in; restore removes it with the defects")
-    if tables is None and (rician := find_rician(values, ignored, None if blurred_zoom else damage.psf)):
+    kernel = damage.psf if damage.psf_grid is None else rms_kernel(damage.psf_grid)
+    if tables is None and (rician := find_rician(values, ignored, None if blurred_zoom else kernel)):
         return replace(damage, noise=rician)
-    noise = measure_for_zoom(values, ignored) if blurred_zoom else measure_noise(values, ignored, damage.psf)
+    noise = measure_for_zoom(values, ignored) if blurred_zoom else measure_noise(values, ignored, kernel)
     if tables is not None:
         noise = replace(
             with_quantisation(noise, tables), jpeg_shape=values.shape if tables is found else None

@@ -16,6 +16,7 @@ from plejax.pipeline.sampling import LazyImage
 from plejax.spec.axes import is_lazy
 from plejax.spec.checks import ChannelAxis, callers_layout
 from plejax.spec.damage import Damage
+from plejax.spec.kernels import blur_fields
 from plejax.spec.psf import read_psf
 from plejax.threads import serial_blas
 
@@ -51,9 +52,10 @@ def diagnosed(
     jpeg = image if jpeg is None and pattern is None and isinstance(image, JpegImageFile) else jpeg
     tables = None if jpeg is None else read_quantisation(jpeg, values, gaps)
     kernel = None if psf is None else read_psf(psf)
-    stated = Damage(missing=gaps, factor=(1,) * (values.ndim - 1), psf=kernel, defects=defects)
+    blur = blur_fields(kernel, values.ndim - 1) if np.ndim(kernel) == 4 else {"psf": kernel}
+    stated = Damage(missing=gaps, factor=(1,) * (values.ndim - 1), defects=defects, **blur)
     if pattern is not None:
-        noise = measure_for_zoom(values, gaps) if zoom else measure_noise(values, gaps, kernel)
+        noise = measure_for_zoom(values, gaps) if zoom else measure_noise(values, gaps, stated.psf)
         return Damage(noise=noise if tables is None else with_quantisation(noise, tables))
     if zoom or sampled:
         damage = with_noise(values, stated, tables, zoom)

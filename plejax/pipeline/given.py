@@ -13,7 +13,7 @@ from plejax.pipeline.options import read_noise
 from plejax.spec.axes import spatial
 from plejax.spec.checks import callers_layout, channels_last
 from plejax.spec.damage import Damage, is_subsampled
-from plejax.spec.kernels import check_kernel
+from plejax.spec.kernels import blur_fields
 from plejax.spec.psf import read_psf
 
 
@@ -30,13 +30,14 @@ def with_given(call: Call, given: Damage, kinds: Collection[str]) -> Call:
     missing, overlay, defects = (
         _read_mask(name, getattr(given, name), call) for name in ("missing", "overlay", "defects")
     )
-    psf = given.psf if "blur" in kinds else None
+    psf = given.psf if given.psf_grid is None else given.psf_grid
+    if psf is not None and "blur" in kinds:
+        call = call.changed(**blur_fields(read_psf(psf), len(call.damage.factor)))
     call = call.changed(
         missing=call.missing if missing is None else call.missing | missing,
         overlay=None if overlay is None else overlay.any(axis=-1),
         defects=defects if "defects" in kinds else None,
         stripes=given.stripes if "stripes" in kinds else None,
-        psf=None if psf is None else check_kernel(read_psf(psf), len(call.damage.factor)),
         unknown=frozenset(),
     )
     if not_picture(call.damage).all(axis=spatial(call.values)).any():

@@ -161,7 +161,7 @@ def highlights_apart(inner: Inner, call: Call) -> Work:
     """Restore very bright, compact objects apart from the rest of the image (see `measure.highlights`)."""
     source, missing, kernel, factor = call.values, call.missing, call.damage.psf, call.damage.factor
     only_noise = kernel is None and not is_subsampled(call.damage) and not missing.any()
-    if (source.ndim > 3 and not only_noise) or len(set(factor)) > 1:
+    if (source.ndim > 3 and not only_noise) or len(set(factor)) > 1 or call.damage.psf_grid is not None:
         return (yield from inner(call))
     if (spread := spreads(source, missing)).any():
         # Hot pixels look like highlights, so the test is repeated without them.

@@ -52,6 +52,8 @@ def restore_lazily(call: Call) -> Any:
         raise ValueError(
             "full_output and progress do not work on a Dask array; compute it first, or leave them out"
         )
+    if call.damage.psf_grid is not None:
+        raise ValueError("a grid of kernels needs the whole picture in memory; compute it first")
     (values, read_values, read_gaps, axis), factor = call.values, call.damage.factor
     # Pure tasks are named after their arguments, so that Dask computes equal calls once.
     delayed = functools.partial(dask.delayed, pure=True)

@@ -84,7 +84,7 @@ def pose(call: Call, units: Units, variances: Float[np.ndarray, " C"] | None) ->
         kernel = kernel.astype(dtype)
     damage = replace(call.damage, psf=kernel, missing=missing if distinct_planes(missing).any() else None)
 
-    for group in plan(damage, call.options, *units, variances):
+    for group in plan(damage, call.options, values.shape[:-1], *units, variances):
         group_values, group_missing, group_units = (
             values[..., group.channels],
             missing[..., group.channels],

@@ -50,6 +50,7 @@ class Request:
             self.task in ("demosaic", "restore")
             or self.uncertainty
             or isinstance(self.keywords.get("psf"), str)
+            or getattr(self.keywords.get("psf"), "ndim", 0) == 4
         )
 
     def zoom(self, document: Document) -> Zoom:

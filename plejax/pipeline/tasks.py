@@ -28,7 +28,7 @@ from plejax.pipeline.sampling import LazyImage
 from plejax.spec.axes import is_lazy
 from plejax.spec.checks import ChannelAxis, check_volume, integers
 from plejax.spec.damage import Damage, read_kinds
-from plejax.spec.kernels import check_kernel, is_resized, zoom_kernel
+from plejax.spec.kernels import blur_fields, is_resized, zoom_kernel
 from plejax.spec.noise import Noise
 from plejax.spec.preset import Preset
 from plejax.spec.psf import read_psf
@@ -105,6 +105,7 @@ def _for_stream(call: Call) -> Call:
         values=call.values.copy(),
         missing=call.missing.copy(),
         psf=copy.copy(call.damage.psf),
+        psf_grid=copy.copy(call.damage.psf_grid),
         mixture=copy.deepcopy(call.options.mixture),
         padded_directions=_DIRECTIONS_PADDING_STEP
         * math.ceil((call.options.directions or 0) / _DIRECTIONS_PADDING_STEP),
@@ -345,7 +346,9 @@ def deblur(
         psf: A 2-D or 3-D kernel of any size, applied as a true convolution and centred as
             `scipy.ndimage.convolve` centres it. It is scaled to sum to 1. An evident camera offset is
             removed, and a kernel wrapped around its corners is centred, each with an `InputWarning`.
-            For a `Document`, "auto" finds it as `estimate_psf` does, and "gaussian" fits a Gaussian's width.
+            A picture's blur may vary: (rows, columns, h, w) holds the kernel at the centre of each of so many
+            equal cells. For a `Document`, "auto" finds it as `estimate_psf` does, and "gaussian" fits a
+            Gaussian's width.
         sigma, noise: With neither, the noise is estimated.
         keep_missing: As for `zoom`.
 
@@ -356,7 +359,7 @@ def deblur(
         raise TypeError("only a Document's blur is found by name; pass estimate_psf(image) for an array")
     stated, kernel = read_noise(sigma, noise, True), read_psf(psf)
     call = _build_call(image, None, channel_axis, options, stated)
-    call = call.changed(psf=check_kernel(kernel, len(call.damage.factor)))
+    call = call.changed(**blur_fields(kernel, len(call.damage.factor)))
     return _with_file(_seeking_overlays(call), image)
 
 

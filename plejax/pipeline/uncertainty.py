@@ -5,10 +5,12 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Real
 from scipy import signal
 
+from plejax.core import VaryingBlur
 from plejax.core.patterns import grid_pattern, repeat_pattern
 from plejax.functional import presets
 from plejax.functional.noise import total_variances
@@ -114,7 +116,10 @@ def gather(call: Call, restored: Real[np.ndarray, "*S C"]) -> Evidence:
     usual = known_mean(curvature(image[sparse]) ** 2, known[sparse])
 
     noisy = None
-    if call.damage.psf is not None:
+    if call.damage.psf_grid is not None:
+        blurred = np.asarray(VaryingBlur(call.damage.psf_grid)(jnp.asarray(image)))
+        noisy = _noisy(call, offset + step * blurred, offset, step)
+    elif call.damage.psf is not None:
         padding = [*(((side - 1) // 2, side // 2) for side in call.damage.psf.shape), (0, 0)]
         padded, kernel = np.pad(image, padding, "symmetric"), call.damage.psf[..., None].astype(np.float32)
         blurred = signal.oaconvolve(padded, kernel, "valid", spatial(image))

@@ -32,6 +32,8 @@ class Damage:
     """If the mask repeats, as a mosaic's does, True for the measured values of one period."""
     psf: Float[np.ndarray, "*k"] | None = None
     """The blur kernel, on the grid of f. It sums to 1."""
+    psf_grid: Float[np.ndarray, "rows columns h w"] | None = None
+    """If the blur varies over the picture, its kernels, as for `core.VaryingBlur`. `psf` is their mean."""
     factor: tuple[int, ...] = (1, 1)
     """Along each axis, y has one sample for this many of f."""
     sigma: float = 0.0
@@ -51,7 +53,9 @@ class Damage:
             return "x".join(map(str, lengths))
 
         terms = []
-        if self.psf is not None:
+        if self.psf_grid is not None:
+            terms.append(f"blurred by a {sides(self.psf_grid.shape[:2])} grid of kernels")
+        elif self.psf is not None:
             terms.append(str(as_round(self.psf) or f"blurred by a {sides(self.psf.shape)} kernel"))
         if np.max(self.factor) > 1:
             terms.append(f"subsampled by {sides(per_axis(self.factor))}")

@@ -66,12 +66,24 @@ def _separable(profiles: list[Float[np.ndarray, " _"]]) -> Float[np.ndarray, "*k
     return functools.reduce(lambda kernel, unit: kernel[..., None] * unit[(None,) * kernel.ndim], units)
 
 
-def check_kernel(kernel: Any, axes: int) -> Any:
-    """Check a kernel against an image with `axes` spatial axes. A volume's 2-D kernel gains an axis."""
-    if kernel.ndim not in (2, axes) or not kernel.size:
-        kind = "2-D kernel" if axes == 2 else "2-D or 3-D kernel"
+def blur_fields(kernel: Any, axes: int) -> dict[str, Any]:
+    """The `psf` and `psf_grid` of a `Damage`, for an image with `axes` spatial axes.
+
+    A volume's 2-D kernel gains an axis. A picture's kernel of four axes is a grid of kernels.
+    """
+    if kernel.ndim not in ((2, 4) if axes == 2 else (2, 3)) or not kernel.size:
+        kind = "2-D kernel, or a 4-D grid of them," if axes == 2 else "2-D or 3-D kernel"
         raise ValueError(f"psf must be a non-empty {kind} for this image, not shape {kernel.shape}")
-    return kernel[None] if kernel.ndim < axes else kernel
+    if kernel.ndim == 4:
+        return {"psf": kernel.mean(axis=(0, 1)), "psf_grid": kernel}
+    return {"psf": kernel[None] if kernel.ndim < axes else kernel, "psf_grid": None}
+
+
+def rms_kernel(grid: Float[np.ndarray, "rows columns h w"]) -> Float[np.ndarray, "_ _"]:
+    """The symmetric kernel that leaves a picture the same power spectrum as this grid of kernels does."""
+    size = [2 * side - 1 for side in grid.shape[2:]]
+    gains = np.sqrt(np.mean(np.abs(np.fft.fft2(grid, size)) ** 2, axis=(0, 1)))
+    return np.fft.fftshift(np.fft.ifft2(gains).real)
 
 
 def kernel_radius(kernel: Float[np.ndarray, "*k"]) -> int:

@@ -20,13 +20,18 @@ _MIN_BACKGROUND_SHARE = 0.01
 
 
 def read_psf(psf: Any) -> Kernel:
-    """A caller's kernel, centred if it was wrapped, without a camera's offset, and scaled to sum to 1."""
+    """A caller's kernel, centred if it was wrapped, without a camera's offset, and scaled to sum to 1.
+
+    An array of four axes is a grid of kernels, each of which is read so.
+    """
     array = np.asarray(psf)
     check_kind("psf", array.astype(float) if array.dtype.name == "bfloat16" else array, "biuf")
     kernel = array.astype(np.float64)
+    if kernel.ndim == 4 and kernel.size:
+        return np.array([[read_psf(cell) for cell in row] for row in kernel])
     if kernel.ndim not in (2, 3) or kernel.size == 0:
         raise ValueError(
-            f"psf must be a non-empty 2-D kernel or a volume's 3-D one, not shape {kernel.shape}"
+            f"psf must be a non-empty 2-D kernel, a volume's 3-D one or a 4-D grid, not shape {kernel.shape}"
         )
     if not np.isfinite(kernel).all():
         raise ValueError("psf holds NaN or inf")

@@ -48,7 +48,10 @@ def test_turns_are_counted():
 @pytest.mark.parametrize("channels", [1, 3])
 def test_a_stack_of_tiles_takes_under_500_turns_a_megapixel(platform, channels):
     tiles = plan_tiles((1000, 1000))
-    box, (own,) = tiles[0].box, plan(Damage(sigma=25.0), Options(preset=Preset()), np.zeros(channels), 1.0)
+    box, (own,) = (
+        tiles[0].box,
+        plan(Damage(sigma=25.0), Options(preset=Preset()), (), np.zeros(channels), 1.0),
+    )
     values = np.zeros((*map(len, box), channels), np.float32)
     tile = (
         observe(values, values == 0, box, box, own.degradation, 0, False),

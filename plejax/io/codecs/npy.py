@@ -13,11 +13,17 @@ from plejax.io.errors import Refusal, check_size
 from plejax.io.samples import as_pixels, placeholder, rearranged, unnamed_axes
 
 
+def read_header(file: BinaryIO) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and dtype of the array that follows."""
+    is_version_1 = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0)(file)
+    return shape, dtype
+
+
 def read(path: Path, max_megapixels: float, volume: bool) -> list[Document]:
     """The array as one document. Its dtype and size are checked from the header before it is loaded."""
     with path.open("rb") as file:
-        is_version_1 = npy.read_magic(file) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0)(file)
+        shape, dtype = read_header(file)
         if dtype.hasobject:
             raise Refusal("holds pickled Python objects, which are never loaded; save a numeric array")
         stored_axes = "X" if len(shape) == 1 else unnamed_axes(shape, volume and len(shape) > 2)
