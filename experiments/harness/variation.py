@@ -19,6 +19,8 @@ _ITERATIONS = 5
 _THRESHOLD = 8.0
 # The weights that are tried.
 _TRIALS = 6
+# They lie in this range, for each pixel of the picture's side.
+_WEIGHT_RANGE = (0.1, 90.0)
 
 
 def _gradient(image: Float[Array, "H W C"]) -> Float[Array, "2 H W C"]:
@@ -53,7 +55,7 @@ def total_variation(observed: Array, operator: core.Operator, weight: float, sta
 
 
 def tuned(case: Case, start: Image, score: Callable[[Image], float]) -> Image:
-    """`total_variation` at the weight that scores best, searched within a factor of 30 of a typical one."""
+    """`total_variation` at the weight that scores best."""
     observed, first, results = jnp.asarray(case.observed, float), jnp.asarray(np.atleast_3d(start), float), {}
 
     def loss(log_weight: float) -> float:
@@ -62,6 +64,6 @@ def tuned(case: Case, start: Image, score: Callable[[Image], float]) -> Image:
         results[found := score(image)] = image
         return -found
 
-    bounds = np.log([3 / 30, 3 * 30])
+    bounds = np.log(_WEIGHT_RANGE)
     optimize.minimize_scalar(loss, bounds=bounds, method="bounded", options={"maxiter": _TRIALS})
     return results[max(results)]

@@ -180,10 +180,10 @@ class Stack(Operator):
     operators: Sequence[Operator]
 
     def __call__(self, image: Inexact[Array, "*S C"]) -> Inexact[Array, " M"]:
-        return joined([operator(image) for operator in self.operators])
+        return as_vector([operator(image) for operator in self.operators])
 
 
-def joined(arrays: Sequence[Inexact[Array, "..."]]) -> Inexact[Array, " M"]:
+def as_vector(arrays: Sequence[Inexact[Array, "..."]]) -> Inexact[Array, " M"]:
     """The arrays' values as one vector, which is complex if any of them is."""
     with jax.numpy_dtype_promotion("standard"):
         return jnp.concatenate([array.ravel() for array in arrays])

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from plejax.core.operators import Operator, joined, static
+from plejax.core.operators import Operator, as_vector, static
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,14 +33,14 @@ class Traced(Operator):
 
     @classmethod
     def of(cls, function: Callable[[Array], Any], image: jax.ShapeDtypeStruct) -> "Traced":
-        """Trace a function that returns an array, or several, which are then `joined`."""
+        """Trace a function that returns an array, or several, which are then joined by `as_vector`."""
         # JAX remembers the trace of a function that it has seen, even if the variables it reads have changed.
         traced = jax.make_jaxpr(lambda image: function(image))(image)
         jaxpr = traced.jaxpr
 
         def run(arrays: list[Any], image: Array) -> Array:
             results = jax.core.eval_jaxpr(jaxpr, arrays, image)
-            return results[0] if len(results) == 1 else joined(results)
+            return results[0] if len(results) == 1 else as_vector(results)
 
         shapes = [jax.ShapeDtypeStruct(array.aval.shape, array.aval.dtype) for array in jaxpr.constvars]
         text = jax.jit(run).lower(shapes, image).as_text()

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from plejax.core import Operator
 from plejax.core.filters import smooth
-from plejax.core.operators import joined
+from plejax.core.operators import as_vector
 from plejax.core.traced import Traced
 from plejax.functional import mixtures, presets, steps
 from plejax.functional.method import bind
@@ -94,7 +94,7 @@ def pose(
 def _shaped_like(expected: jax.ShapeDtypeStruct, values: Any, name: str) -> Array:
     """The values in the shape of the operator's result, from which theirs may differ by axes of length 1."""
     several = isinstance(values, tuple | list) and expected.ndim == 1
-    values = joined(list(map(jnp.asarray, values))) if several else jnp.asarray(values)
+    values = as_vector(list(map(jnp.asarray, values))) if several else jnp.asarray(values)
     if [side for side in values.shape if side != 1] != [side for side in expected.shape if side != 1]:
         raise ValueError(f"{name} has shape {values.shape}, but the operator gives {expected.shape}")
     return values.reshape(expected.shape)
@@ -154,9 +154,7 @@ def solve(
     """
     *sides, channels = problem.start.shape
     spacing = check_volume(problem.start, True, options.spacing)
-    recipes = presets.recipes(
-        options.preset, "volume" if len(sides) > 2 else "colour" if channels > 1 else "gray"
-    )
+    recipes = presets.recipes(options.preset, presets.layout_of(len(sides), channels))
     initial = options.mixture and mixtures.to_solver(options.mixture, np.zeros(channels), step, centred=True)
     voxels = Voxels(tuple(sides), spacing) if len(sides) > 2 else None
     bound = bind(recipes.linear, initial, options, voxels, channels, None)
@@ -182,5 +180,5 @@ def _finished(equation: Equation, image: Float[Array, "*S C"]) -> Inexact[Array,
     observed, operator = jnp.asarray(equation.observed), equation.operator
     assert isinstance(operator, RealForm)
     return operator.decoded(
-        operator.proximal(observed, image, presets.FILL_ERROR**-2, image, presets.LAST_FIT)
+        operator.proximal(observed, image, presets.FILL_ERROR**-2, image, presets.LAST_DATA_ITERATIONS)
     )

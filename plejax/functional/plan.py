@@ -131,9 +131,7 @@ class Plan(NamedTuple):
         `unrelated` says that the channels show different things, so that each is to be denoised alone.
         """
         degradation, volume = self.degradation, len(tile) > 2
-        recipes = presets.recipes(
-            self.options.preset, "volume" if volume else "colour" if self._channel_count > 1 else "gray"
-        )
+        recipes = presets.recipes(self.options.preset, presets.layout_of(len(tile), self._channel_count))
         if self.options.rules.as_in_paper:
             return self._paper_method(recipes, coverage)
         voxels = Voxels(tile, self._output_spacing) if volume else None
@@ -163,7 +161,7 @@ class Plan(NamedTuple):
         if degradation.noise.compressed:
             return replace(method, denoise=step(recipes.compressed), route="compressed")
         if unrelated:
-            gray = presets.recipes(self.options.preset, "volume" if volume else "gray")
+            gray = presets.recipes(self.options.preset, presets.layout_of(len(tile), 1))
             return replace(method, denoise=step(gray.whitened), route="apart")
         return replace(method, denoise=step(recipes.whitened))
 

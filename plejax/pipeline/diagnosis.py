@@ -52,7 +52,8 @@ def diagnosed(
     jpeg = image if jpeg is None and pattern is None and isinstance(image, JpegImageFile) else jpeg
     tables = None if jpeg is None else read_quantisation(jpeg, values, gaps)
     kernel = None if psf is None else read_psf(psf)
-    blur = blur_fields(kernel, values.ndim - 1) if np.ndim(kernel) == 4 else {"psf": kernel}
+    is_grid = kernel is not None and kernel.ndim == 4
+    blur = blur_fields(kernel, values.ndim - 1) if is_grid else {"psf": kernel}
     stated = Damage(missing=gaps, factor=(1,) * (values.ndim - 1), defects=defects, **blur)
     if pattern is not None:
         noise = measure_for_zoom(values, gaps) if zoom else measure_noise(values, gaps, stated.psf)

@@ -77,7 +77,7 @@ def solve(
     options = read_options(locals() | {"uncertainty": False, "strength": 1.0})
     if options.rules.as_in_paper:
         raise ValueError("the paper's algorithm takes no general operator; choose another preset")
-    observed = _flattened(observed) if isinstance(observed, tuple) else _filled(observed)
+    observed = _flattened(observed) if isinstance(observed, tuple) else _in_double(observed)
     image, axis = linear.image_like(observed.shape if shape is None else shape, dtype, channel_axis)
     if hasattr(operator, "matvec") or hasattr(operator, "ndim"):
         operator = _as_function(operator, image, observed)
@@ -112,7 +112,7 @@ def solve(
     return Restoration(result, learned, restored.labels, level, damage=Damage(sigma=level), steps=steps)
 
 
-def _filled(values: Any) -> np.ndarray:
+def _in_double(values: Any) -> np.ndarray:
     """The measurements in double precision, with NaN for masked ones."""
     values = np.ma.asarray(values)
     if values.dtype.kind not in "biufc":
@@ -121,7 +121,7 @@ def _filled(values: Any) -> np.ndarray:
 
 
 def _flattened(arrays: Sequence[Any]) -> np.ndarray:
-    return np.concatenate([_filled(array).ravel() for array in arrays])
+    return np.concatenate([_in_double(array).ravel() for array in arrays])
 
 
 def _as_function(matrix: Any, image: jax.ShapeDtypeStruct, observed: np.ndarray) -> Callable[[Any], Any]:
@@ -146,7 +146,7 @@ def _as_function(matrix: Any, image: jax.ShapeDtypeStruct, observed: np.ndarray)
 
     def on_host(apply: Callable[[np.ndarray], Any], like: jax.ShapeDtypeStruct, values: jax.Array) -> Any:
         def call(values: Any) -> np.ndarray:
-            product = np.reshape(apply(_filled(np.asarray(values)).ravel()), like.shape)
+            product = np.reshape(apply(_in_double(np.asarray(values)).ravel()), like.shape)
             return (product if jnp.iscomplexobj(like) else product.real).astype(like.dtype)
 
         return jax.pure_callback(call, like, values)

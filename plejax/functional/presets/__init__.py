@@ -27,7 +27,7 @@ FILL_ERROR = 3.0
 # A general operator's measurements get noise of this sigma times their rows' norms, added in quadrature.
 MIN_MEASUREMENT_NOISE = 0.5
 # The conjugate-gradient iterations of the data step that ends a general problem.
-LAST_FIT = 16
+LAST_DATA_ITERATIONS = 16
 # A complex image's phase is read from its first estimate under a Gaussian blur of this width in pixels.
 PHASE_WIDTH = 3.0
 # If more than this share of a noisy tile is known, the recipe for noise runs after the one for masks.
@@ -137,6 +137,11 @@ def jpeg_sigma(steps: Float[np.ndarray, "C 8 8"]) -> Float[np.ndarray, " C"]:
 def zoom_noise(factor: int) -> float:
     """Raises a blurred zoom's noise levels, in quadrature, for the detail that factors above 2 lose."""
     return 3.0 * factor * math.sqrt(max(factor - 2, 0))
+
+
+def layout_of(axes: int, channels: int) -> Layout:
+    """Which set of recipes suits an image with so many spatial axes and channels."""
+    return "volume" if axes > 2 else "colour" if channels > 1 else "gray"
 
 
 def recipes(preset: Preset, layout: Layout) -> Recipes:
