@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Shaped
 
 from plejax.core.linalg import AnyArray, conjugate_gradients, namespace
 from plejax.spec.axes import Size, per_axis, samples
@@ -20,14 +20,23 @@ def static(default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
+def as_planes(image: Shaped[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    """An operator's image in floats. It raises ValueError if the image lacks its axis of channels."""
+    if image.ndim < 3:
+        raise ValueError(
+            f"an operator takes an image with its channels last, not {image.shape}; add [..., None]"
+        )
+    return image if jnp.issubdtype(image.dtype, jnp.inexact) else image.astype(float)
+
+
 def each_part(apply: Callable[[Any, Array], Array]) -> Callable[..., Array]:
     """Extend a real operator's `__call__` to complex images, whose two parts it treats alike."""
 
     @functools.wraps(apply)
-    def extended(operator: Any, image: Inexact[Array, "*S C"]) -> Inexact[Array, "..."]:
+    def extended(operator: Any, image: Shaped[Array, "*S C"]) -> Inexact[Array, "..."]:
         if jnp.iscomplexobj(image):
             return jax.lax.complex(apply(operator, image.real), apply(operator, image.imag))
-        return apply(operator, image)
+        return apply(operator, as_planes(image))
 
     return extended
 

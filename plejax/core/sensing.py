@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Inexact, Shaped
 
-from plejax.core.operators import Operator, static
+from plejax.core.operators import Operator, as_planes, static
 
 
 @jax.tree_util.register_dataclass
@@ -30,6 +30,11 @@ class Fourier(Operator):
         # FFTs are fastest along the last axes.
         planes, axes = jnp.moveaxis(image, -1, 0), tuple(range(1, image.ndim))
         if self.sensitivities is not None:
+            if (coils := jnp.shape(self.sensitivities))[:-1] != sides or image.shape[-1] != 1:
+                raise ValueError(
+                    f"an image of {(*sides, 1)} needs sensitivities of that shape with the coils last; "
+                    f"this image has {image.shape}, and they have {coils}"
+                )
             with jax.numpy_dtype_promotion("standard"):
                 planes = planes * jnp.moveaxis(jnp.asarray(self.sensitivities), -1, 0)
         spectra = jnp.fft.fftn(
@@ -52,12 +57,10 @@ class BlockMatrix(Operator):
 
     def __call__(self, image: Inexact[Array, "H W C"]) -> Inexact[Array, "down across M C"]:
         rows = jnp.asarray(self.rows)
-        side = math.isqrt(rows.shape[1])
-        if side**2 != rows.shape[1]:
-            raise ValueError(
-                f"the matrix has {rows.shape[1]} columns, which is not the size of a square block"
-            )
-        height, width, channels = image.shape
+        side = math.isqrt(rows.shape[-1])
+        if rows.ndim != 2 or side**2 != rows.shape[1]:
+            raise ValueError(f"the matrix needs a column for each pixel of a square block, not {rows.shape}")
+        height, width, channels = as_planes(image).shape
         padded = jnp.pad(image, ((0, -height % side), (0, -width % side), (0, 0)))
         blocks = padded.reshape(len(padded) // side, side, -1, side, channels)
         with jax.numpy_dtype_promotion("standard"):

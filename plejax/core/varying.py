@@ -29,6 +29,8 @@ class VaryingBlur(Operator):
     @each_part
     def __call__(self, image: Inexact[Array, "H W C"]) -> Inexact[Array, "H W C"]:
         kernels, (height, width) = jnp.asarray(self.kernels, image.dtype), image.shape[:2]
+        if kernels.ndim != 4:
+            raise ValueError(f"the kernels must have the shape (rows, columns, h, w), not {kernels.shape}")
         padding = [((side - 1) // 2, side // 2) for side in kernels.shape[2:]]
         (top, bottom), (left, right) = padding
         box = range(-top, height + bottom), range(-left, width + right)

@@ -132,7 +132,7 @@ def first_estimate(problem: Problem, step: Float[ArrayLike, ""]) -> tuple[Equati
         start = operator.encoded(image)
     density, noise = density_and_noise(operator, start.shape)
     difficulty = -jnp.log(density.clip(presets.MIN_DENSITY, 1))
-    return Equation(observed, operator, 1.0, difficulty, noise), start
+    return Equation(observed, operator, 1.0, difficulty, noise, any_noise=True), start
 
 
 def _carrier(image: Inexact[Array, "*S C"]) -> Inexact[Array, "*S C"]:

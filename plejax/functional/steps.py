@@ -43,10 +43,20 @@ class Equation(NamedTuple):
     """Added in quadrature to the noise levels of each stage."""
     least: Float[ArrayLike, " C"] | None = None
     """A lower bound on each channel of f, if there is one."""
+    any_noise: bool | None = None
+    """Set if the recipe has to serve every level of noise, which then decides what the prior learns from."""
 
     def settings(self, stage: Stage[Loop]) -> Loop:
         """The stage's settings for this equation."""
-        return dataclasses.replace(stage.at(self.difficulty, self.added_noise), least=self.least)
+        settings = dataclasses.replace(stage.at(self.difficulty, self.added_noise), least=self.least)
+        if self.any_noise is None:
+            return settings
+        # What the data step adds to the denoised image is detail if the data are exact, and noise if they are
+        # not. A prior that learned that noise would keep it.
+        detail = 1 - self.added_noise**2 / (settings.first_noise * settings.last_noise)
+        return dataclasses.replace(
+            settings, learn_from=detail * settings.learn_from, select_from=detail * settings.select_from
+        )
 
 
 def run(step: Step, data: Observation, equation: Equation) -> Restored:

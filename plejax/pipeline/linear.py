@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from plejax.core import Mixture
+from plejax.core import Mixture, Operator
 from plejax.functional import linear, mixtures
 from plejax.functional.linear import Problem
 from plejax.functional.programs import program
@@ -18,7 +18,7 @@ from plejax.pipeline.layers import Restoration
 from plejax.pipeline.options import read_options
 from plejax.pipeline.progress import Progress, reporter
 from plejax.solvers.linear import unexplained_noise
-from plejax.spec.checks import ChannelAxis, callers_layout
+from plejax.spec.checks import ChannelAxis, callers_layout, warn
 from plejax.spec.damage import Damage
 from plejax.spec.preset import Preset
 from plejax.threads import serial_blas
@@ -27,10 +27,15 @@ from plejax.threads import serial_blas
 _LINEARITY_TOLERANCE = 1e-3
 # The two sides of <U f, y> = <f, U^H y> may differ by this share. Many projectors' adjoints are approximate.
 _ADJOINT_TOLERANCE = 0.1
+# A warning is given if the estimated noise is more than this share of the data's standard deviation.
+_MAX_UNEXPLAINED = 0.25
 # The image's range is that of the first estimate between these quantiles.
 _RANGE_QUANTILES = (0.005, 0.995)
 # That estimate depends a little on the range, so the two are found in turn this many times.
 _RANGE_ROUNDS = 2
+# The first guess of the range is this many times too large. Under too small a one, the prior would flatten the
+# estimate, and so confirm it.
+_RANGE_HEADROOM = 16.0
 
 
 @serial_blas
@@ -63,7 +68,7 @@ def solve(
             no image can explain, and is 0 if there is no such part, as under a mask.
         dtype: `complex` for a complex image.
 
-    The other keywords are as for `inpaint`. The paper's preset is for `plejax.functional.solve` only.
+    The other keywords are as for `inpaint`. The paper's preset is not available.
 
     Returns:
         A NumPy array of `shape`, or a `Restoration`.
@@ -77,11 +82,15 @@ def solve(
     options = read_options(locals() | {"uncertainty": False, "strength": 1.0})
     if options.rules.as_in_paper:
         raise ValueError("the paper's algorithm takes no general operator; choose another preset")
-    observed = _flattened(observed) if isinstance(observed, tuple) else _in_double(observed)
+    parts = [np.shape(part) for part in observed] if _is_several(observed) else None
+    observed = _measurements(observed)
     image, axis = linear.image_like(observed.shape if shape is None else shape, dtype, channel_axis)
     if hasattr(operator, "matvec") or hasattr(operator, "ndim"):
         operator = _as_function(operator, image, observed)
-    noise = np.zeros(()) if sigma is None else np.asarray(sigma, float)
+    elif parts and not isinstance(operator, Operator):
+        _check_parts(parts, jax.eval_shape(operator, image))
+    noise = _measurements(0.0 if sigma is None else sigma)
+    noise = np.where(np.isnan(observed), 0, noise) if noise.shape == observed.shape else noise
     if not (noise >= 0).all():
         raise ValueError("sigma must be 0 or more")
 
@@ -91,6 +100,13 @@ def solve(
     _check(problem)
     if sigma is None:
         problem = problem._replace(sigma=jnp.nan_to_num(_estimated_sigma(problem)))
+        if problem.sigma > _MAX_UNEXPLAINED * np.std(
+            np.asarray(problem.observed), where=np.asarray(problem.norms) > 0
+        ):
+            warn(
+                "much of the data is noise, or fits no image; if they are not that noisy, check the operator, "
+                "the shape, and whether the image needs dtype=complex"
+            )
     step = np.float32(estimate_step(problem) if data_range is None else data_range / 255 / unit)
     if options.mixture:
         scaled = mixtures.to_caller(options.mixture, np.zeros(1), 1 / unit, centred=True)
@@ -120,8 +136,23 @@ def _in_double(values: Any) -> np.ndarray:
     return values.astype(np.promote_types(values.dtype, float)).filled(np.nan)
 
 
-def _flattened(arrays: Sequence[Any]) -> np.ndarray:
-    return np.concatenate([_in_double(array).ravel() for array in arrays])
+def _is_several(values: Any) -> bool:
+    """Whether these are several arrays: a tuple, or a list of unequal ones."""
+    return isinstance(values, tuple) or (isinstance(values, list) and len(set(map(np.shape, values))) > 1)
+
+
+def _measurements(values: Any) -> np.ndarray:
+    """One array in double precision. Several are flattened and joined."""
+    if _is_several(values):
+        return np.concatenate([_in_double(array).ravel() for array in values])
+    return _in_double(values)
+
+
+def _check_parts(shapes: list[tuple[int, ...]], expected: Any) -> None:
+    """Raise ValueError if a function returns several arrays, and they have other shapes than these."""
+    wanted = [leaf.shape for leaf in jax.tree.leaves(expected)]
+    if len(wanted) > 1 and wanted != shapes:
+        raise ValueError(f"observed has the shapes {shapes}, but the operator gives {wanted}")
 
 
 def _as_function(matrix: Any, image: jax.ShapeDtypeStruct, observed: np.ndarray) -> Callable[[Any], Any]:
@@ -191,7 +222,7 @@ def estimate_step(problem: Problem) -> float:
     """The image's units for each unit of the solvers' scale, which makes its range 255."""
     norms = np.broadcast_to(problem.norms, problem.observed.shape)
     rough = math.sqrt(np.mean((np.asarray(problem.observed, float)[norms > 0] / norms[norms > 0]) ** 2))
-    step = rough / 255 or 1.0
+    step = _RANGE_HEADROOM * rough / 255 or 1.0
     for _ in range(_RANGE_ROUNDS):
         low, high = np.quantile(linear.first_estimate(problem, np.float32(step))[1], _RANGE_QUANTILES)
         # A constant image has no range but rounding's.

@@ -20,9 +20,11 @@ _ROW_PROBES = 24
 # Those norms are rounded to powers of this, so that rows which are alike get exactly the same weight.
 _ROW_STEP = 8.0
 # The smooth prior's spectrum is flat below this frequency, in cycles per pixel.
-_LOWEST_FREQUENCY = 0.02
+_LOWEST_FREQUENCY = 0.005
 # Under that prior, the RMS difference between neighbouring pixels, on a scale of 0 to 255.
 _TYPICAL_GRADIENT = 20.0
+# It is periodic over this many times the image's sides, so that opposite borders need not be alike.
+_PRIOR_PERIOD = 1.25
 # Its standard deviation for the image's mean, which matters only if the operator hardly sees that.
 _MEAN_SPREAD = 128.0
 # The conjugate-gradient iterations of a fit. The low frequencies converge first, and a start needs no more.
@@ -117,14 +119,22 @@ def smooth_estimate(
 
     Under a mask that is a smooth fill, and under a blur a Wiener filter.
     """
+    from scipy.fft import next_fast_len  # Only here, because SciPy is slow to import.
+
     of_constant = operator(jnp.ones(shape))
     mean = (of_constant * observed).sum() / ((of_constant**2).sum() + _MEAN_SPREAD**-2)
+    padding = [(0, next_fast_len(math.ceil(_PRIOR_PERIOD * side), True) - side) for side in shape[:-1]]
 
-    def normal(white: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
-        return _coloured(operator.adjoint(operator(_coloured(white)), shape)) + white
+    def image_of(white: Float[Array, "*P C"]) -> Float[Array, "*S C"]:
+        return _coloured(white)[tuple(map(slice, shape))]
 
-    target = _coloured(operator.adjoint(observed - mean * of_constant, shape))
-    return mean + _coloured(conjugate_gradients(normal, target, _ITERATIONS))
+    def adjoint(measured: Float[Array, "..."]) -> Float[Array, "*P C"]:
+        return _coloured(jnp.pad(operator.adjoint(measured, shape), [*padding, (0, 0)]))
+
+    def normal(white: Float[Array, "*P C"]) -> Float[Array, "*P C"]:
+        return adjoint(operator(image_of(white))) + white
+
+    return mean + image_of(conjugate_gradients(normal, adjoint(observed - mean * of_constant), _ITERATIONS))
 
 
 def unexplained_noise(

@@ -16,6 +16,8 @@ _MARGIN_SHARE = 0.98
 _MAX_MARGIN = 12
 # A picture's margin is at least this wide, since the filter that whitens the noise wraps around too.
 MIN_MARGIN = 2
+# The least side of `rms_kernel`'s result.
+_MIN_RMS_SIDE = 127
 # The weight of the block average, against the cubic filter, in the kernel assumed for an unknown resizer.
 DEFAULT_BLOCK_SHARE = 0.5
 
@@ -81,7 +83,8 @@ def blur_fields(kernel: Any, axes: int) -> dict[str, Any]:
 
 def rms_kernel(grid: Float[np.ndarray, "rows columns h w"]) -> Float[np.ndarray, "_ _"]:
     """The symmetric kernel that leaves a picture the same power spectrum as this grid of kernels does."""
-    size = [2 * side - 1 for side in grid.shape[2:]]
+    # The gains are not smooth at their zeros, so this kernel reaches much further than the grid's do.
+    size = [max(2 * side - 1, _MIN_RMS_SIDE) for side in grid.shape[2:]]
     gains = np.sqrt(np.mean(np.abs(np.fft.fft2(grid, size)) ** 2, axis=(0, 1)))
     return np.fft.fftshift(np.fft.ifft2(gains).real)
 

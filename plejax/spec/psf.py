@@ -28,6 +28,8 @@ def read_psf(psf: Any) -> Kernel:
     check_kind("psf", array.astype(float) if array.dtype.name == "bfloat16" else array, "biuf")
     kernel = array.astype(np.float64)
     if kernel.ndim == 4 and kernel.size:
+        if (empty := np.argwhere(~kernel.any(axis=(2, 3)))).size:
+            raise ValueError(f"the kernel at {tuple(empty[0].tolist())} of the grid is all zeros")
         return np.array([[read_psf(cell) for cell in row] for row in kernel])
     if kernel.ndim not in (2, 3) or kernel.size == 0:
         raise ValueError(

@@ -135,3 +135,9 @@ def test_radon_has_the_geometry_of_scikit_image():
     phantom = ndimage.gaussian_filter(phantom, 1)
     sinogram = jax.jit(Radon.__call__)(Radon(np.radians(degrees)), jnp.asarray(phantom[..., None]))[..., 0]
     assert_allclose(sinogram.T, transform.radon(phantom, degrees), atol=0.02 * sinogram.max())
+
+
+@pytest.mark.parametrize("operator", [VaryingBlur(GRID), Radon(ANGLES), Convolution(GRID[0, 0])])
+def test_integers_are_taken_as_floats(operator):
+    image = jnp.arange(56, dtype=jnp.uint8).reshape(7, 8, 1)
+    assert_allclose(operator(image), operator(image.astype(float)), rtol=1e-5)

@@ -65,6 +65,29 @@ def test_noise_is_measured_where_the_measurements_are_redundant(rng):
     )
 
 
+def test_heavy_noise_is_removed_and_not_learned(rng):
+    noisy, identity = rng.normal(CLEAN, 25), np.eye(CLEAN.size)
+    result = solved(identity, noisy.ravel(), sigma=25)
+    assert psnr(CLEAN, result) > psnr(CLEAN, noisy) + 5
+
+
+@pytest.mark.slow
+def test_noisy_gradients_keep_the_images_broad_shapes(rng):
+    def gradients(image):
+        return image[1:] - image[:-1], image[:, 1:] - image[:, :-1]
+
+    clean = data.camera()[::8, ::8].astype(float)
+    observed = [rng.normal(part, 5) for part in gradients(clean)]
+    assert np.std(plejax.solve(observed, gradients, clean.shape, sigma=5, **FAST) - clean) < 10
+    with pytest.raises(ValueError, match="the operator gives"):
+        plejax.solve(observed[::-1], gradients, clean.shape)
+
+
+def test_data_that_fit_no_image_are_warned_of(rng):
+    with pytest.warns(plejax.InputWarning, match="fits no image"):
+        solved(np.tile(ROWS[::2], (2, 1)), rng.normal(size=len(ROWS)))
+
+
 def test_a_function_that_reads_a_changed_variable_is_traced_again():
     def measure(image):
         return jnp.asarray(matrix, float) @ image.ravel()

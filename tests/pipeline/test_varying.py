@@ -32,8 +32,15 @@ def test_a_tile_is_blurred_as_that_part_of_the_picture_is(corner, rng):
 
 
 def test_the_rms_kernel_has_the_grids_mean_power():
-    powers = np.abs(np.fft.fft2(GRID, (17, 17))) ** 2
+    powers = np.abs(np.fft.fft2(GRID, (127, 127))) ** 2
     assert_allclose(np.abs(np.fft.fft2(rms_kernel(GRID))) ** 2, powers.mean(axis=(0, 1)), atol=1e-12)
+
+
+def test_equal_kernels_show_the_noise_that_one_does(rng):
+    grid = np.tile(np.pad(np.full((1, 9), 1 / 9), ((4, 4), (0, 0))), (2, 2, 1, 1))
+    observed = rng.normal(blurred(data.camera()[::5, ::5].astype(float), grid), 1)
+    sigmas = [plejax.estimate_noise(observed, psf=psf).sigma(100) for psf in (grid, grid[0, 0])]
+    assert_allclose(*sigmas, rtol=0.1)
 
 
 @pytest.mark.slow

@@ -27,7 +27,7 @@ FILL_ERROR = 3.0
 # A general operator's measurements get noise of this sigma times their rows' norms, added in quadrature.
 MIN_MEASUREMENT_NOISE = 0.5
 # The conjugate-gradient iterations of the data step that ends a general problem.
-LAST_DATA_ITERATIONS = 16
+LAST_DATA_ITERATIONS = 60
 # A complex image's phase is read from its first estimate under a Gaussian blur of this width in pixels.
 PHASE_WIDTH = 3.0
 # If more than this share of a noisy tile is known, the recipe for noise runs after the one for masks.
