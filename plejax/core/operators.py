@@ -23,9 +23,7 @@ def static(default: Any = dataclasses.MISSING) -> Any:
 def as_planes(image: Shaped[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     """An operator's image in floats. It raises ValueError if the image lacks its axis of channels."""
     if image.ndim < 3:
-        raise ValueError(
-            f"an operator takes an image with its channels last, not {image.shape}; add [..., None]"
-        )
+        raise ValueError(f"an image of {image.shape} lacks its last axis of channels; add [..., None]")
     return image if jnp.issubdtype(image.dtype, jnp.inexact) else image.astype(float)
 
 

@@ -30,11 +30,8 @@ class Fourier(Operator):
         # FFTs are fastest along the last axes.
         planes, axes = jnp.moveaxis(image, -1, 0), tuple(range(1, image.ndim))
         if self.sensitivities is not None:
-            if (coils := jnp.shape(self.sensitivities))[:-1] != sides or image.shape[-1] != 1:
-                raise ValueError(
-                    f"an image of {(*sides, 1)} needs sensitivities of that shape with the coils last; "
-                    f"this image has {image.shape}, and they have {coils}"
-                )
+            if (coils := jnp.shape(self.sensitivities))[:-1] != sides:
+                raise ValueError(f"the sensitivities need the sides {sides} and then the coils, not {coils}")
             with jax.numpy_dtype_promotion("standard"):
                 planes = planes * jnp.moveaxis(jnp.asarray(self.sensitivities), -1, 0)
         spectra = jnp.fft.fftn(

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,7 @@ class Equation(NamedTuple):
             return settings
         # What the data step adds to the denoised image is detail if the data are exact, and noise if they are
         # not. A prior that learned that noise would keep it.
-        detail = 1 - self.added_noise**2 / (settings.first_noise * settings.last_noise)
+        detail: Any = 1 - self.added_noise**2 / (settings.first_noise * settings.last_noise)
         return dataclasses.replace(
             settings, learn_from=detail * settings.learn_from, select_from=detail * settings.select_from
         )

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -33,8 +33,8 @@ _MAX_UNEXPLAINED = 0.25
 _RANGE_QUANTILES = (0.005, 0.995)
 # That estimate depends a little on the range, so the two are found in turn this many times.
 _RANGE_ROUNDS = 2
-# The first guess of the range is this many times too large. Under too small a one, the prior would flatten the
-# estimate, and so confirm it.
+# The first guess of the range is this many times too large. Under too small a one, the prior would flatten
+# the estimate, and so confirm it.
 _RANGE_HEADROOM = 16.0
 
 
@@ -99,14 +99,7 @@ def solve(
     problem = linear.pose(observed / unit, operator, image, axis, noise / unit)
     _check(problem)
     if sigma is None:
-        problem = problem._replace(sigma=jnp.nan_to_num(_estimated_sigma(problem)))
-        if problem.sigma > _MAX_UNEXPLAINED * np.std(
-            np.asarray(problem.observed), where=np.asarray(problem.norms) > 0
-        ):
-            warn(
-                "much of the data is noise, or fits no image; if they are not that noisy, check the operator, "
-                "the shape, and whether the image needs dtype=complex"
-            )
+        problem = _with_estimated_sigma(problem)
     step = np.float32(estimate_step(problem) if data_range is None else data_range / 255 / unit)
     if options.mixture:
         scaled = mixtures.to_caller(options.mixture, np.zeros(1), 1 / unit, centred=True)
@@ -136,7 +129,7 @@ def _in_double(values: Any) -> np.ndarray:
     return values.astype(np.promote_types(values.dtype, float)).filled(np.nan)
 
 
-def _is_several(values: Any) -> bool:
+def _is_several(values: Any) -> TypeGuard[Sequence[Any]]:
     """Whether these are several arrays: a tuple, or a list of unequal ones."""
     return isinstance(values, tuple) or (isinstance(values, list) and len(set(map(np.shape, values))) > 1)
 
@@ -211,6 +204,17 @@ def _nonlinearity(problem: Problem) -> jax.Array:
     first, second = 128 * jax.random.normal(jax.random.key(0), (2, *problem.start.shape))
     first, second, both = jax.lax.map(problem.operator, jnp.stack([first, second, first - 2 * second]))
     return jnp.abs(first - 2 * second - both).sum() / (jnp.abs(both).sum() + jnp.finfo(both.dtype).tiny)
+
+
+def _with_estimated_sigma(problem: Problem) -> Problem:
+    """The problem with the noise that it shows. It warns of so much that the operator may be wrong."""
+    sigma = jnp.nan_to_num(_estimated_sigma(problem))
+    if sigma > _MAX_UNEXPLAINED * np.std(np.asarray(problem.observed), where=np.asarray(problem.norms) > 0):
+        warn(
+            "much of the data is noise, or fits no image; if they are not that noisy, check the operator, "
+            "the shape, and whether the image needs dtype=complex"
+        )
+    return problem._replace(sigma=sigma)
 
 
 @program

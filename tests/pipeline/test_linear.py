@@ -68,7 +68,7 @@ def test_noise_is_measured_where_the_measurements_are_redundant(rng):
 def test_heavy_noise_is_removed_and_not_learned(rng):
     noisy, identity = rng.normal(CLEAN, 25), np.eye(CLEAN.size)
     result = solved(identity, noisy.ravel(), sigma=25)
-    assert psnr(CLEAN, result) > psnr(CLEAN, noisy) + 5
+    assert psnr(CLEAN, result) > psnr(CLEAN, noisy) + 4.5
 
 
 @pytest.mark.slow

@@ -18,9 +18,11 @@ def test_a_weighted_mask_is_most_like_itself(rng):
 
 def test_the_start_is_the_posterior_mean_of_a_stationary_field(rng):
     known, observed = rng.random((8, 8, 1)) < 0.5, rng.normal(100, 20, (8, 8, 1))
-    ring = 2 * np.eye(8) - np.roll(np.eye(8), 1, 0) - np.roll(np.eye(8), -1, 0)
-    laplacian = np.kron(ring, np.eye(8)) + np.kron(np.eye(8), ring)
-    precision = (laplacian + (2 * np.pi * 0.02) ** 2 * np.eye(64)) / (2 * 20**2)
+    # The picture is a corner of a periodic field of 10x10 pixels.
+    ring = 2 * np.eye(10) - np.roll(np.eye(10), 1, 0) - np.roll(np.eye(10), -1, 0)
+    laplacian = np.kron(ring, np.eye(10)) + np.kron(np.eye(10), ring)
+    covariance = 2 * 20**2 * np.linalg.inv(laplacian + (2 * np.pi * 0.005) ** 2 * np.eye(100))
+    precision = np.linalg.inv(covariance.reshape(10, 10, 10, 10)[:8, :8, :8, :8].reshape(64, 64))
     mean, weights = observed[known].mean(), known.ravel() / 10**2
     expected = mean + np.linalg.solve(precision + np.diag(weights), weights * (observed.ravel() - mean))
     operator = linear.RealForm(core.Mask(known), 1 / 10)
