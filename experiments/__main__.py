@@ -15,6 +15,7 @@ from experiments.benchmarks.damage import damage
 from experiments.benchmarks.defocus import defocus
 from experiments.benchmarks.diagnosis.matrix import diagnosis
 from experiments.benchmarks.endurance import endurance
+from experiments.benchmarks.frames import frames
 from experiments.benchmarks.gallery import gallery
 from experiments.benchmarks.inverse import inverse
 from experiments.benchmarks.noise import noise
@@ -60,6 +61,7 @@ EXPERIMENTS: dict[str, Callable[[Run], None]] = {
         diagnosis,
         resolution,
         inverse,
+        frames,
         volumes,
         rician,
         ablation,

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from plejax.pipeline.estimates import diagnose, estimate_blur, estimate_noise, estimate_psf
     from plejax.pipeline.layers import Restoration
     from plejax.pipeline.linear import solve
+    from plejax.pipeline.merge import merge
     from plejax.pipeline.tasks import batch, deblur, demosaic, denoise, inpaint, restore, zoom
     from plejax.spec.checks import InputWarning
     from plejax.spec.damage import Damage
@@ -42,6 +43,7 @@ __all__ = [
     "gaussian_kernel",
     "inpaint",
     "load_mixture",
+    "merge",
     "microscope_psf",
     "restore",
     "save_mixture",
@@ -57,6 +59,7 @@ _HOMES = {
     "pipeline.estimates": ("diagnose", "estimate_blur", "estimate_noise", "estimate_psf"),
     "pipeline.layers": ("Restoration",),
     "pipeline.linear": ("solve",),
+    "pipeline.merge": ("merge",),
     "pipeline.tasks": ("batch", "deblur", "demosaic", "denoise", "inpaint", "restore", "zoom"),
     "spec.checks": ("InputWarning",),
     "spec.damage": ("Damage",),

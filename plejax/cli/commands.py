@@ -8,7 +8,7 @@ import click
 
 import plejax
 from plejax import io
-from plejax.cli import batch
+from plejax.cli import batch, merging
 from plejax.cli.cache import compilation_cache
 from plejax.cli.microscope import microscope_options, take_optics
 from plejax.cli.options import CommandLine
@@ -40,6 +40,11 @@ class _Group(click.Group):
         except io.FileError as error:
             say(f"Error: {error}")
             ctx.exit(1)
+        except ModuleNotFoundError as error:
+            if error.name != "cv2":
+                raise
+            say(f"Error: {error}")
+            ctx.exit(1)
         except KeyboardInterrupt:
             say("Interrupted")
             ctx.exit(_INTERRUPTED_EXIT_CODE)
@@ -57,6 +62,15 @@ _keep_missing = click.option(
 )
 _volume = click.option(
     "--volume", is_flag=True, help="The frames of a file, or an array's first axis, form a volume."
+)
+_pattern = click.option(
+    "--pattern",
+    type=click.Choice(["RGGB", "BGGR", "GRBG", "GBRG"], case_sensitive=False),
+    metavar="RGGB|BGGR|GRBG|GBRG",
+    help="The colours of the top left 2x2 pixels, row by row. Without it, a FITS header's BAYERPAT.",
+)
+_motion = click.option(
+    "--motion", is_flag=True, help="The frames of a file are a film, whose motion is followed."
 )
 _spacing = click.option(
     "--spacing",
@@ -79,10 +93,14 @@ _save_mask = click.option(
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace existing files.")
 
 
-def _shared_options(without_noise: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def _shared_options(
+    without_noise: str,
+    output: str = "The file to write, in the format that its extension names; for several inputs, a folder.",
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """A decorator that adds the arguments and options that every restoring command has.
 
     `without_noise` completes the help of --noise, by saying what the command does if no noise is given.
+    `output` is the help of --output.
     """
     decorators = [
         click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=_PATH),
@@ -91,7 +109,7 @@ def _shared_options(without_noise: str) -> Callable[[Callable[..., None]], Calla
             "--output",
             required=True,
             type=click.Path(readable=False),
-            help="The file to write, in the format that its extension names; for several inputs, a folder.",
+            help=output,
         ),
         click.option(
             "--sigma",
@@ -155,12 +173,16 @@ def _run(task: str, marks: Marks, **options: Any) -> None:
         raise click.UsageError("--sigma and --noise both describe the noise; give one or the other")
     if options["overwrite"] and options["skip_existing"]:
         raise click.UsageError("--overwrite and --skip-existing contradict each other; give one or the other")
+    if options.pop("motion", False):
+        if task == "restore":
+            raise click.UsageError("--motion needs a mask that is given, and not --mask auto")
+        options |= {"volume": True, "keywords": {"motion": True}}
     command_line = CommandLine(task, marks=marks, **options)
     # A missing mask, kernel or noise sample is reported once here, and not again for each input.
     for path in command_line.side_inputs:
         if not path.is_dir():
             formats.format_of(path)
-    if not batch.run(command_line):
+    if not (merging.run if task == "merge" else batch.run)(command_line):
         raise click.exceptions.Exit(1)
 
 
@@ -209,6 +231,7 @@ def restore(only: tuple[str, ...], skip: tuple[str, ...], nodata: float | None, 
 @click.option("--invert-mask", is_flag=True, help="The mask marks the pixels to keep.")
 @click.option("--mask-from-alpha", is_flag=True, help="Transparent pixels are missing. The result is opaque.")
 @_volume
+@_motion
 @_spacing
 @_shared_options("known pixels are kept exactly")
 def inpaint(
@@ -337,6 +360,7 @@ def deblur(psf: Path | None, gaussian: Any, nodata: float | None, **options: Any
 @main.command()
 @_keep_missing
 @_volume
+@_motion
 @_spacing
 @_shared_options("it is estimated")
 def denoise(nodata: float | None, **options: Any) -> None:
@@ -347,17 +371,13 @@ def denoise(nodata: float | None, **options: Any) -> None:
       plejax denoise noisy.png -o clean.png
       plejax denoise photo.jpg --strength 0.7 -o clean.png
       plejax denoise scans/ --sigma 12 --compare -o cleaned/
+      plejax denoise clip.tif --motion -o clean.tif
     """
     _run("denoise", Marks(nodata=nodata), **options)
 
 
 @main.command()
-@click.option(
-    "--pattern",
-    type=click.Choice(["RGGB", "BGGR", "GRBG", "GBRG"], case_sensitive=False),
-    metavar="RGGB|BGGR|GRBG|GBRG",
-    help="The colours of the top left 2x2 pixels, row by row. Without it, a FITS header's BAYERPAT.",
-)
+@_pattern
 @_keep_missing
 @_shared_options("measured values are kept exactly")
 def demosaic(pattern: str | None, nodata: float | None, **options: Any) -> None:
@@ -368,6 +388,53 @@ def demosaic(pattern: str | None, nodata: float | None, **options: Any) -> None:
       plejax demosaic sensor.pgm --pattern RGGB -o colour.tif
     """
     _run("demosaic", Marks(nodata=nodata), keywords={"pattern": pattern}, **options)
+
+
+@main.command()
+@click.option(
+    "--factor",
+    type=click.IntRange(min=1),
+    default=1,
+    show_default=True,
+    metavar="N",
+    help="Times to enlarge.",
+)
+@click.option(
+    "--reference",
+    metavar="FILE|N",
+    help="The frame whose geometry and metadata are kept: its file, or its number from 1. "
+    "Without it, the sharpest.",
+)
+@click.option(
+    "--align",
+    type=click.Choice(["corner", "center"]),
+    default="corner",
+    show_default=True,
+    help="corner: the reference is every Nth pixel of the result. center: both cover exactly the same area.",
+)
+@click.option(
+    "--blur",
+    type=Finite(min=0, max=100),
+    metavar="W",
+    help="The standard deviation of the optics' blur, in output pixels. Above a factor of 1 it is estimated.",
+)
+@_pattern
+@_keep_missing
+@_shared_options("it is estimated", "The file to write, in the format that its extension names.")
+def merge(nodata: float | None, **options: Any) -> None:
+    """Merge a burst of frames into one picture.
+
+    The frames are aligned, and what does not agree between them is left out.
+    Each INPUT is a picture, a file of several frames, or a folder.
+
+    \b
+    Examples:
+      plejax merge burst/ -o clean.tif
+      plejax merge burst/ --factor 2 -o sharp.tif
+      plejax merge sky*.fits --reference sky3.fits -o deep.fits
+    """
+    keywords = {name: options.pop(name) for name in ("factor", "reference", "align", "blur", "pattern")}
+    _run("merge", Marks(nodata=nodata), keywords=keywords, **options)
 
 
 @main.command()

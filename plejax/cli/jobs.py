@@ -84,28 +84,33 @@ def mask_for(source: Path, mask: Path) -> Path:
     return found[0]
 
 
+def job_for(source: Path, output: Path, options: CommandLine) -> FileJob:
+    """The job with the paths of the other outputs that the options ask for."""
+    error_bars = options.uncertainty
+    if error_bars is not None and _is_plain_folder(error_bars):
+        error_bars /= output.name if _holds_floats(output) else f"{_stem(output)}.tif"
+    comparison = output.parent / (_stem(output) + _COMPARISON_SUFFIX) if options.compare else None
+    return FileJob(source, output, comparison, error_bars)
+
+
+def problem_of(job: FileJob) -> FileError | None:
+    """What is wrong with the file for the job's error bars, if anything is."""
+    if job.uncertainty is None:
+        return None
+    if not _holds_floats(job.uncertainty):
+        return FileError(job.uncertainty, "error bars need a format with floats, such as .tif")
+    if os.path.realpath(job.uncertainty) in map(os.path.realpath, (job.source, job.output)):
+        return FileError(job.uncertainty, "the error bars need a file of their own")
+    return None
+
+
 def plan(options: CommandLine) -> tuple[list[FileJob], list[FileError]]:
     """Pair each input with its outputs. Returns the jobs, and an error for each input that has none.
 
     The output folder is created if it is needed.
     """
-    sources, problems = _sources(options)
-    uncertainty = options.uncertainty
-
-    def error_bars(output: Path) -> Path | None:
-        if uncertainty is None or not _is_plain_folder(uncertainty):
-            return uncertainty
-        return uncertainty / (output.name if _holds_floats(output) else f"{_stem(output)}.tif")
-
-    jobs = [
-        FileJob(
-            source,
-            output,
-            output.parent / (_stem(output) + _COMPARISON_SUFFIX) if options.compare else None,
-            error_bars(output),
-        )
-        for source, output in zip(sources, _outputs(options, sources), strict=True)
-    ]
+    sources, problems = find_sources(options)
+    jobs = [job_for(*pair, options) for pair in zip(sources, _outputs(options, sources), strict=True)]
     # Even with --overwrite, an output may replace neither another output nor a file that another job reads.
     write_counts = Counter(os.path.realpath(target) for job in jobs for target in job.targets())
     needed = {os.path.realpath(path) for path in (*sources, *options.side_inputs)}
@@ -113,13 +118,8 @@ def plan(options: CommandLine) -> tuple[list[FileJob], list[FileError]]:
     for job in jobs:
         real_source = os.path.realpath(job.source)
         targets = {os.path.realpath(target): target for target in job.targets()}
-        if job.uncertainty and not _holds_floats(job.uncertainty):
-            problems.append(FileError(job.uncertainty, "error bars need a format with floats, such as .tif"))
-        elif job.uncertainty and os.path.realpath(job.uncertainty) in (
-            real_source,
-            os.path.realpath(job.output),
-        ):
-            problems.append(FileError(job.uncertainty, "the error bars need a file of their own"))
+        if problem := problem_of(job):
+            problems.append(problem)
         elif shared := [path for real, path in targets.items() if write_counts[real] > 1]:
             problems.append(FileError(job.source, f"another input would also be written to {shared[0]}"))
         elif taken := [path for real, path in targets.items() if real in needed and real != real_source]:
@@ -129,7 +129,7 @@ def plan(options: CommandLine) -> tuple[list[FileJob], list[FileError]]:
     return safe, problems
 
 
-def _sources(options: CommandLine) -> tuple[list[Path], list[FileError]]:
+def find_sources(options: CommandLine) -> tuple[list[Path], list[FileError]]:
     """The input files, with folders expanded and repeats removed, and an error for each unusable folder."""
     sources: list[Path] = []
     problems = []

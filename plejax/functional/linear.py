@@ -130,9 +130,14 @@ def first_estimate(problem: Problem, step: Float[ArrayLike, ""]) -> tuple[Equati
         image = operator.decoded(start)
         operator = dataclasses.replace(operator, carrier=_carrier(image))
         start = operator.encoded(image)
-    density, noise = density_and_noise(operator, start.shape)
+    return like_a_mask(observed, operator, start.shape), start
+
+
+def like_a_mask(observed: Float[ArrayLike, "..."], operator: Operator, shape: tuple[int, ...]) -> Equation:
+    """The equation for noise of sigma 1, with the difficulty and noise of the mask most like it."""
+    density, noise = density_and_noise(operator, shape)
     difficulty = -jnp.log(density.clip(presets.MIN_DENSITY, 1))
-    return Equation(observed, operator, 1.0, difficulty, noise, any_noise=True), start
+    return Equation(observed, operator, 1.0, difficulty, noise, any_noise=True)
 
 
 def _carrier(image: Inexact[Array, "*S C"]) -> Inexact[Array, "*S C"]:

@@ -59,6 +59,8 @@ class Method:
     covariances."""
     deblur: Step | None = None
     """Undoes a blur, with or without a zoom. It is then the only step."""
+    merge: Step | None = None
+    """Fits the samples of several frames. It is then the only step."""
     fill: Step | None = None
     """Fills the missing pixels that follow no pattern."""
     interpolate: Step | None = None
@@ -78,7 +80,7 @@ class Method:
         if self.paper:
             return ["MAP-EM" if self.positions is None else "hierarchical MAP-EM"]
         names = []
-        for role in ("deblur", "fill", "interpolate", "denoise"):
+        for role in ("deblur", "merge", "fill", "interpolate", "denoise"):
             if step := getattr(self, role):
                 names.append(f"{role} by {'splitting' if isinstance(step.solver, Stage) else 'MAP-EM'}")
                 names += [f"{role} by groups of patches"] * bool(step.refinements)

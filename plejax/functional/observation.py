@@ -12,6 +12,7 @@ from plejax.core.fill import known_density, smooth_fill
 from plejax.core.linalg import AnyArray, namespace
 from plejax.core.operators import static
 from plejax.core.patterns import grid_pattern, repeat_pattern
+from plejax.core.samples import NormalEquations
 from plejax.core.varying import FilterFlow, KernelGrid
 from plejax.functional import presets
 from plejax.functional.noise import SolverNoise
@@ -50,6 +51,8 @@ class Observation(NamedTuple):
     """The mean share of known pixels around a missing one, from `known_density`."""
     degradation: Degradation
     """The rest of the degradation, with its pattern and its JPEG blocks aligned to this tile's corner."""
+    equations: NormalEquations | None = None
+    """For a merge, what the frames' samples say. `values` are then only a start."""
 
     def filled(self, guess: Float[AnyArray, "*S C"]) -> "Observation":
         """The observation with its unknown pixels taken from `guess`."""

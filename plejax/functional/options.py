@@ -23,6 +23,7 @@ class Options:
     progress: bool | Callable[[int, int], object] | None = False
     uncertainty: bool = False
     keep_missing: bool = False
+    motion: bool = False
     padded_directions: int = 0
     """Initial mixtures are padded to the size for this many directions, so that calls with different numbers
     of directions share a compiled program."""

@@ -165,6 +165,11 @@ class Plan(NamedTuple):
             return replace(method, denoise=step(gray.whitened), route="apart")
         return replace(method, denoise=step(recipes.whitened))
 
+    def merging(self) -> Method:
+        """The step for a tile of a merge."""
+        recipes = presets.recipes(self.options.preset, presets.layout_of(2, self._channel_count))
+        return Method(merge=self._step(recipes.frames), full_output=self.options.full_output)
+
     def denoises(self, coverage: Coverage) -> bool:
         """Whether the tile ends with a denoising recipe, which needs most pixels known and no blur or zoom.
 

@@ -96,6 +96,8 @@ class Recipes(NamedTuple):
     blurred_zoom: Recipe
     linear: Recipe
     """For any other operator."""
+    frames: Recipe
+    """For the samples of several frames."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

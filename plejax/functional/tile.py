@@ -9,7 +9,9 @@ from jaxtyping import Array, ArrayLike, Float
 from plejax.core import Convolution, Mask, Mixture, Operator
 from plejax.core.operators import StrongBlur
 from plejax.core.patterns import repeat_pattern
+from plejax.core.samples import Resampling
 from plejax.functional import presets, steps, whitening
+from plejax.functional.linear import like_a_mask
 from plejax.functional.method import Method, Step
 from plejax.functional.observation import Observation, whole
 from plejax.functional.programs import program
@@ -29,6 +31,8 @@ def restore(data: Observation, method: Method) -> Restored:
         return _as_in_paper(data, method)
     if method.deblur:
         return _deblur(method.deblur, data, method)
+    if method.merge:
+        return steps.run(method.merge, data, _samples_equation(data))
     if method.fill:
         restored = fill(method.fill, data)
         if not (method.interpolate or method.denoise):
@@ -68,6 +72,14 @@ def _deblur(step: Step, data: Observation, method: Method) -> Restored:
     if data.degradation.noise is None:
         return solve(step, data, Mask(data.known) @ Convolution(kernel, "wrap"), data.values)
     return whitening.deblur(step, data, method, solve)
+
+
+@program
+def _samples_equation(data: Observation) -> Equation:
+    """The equation for the samples of several frames, by the rule for any linear problem."""
+    assert data.equations is not None
+    operator = Resampling.of(data.equations.stencil, jnp.asarray(data.degradation.kernel))
+    return like_a_mask(data.equations.target, operator, data.values.shape)
 
 
 @program

@@ -66,14 +66,18 @@ def find_missing(
     return functools.reduce(np.logical_or, gaps) if gaps else np.zeros((1,) * values.ndim, bool)
 
 
+def read_pattern(pattern: Any) -> Bool[np.ndarray, "2 2 3"]:
+    """One period of a Bayer pattern, which is True for the measured colours."""
+    name = pattern.upper() if isinstance(pattern, str) else pattern
+    return bayer_pattern(choice("pattern", name, BAYER_PATTERNS))
+
+
 def read_mosaic(raw: Any, missing: Any, pattern: Any) -> tuple[CheckedImage, Bool[np.ndarray, "2 2 3"]]:
     """A Bayer mosaic as an RGB image in which two of each pixel's three values are missing.
 
     Also returns one 2x2 period of the pattern, which is True for the measured colours.
     """
-    cell = bayer_pattern(
-        choice("pattern", pattern.upper() if isinstance(pattern, str) else pattern, BAYER_PATTERNS)
-    )
+    cell = read_pattern(pattern)
     if np.ndim(raw) != 2:
         raise ValueError(f"raw must be a mosaic of shape (H, W), not {np.shape(raw)}")
     mosaic = read_image(raw, missing, None)

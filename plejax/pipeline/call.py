@@ -1,7 +1,7 @@
 """The checked arguments of one call of a task: the image, its damage and the options."""
 
 import dataclasses
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
@@ -10,6 +10,9 @@ from plejax.functional.options import Options
 from plejax.pipeline.tiling import Tile
 from plejax.spec.damage import Damage
 from plejax.spec.jpeg import Quantisation
+
+if TYPE_CHECKING:
+    from plejax.measure.frames.samples import Samples
 
 
 class Call(NamedTuple):
@@ -29,6 +32,8 @@ class Call(NamedTuple):
     """The tiles to restore, if they are already chosen, as for a Dask block. Only their cores are filled."""
     tables: Quantisation | None = None
     """The quantisation of the JPEG file that the image came from, if its noise is to be estimated."""
+    samples: "Samples | None" = None
+    """For a merge, the samples that are fitted. `values` are then only a start, on the output's grid."""
 
     @property
     def missing(self) -> Bool[np.ndarray, "*S C"]:

@@ -47,6 +47,8 @@ class Restoration:
     """What was undone: the terms that were stated, and those that were estimated."""
     steps: tuple[str, ...] = ()
     """What ran, in words that are meant for people and may change."""
+    frames: tuple[int, ...] = ()
+    """After `merge`, the indices of the frames that were used, with the reference first."""
 
 
 def after(step: str, result: Restoration, **changes: Any) -> Restoration:

@@ -32,6 +32,7 @@ def read_options(keywords: dict[str, Any]) -> Options:
         progress=progress,
         uncertainty=bool(keywords["uncertainty"]),
         keep_missing=bool(keywords.get("keep_missing")),
+        motion=bool(keywords.get("motion")),
     )
 
 

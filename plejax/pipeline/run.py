@@ -134,7 +134,7 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
             call, report = call._replace(values=clean.image, damage=damage), step_reporter(report, 1, 2)
             steps, sigma = steps + clean.steps, clean.sigma
         solve: Inner = _solve
-        for layer in _LAYERS if options.rules.layers else ():
+        for layer in _LAYERS if options.rules.layers and call.samples is None else ():
             solve = functools.partial(layer, solve)
         work = solve(call.changed(progress=report))
         yield _with_progress(next(work), report)
@@ -227,7 +227,7 @@ def _solve(call: Call) -> Work:
                 period = None if cell is None else cell.shape[:-1]
                 geometry = output.shape[:-1], damage.factor, damage.psf, options.rules.region
                 tiles = plan_tiles(*geometry, wanted, period, count)
-            loaders.append(loader := Loader(problem, tiles))
+            loaders.append(loader := Loader(problem, tiles, call.samples))
             store = functools.partial(canvas.add, problem)
             jobs += [
                 Job(functools.partial(loader.load, tile.box), functools.partial(store, tile))

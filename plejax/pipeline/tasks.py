@@ -57,6 +57,10 @@ def _task(build_call: Callable[Arguments, Call]) -> Callable[Arguments, Any]:
         if isinstance(given[first := next(iter(given))], Document):
             return documents.call(build_call.__name__, given.pop(first), given)
         call = build_call(*arguments, **keywords)
+        if call.options.motion:
+            from plejax.pipeline.films import restore_film  # It needs OpenCV, which is optional.
+
+            return restore_film(call)
         if isinstance(call.values, LazyImage):
             return restore_lazily(call)
         (result,) = run.restore([call])
@@ -88,8 +92,8 @@ def batch(task: Callable[..., Any], calls: Iterable[Mapping[str, Any]]) -> Itera
 
     def read(arguments: Mapping[str, Any]) -> Call:
         call = describe(task, arguments)
-        if isinstance(call.values, LazyImage):
-            raise ValueError("a batch takes no Dask arrays; call the task on each")
+        if isinstance(call.values, LazyImage) or call.options.motion:
+            raise ValueError("a batch takes no Dask arrays and follows no motion; call the task on each")
         return call
 
     if isinstance(calls, list | tuple):
@@ -117,6 +121,8 @@ def _build_call(
 ) -> Call:
     """Check an image and its mask, and build their `Call`. `noise` is None if it is to be estimated."""
     values: Any
+    if options.motion and channel_axis == "auto" and np.ndim(image) > 2:
+        channel_axis = None if np.ndim(image) == 3 else -1
     if is_lazy(image):
         values = LazyImage.read(image, missing, channel_axis)
         array, gaps, axis = values.array, None, values.channel_axis
@@ -221,6 +227,7 @@ def inpaint(
     progress: Progress = False,
     full_output: bool = False,
     uncertainty: bool = False,
+    motion: bool = False,
 ) -> Any:
     """Fill missing pixels from the known ones: y = mask * f + noise.
 
@@ -247,6 +254,8 @@ def inpaint(
         progress: True for a progress bar, or a function that is called with (done, total).
         full_output: Return a `Restoration`, which also has the learned mixture, labels and sigma.
         uncertainty: With `full_output`, also estimate the standard deviation of each value's error.
+        motion: The image is a film, (T, H, W) or (T, H, W, C). Lost frames and holes are filled from the
+            frames around them, following the motion. It needs OpenCV.
 
     Returns:
         A NumPy array of the image's shape, dtype and units. Integers are rounded and saturate; floats are
@@ -380,12 +389,15 @@ def denoise(
     full_output: bool = False,
     uncertainty: bool = False,
     keep_missing: bool = False,
+    motion: bool = False,
 ) -> Any:
     """Remove noise: y = f + noise.
 
     Args:
         image: A picture or a volume.
         sigma, noise: With neither, the noise is estimated, as by `estimate_noise`.
+        motion: The image is a film, (T, H, W) or (T, H, W, C). Each frame is merged with those around it, as
+            by `merge`. It needs OpenCV.
         keep_missing: As for `zoom`.
 
     The other keywords and the result are as for `inpaint`.

@@ -1,6 +1,7 @@
 """Reading the tiles of a problem for the solvers, and writing their results into the output."""
 
 import functools
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -17,6 +18,9 @@ from plejax.pipeline.pooling import MixturePool
 from plejax.pipeline.problem import Problem
 from plejax.pipeline.tiling import Tile
 
+if TYPE_CHECKING:
+    from plejax.measure.frames.samples import Samples
+
 # At most this many tiles are read to decide whether the channels show different things.
 _MAX_SAMPLED_TILES = 5
 
@@ -24,8 +28,8 @@ _MAX_SAMPLED_TILES = 5
 class Loader:
     """Reads each tile of a problem, and chooses its method."""
 
-    def __init__(self, problem: Problem, tiles: list[Tile]) -> None:
-        self._problem, self._tiles = problem, tiles
+    def __init__(self, problem: Problem, tiles: list[Tile], samples: "Samples | None" = None) -> None:
+        self._problem, self._tiles, self._samples = problem, tiles, samples
         self._methods: dict[tuple[bool, bool], Method] = {}
         self._shared: Method | None = None
         if problem.plan.options.rules.region:
@@ -40,6 +44,13 @@ class Loader:
         if self._shared:
             return data, self._shared
         plan = self._problem.plan
+        if self._samples:
+            margin, units = self._problem.radius[0], self._problem.units
+            kernel = np.asarray(plan.degradation.kernel)
+            equations, start = self._samples.fitted(box, margin, plan.channels, units, kernel, data.values)
+            return data._replace(values=start, equations=equations), self._methods.setdefault(
+                (False, False), plan.merging()
+            )
         kind = coverage.gaps, (denoises := plan.denoises(coverage))
         if kind not in self._methods:
             self._methods[kind] = plan.method(tuple(map(len, box)), coverage, denoises and self._unrelated)

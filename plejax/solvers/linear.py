@@ -98,8 +98,8 @@ def density_and_noise(
     The two have the same tr(U^T U) and tr((U^T U)^2), which Hutchinson's estimator finds from one probe.
     """
     probe = jax.random.rademacher(jax.random.key(1), shape, float)
-    measured = operator(probe)
-    first, second = (measured**2).sum() / probe.size, (operator.adjoint(measured, shape) ** 2).mean()
+    returned = operator.adjoint(operator(probe), shape)
+    first, second = (probe * returned).mean(), (returned**2).mean()
     return lax.stop_gradient(first / second * first), jnp.sqrt(first / second)
 
 
@@ -122,7 +122,8 @@ def smooth_estimate(
     from scipy.fft import next_fast_len  # Only here, because SciPy is slow to import.
 
     of_constant = operator(jnp.ones(shape))
-    mean = (of_constant * observed).sum() / ((of_constant**2).sum() + _MEAN_SPREAD**-2)
+    precision = operator.adjoint(of_constant, shape).sum() + _MEAN_SPREAD**-2
+    mean = operator.adjoint(observed, shape).sum() / precision
     padding = [(0, next_fast_len(math.ceil(_PRIOR_PERIOD * side), True) - side) for side in shape[:-1]]
 
     def image_of(white: Float[Array, "*P C"]) -> Float[Array, "*S C"]:

@@ -24,9 +24,11 @@ class LevelMap(NamedTuple):
         gains = self.gains
         for pixels, cells, side in zip(box, self.gains.shape, self.shape, strict=True):
             places = ((np.array(pixels) + 0.5) * cells / side - 0.5).clip(0, cells - 1)
-            weights = np.maximum(1 - np.abs(np.arange(cells)[:, None] - places), 0).astype(gains.dtype)
-            # Each product interpolates the first axis, and moves it to the end.
-            gains = (gains.reshape(cells, -1).T @ weights).reshape(*gains.shape[1:], -1)
+            before = places.astype(int)
+            shares = (places - before).astype(gains.dtype).reshape(-1, *[1] * (gains.ndim - 1))
+            gains = (1 - shares) * gains[before] + shares * gains[np.minimum(before + 1, cells - 1)]
+            # The axis that has been interpolated moves to the end.
+            gains = gains.transpose(*range(1, gains.ndim), 0)
         return gains
 
     def at_shares(self, places: Float[np.ndarray, "P A"]) -> Float[np.ndarray, " P"]:

@@ -24,6 +24,7 @@ FALLBACKS = {
     "compressed": "whitened",
     "blurred_zoom": "blur",
     "linear": "mask",
+    "frames": "linear",
 }
 
 

@@ -1,0 +1,93 @@
+"""Where an aligned frame shows what the reference shows.
+
+Their difference is examined at several scales. What exceeds the noise there is a bias that averaging would
+turn into a ghost, and it lowers the frame's weight.
+"""
+
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+from jaxtyping import Bool, Float
+
+from plejax.measure.frames.images import Picture, Plane, gray, smoothed, thinned
+
+
+class Scale(NamedTuple):
+    """One test of the difference."""
+
+    blur: float
+    """The width of the blur under which it is squared."""
+    window: float
+    """The width of the window in which the squares are averaged."""
+    chance: float
+    """Noise alone seldom takes that average above this multiple of its `calm_energies`."""
+    slack: float
+    """The share of the slack that the blur leaves."""
+
+
+_SCALES = (Scale(0.0, 2.0, 1.45, 1.0), Scale(1.0, 3.0, 1.8, 0.3), Scale(2.5, 3.0, 3.5, 0.07))
+# Noise alone is taken to explain the differences in this share of the picture.
+_CALM_SHARE = 0.35
+# A frame has half its weight where its squared bias is this share of the variance of a noisy difference.
+_BIAS_TO_NOISE = 0.25
+# Smaller weights than this are set to 0, so that a strong difference leaves no trace.
+_MIN_WEIGHT = 0.1
+# A spike is held against the other frame's values in a square of this side.
+_SPIKE_REACH = 5
+# It stands out from them by this many standard deviations of the noise.
+_SPIKE_HEIGHT = 2.0
+# It also fills less than a third of a square of this side.
+_SPIKE_WINDOW = 9
+# The frame is examined for motion if more than this share of it has less than half its weight.
+_MIN_MOVING_SHARE = 0.002
+
+
+def squared_gradients(plane: Plane) -> Plane:
+    along_x, along_y = (cv2.Sobel(plane, cv2.CV_32F, *order, ksize=1) for order in ((1, 0), (0, 1)))
+    return (along_x**2 + along_y**2) / 4
+
+
+def slack_of(harmless: Plane) -> Plane:
+    """Squared differences that do no harm, in the window that `weights_of` needs."""
+    return smoothed(harmless, _SCALES[0].window)
+
+
+def find_spikes(image: Plane, other: Plane, sigmas: Plane) -> Bool[np.ndarray, "H W"]:
+    """The hot pixels and cosmic rays of `image`, which `other` has nothing like, even a few pixels away.
+
+    They leave the other's range there by half that range again, so an edge that has moved is none, and nor is
+    a star that is sharper in one frame. The pixels next to them count too, for interpolation spreads them.
+    """
+    square = np.ones((_SPIKE_REACH,) * 2)
+    low, high = cv2.erode(other, square), cv2.dilate(other, square)
+    outside = np.maximum(image - high, low - image) > (high - low) / 2 + _SPIKE_HEIGHT * sigmas
+    if not outside.any():
+        return outside
+    outside &= cv2.blur(outside.astype(np.float32), (_SPIKE_WINDOW,) * 2) < 1 / 3
+    return cv2.dilate(outside.view(np.uint8), np.ones((3, 3))).view(bool)
+
+
+def energies(differences: Picture) -> list[Plane]:
+    """The local mean square at each scale."""
+    return [smoothed(gray(smoothed(differences, scale.blur) ** 2), scale.window) for scale in _SCALES]
+
+
+def calm_energies(found: list[Plane], compared: Bool[np.ndarray, "H W"]) -> Float[np.ndarray, " S"]:
+    """What the `energies` are where only noise differs."""
+    chosen = thinned(compared)
+    return np.array(
+        [np.quantile(thinned(energy)[chosen], _CALM_SHARE) if chosen.any() else 0 for energy in found]
+    )
+
+
+def weights_of(found: list[Plane], calm: Float[np.ndarray, " S"], slack: Plane) -> Plane:
+    """A weight from 0 to 1 for each pixel, from its `energies`."""
+    bias, tolerance = np.zeros_like(slack), float(_BIAS_TO_NOISE * calm[0])
+    for energy, level, scale in zip(found, calm.tolist(), _SCALES, strict=True):
+        np.maximum(bias, (energy - scale.chance * level) / (tolerance + scale.slack * slack + 1e-6), out=bias)
+    return ((1 / (1 + bias**2) - _MIN_WEIGHT) / (1 - _MIN_WEIGHT)).clip(0)
+
+
+def has_motion(weights: Plane) -> bool:
+    return bool((weights < 1 / 2).mean() > _MIN_MOVING_SHARE)

@@ -1,0 +1,208 @@
+"""Registering each frame to a reference: its motion, its exposure, and its weight at each pixel."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+from jaxtyping import Bool, Float, UInt8
+
+from plejax.measure.frames import agreement, alignment
+from plejax.measure.frames.exposure import UNCHANGED, Exposure, find_exposure
+from plejax.measure.frames.flow import find_flow
+from plejax.measure.frames.frame import Frame, guide
+from plejax.measure.frames.images import Picture, Places, Plane, gray, is_inside, resized, sampled, smoothed
+from plejax.measure.frames.motion import Motion
+from plejax.measure.units import Units
+from plejax.spec.curve import Curve
+from plejax.spec.noise import Noise
+
+# The weight that stands for 1 in `Registered.weights`.
+FULL_WEIGHT = 255
+# Frames are compared as if they had at least this much noise, on a scale of 0 to 255.
+_MIN_NOISE = 1.0
+# A level that varies is computed for blocks of this side.
+_LEVEL_STEP = 3
+# The reference's edges are read under a blur of this width, which leaves little of its noise.
+_EDGE_WIDTH = 0.7
+# Frames may differ as much as a misalignment of this many pixels makes them.
+_SLACK_PIXELS = 0.08
+# Fine detail is what a blur of this width removes.
+_DETAIL_WIDTH = 1.5
+# Frames whose samples are fitted may also differ by this multiple of its energy. The fit tests them again.
+_ALIASED_SHARE = 3.0
+# A flow must explain more than this share of it, or it would follow the aliasing.
+_ALIASED_SHARE_FOR_FLOW = 0.25
+# Under noise of variance 1 in both frames, the calm energy of their difference is about this.
+_CALM_ENERGY = 1.7
+# Interpolating a mosaic's missing colours leaves this share of that.
+_MOSAIC_SHARE = 0.58
+# A frame's calm differences count as noise up to this many times those of the calmest frame.
+_MAX_CALM_RATIO = 2.0
+# Nor do they count beyond this many times what the model of the noise leads one to expect.
+_MAX_EXCESS = 9.0
+# A frame is left out if it keeps less than this share of its weight at the reference's edges, as a blurred
+# one does.
+_MIN_EDGE_WEIGHT = 0.15
+# The reference loses a spike if more than this share of the frames lack it and agree all around it.
+_SPIKE_MAJORITY = 0.75
+# That is judged in a square of this side.
+_SPIKE_SURROUNDINGS = 11
+
+
+class Registered(NamedTuple):
+    """A frame, with all that relates it to the reference."""
+
+    frame: Frame
+    motion: Motion
+    exposure: Exposure
+    weights: UInt8[np.ndarray, "H W"]
+    """How far it counts at each of the reference's pixels."""
+
+    @property
+    def variance(self) -> float:
+        """Its noise's variance over the reference's, once the exposure is matched."""
+        return float(self.exposure.gain.mean() ** 2)
+
+
+class Burst(NamedTuple):
+    """The frames that are used, by their index. The reference comes first."""
+
+    frames: dict[int, Registered]
+    levels: Picture
+    """The standard deviation that the model of the reference's noise gives each value. It broadcasts."""
+    excess: float
+    """The variance that the differences between frames show, over the square of those levels."""
+
+    @property
+    def reference(self) -> Frame:
+        return next(iter(self.frames.values())).frame
+
+
+class _Comparison(NamedTuple):
+    """A frame's difference from the reference."""
+
+    energies: list[Plane]
+    calm: Float[np.ndarray, " S"]
+    seen: Bool[np.ndarray, "H W"]
+    frames_spikes: Bool[np.ndarray, "H W"]
+    references_spikes: Bool[np.ndarray, "H W"]
+
+
+class _Reference:
+    """The reference, with all that is computed once for comparing frames with it."""
+
+    def __init__(self, frame: Frame, noise: Noise, averaged: bool) -> None:
+        self.picture = frame.picture()
+        self.sides, self.plane = self.picture.shape[:2], np.ascontiguousarray(gray(self.picture))
+        self.known = np.True_ if frame.missing is None else ~frame.missing.any(axis=-1)
+        self.levels, self.guide = _noise_levels(self.picture, noise, frame.units), guide(self.picture)
+        self.pyramid = list(map(alignment.prepared, alignment.pyramid(self.guide)))
+        self.edges = cv2.dilate(
+            agreement.squared_gradients(smoothed(self.guide, _EDGE_WIDTH)), np.ones((3, 3))
+        )
+        self.harmless, variances = _SLACK_PIXELS**2 * self.edges, gray(self.levels**2)
+        self.slack = self.strict_slack = agreement.slack_of(self.harmless / variances)
+        if not averaged:
+            # Aliasing makes frames differ about as much as they have fine detail, and is what adds more.
+            detail = gray((self.picture - smoothed(self.picture, _DETAIL_WIDTH)) ** 2)
+            detail = (smoothed(detail, _DETAIL_WIDTH) - variances / 2).clip(0)
+            self.slack = self.slack + _ALIASED_SHARE * agreement.slack_of(detail / variances)
+            self.harmless = self.harmless + _ALIASED_SHARE_FOR_FLOW * detail
+
+    def align(self, frame: Frame) -> tuple[Motion, Exposure, Float[np.ndarray, " S"]] | None:
+        """A frame's motion, exposure and calm energies; or None if it is unrelated."""
+        picture = frame.picture()
+        if (homography := alignment.find_homography(self.pyramid, plane := guide(picture))) is None:
+            return None
+        places = (motion := Motion(self.sides, homography)).in_frame()
+        warped, seen = sampled(picture, places), _is_seen(frame, places)
+        exposure = find_exposure(self.picture, warped, seen & self.known)
+        found = self.compare(exposure(warped), seen)
+        if agreement.has_motion(agreement.weights_of(found.energies, found.calm, self.strict_slack)):
+            plane = sampled(plane, places) * exposure.gain.mean() + exposure.offset.mean()
+            flow = find_flow(self.guide, np.where(seen & self.known, plane, self.guide), self.harmless)
+            motion = motion._replace(flow=flow)
+        if motion.flow is not None:
+            places = motion.in_frame()
+            found = self.compare(exposure(sampled(picture, places)), _is_seen(frame, places))
+        return motion, exposure, found.calm
+
+    def compare(self, warped: Picture, seen: Bool[np.ndarray, "H W"]) -> _Comparison:
+        plane, sigmas, compared = np.ascontiguousarray(gray(warped)), gray(self.levels), seen & self.known
+        theirs = agreement.find_spikes(plane, self.plane, sigmas) & compared
+        ours = agreement.find_spikes(self.plane, plane, sigmas) & compared
+        differences = (warped - self.picture) / self.levels
+        differences[theirs | ours | ~compared] = 0
+        energies = agreement.energies(differences)
+        return _Comparison(energies, agreement.calm_energies(energies, compared), seen, theirs, ours)
+
+
+def _is_seen(frame: Frame, places: Places) -> Bool[np.ndarray, "H W"]:
+    """Whether the frame has measured these places."""
+    inside = is_inside(places, frame.values.shape)
+    if frame.missing is None:
+        return inside
+    gaps = np.asarray(frame.missing.any(axis=-1), np.float32)
+    return inside & (sampled(gaps, places, cv2.INTER_LINEAR) < 1 / 4)
+
+
+def _noise_levels(picture: Picture, noise: Noise, units: Units) -> Picture:
+    """The noise's standard deviation at each value of a picture, on its scale. It broadcasts."""
+    is_uniform = all(curve.is_constant for curve in noise.curves) and noise.level_map is None
+    coarse = resized(
+        picture, (1, 1) if is_uniform else tuple(-(-side // _LEVEL_STEP) for side in picture.shape[:2])
+    )
+    values = np.moveaxis(units.offset + units.step * coarse, -1, 0)
+    sigmas = np.sqrt(np.dstack(list(map(Curve.at, noise.curves, values)))) / units.step
+    if noise.level_map is not None:
+        sigmas *= noise.level_map._replace(shape=coarse.shape[:2]).at([*map(range, coarse.shape[:2])])[
+            ..., None
+        ]
+    sigmas = np.maximum(sigmas, _MIN_NOISE).astype(np.float32)
+    return sigmas if is_uniform else resized(sigmas, picture.shape)
+
+
+def register(
+    frames: Sequence[Frame], index: int, noise: Noise, averaged: bool, report: Callable[[int, int], object]
+) -> Burst:
+    """Register the frames to the one at `index`, which has this `noise`.
+
+    `averaged` says that their mean is to be taken, and not their samples fitted.
+    """
+    reference = _Reference(frames[index], noise, averaged)
+    aligned = {}
+    for other, frame in enumerate(frames):
+        report(other, len(frames))
+        # A copy of the reference has the same noise, and adds nothing.
+        if not np.array_equal(frame.values, frames[index].values) and (found := reference.align(frame)):
+            aligned[other] = found
+    expected = _CALM_ENERGY * (1 if frames[index].pattern is None else _MOSAIC_SHARE)
+    calmest = min((float(calm[0]) for *_, calm in aligned.values()), default=expected)
+    most_noise = min(_MAX_CALM_RATIO * calmest, _MAX_EXCESS * expected)
+
+    used, disputed, (voters, votes) = {}, {}, np.zeros((2, *reference.sides), np.uint16)
+    for other, (motion, exposure, calm) in aligned.items():
+        frame, places = frames[other], motion.in_frame()
+        difference = reference.compare(exposure(sampled(frame.picture(), places)), _is_seen(frame, places))
+        calm = calm * (most_noise / calm[0] if calm[0] > most_noise else 1)
+        weights = agreement.weights_of(difference.energies, calm, reference.slack) * difference.seen
+        if (weights * reference.edges).sum() < _MIN_EDGE_WEIGHT * (difference.seen * reference.edges).sum():
+            continue
+        voters += difference.seen
+        if (spikes := difference.references_spikes).any():
+            agreeing = np.where(difference.seen, weights, 1)
+            votes += spikes & (cv2.erode(agreeing, np.ones((_SPIKE_SURROUNDINGS,) * 2)) > 1 / 2)
+        used[other] = Registered(frame, motion, exposure, _packed(weights * ~difference.frames_spikes))
+        disputed[other] = np.flatnonzero(spikes)
+
+    # A single frame cannot outvote the reference.
+    outvoted = votes > np.maximum(_SPIKE_MAJORITY * voters, 1)
+    for other, spikes in disputed.items():
+        used[other].weights.flat[spikes[~outvoted.flat[spikes]]] = 0
+    itself = Registered(frames[index], Motion(reference.sides), UNCHANGED, _packed(~outvoted))
+    return Burst({index: itself} | used, reference.levels, calmest / expected)
+
+
+def _packed(weights: np.ndarray) -> UInt8[np.ndarray, "H W"]:
+    return np.rint(np.float32(FULL_WEIGHT) * weights).astype(np.uint8)
