@@ -1,4 +1,4 @@
-"""`plejax.merge` on simulated and real bursts, and films with `motion=True`. Nothing is given but the factor."""
+"""`plejax.merge` on simulated and real bursts, and films with `motion=True`."""
 
 import functools
 import importlib.util
@@ -30,11 +30,11 @@ _REAL: dict[str, Row] = {
     "text": {"factor": 4},
     "eia": {"factor": 4},
     "car": {"factor": 3},
-    "raw-burst": {"pattern": "RGGB"},
+    "raw-burst": {"pattern": "GBRG"},
     "m13": {},
 }
 # Stars are measured in a circle of this radius, against a ring out to twice as far.
-_APERTURE = 6
+_APERTURE = 10
 # It prints the peak memory in bytes of merging 20 colour frames of 12 megapixels.
 _LARGE_BURST = """
 import resource, cv2, numpy as np, plejax
@@ -164,18 +164,25 @@ def _fluxes(image: Image, stars: np.ndarray) -> np.ndarray:
     distances = (np.hypot(*(np.indices(image.shape) - star[:, None, None])) for star in stars)
     return np.array(
         [
-            (image[away <= _APERTURE] - np.median(image[(away > _APERTURE) & (away < 2 * _APERTURE)])).sum()
+            (image[away <= _APERTURE] - image[(away > _APERTURE) & (away < 2 * _APERTURE)].mean()).sum()
             for away in distances
         ]
     )
 
 
-def _flux_ratios(reference: Image, merged: Image) -> np.ndarray:
-    """The merged flux of the reference's twenty brightest stars, over its own."""
-    smooth = ndimage.gaussian_filter(ndimage.median_filter(reference, 3), 1.5)
+def _flux_ratio(frames: Image, reference: int, merged: Image) -> float:
+    """The flux of the twenty brightest stars in the merge, over that in the frames' shifted and plain mean."""
+    stars = ndimage.gaussian_filter(frames, 3, axes=(1, 2)) - ndimage.gaussian_filter(frames, 12, axes=(1, 2))
+    spectra, sides = np.fft.fft2(stars), frames.shape[1:]
+    peaks = np.fft.ifft2(spectra[reference] * spectra.conj()).real.reshape(len(frames), -1).argmax(axis=1)
+    shifts = np.transpose(np.unravel_index(peaks, sides))
+    mean, smooth = (
+        np.mean([np.roll(frame, shift, (0, 1)) for frame, shift in zip(stack, shifts, strict=True)], axis=0)
+        for stack in (frames, stars)
+    )
     heights = np.where(smooth == ndimage.maximum_filter(smooth, 4 * _APERTURE), smooth, 0)
-    stars = np.transpose(np.unravel_index(np.argsort(heights, axis=None)[-20:], heights.shape))
-    return _fluxes(merged, stars) / _fluxes(reference, stars)
+    brightest = np.transpose(np.unravel_index(np.argsort(heights, axis=None)[-20:], sides))
+    return float(_fluxes(merged, brightest).sum() / _fluxes(mean, brightest).sum())
 
 
 def _real(run: Run, preset: str) -> None:
@@ -186,12 +193,12 @@ def _real(run: Run, preset: str) -> None:
             result = plejax.merge(
                 frames := frames.astype(np.float32), **keywords, preset=preset, full_output=True
             )
-            reference, row = frames[result.frames[0]], {"used": len(result.frames), "frames": len(frames)}
+            reference = frames[result.frames[0]]
+            row: Row = {"used": len(result.frames), "frames": len(frames)}
             task = plejax.zoom if "factor" in keywords else plejax.demosaic if keywords else plejax.denoise
             alone = task(reference, **keywords, noise="auto", preset=preset)
             if name == "m13":
-                ratios = _flux_ratios(reference, result.image)
-                row |= {"flux_ratio": np.median(ratios), "flux_spread": ratios.std()}
+                row["flux_ratio"] = _flux_ratio(frames, result.frames[0], result.image)
             run.report(kind="real", image=name, preset=preset, **row)
             low, high = np.quantile(result.image, (0.002, 0.998))
             pictures = {"reference": reference, "one frame": alone, "merge": result.image}

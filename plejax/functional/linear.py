@@ -176,14 +176,12 @@ def solve(
     done(2, image)
     for stages, stage in enumerate(bound.refinements, 3):
         done(stages, image := steps.refined(stage, equation, image))
-    return Restored(_finished(equation, image), mixture, labels)
+    assert isinstance(equation.operator, RealForm)
+    return Restored(equation.operator.decoded(fitted_to_data(equation, image)), mixture, labels)
 
 
 @program
-def _finished(equation: Equation, image: Float[Array, "*S C"]) -> Inexact[Array, "*S _"]:
+def fitted_to_data(equation: Equation, image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
     """Move the denoiser's last output towards the data: all the way without noise, as `steps.fill` does."""
-    observed, operator = jnp.asarray(equation.observed), equation.operator
-    assert isinstance(operator, RealForm)
-    return operator.decoded(
-        operator.proximal(observed, image, presets.FILL_ERROR**-2, image, presets.LAST_DATA_ITERATIONS)
-    )
+    observed, weight = jnp.asarray(equation.observed), presets.FILL_ERROR**-2
+    return equation.operator.proximal(observed, image, weight, image, presets.LAST_DATA_ITERATIONS)

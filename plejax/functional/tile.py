@@ -11,7 +11,7 @@ from plejax.core.operators import StrongBlur
 from plejax.core.patterns import repeat_pattern
 from plejax.core.samples import Resampling
 from plejax.functional import presets, steps, whitening
-from plejax.functional.linear import like_a_mask
+from plejax.functional.linear import fitted_to_data, like_a_mask
 from plejax.functional.method import Method, Step
 from plejax.functional.observation import Observation, whole
 from plejax.functional.programs import program
@@ -32,7 +32,8 @@ def restore(data: Observation, method: Method) -> Restored:
     if method.deblur:
         return _deblur(method.deblur, data, method)
     if method.merge:
-        return steps.run(method.merge, data, _samples_equation(data))
+        restored = steps.run(method.merge, data, equation := _samples_equation(data))
+        return restored._replace(image=fitted_to_data(equation, restored.image))
     if method.fill:
         restored = fill(method.fill, data)
         if not (method.interpolate or method.denoise):

@@ -33,12 +33,6 @@ _CALM_SHARE = 0.35
 _BIAS_TO_NOISE = 0.25
 # Smaller weights than this are set to 0, so that a strong difference leaves no trace.
 _MIN_WEIGHT = 0.1
-# A spike is held against the other frame's values in a square of this side.
-_SPIKE_REACH = 5
-# It stands out from them by this many standard deviations of the noise.
-_SPIKE_HEIGHT = 2.0
-# It also fills less than a third of a square of this side.
-_SPIKE_WINDOW = 9
 # The frame is examined for motion if more than this share of it has less than half its weight.
 _MIN_MOVING_SHARE = 0.002
 
@@ -51,21 +45,6 @@ def squared_gradients(plane: Plane) -> Plane:
 def slack_of(harmless: Plane) -> Plane:
     """Squared differences that do no harm, in the window that `weights_of` needs."""
     return smoothed(harmless, _SCALES[0].window)
-
-
-def find_spikes(image: Plane, other: Plane, sigmas: Plane) -> Bool[np.ndarray, "H W"]:
-    """The hot pixels and cosmic rays of `image`, which `other` has nothing like, even a few pixels away.
-
-    They leave the other's range there by half that range again, so an edge that has moved is none, and nor is
-    a star that is sharper in one frame. The pixels next to them count too, for interpolation spreads them.
-    """
-    square = np.ones((_SPIKE_REACH,) * 2)
-    low, high = cv2.erode(other, square), cv2.dilate(other, square)
-    outside = np.maximum(image - high, low - image) > (high - low) / 2 + _SPIKE_HEIGHT * sigmas
-    if not outside.any():
-        return outside
-    outside &= cv2.blur(outside.astype(np.float32), (_SPIKE_WINDOW,) * 2) < 1 / 3
-    return cv2.dilate(outside.view(np.uint8), np.ones((3, 3))).view(bool)
 
 
 def energies(differences: Picture) -> list[Plane]:

@@ -13,6 +13,7 @@ from plejax.measure.frames.flow import find_flow
 from plejax.measure.frames.frame import Frame, guide
 from plejax.measure.frames.images import Picture, Places, Plane, gray, is_inside, resized, sampled, smoothed
 from plejax.measure.frames.motion import Motion
+from plejax.measure.frames.spikes import find_specks, find_tracks
 from plejax.measure.units import Units
 from plejax.spec.curve import Curve
 from plejax.spec.noise import Noise
@@ -44,10 +45,10 @@ _MAX_EXCESS = 9.0
 # A frame is left out if it keeps less than this share of its weight at the reference's edges, as a blurred
 # one does.
 _MIN_EDGE_WEIGHT = 0.15
-# The reference loses a spike if more than this share of the frames lack it and agree all around it.
-_SPIKE_MAJORITY = 0.75
-# That is judged in a square of this side.
-_SPIKE_SURROUNDINGS = 11
+# The reference loses a spike if more than this share of the frames lack it.
+_SPIKE_MAJORITY = 0.6
+# To vote against a track, a frame must agree in a square of this side around it.
+_TRACK_SURROUNDINGS = 11
 
 
 class Registered(NamedTuple):
@@ -86,7 +87,8 @@ class _Comparison(NamedTuple):
     calm: Float[np.ndarray, " S"]
     seen: Bool[np.ndarray, "H W"]
     frames_spikes: Bool[np.ndarray, "H W"]
-    references_spikes: Bool[np.ndarray, "H W"]
+    references_specks: Bool[np.ndarray, "H W"]
+    references_tracks: Bool[np.ndarray, "H W"]
 
 
 class _Reference:
@@ -130,12 +132,16 @@ class _Reference:
 
     def compare(self, warped: Picture, seen: Bool[np.ndarray, "H W"]) -> _Comparison:
         plane, sigmas, compared = np.ascontiguousarray(gray(warped)), gray(self.levels), seen & self.known
-        theirs = agreement.find_spikes(plane, self.plane, sigmas) & compared
-        ours = agreement.find_spikes(self.plane, plane, sigmas) & compared
+        theirs, specks = find_specks(plane, self.plane, sigmas, self.slack)
+        theirs, tracks = (
+            theirs | find_tracks(plane, self.plane, sigmas),
+            find_tracks(self.plane, plane, sigmas),
+        )
         differences = (warped - self.picture) / self.levels
-        differences[theirs | ours | ~compared] = 0
+        differences[theirs | specks | tracks | ~compared] = 0
         energies = agreement.energies(differences)
-        return _Comparison(energies, agreement.calm_energies(energies, compared), seen, theirs, ours)
+        calm = agreement.calm_energies(energies, compared)
+        return _Comparison(energies, calm, seen, theirs & compared, specks & compared, tracks & compared)
 
 
 def _is_seen(frame: Frame, places: Places) -> Bool[np.ndarray, "H W"]:
@@ -190,11 +196,13 @@ def register(
         if (weights * reference.edges).sum() < _MIN_EDGE_WEIGHT * (difference.seen * reference.edges).sum():
             continue
         voters += difference.seen
-        if (spikes := difference.references_spikes).any():
-            agreeing = np.where(difference.seen, weights, 1)
-            votes += spikes & (cv2.erode(agreeing, np.ones((_SPIKE_SURROUNDINGS,) * 2)) > 1 / 2)
+        # A sliver that opens beside a moving thing looks like a track, but the frames disagree around it.
+        around = cv2.erode(np.where(difference.seen, weights, 1), np.ones((_TRACK_SURROUNDINGS,) * 2))
+        votes += difference.references_specks & (weights > 1 / 2) | difference.references_tracks & (
+            around > 1 / 2
+        )
         used[other] = Registered(frame, motion, exposure, _packed(weights * ~difference.frames_spikes))
-        disputed[other] = np.flatnonzero(spikes)
+        disputed[other] = np.flatnonzero(difference.references_tracks)
 
     # A single frame cannot outvote the reference.
     outvoted = votes > np.maximum(_SPIKE_MAJORITY * voters, 1)
