@@ -171,7 +171,7 @@ def _fluxes(image: Image, stars: np.ndarray) -> np.ndarray:
 
 
 def _flux_ratio(frames: Image, reference: int, merged: Image) -> float:
-    """The flux of the twenty brightest stars in the merge, over that in the frames' shifted and plain mean."""
+    """The flux of the twenty brightest stars in the merge, over that in the shifted frames' mean."""
     stars = ndimage.gaussian_filter(frames, 3, axes=(1, 2)) - ndimage.gaussian_filter(frames, 12, axes=(1, 2))
     spectra, sides = np.fft.fft2(stars), frames.shape[1:]
     peaks = np.fft.ifft2(spectra[reference] * spectra.conj()).real.reshape(len(frames), -1).argmax(axis=1)

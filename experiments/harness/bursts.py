@@ -23,7 +23,10 @@ def view(scene: Image, sides: tuple[int, ...], degrees: float = 0.0, shift: tupl
 
 def hand_held(scene: Image, sides: tuple[int, ...], count: int, sigma: float, seed: int) -> list[Image]:
     rng = generator(scene, seed)
-    motions = [(0, (0, 0)), *((rng.normal(0, _TURN), rng.normal(0, _SHIFT, 2)) for _ in range(count - 1))]
+    motions: list[tuple] = [
+        (0, (0, 0)),
+        *((rng.normal(0, _TURN), rng.normal(0, _SHIFT, 2)) for _ in range(count - 1)),
+    ]
     return [rng.normal(view(scene, sides, *motion), sigma) for motion in motions]
 
 

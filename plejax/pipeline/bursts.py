@@ -2,6 +2,10 @@
 
 The frames are registered to a reference. At their own size their mean then says all that they do, and it is
 denoised. For a finer grid, a blur or a mosaic, each tile's solver fits every sample at its own place.
+
+A mean keeps whatever flow and aliasing leave of the frames' differences. Where the scene moves slowly,
+patches across time follow those better, but keep more noise. So there the result is blended with that of
+denoising the frames as a volume.
 """
 
 from collections.abc import Sequence
@@ -41,6 +45,22 @@ from plejax.spec.noise import Noise, for_image, scaled, white_noise
 _LEVEL_WIDTH = 4.0
 # Interpolating the frames leaves about this share of their noise's standard deviation.
 _INTERPOLATED_NOISE = 0.95
+# Motion is slow below this many pixels a frame.
+_SLOW_SPEED = 2.0
+# It is judged in so many frames around the reference.
+_NEAR_FRAMES = 4
+# It is sampled at every so many pixels.
+_SPEED_STEP = 4
+# The frames are denoised as a volume only if more than this share of their motion is slow.
+_MIN_SLOW_SHARE = 0.6
+# Nor are they below this `Burst.mismatch`, where their mean leaves nothing to gain.
+_MIN_MISMATCH = 1.04
+# That volume has at most this many frames.
+_MAX_DEPTH = 9
+# With fewer than this it gains too little.
+_MIN_DEPTH = 3
+# It takes as long as denoising all of them, so each preset limits its number of values.
+_MAX_VOLUME_VALUES = {"fast": 0, "balanced": 2**24, "best": 2**26}
 # A sample is taken to lie this many of its frame's pixels from where it was registered, as an RMS.
 _PLACE_ERROR = 0.03
 # It also has noise of at least this sigma, on a scale of 0 to 255, which is that of rounding to 8 bits.
@@ -87,9 +107,17 @@ def noise_of(frame: Frame, stated: Damage | None, averaged: bool = True) -> Nois
 
 
 def merged(
-    frames: Sequence[Frame], index: int | None, optics: Optics, stated: Damage | None, options: Options
+    frames: Sequence[Frame],
+    index: int | None,
+    optics: Optics,
+    stated: Damage | None,
+    options: Options,
+    in_volume: Real[np.ndarray, "H W C"] | None = None,
 ) -> Restoration:
-    """Merge the frames into the one at `index`, or the sharpest. The result has its channels last."""
+    """Merge the frames into the one at `index`, or the sharpest. The result has its channels last.
+
+    `in_volume` is that frame denoised in a volume of them, if the caller has it already.
+    """
     usable = [number for number, frame in enumerate(frames) if not frame.is_lost]
     if index is not None and index not in usable:
         raise ValueError("nothing is known in the reference; choose another frame")
@@ -105,6 +133,11 @@ def merged(
         else:
             call = _of_samples(burst, optics, 1.0 if stated else burst.excess, options)
         (result,) = run.restore([call])
+    if averaged and reference.missing is None and (slow := _slow_share(burst)).mean() > _MIN_SLOW_SHARE:
+        in_volume = _as_volume(burst, noise, options) if in_volume is None else in_volume
+        if in_volume is not None:
+            blend = result.image + slow**2 / 2 * (in_volume - result.image)
+            result = replace(result, image=blend, steps=(*result.steps, "denoise as a volume"))
     image = in_dtype(np.asarray(result.image), reference.values.dtype, call.damage)
     if options.keep_missing and call.missing.any():
         image = np.ma.masked_array(image, call.missing)
@@ -141,6 +174,38 @@ def _of_mean(burst: Burst, noise: Noise, options: Options) -> Call:
     left = scaled(noise, typical * (_INTERPOLATED_NOISE if len(burst.frames) > 1 else 1))
     left = replace(left, level_map=LevelMap(gains / typical, gains.shape))
     return _call(burst, mean, Damage(missing=gaps, noise=left), options)
+
+
+def _slow_share(burst: Burst) -> Picture:
+    """At each pixel, the share of the nearest frames in which the scene has moved slowly. It is smooth."""
+    reference, *others = burst.frames
+    near = sorted(others, key=lambda index: abs(index - reference))[:_NEAR_FRAMES]
+    sides = burst.reference.values.shape
+    own = images.own_places(sides)[:, ::_SPEED_STEP, ::_SPEED_STEP]
+    speeds = [
+        np.hypot(*(burst.frames[index].motion.in_frame(own) - own)) / abs(index - reference) for index in near
+    ]
+    shares = np.mean(np.less(speeds, _SLOW_SPEED), axis=0, dtype=np.float32) if near else 0 * own[0]
+    return images.resized(images.smoothed(np.asarray(shares), 1.0), sides)[..., None]
+
+
+def _as_volume(burst: Burst, noise: Noise, options: Options) -> Real[np.ndarray, "H W C"] | None:
+    """The reference denoised in a volume of the frames around it; None if that is not worth its time."""
+    index, reference = next(iter(burst.frames)), burst.reference
+    depth = min(_MAX_DEPTH, _MAX_VOLUME_VALUES[options.preset.name] // reference.values.size)
+    near = sorted(sorted(burst.frames, key=lambda other: abs(other - index))[:depth])
+    if (
+        burst.mismatch < _MIN_MISMATCH
+        or len(near) < _MIN_DEPTH
+        or options.mixture
+        or not (noise and options.strength)
+    ):
+        return None
+    stack = np.array([burst.frames[other].exposure(burst.frames[other].frame.picture()) for other in near])
+    damage = Damage(missing=np.broadcast_to(False, stack.shape), factor=(1, 1, 1), noise=noise)
+    plain = Options(preset=options.preset, data_range=options.data_range, strength=options.strength)
+    (volume,) = run.restore([_call(burst, stack, damage, plain)])
+    return volume[near.index(index)]
 
 
 def _of_samples(burst: Burst, optics: Optics, excess: float, options: Options) -> Call:

@@ -17,9 +17,9 @@ from plejax.measure.frames.registration import register
 from plejax.pipeline import bursts, run
 from plejax.pipeline.arguments import CheckedImage, find_missing, with_missing_kept
 from plejax.pipeline.call import Call
-from plejax.pipeline.layers import Restoration
+from plejax.pipeline.layers import Restoration, after
 from plejax.pipeline.pooling import MixturePool
-from plejax.pipeline.progress import reporter
+from plejax.pipeline.progress import Report, reporter, step_reporter
 from plejax.pipeline.sampling import LazyImage
 from plejax.spec.checks import callers_layout
 from plejax.spec.damage import Damage, is_noisy
@@ -29,6 +29,10 @@ from plejax.threads import in_threads, serial_blas
 _REACH = {"fast": 2, "balanced": 4, "best": 7}
 # A hole is followed into other frames if it holds a square of this side. Smaller ones are inpainted in place.
 _MIN_HOLE = 3
+# A part of a lost frame is slow if it goes less than this many pixels between the frames around it.
+_SLOW_DISTANCE = 6.0
+# That is decided by the majority in a square of this side.
+_SLOW_WINDOW = 15
 # A Dask array's result has blocks of this many frames.
 _BLOCK_FRAMES = 16
 # So many frames are worked on at once, since aligning one keeps only a single core busy.
@@ -73,25 +77,21 @@ def _restored(call: Call, wanted: range) -> Restoration:
     options, reach = call.options, _REACH[call.options.preset.name]
     values, missing = call.values, call.missing
     if missing.any():
-        values, missing = _with_holes_followed(values, missing, reach)
+        values, missing = _with_holes_followed(values, missing, reach, not is_noisy(call.damage))
+    still = call.changed(values=values, missing=missing, motion=False, keep_missing=False, channel_axis=-1)
     if not is_noisy(call.damage):
-        still = call.changed(values=values, missing=missing, motion=False, full_output=True, channel_axis=-1)
-        (result,) = run.restore([still])
-        part = slice(wanted.start, wanted.stop)
-        return replace(result, image=result.image[part], steps=("follow the motion", *result.steps))
-
-    frames, each = (
-        _frames(values, missing),
-        replace(options, progress=False, spacing=None, keep_missing=False),
-    )
-
-    def merged(time: int) -> Restoration:
-        first = max(time - reach, 0)
-        return bursts.merged(
-            frames[first : time + reach + 1], time - first, bursts.Optics(), call.damage, each
-        )
-
-    result = _collected(in_threads(merged, wanted, _FRAMES_AT_ONCE), len(wanted), call)
+        (result,) = run.restore([still.changed(full_output=True)])
+        result = after("follow the motion", result, image=result.image[wanted.start : wanted.stop])
+    else:
+        with reporter(options.progress) as report:
+            first_half = step_reporter(report, 0, 2)
+            (volume,) = run.restore(
+                [still.changed(full_output=False, uncertainty=False, progress=first_half)]
+            )
+            results = _merged(still, volume, wanted, reach)
+            result = _collected(
+                results, volume[wanted.start : wanted.stop], call, step_reporter(report, 1, 2)
+            )
     if not options.keep_missing:
         return result
     original = CheckedImage(call.values[wanted.start : wanted.stop], call.missing[wanted.start : wanted.stop])
@@ -100,32 +100,48 @@ def _restored(call: Call, wanted: range) -> Restoration:
     return replace(result, image=with_missing_kept(result.image, original, (1, 1, 1), False))
 
 
-def _collected(results: Iterator[Restoration], count: int, call: Call) -> Restoration:
-    """The frames' results as that of one film. Only what the options ask for is kept."""
-    options, shape, pool = call.options, (count, *call.values.shape[1:]), MixturePool()
-    image, labels = (
-        np.empty(shape, call.values.dtype),
-        np.empty(shape[:-1] if options.full_output else 0, np.int32),
-    )
-    deviations = np.empty(shape, np.float32) if options.uncertainty else None
-    with reporter(options.progress) as report:
-        for time, result in enumerate(results):
-            image[time] = result.image
-            if options.full_output:
-                labels[time] = result.labels
-            if options.full_output and result.mixture:
-                pool.add(result.mixture)
-            if deviations is not None:
-                deviations[time] = result.uncertainty
-            report(time + 1, count)
+def _merged(
+    call: Call, volume: Real[np.ndarray, "T H W C"], wanted: range, reach: int
+) -> Iterator[Restoration]:
+    """Each wanted frame merged with those around it. `volume` is the film denoised without its motion."""
+    frames = _frames(call.values, call.missing)
+    options = replace(call.options, progress=False, spacing=None, mixture=None)
+
+    def merged(time: int) -> Restoration:
+        first = max(time - reach, 0)
+        window = frames[first : time + reach + 1]
+        return bursts.merged(window, time - first, bursts.Optics(), call.damage, options, volume[time])
+
+    return in_threads(merged, wanted, _FRAMES_AT_ONCE)
+
+
+def _collected(
+    results: Iterator[Restoration], image: Real[np.ndarray, "T H W C"], call: Call, report: Report
+) -> Restoration:
+    """The frames' results, written into `image`, as that of one film. Only what is asked for is kept."""
+    options, pool = call.options, MixturePool()
+    labels = np.empty(image.shape[:-1] if options.full_output else 0, np.int32)
+    deviations = np.empty(image.shape, np.float32) if options.uncertainty else None
+    for time, result in enumerate(results):
+        image[time] = result.image
+        if options.full_output:
+            labels[time] = result.labels
+        if options.full_output and result.mixture:
+            pool.add(result.mixture)
+        if deviations is not None:
+            deviations[time] = result.uncertainty
+        report(time + 1, len(image))
     damage = replace(call.damage, missing=None)
     return Restoration(image, pool.mixture(), labels, result.sigma, deviations, damage, result.steps)
 
 
 def _with_holes_followed(
-    values: Real[np.ndarray, "T H W C"], missing: Bool[np.ndarray, "T H W C"], reach: int
+    values: Real[np.ndarray, "T H W C"], missing: Bool[np.ndarray, "T H W C"], reach: int, leave_slow: bool
 ) -> tuple[Real[np.ndarray, "T H W C"], Bool[np.ndarray, "T H W C"]]:
-    """The film with its wide holes and its lost frames filled from other frames, and what is left missing."""
+    """The film with its wide holes and its lost frames filled from other frames, and what is left missing.
+
+    With `leave_slow`, that includes the slow parts of lost frames, which a volume fills better.
+    """
     from scipy import ndimage
 
     frames, filled, left = _frames(values, missing), values.copy(), missing.copy()
@@ -147,12 +163,14 @@ def _with_holes_followed(
         left[time] &= ~holes
     for time in sorted({*range(len(frames))} - {*usable}):
         place = int(np.searchsorted(usable, time))
-        before, after = usable[max(place - 1, 0)], usable[min(place, len(usable) - 1)]
-        picture = picture_at(before)
-        if before != after:
-            picture = between(picture, picture_at(after), (time - before) / (after - before))
+        earlier, later = usable[max(place - 1, 0)], usable[min(place, len(usable) - 1)]
+        picture, left[time] = picture_at(earlier), False
+        if earlier != later:
+            picture, distances = between(picture, picture_at(later), (time - earlier) / (later - earlier))
+            if leave_slow:
+                is_slow = ndimage.uniform_filter(distances < _SLOW_DISTANCE, _SLOW_WINDOW, float) > 1 / 2
+                left[time] = missing[time] & is_slow[..., None]
         np.copyto(filled[time], units.to_caller(picture, values.dtype), where=missing[time])
-        left[time] = False
     return filled, left
 
 

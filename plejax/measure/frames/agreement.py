@@ -70,3 +70,9 @@ def weights_of(found: list[Plane], calm: Float[np.ndarray, " S"], slack: Plane) 
 
 def has_motion(weights: Plane) -> bool:
     return bool((weights < 1 / 2).mean() > _MIN_MOVING_SHARE)
+
+
+def mismatch(found: list[Plane], edges: Plane, compared: Bool[np.ndarray, "H W"]) -> float:
+    """The mean of the `energies` where there are `edges`, over its plain mean. Noise alone gives 1."""
+    energy, weights = (thinned(plane)[thinned(compared)].astype(float) for plane in (found[0], edges))
+    return float(np.mean(energy * weights) / (energy.mean() * weights.mean() or 1)) if len(energy) else 1.0

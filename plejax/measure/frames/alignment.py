@@ -20,6 +20,8 @@ Homography = Float[np.ndarray, "3 3"]
 _COARSEST_SIDE = 160
 # Its shorter side is not halved below this.
 _MIN_SIDE = 24
+# Frames with a shorter side than this are not aligned at all.
+_MIN_ALIGNED_SIDE = 8
 # Every level is compared under a blur of this width, which takes off most noise and aliasing.
 _BLUR_WIDTH = 1.0
 # For the correlation, a blur of this width is subtracted, since vignetting does not move with the scene.
@@ -162,6 +164,8 @@ def likeness(reference: Level, frame: Plane, homography: Homography) -> float:
 
 def coarse_motion(reference: Level, frame: Plane) -> tuple[Homography, float]:
     """The motion of a frame at the coarsest level of its `pyramid`, and its `likeness` under that."""
+    if min(frame.shape) < _MIN_ALIGNED_SIDE:
+        return np.eye(3), 0.0
     centre, target, detail = (
         [(side - 1) / 2 for side in frame.shape[::-1]],
         _detail(reference.image),

@@ -13,7 +13,7 @@ _FINE_BAND = (0.8, 1.6)
 # Its energy is divided by that in this band, so that the exposure does not matter.
 _COARSE_BAND = (2.5, 5.0)
 # Frames count as equally sharp within this ratio, and the earliest of them is taken.
-_TIE_RATIO = 1.05
+_TIE_RATIO = 1.1
 
 
 def sharpest(frames: Sequence[Frame]) -> int:
@@ -42,6 +42,7 @@ def _sharpness(plane: Plane) -> float:
         return float(np.square(smoothed(image, band[0]) - smoothed(image, band[1])).mean(dtype=float))
 
     # Under white noise, the median magnitude of these differences is 1.35 sigma.
-    variance = (np.median(np.abs(np.diff(np.diff(plane, axis=0)[::3], axis=1))) / 1.35) ** 2
+    differences = np.abs(np.diff(np.diff(plane, axis=0)[::3], axis=1))
+    variance = (np.median(differences) / 1.35) ** 2 if differences.size else 0
     fine = energy(plane, _FINE_BAND) - variance * impulse.size * energy(impulse, _FINE_BAND)
     return max(fine, 0) / (energy(plane, _COARSE_BAND) or 1)

@@ -74,6 +74,8 @@ class Burst(NamedTuple):
     """The standard deviation that the model of the reference's noise gives each value. It broadcasts."""
     excess: float
     """The variance that the differences between frames show, over the square of those levels."""
+    mismatch: float
+    """How many times more the frames differ from the reference at its edges than elsewhere, on average."""
 
     @property
     def reference(self) -> Frame:
@@ -181,13 +183,16 @@ def register(
     for other, frame in enumerate(frames):
         report(other, len(frames))
         # A copy of the reference has the same noise, and adds nothing.
-        if not np.array_equal(frame.values, frames[index].values) and (found := reference.align(frame)):
+        if not np.array_equal(frame.values, frames[index].values, equal_nan=True) and (
+            found := reference.align(frame)
+        ):
             aligned[other] = found
     expected = _CALM_ENERGY * (1 if frames[index].pattern is None else _MOSAIC_SHARE)
     calmest = min((float(calm[0]) for *_, calm in aligned.values()), default=expected)
     most_noise = min(_MAX_CALM_RATIO * calmest, _MAX_EXCESS * expected)
 
     used, disputed, (voters, votes) = {}, {}, np.zeros((2, *reference.sides), np.uint16)
+    mismatches = []
     for other, (motion, exposure, calm) in aligned.items():
         frame, places = frames[other], motion.in_frame()
         difference = reference.compare(exposure(sampled(frame.picture(), places)), _is_seen(frame, places))
@@ -196,6 +201,7 @@ def register(
         if (weights * reference.edges).sum() < _MIN_EDGE_WEIGHT * (difference.seen * reference.edges).sum():
             continue
         voters += difference.seen
+        mismatches.append(agreement.mismatch(difference.energies, reference.edges, difference.seen))
         # A sliver that opens beside a moving thing looks like a track, but the frames disagree around it.
         around = cv2.erode(np.where(difference.seen, weights, 1), np.ones((_TRACK_SURROUNDINGS,) * 2))
         votes += difference.references_specks & (weights > 1 / 2) | difference.references_tracks & (
@@ -209,7 +215,9 @@ def register(
     for other, spikes in disputed.items():
         used[other].weights.flat[spikes[~outvoted.flat[spikes]]] = 0
     itself = Registered(frames[index], Motion(reference.sides), UNCHANGED, _packed(~outvoted))
-    return Burst({index: itself} | used, reference.levels, calmest / expected)
+    return Burst(
+        {index: itself} | used, reference.levels, calmest / expected, float(np.mean(mismatches or [1]))
+    )
 
 
 def _packed(weights: np.ndarray) -> UInt8[np.ndarray, "H W"]:
