@@ -2,10 +2,6 @@
 
 The frames are registered to a reference. At their own size their mean then says all that they do, and it is
 denoised. For a finer grid, a blur or a mosaic, each tile's solver fits every sample at its own place.
-
-A mean keeps whatever flow and aliasing leave of the frames' differences. Where the scene moves slowly,
-patches across time follow those better, but keep more noise. So there the result is blended with that of
-denoising the frames as a volume.
 """
 
 from collections.abc import Sequence
@@ -31,6 +27,7 @@ from plejax.measure.noise.channels import measure_for_zoom, measure_noise, typic
 from plejax.measure.units import Units, survey
 from plejax.pipeline import run
 from plejax.pipeline.arguments import CheckedImage
+from plejax.pipeline.blending import with_unaveraged
 from plejax.pipeline.call import Call
 from plejax.pipeline.layers import Restoration, after, in_dtype
 from plejax.pipeline.progress import reporter, step_reporter
@@ -45,22 +42,6 @@ from plejax.spec.noise import Noise, for_image, scaled, white_noise
 _LEVEL_WIDTH = 4.0
 # Interpolating the frames leaves about this share of their noise's standard deviation.
 _INTERPOLATED_NOISE = 0.95
-# Motion is slow below this many pixels a frame.
-_SLOW_SPEED = 2.0
-# It is judged in so many frames around the reference.
-_NEAR_FRAMES = 4
-# It is sampled at every so many pixels.
-_SPEED_STEP = 4
-# The frames are denoised as a volume only if more than this share of their motion is slow.
-_MIN_SLOW_SHARE = 0.6
-# Nor are they below this `Burst.mismatch`, where their mean leaves nothing to gain.
-_MIN_MISMATCH = 1.04
-# That volume has at most this many frames.
-_MAX_DEPTH = 9
-# With fewer than this it gains too little.
-_MIN_DEPTH = 3
-# It takes as long as denoising all of them, so each preset limits its number of values.
-_MAX_VOLUME_VALUES = {"fast": 0, "balanced": 2**24, "best": 2**26}
 # A sample is taken to lie this many of its frame's pixels from where it was registered, as an RMS.
 _PLACE_ERROR = 0.03
 # It also has noise of at least this sigma, on a scale of 0 to 255, which is that of rounding to 8 bits.
@@ -128,16 +109,15 @@ def merged(
     with reporter(options.progress) as report:
         burst = register(frames, index, noise, averaged, step_reporter(report, 0, 2))
         options = replace(options, progress=step_reporter(report, 1, 2), full_output=True)
+        mean, variances = average(burst)
         if averaged:
-            call = _of_mean(burst, noise, options)
+            call = _of_mean(burst, mean, variances, noise, options)
         else:
-            call = _of_samples(burst, optics, 1.0 if stated else burst.excess, options)
+            call = _of_samples(burst, mean, variances, optics, 1.0 if stated else burst.excess, options)
+        del mean
         (result,) = run.restore([call])
-    if averaged and reference.missing is None and (slow := _slow_share(burst)).mean() > _MIN_SLOW_SHARE:
-        in_volume = _as_volume(burst, noise, options) if in_volume is None else in_volume
-        if in_volume is not None:
-            blend = result.image + slow**2 / 2 * (in_volume - result.image)
-            result = replace(result, image=blend, steps=(*result.steps, "denoise as a volume"))
+    if averaged and noise and options.strength and reference.missing is None:
+        result = with_unaveraged(result, burst, variances, noise, options, in_volume)
     image = in_dtype(np.asarray(result.image), reference.values.dtype, call.damage)
     if options.keep_missing and call.missing.any():
         image = np.ma.masked_array(image, call.missing)
@@ -156,16 +136,8 @@ def merged(
     )
 
 
-def _call(burst: Burst, picture: Picture, damage: Damage, options: Options) -> Call:
-    """The call for a picture on the frames' scale, in their units but not yet rounded."""
-    offset, step = burst.reference.units
-    exact = np.result_type(burst.reference.values, np.float32)
-    return Call(picture * exact.type(step) + offset.astype(exact), damage, options)
-
-
-def _of_mean(burst: Burst, noise: Noise, options: Options) -> Call:
+def _of_mean(burst: Burst, mean: Picture, variances: Picture, noise: Noise, options: Options) -> Call:
     """The call that denoises the frames' mean, whose noise is lowest where most of them agree."""
-    mean, variances = average(burst)
     gaps = np.broadcast_to(np.isinf(variances), mean.shape)
     gains = np.sqrt(images.smoothed(images.gray(np.where(np.isinf(variances), 1, variances)), _LEVEL_WIDTH))
     if noise.level_map is not None:
@@ -173,44 +145,14 @@ def _of_mean(burst: Burst, noise: Noise, options: Options) -> Call:
     typical = float(np.sqrt(np.mean(gains**2)))
     left = scaled(noise, typical * (_INTERPOLATED_NOISE if len(burst.frames) > 1 else 1))
     left = replace(left, level_map=LevelMap(gains / typical, gains.shape))
-    return _call(burst, mean, Damage(missing=gaps, noise=left), options)
+    return Call(burst.reference.in_units(mean), Damage(missing=gaps, noise=left), options)
 
 
-def _slow_share(burst: Burst) -> Picture:
-    """At each pixel, the share of the nearest frames in which the scene has moved slowly. It is smooth."""
-    reference, *others = burst.frames
-    near = sorted(others, key=lambda index: abs(index - reference))[:_NEAR_FRAMES]
-    sides = burst.reference.values.shape
-    own = images.own_places(sides)[:, ::_SPEED_STEP, ::_SPEED_STEP]
-    speeds = [
-        np.hypot(*(burst.frames[index].motion.in_frame(own) - own)) / abs(index - reference) for index in near
-    ]
-    shares = np.mean(np.less(speeds, _SLOW_SPEED), axis=0, dtype=np.float32) if near else 0 * own[0]
-    return images.resized(images.smoothed(np.asarray(shares), 1.0), sides)[..., None]
-
-
-def _as_volume(burst: Burst, noise: Noise, options: Options) -> Real[np.ndarray, "H W C"] | None:
-    """The reference denoised in a volume of the frames around it; None if that is not worth its time."""
-    index, reference = next(iter(burst.frames)), burst.reference
-    depth = min(_MAX_DEPTH, _MAX_VOLUME_VALUES[options.preset.name] // reference.values.size)
-    near = sorted(sorted(burst.frames, key=lambda other: abs(other - index))[:depth])
-    if (
-        burst.mismatch < _MIN_MISMATCH
-        or len(near) < _MIN_DEPTH
-        or options.mixture
-        or not (noise and options.strength)
-    ):
-        return None
-    stack = np.array([burst.frames[other].exposure(burst.frames[other].frame.picture()) for other in near])
-    damage = Damage(missing=np.broadcast_to(False, stack.shape), factor=(1, 1, 1), noise=noise)
-    plain = Options(preset=options.preset, data_range=options.data_range, strength=options.strength)
-    (volume,) = run.restore([_call(burst, stack, damage, plain)])
-    return volume[near.index(index)]
-
-
-def _of_samples(burst: Burst, optics: Optics, excess: float, options: Options) -> Call:
+def _of_samples(
+    burst: Burst, mean: Picture, variances: Picture, optics: Optics, excess: float, options: Options
+) -> Call:
     """The call that fits all the samples, starting from their mean. `excess` scales the noise's variance."""
-    (mean, variances), factor = average(burst), optics.factor
+    factor = optics.factor
     misplacement = _PLACE_ERROR**2 * images.smoothed(squared_gradients(images.gray(mean)), 1.0)
     noise = np.float32(options.strength**2 * excess) * burst.levels**2
     noise = noise if burst.reference.pattern is not None else images.gray(noise)[..., None]
@@ -225,4 +167,6 @@ def _of_samples(burst: Burst, optics: Optics, excess: float, options: Options) -
     sigma = factor * float(np.sqrt(np.mean(sigmas**2) / len(burst.frames))) * burst.reference.units.step
     gaps = np.broadcast_to(repeated(np.isinf(variances), (factor, factor)), start.shape)
     damage = Damage(missing=gaps, psf=gaussian_kernel(width) if width else np.ones((1, 1)), sigma=sigma)
-    return _call(burst, start, damage, replace(options, strength=1.0))._replace(samples=samples)
+    return Call(burst.reference.in_units(start), damage, replace(options, strength=1.0))._replace(
+        samples=samples
+    )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
-from jaxtyping import Bool, Real
+from jaxtyping import Bool, Float, Float32, Real
 
 from plejax.core.patterns import repeat_pattern
 from plejax.measure.frames.images import Picture, Plane, gray, resized, smoothed, thinned
@@ -43,6 +43,11 @@ class Frame(NamedTuple):
         values = self.values[index] if known is None else np.where(known, self.values[index], 0)
         scaled = (values - self.units.offset.astype(exact)) / exact.type(self.units.step)
         return scaled.astype(np.float32, copy=False), known
+
+    def in_units(self, scaled: Float32[np.ndarray, "*S C"]) -> Float[np.ndarray, "*S C"]:
+        """Scaled values in the frame's own units, but not yet rounded."""
+        exact = np.result_type(self.values, np.float32)
+        return scaled * exact.type(self.units.step) + self.units.offset.astype(exact)
 
     def picture(self) -> Picture:
         """The scaled frame, with whatever was not measured interpolated from what was."""

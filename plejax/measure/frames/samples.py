@@ -156,7 +156,8 @@ def _equations(windows: list[_Window], shape: tuple[int, ...]) -> NormalEquation
     )
     nearest, count = np.rint(places), places.shape[1]
     pixels, columns = nearest[1].astype(int) * shape[1] + nearest[0].astype(int), np.arange(count + 1)
-    across, down = (places - nearest)[..., None] ** np.arange(5, dtype=np.float32)
+    squares = (offsets := places - nearest) ** 2
+    across, down = np.stack([np.ones_like(offsets), offsets, squares, offsets * squares, squares**2], axis=-1)
 
     def moments(weights: Float[np.ndarray, "C P"], order: int) -> Float[np.ndarray, "C H W n n"]:
         """For each pixel, the weighted sums of the powers of its samples' offsets."""
