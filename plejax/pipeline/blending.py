@@ -1,8 +1,8 @@
 """Blending the denoised mean of a burst with a result that averages nothing, and so has no ghosts.
 
-A mean keeps whatever flow and aliasing leave of the frames' differences. If the scene moves slowly, the frames
-denoised as a volume follow those better, though they keep more noise, and the two count equally. Where few
-frames agree, the volume or else the reference denoised alone takes over.
+A mean keeps whatever flow and aliasing leave of the frames' differences. If the scene moves slowly, the
+frames denoised as a volume follow those better, though they keep more noise, and the two count equally. Where
+few frames agree, the volume or else the reference denoised alone takes over.
 """
 
 from dataclasses import replace
