@@ -69,6 +69,8 @@ class Method:
     route: Literal["together", "apart", "compressed"] = static("together")
     """How `denoise` runs under a noise model: on all channels together, on each apart, or with the estimate
     limited to a JPEG's quantisation bounds after every stage."""
+    exact: bool = static(False)
+    """Whether `merge` ends with a data step. Under a blur, that would only bring back noise."""
     tentative: bool = static(False)
     """Whether `denoise` runs only if a traced mask turns out to leave most pixels known."""
     full_output: bool = static(False)

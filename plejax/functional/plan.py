@@ -168,7 +168,8 @@ class Plan(NamedTuple):
     def merging(self) -> Method:
         """The step for a tile of a merge."""
         recipes = presets.recipes(self.options.preset, presets.layout_of(2, self._channel_count))
-        return Method(merge=self._step(recipes.frames), full_output=self.options.full_output)
+        is_sharp = bool(np.max(np.asarray(self.degradation.kernel)) == 1)
+        return Method(merge=self._step(recipes.frames), exact=is_sharp, full_output=self.options.full_output)
 
     def denoises(self, coverage: Coverage) -> bool:
         """Whether the tile ends with a denoising recipe, which needs most pixels known and no blur or zoom.

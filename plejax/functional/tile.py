@@ -33,7 +33,7 @@ def restore(data: Observation, method: Method) -> Restored:
         return _deblur(method.deblur, data, method)
     if method.merge:
         restored = steps.run(method.merge, data, equation := _samples_equation(data))
-        return restored._replace(image=fitted_to_data(equation, restored.image))
+        return restored._replace(image=fitted_to_data(equation, restored.image)) if method.exact else restored
     if method.fill:
         restored = fill(method.fill, data)
         if not (method.interpolate or method.denoise):

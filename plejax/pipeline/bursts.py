@@ -15,7 +15,6 @@ from plejax.core.patterns import repeat_pattern
 from plejax.functional.observation import whole
 from plejax.functional.options import Options
 from plejax.measure.frames import images
-from plejax.measure.frames.agreement import squared_gradients
 from plejax.measure.frames.frame import Frame
 from plejax.measure.frames.images import Picture
 from plejax.measure.frames.mean import average
@@ -42,9 +41,7 @@ from plejax.spec.noise import Noise, for_image, scaled, white_noise
 _LEVEL_WIDTH = 4.0
 # Interpolating the frames leaves about this share of their noise's standard deviation.
 _INTERPOLATED_NOISE = 0.95
-# A sample is taken to lie this many of its frame's pixels from where it was registered, as an RMS.
-_PLACE_ERROR = 0.03
-# It also has noise of at least this sigma, on a scale of 0 to 255, which is that of rounding to 8 bits.
+# A sample has noise of at least this sigma, on a scale of 0 to 255, which is that of rounding to 8 bits.
 _MIN_SIGMA = 0.3
 
 
@@ -97,7 +94,7 @@ def merged(
 ) -> Restoration:
     """Merge the frames into the one at `index`, or the sharpest. The result has its channels last.
 
-    `in_volume` is that frame denoised in a volume of them, if the caller has it already.
+    `in_volume` is that frame denoised in a volume of them, if they are of a film.
     """
     usable = [number for number, frame in enumerate(frames) if not frame.is_lost]
     if index is not None and index not in usable:
@@ -107,7 +104,7 @@ def merged(
     averaged = optics.factor == 1 and not optics.blur and reference.pattern is None
     noise = noise_of(reference, stated, averaged)
     with reporter(options.progress) as report:
-        burst = register(frames, index, noise, averaged, step_reporter(report, 0, 2))
+        burst = register(frames, index, noise, averaged, step_reporter(report, 0, 2), in_volume is None)
         options = replace(options, progress=step_reporter(report, 1, 2), full_output=True)
         mean, variances = average(burst)
         if averaged:
@@ -153,10 +150,9 @@ def _of_samples(
 ) -> Call:
     """The call that fits all the samples, starting from their mean. `excess` scales the noise's variance."""
     factor = optics.factor
-    misplacement = _PLACE_ERROR**2 * images.smoothed(squared_gradients(images.gray(mean)), 1.0)
     noise = np.float32(options.strength**2 * excess) * burst.levels**2
     noise = noise if burst.reference.pattern is not None else images.gray(noise)[..., None]
-    sigmas = np.sqrt(noise + misplacement[..., None] + _MIN_SIGMA**2)
+    sigmas = np.sqrt(noise + _MIN_SIGMA**2)
     samples = Samples(burst, factor, (factor - 1) / 2 * optics.centred, sigmas)
     start = images.sampled(
         mean, (images.own_places(zoomed(mean.shape, (factor, factor))) - samples.shift) / factor

@@ -29,10 +29,6 @@ from plejax.threads import in_threads, serial_blas
 _REACH = {"fast": 2, "balanced": 4, "best": 7}
 # A hole is followed into other frames if it holds a square of this side. Smaller ones are inpainted in place.
 _MIN_HOLE = 3
-# A part of a lost frame is slow if it goes less than this many pixels between the frames around it.
-_SLOW_DISTANCE = 6.0
-# That is decided by the majority in a square of this side.
-_SLOW_WINDOW = 15
 # A Dask array's result has blocks of this many frames.
 _BLOCK_FRAMES = 16
 # So many frames are worked on at once, since aligning one keeps only a single core busy.
@@ -136,11 +132,11 @@ def _collected(
 
 
 def _with_holes_followed(
-    values: Real[np.ndarray, "T H W C"], missing: Bool[np.ndarray, "T H W C"], reach: int, leave_slow: bool
+    values: Real[np.ndarray, "T H W C"], missing: Bool[np.ndarray, "T H W C"], reach: int, by_volume: bool
 ) -> tuple[Real[np.ndarray, "T H W C"], Bool[np.ndarray, "T H W C"]]:
     """The film with its wide holes and its lost frames filled from other frames, and what is left missing.
 
-    With `leave_slow`, that includes the slow parts of lost frames, which a volume fills better.
+    With `by_volume`, that includes the parts of lost frames that a volume fills better.
     """
     from scipy import ndimage
 
@@ -166,10 +162,9 @@ def _with_holes_followed(
         earlier, later = usable[max(place - 1, 0)], usable[min(place, len(usable) - 1)]
         picture, left[time] = picture_at(earlier), False
         if earlier != later:
-            picture, distances = between(picture, picture_at(later), (time - earlier) / (later - earlier))
-            if leave_slow:
-                is_slow = ndimage.uniform_filter(distances < _SLOW_DISTANCE, _SLOW_WINDOW, float) > 1 / 2
-                left[time] = missing[time] & is_slow[..., None]
+            picture, for_volume = between(picture, picture_at(later), (time - earlier) / (later - earlier))
+            if by_volume:
+                left[time] = missing[time] & for_volume[..., None]
         np.copyto(filled[time], units.to_caller(picture, values.dtype), where=missing[time])
     return filled, left
 

@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 import plejax
 from plejax.core import Mixture
+from plejax.functional.plan import MAX_JOINT_CHANNELS
 from plejax.io.document import Document
 from plejax.pipeline.arguments import CheckedImage, read_image, read_pattern
 from plejax.pipeline.layers import Restoration
 from plejax.pipeline.options import read_noise, read_options
 from plejax.pipeline.progress import Progress
-from plejax.spec.checks import ChannelAxis, callers_layout, choice, integer, number
+from plejax.spec.checks import ChannelAxis, callers_layout, choice, integer, number, warn
 from plejax.spec.noise import Noise
 from plejax.spec.preset import Preset
 from plejax.threads import serial_blas
@@ -76,6 +77,8 @@ def merge(
 
     if not options.rules.layers:
         raise ValueError("the paper's algorithm takes one frame; choose another preset")
+    if isinstance(frames, np.ndarray) and frames.ndim == 3 and frames.shape[-1] <= MAX_JOINT_CHANNELS:
+        raise ValueError(f"an array of {frames.shape} is one picture; pass a sequence of frames")
     if not given:
         raise ValueError("there are no frames to merge")
     if isinstance(first := given[0], Document):
@@ -96,6 +99,8 @@ def merge(
 
     checked = bursts.as_frames(pictures, cell)
     result = bursts.merged(checked, reference, optics, read_noise(sigma, noise, True), options)
+    if len(result.frames) == 1 < len(given):
+        warn("no other frame could be used, so the result is made from the reference alone")
     axis = pictures[0].channel_axis if cell is None else -1
     result = replace(
         result,

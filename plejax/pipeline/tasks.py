@@ -14,6 +14,7 @@ from PIL.JpegImagePlugin import JpegImageFile
 
 from plejax.core import Mixture
 from plejax.functional.options import Options
+from plejax.functional.plan import MAX_JOINT_CHANNELS
 from plejax.io.document import Document
 from plejax.measure.diagnosis import with_kinds
 from plejax.measure.noise.jpeg import read_quantisation
@@ -122,7 +123,7 @@ def _build_call(
     """Check an image and its mask, and build their `Call`. `noise` is None if it is to be estimated."""
     values: Any
     if options.motion and channel_axis == "auto" and np.ndim(image) > 2:
-        channel_axis = None if np.ndim(image) == 3 else -1
+        channel_axis = None if np.ndim(image) == 3 and np.shape(image)[-1] > MAX_JOINT_CHANNELS else -1
     if is_lazy(image):
         values = LazyImage.read(image, missing, channel_axis)
         array, gaps, axis = values.array, None, values.channel_axis

@@ -68,6 +68,13 @@ def test_a_film_is_denoised_along_its_motion_in_memory_and_by_dask(rng, monkeypa
     assert psnr(result, lazy.compute()) > 45
 
 
+def test_a_small_fast_thing_stays_in_a_film(rng):
+    film = FILM.copy()
+    for time, frame in enumerate(film):
+        frame[4:7, 10 * time : 10 * time + 3] = -200
+    assert plejax.denoise(rng.normal(film, 5), sigma=5, motion=True, **FAST)[3, 5, 31] < -170
+
+
 def test_lost_frames_and_blotches_are_filled_along_the_motion():
     missing = np.zeros(FILM.shape, bool)
     missing[2] = missing[5, 30:50, 20:45] = True
@@ -81,6 +88,7 @@ def test_lost_frames_and_blotches_are_filled_along_the_motion():
     ("frames", "keywords", "message"),
     [
         ([], {}, "no frames"),
+        (np.ones((40, 40, 3)), {}, "one picture"),
         (CLEAN, {}, "not a picture"),
         ([CLEAN, CLEAN[1:]], {}, "frame 1 has the shape"),
         (BURST, {"reference": 6}, "there are 6 frames"),
@@ -97,7 +105,10 @@ def test_bad_arguments_are_named(frames, keywords, message):
 
 @pytest.mark.parametrize("shape", [(1, 1), (3, 50), (40, 40)])
 def test_blank_and_tiny_frames_come_back_as_they_are(shape):
-    assert_array_equal(plejax.merge([np.full(shape, 7, np.uint8), np.full(shape, 9, np.uint8)], **FAST), 7)
+    with pytest.warns(plejax.InputWarning, match="reference alone"):
+        assert_array_equal(
+            plejax.merge([np.full(shape, 7, np.uint8), np.full(shape, 9, np.uint8)], **FAST), 7
+        )
 
 
 def test_a_picture_has_no_motion():

@@ -110,6 +110,21 @@ def test_blurred_unrelated_and_copied_frames_are_left_out_and_never_the_referenc
     assert sharpest(as_frames([blurred, unrelated, *pictures])) >= 2
 
 
+def test_a_brighter_frame_counts_only_where_it_is_not_clipped(rng):
+    pictures = [
+        np.minimum(gain * picture, 255) for gain, picture in zip((1, 2, 2, 2, 2), shaken(rng, 4), strict=True)
+    ]
+    assert psnr(CLEAN, mean_of(pictures, 4)) > psnr(CLEAN, pictures[0]) + 1
+    assert sharpest(as_frames(pictures[::-1])) == 4
+
+
+def test_noisier_frames_count_less_and_blurred_ones_not_at_all(rng):
+    first = rng.normal(CLEAN, 5)
+    assert psnr(CLEAN, mean_of([first, *shaken(rng, 15)[1:]], 5)) > psnr(CLEAN, first) + 0.8
+    blurred = [rng.normal(ndimage.gaussian_filter(picture, 1.5), 15) for picture in shaken(rng, 0)]
+    assert list(registered([rng.normal(CLEAN, 15), *blurred], 15).frames) == [0]
+
+
 def test_a_lost_frame_lies_between_its_neighbours():
     before, after = (np.float32(view(SCENE, SIDES, t, (3 * t, -2 * t))[..., None]) for t in (-1, 2))
     assert psnr(CLEAN, between(before, after, 1 / 3)[0][..., 0], 4) > 35

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Float32, Real
 
 from plejax.core.patterns import repeat_pattern
 from plejax.measure.frames.images import Picture, Plane, gray, resized, smoothed, thinned
+from plejax.measure.sensor import find_clipped
 from plejax.measure.units import Units
 
 # Values that were not measured are interpolated under a Gaussian of this width.
@@ -32,6 +33,12 @@ class Frame(NamedTuple):
     def is_lost(self) -> bool:
         """Whether a channel has no known value."""
         return self.missing is not None and bool(self.missing.all(axis=(0, 1)).any())
+
+    def clipped(self) -> Bool[np.ndarray, "H W C"]:
+        """The values that pile up at the top of the frame's range."""
+        return find_clipped(
+            self.values, np.broadcast_to(False if self.missing is None else self.missing, self.values.shape)
+        )
 
     def samples(self, box: tuple[range, ...]) -> tuple[Picture, Bool[np.ndarray, "H W _"] | None]:
         """The scaled values in a box, and which of them were measured, unless all were."""

@@ -13,8 +13,7 @@ def average(burst: Burst) -> tuple[Picture, Picture]:
     The variance is infinite where no frame has a value.
     """
     total = count = squares = np.float32(0)
-    for number, registered in enumerate(burst.frames.values()):
-        (frame, motion, exposure, weights), variance = registered, registered.variance
+    for number, (frame, motion, exposure, weights, variance) in enumerate(burst.frames.values()):
         picture, precision = frame.picture(), weights[..., None] / np.float32(FULL_WEIGHT * variance)
         if number:
             picture = exposure(sampled(picture, motion.in_frame(), cv2.INTER_LANCZOS4))

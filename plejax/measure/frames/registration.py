@@ -1,5 +1,6 @@
 """Registering each frame to a reference: its motion, its exposure, and its weight at each pixel."""
 
+import hashlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
 from plejax.measure.frames import agreement, alignment
+from plejax.measure.frames.detail import measure_detail
 from plejax.measure.frames.exposure import UNCHANGED, Exposure, find_exposure
 from plejax.measure.frames.flow import find_flow
 from plejax.measure.frames.frame import Frame, guide
@@ -31,7 +33,7 @@ _SLACK_PIXELS = 0.08
 # Fine detail is what a blur of this width removes.
 _DETAIL_WIDTH = 1.5
 # Frames whose samples are fitted may also differ by this multiple of its energy. The fit tests them again.
-_ALIASED_SHARE = 3.0
+_ALIASED_SHARE = 10.0
 # A flow must explain more than this share of it, or it would follow the aliasing.
 _ALIASED_SHARE_FOR_FLOW = 0.25
 # Under noise of variance 1 in both frames, the calm energy of their difference is about this.
@@ -42,9 +44,12 @@ _MOSAIC_SHARE = 0.58
 _MAX_CALM_RATIO = 2.0
 # Nor do they count beyond this many times what the model of the noise leads one to expect.
 _MAX_EXCESS = 9.0
-# A frame is left out if it keeps less than this share of its weight at the reference's edges, as a blurred
-# one does.
-_MIN_EDGE_WEIGHT = 0.15
+# A frame is left out if its mean weight is below this.
+_MIN_WEIGHT = 0.05
+# A frame that needs less gain than this is so much brighter that its clipped values tell nothing.
+_BRIGHTER_GAIN = 0.9
+# The exposure is not matched in a square of this side around a clipped value, which its blur spreads.
+_CLIPPED_SURROUNDINGS = 7
 # The reference loses a spike if more than this share of the frames lack it.
 _SPIKE_MAJORITY = 0.6
 # To vote against a track, a frame must agree in a square of this side around it.
@@ -59,11 +64,8 @@ class Registered(NamedTuple):
     exposure: Exposure
     weights: UInt8[np.ndarray, "H W"]
     """How far it counts at each of the reference's pixels."""
-
-    @property
-    def variance(self) -> float:
-        """Its noise's variance over the reference's, once the exposure is matched."""
-        return float(self.exposure.gain.mean() ** 2)
+    variance: float = 1.0
+    """Its noise's variance over the reference's, once the exposure is matched."""
 
 
 class Burst(NamedTuple):
@@ -80,6 +82,16 @@ class Burst(NamedTuple):
     @property
     def reference(self) -> Frame:
         return next(iter(self.frames.values())).frame
+
+
+class _Aligned(NamedTuple):
+    """A frame whose weights are yet to be found."""
+
+    frame: Frame
+    motion: Motion
+    exposure: Exposure
+    variance: float
+    calm: Float[np.ndarray, " S"]
 
 
 class _Comparison(NamedTuple):
@@ -101,6 +113,7 @@ class _Reference:
         self.sides, self.plane = self.picture.shape[:2], np.ascontiguousarray(gray(self.picture))
         self.known = np.True_ if frame.missing is None else ~frame.missing.any(axis=-1)
         self.levels, self.guide = _noise_levels(self.picture, noise, frame.units), guide(self.picture)
+        self.detail, self.unclipped = measure_detail(self.guide), _far_from(frame.clipped())
         self.pyramid = list(map(alignment.prepared, alignment.pyramid(self.guide)))
         self.edges = cv2.dilate(
             agreement.squared_gradients(smoothed(self.guide, _EDGE_WIDTH)), np.ones((3, 3))
@@ -114,14 +127,23 @@ class _Reference:
             self.slack = self.slack + _ALIASED_SHARE * agreement.slack_of(detail / variances)
             self.harmless = self.harmless + _ALIASED_SHARE_FOR_FLOW * detail
 
-    def align(self, frame: Frame) -> tuple[Motion, Exposure, Float[np.ndarray, " S"]] | None:
-        """A frame's motion, exposure and calm energies; or None if it is unrelated."""
+    def align(self, frame: Frame) -> _Aligned | None:
+        """Find a frame's motion, exposure and noise. None means that it is unrelated or blurred."""
         picture = frame.picture()
         if (homography := alignment.find_homography(self.pyramid, plane := guide(picture))) is None:
             return None
         places = (motion := Motion(self.sides, homography)).in_frame()
         warped, seen = sampled(picture, places), _is_seen(frame, places)
-        exposure = find_exposure(self.picture, warped, seen & self.known)
+        clipped = frame.clipped()
+        exposure = find_exposure(
+            self.picture, warped, seen & self.known & self.unclipped & _far_from(clipped, places)
+        )
+        detail, gain = measure_detail(plane), float(exposure.gain.mean())
+        if detail.is_blurred_beside(self.detail):
+            return None
+        if gain < _BRIGHTER_GAIN and clipped.any():
+            frame = frame._replace(missing=clipped if frame.missing is None else clipped | frame.missing)
+            seen = _is_seen(frame, places)
         found = self.compare(exposure(warped), seen)
         if agreement.has_motion(agreement.weights_of(found.energies, found.calm, self.strict_slack)):
             plane = sampled(plane, places) * exposure.gain.mean() + exposure.offset.mean()
@@ -130,7 +152,9 @@ class _Reference:
         if motion.flow is not None:
             places = motion.in_frame()
             found = self.compare(exposure(sampled(picture, places)), _is_seen(frame, places))
-        return motion, exposure, found.calm
+        # A frame that only seems calmer than the reference may be softer.
+        variance = max(gain**2 * detail.variance / self.detail.variance, min(gain, 1))
+        return _Aligned(frame, motion, exposure, variance, found.calm)
 
     def compare(self, warped: Picture, seen: Bool[np.ndarray, "H W"]) -> _Comparison:
         plane, sigmas, compared = np.ascontiguousarray(gray(warped)), gray(self.levels), seen & self.known
@@ -144,6 +168,14 @@ class _Reference:
         energies = agreement.energies(differences)
         calm = agreement.calm_energies(energies, compared)
         return _Comparison(energies, calm, seen, theirs & compared, specks & compared, tracks & compared)
+
+
+def _far_from(clipped: Bool[np.ndarray, "H W C"], places: Places | None = None) -> np.ndarray:
+    """Whether each of these places, or else each pixel, has no clipped value near it."""
+    if not clipped.any():
+        return np.ones((), bool)
+    near = cv2.dilate(np.asarray(clipped.any(axis=-1), np.float32), np.ones((_CLIPPED_SURROUNDINGS,) * 2))
+    return (near if places is None else sampled(near, places, cv2.INTER_NEAREST)) == 0
 
 
 def _is_seen(frame: Frame, places: Places) -> Bool[np.ndarray, "H W"]:
@@ -172,33 +204,39 @@ def _noise_levels(picture: Picture, noise: Noise, units: Units) -> Picture:
 
 
 def register(
-    frames: Sequence[Frame], index: int, noise: Noise, averaged: bool, report: Callable[[int, int], object]
+    frames: Sequence[Frame],
+    index: int,
+    noise: Noise,
+    averaged: bool,
+    report: Callable[[int, int], object],
+    outvote: bool = True,
 ) -> Burst:
     """Register the frames to the one at `index`, which has this `noise`.
 
-    `averaged` says that their mean is to be taken, and not their samples fitted.
+    `averaged` says that their mean is to be taken, and not their samples fitted. Without `outvote`, the
+    reference keeps its spikes, which in a film may be a bird or a ball.
     """
     reference = _Reference(frames[index], noise, averaged)
-    aligned = {}
+    aligned, digests = {}, {_digest(frames[index])}
     for other, frame in enumerate(frames):
         report(other, len(frames))
-        # A copy of the reference has the same noise, and adds nothing.
-        if not np.array_equal(frame.values, frames[index].values, equal_nan=True) and (
-            found := reference.align(frame)
-        ):
+        # A copy of another frame has the same noise, and adds nothing.
+        if (digest := _digest(frame)) not in digests and (found := reference.align(frame)):
             aligned[other] = found
+        digests.add(digest)
     expected = _CALM_ENERGY * (1 if frames[index].pattern is None else _MOSAIC_SHARE)
-    calmest = min((float(calm[0]) for *_, calm in aligned.values()), default=expected)
+    calmest = min((2 * float(one.calm[0]) / (1 + one.variance) for one in aligned.values()), default=expected)
     most_noise = min(_MAX_CALM_RATIO * calmest, _MAX_EXCESS * expected)
 
     used, disputed, (voters, votes) = {}, {}, np.zeros((2, *reference.sides), np.uint16)
     mismatches = []
-    for other, (motion, exposure, calm) in aligned.items():
-        frame, places = frames[other], motion.in_frame()
+    for other, (frame, motion, exposure, variance, calm) in aligned.items():
+        places = motion.in_frame()
         difference = reference.compare(exposure(sampled(frame.picture(), places)), _is_seen(frame, places))
-        calm = calm * (most_noise / calm[0] if calm[0] > most_noise else 1)
+        allowed = most_noise * (1 + variance) / 2
+        calm = calm * (allowed / calm[0] if calm[0] > allowed else 1)
         weights = agreement.weights_of(difference.energies, calm, reference.slack) * difference.seen
-        if (weights * reference.edges).sum() < _MIN_EDGE_WEIGHT * (difference.seen * reference.edges).sum():
+        if weights.mean() < _MIN_WEIGHT:
             continue
         voters += difference.seen
         mismatches.append(agreement.mismatch(difference.energies, reference.edges, difference.seen))
@@ -207,17 +245,23 @@ def register(
         votes += difference.references_specks & (weights > 1 / 2) | difference.references_tracks & (
             around > 1 / 2
         )
-        used[other] = Registered(frame, motion, exposure, _packed(weights * ~difference.frames_spikes))
+        used[other] = Registered(
+            frame, motion, exposure, _packed(weights * ~difference.frames_spikes), variance
+        )
         disputed[other] = np.flatnonzero(difference.references_tracks)
 
     # A single frame cannot outvote the reference.
-    outvoted = votes > np.maximum(_SPIKE_MAJORITY * voters, 1)
+    outvoted = (votes > np.maximum(_SPIKE_MAJORITY * voters, 1)) & outvote
     for other, spikes in disputed.items():
         used[other].weights.flat[spikes[~outvoted.flat[spikes]]] = 0
     itself = Registered(frames[index], Motion(reference.sides), UNCHANGED, _packed(~outvoted))
     return Burst(
         {index: itself} | used, reference.levels, calmest / expected, float(np.mean(mismatches or [1]))
     )
+
+
+def _digest(frame: Frame) -> bytes:
+    return hashlib.sha256(frame.values.tobytes()).digest()
 
 
 def _packed(weights: np.ndarray) -> UInt8[np.ndarray, "H W"]:

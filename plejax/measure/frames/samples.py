@@ -108,7 +108,7 @@ class Samples(NamedTuple):
     def _window(
         self, registered: Registered, box: Box, margin: int, channels: slice, units: Units
     ) -> _Window:
-        frame, motion, exposure, weights = registered
+        frame, motion, exposure, weights, variance = registered
         corner = np.array([box[1].start - self.shift, box[0].start - self.shift], np.float32)[:, None, None]
         step = _OUTLINE_STEP * self.factor
         outline = own_places(tuple(len(side) // step + 2 for side in box)) * step
@@ -133,9 +133,7 @@ class Samples(NamedTuple):
         shares = shares if known is None else shares * known[..., channels]
         scale = frame.units.step / units.step
         offsets = ((frame.units.offset[channels] - units.offset) / units.step).astype(np.float32)
-        sigmas = sampled(self.sigmas, in_reference, cv2.INTER_NEAREST) * np.float32(
-            scale * registered.variance**0.5
-        )
+        sigmas = sampled(self.sigmas, in_reference, cv2.INTER_NEAREST) * np.float32(scale * variance**0.5)
         return _Window(places, np.float32(scale) * exposure(values)[..., channels] + offsets, sigmas, shares)
 
 
