@@ -23,6 +23,7 @@ from experiments.benchmarks.resolution import resolution
 from experiments.benchmarks.restore import restore
 from experiments.benchmarks.rician import rician
 from experiments.benchmarks.shake import shake
+from experiments.benchmarks.texture import texture
 from experiments.benchmarks.uncertainty import uncertainty
 from experiments.benchmarks.volumes import volumes
 from experiments.harness.run import Run, recompute_option
@@ -62,6 +63,7 @@ EXPERIMENTS: dict[str, Callable[[Run], None]] = {
         resolution,
         inverse,
         frames,
+        texture,
         volumes,
         rician,
         ablation,

@@ -51,6 +51,16 @@ def fsr(case: Case) -> Image:
     return _fill(case, fill)
 
 
+def shiftmap(case: Case) -> Image:
+    """OpenCV's texture fill for colour pictures, in the Lab space that it recommends."""
+    assert case.missing is not None
+    lab = cv2.cvtColor(_bytes(case.observed), cv2.COLOR_RGB2Lab)
+    cv2.xphoto.inpaint(
+        lab, _bytes(255 * ~case.missing), filled := np.zeros_like(lab), cv2.xphoto.INPAINT_SHIFTMAP
+    )
+    return np.where(case.missing[..., None], cv2.cvtColor(filled, cv2.COLOR_Lab2RGB), case.observed)
+
+
 def telea(case: Case) -> Image:
     return _fill(
         case, lambda plane, missing: cv2.inpaint(_bytes(plane), _bytes(255 * missing), 3, cv2.INPAINT_TELEA)

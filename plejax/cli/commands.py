@@ -176,7 +176,7 @@ def _run(task: str, marks: Marks, **options: Any) -> None:
     if options.pop("motion", False):
         if task == "restore":
             raise click.UsageError("--motion needs a mask that is given, and not --mask auto")
-        options |= {"volume": True, "keywords": {"motion": True}}
+        options |= {"volume": True, "keywords": options.get("keywords", {}) | {"motion": True}}
     command_line = CommandLine(task, marks=marks, **options)
     # A missing mask, kernel or noise sample is reported once here, and not again for each input.
     for path in command_line.side_inputs:
@@ -230,12 +230,22 @@ def restore(only: tuple[str, ...], skip: tuple[str, ...], nodata: float | None, 
 @_save_mask
 @click.option("--invert-mask", is_flag=True, help="The mask marks the pixels to keep.")
 @click.option("--mask-from-alpha", is_flag=True, help="Transparent pixels are missing. The result is opaque.")
+@click.option(
+    "--texture",
+    is_flag=True,
+    help="Fill wide holes with the picture's own texture, to remove an object. That content is made up.",
+)
 @_volume
 @_motion
 @_spacing
 @_shared_options("known pixels are kept exactly")
 def inpaint(
-    mask: Path | None, invert_mask: bool, mask_from_alpha: bool, nodata: float | None, **options: Any
+    mask: Path | None,
+    invert_mask: bool,
+    mask_from_alpha: bool,
+    texture: bool,
+    nodata: float | None,
+    **options: Any,
 ) -> None:
     """Fill in scratches, text, dead pixels and sparse scans.
 
@@ -244,6 +254,7 @@ def inpaint(
     \b
     Examples:
       plejax inpaint photo.jpg --mask scratches.png -o clean.png
+      plejax inpaint beach.jpg --mask tourist.png --texture -o empty.jpg
       plejax inpaint survey.tif --nodata -9999 -o filled.tif
     """
     automatic = mask == Path("auto") and not mask.exists()
@@ -251,12 +262,19 @@ def inpaint(
         raise click.UsageError("--invert-mask needs --mask" + " with a file" * automatic)
     if options["save_mask"] and not automatic:
         raise click.UsageError("--save-mask needs --mask auto")
+    if automatic and texture:
+        raise click.UsageError("--texture needs a mask that is given, and not --mask auto")
     if automatic:
         is_noisy = options["sigma"] is not None or options["noise"] is not None
         keywords = {"only": ("defects", "noise") if is_noisy else "defects"}
         _run("restore", Marks(None, False, mask_from_alpha, nodata), keywords=keywords, **options)
     else:
-        _run("inpaint", Marks(mask, invert_mask, mask_from_alpha, nodata), **options)
+        _run(
+            "inpaint",
+            Marks(mask, invert_mask, mask_from_alpha, nodata),
+            keywords={"texture": True} if texture else {},
+            **options,
+        )
 
 
 @main.command()

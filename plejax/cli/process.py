@@ -8,6 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import plejax
 from plejax.cli.findings import Findings, say_noise
 from plejax.cli.jobs import FileJob, mask_for
@@ -27,6 +29,8 @@ from plejax.spec.psf import read_psf
 # When a Zarr store is streamed, Dask gets one worker for this many cores, because each block already spreads
 # its tiles over up to this many.
 _CORES_PER_BLOCK = 8
+# The side of a square of missing pixels for which the command mentions --texture.
+_LARGE_HOLE = 16
 
 
 class Processor:
@@ -102,6 +106,8 @@ class Processor:
 
         if marks or options.task == "inpaint":
             _check_marked(inputs, marks)
+        if options.task == "inpaint" and not options.keywords.get("texture") and _has_large_hole(inputs[0]):
+            say(f"{job.source}: a large hole is filled smoothly; --texture would make up texture for it")
         return inputs
 
     def _per_axis(self, value: Any, neutral: float | None, job: FileJob, document: Document) -> Any:
@@ -182,6 +188,18 @@ def _check_marked(inputs: list[Document], marks: Marks) -> None:
     if not marks:
         raise ValueError(f"nothing is missing; mark {noun}s with --mask, --mask-from-alpha or --nodata")
     warn(f"no {noun} is marked as missing")
+
+
+def _has_large_hole(document: Document) -> bool:
+    """Whether a picture has a square of missing pixels, on a grid, that is too large for patches to fill."""
+    if document.is_volume or is_lazy(document.pixels):
+        return False
+    lost = np.asarray(document.missing.all(axis=-1))
+    rows, columns = (side // _LARGE_HOLE for side in lost.shape)
+    cells = lost[: rows * _LARGE_HOLE, : columns * _LARGE_HOLE].reshape(
+        rows, _LARGE_HOLE, columns, _LARGE_HOLE
+    )
+    return bool(cells.all(axis=(1, 3)).any())
 
 
 @contextmanager

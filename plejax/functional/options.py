@@ -24,6 +24,7 @@ class Options:
     uncertainty: bool = False
     keep_missing: bool = False
     motion: bool = False
+    texture: bool = False
     padded_directions: int = 0
     """Initial mixtures are padded to the size for this many directions, so that calls with different numbers
     of directions share a compiled program."""

@@ -16,7 +16,7 @@ from plejax.napari import request
 # For each task, the controls that are shown only while it is selected.
 _TASK_CONTROLS = {
     "restore": ("defects",),
-    "inpaint": (),
+    "inpaint": ("texture",),
     "zoom": ("factor", "depth_factor", "align"),
     "deblur": ("psf",),
     "denoise": (),
@@ -74,6 +74,11 @@ class Restore(widgets.Container):
                 choices=["corner", "center"], label="align", tooltip="center suits a resized picture."
             ),
             "pattern": widgets.ComboBox(choices=["RGGB", "BGGR", "GRBG", "GBRG"], label="pattern"),
+            "texture": widgets.CheckBox(
+                value=False,
+                text="make up texture in wide holes",
+                tooltip="It removes an object from a picture.",
+            ),
             "sigma": widgets.LineEdit(
                 label="sigma", tooltip="Of white noise. Empty leaves it to the task; auto estimates it."
             ),
@@ -116,6 +121,8 @@ class Restore(widgets.Container):
         if task == "zoom":
             factor = self["depth_factor"].value, self["factor"].value, self["factor"].value
             keywords |= {"factor": factor, "align": self["align"].value}
+        if task == "inpaint" and self["texture"].value:
+            keywords["texture"] = True
         if task == "demosaic":
             keywords["pattern"] = self["pattern"].value
         try:

@@ -33,6 +33,7 @@ def read_options(keywords: dict[str, Any]) -> Options:
         uncertainty=bool(keywords["uncertainty"]),
         keep_missing=bool(keywords.get("keep_missing")),
         motion=bool(keywords.get("motion")),
+        texture=bool(keywords.get("texture")),
     )
 
 

@@ -49,6 +49,7 @@ class Request:
         return (
             self.task in ("demosaic", "restore")
             or self.uncertainty
+            or bool(self.keywords.get("texture"))
             or isinstance(self.keywords.get("psf"), str)
             or getattr(self.keywords.get("psf"), "ndim", 0) == 4
         )
@@ -98,6 +99,7 @@ def outline(request: Request, documents: Sequence[Document], limit: float = math
         check_size((count, first.channels), limit, "the zoomed image")
 
     history = f"plejax {plejax.__version__} {request.task}, preset {request.preset}"
+    history += ", with texture made up in wide holes" * bool(request.keywords.get("texture"))
     memo: dict[int, Any] = {}
     results = []
     for document, keeps_missing in zip(documents, may_stay_missing, strict=True):

@@ -128,7 +128,9 @@ def _restore(call: Call) -> Generator[list[Job], None, Any]:
     with reporter(options.progress) as report:
         if first is not None:
             first_call = Call(
-                call.values, first, replace(call.options, mixture=None, uncertainty=False, keep_missing=False)
+                call.values,
+                first,
+                replace(call.options, mixture=None, uncertainty=False, keep_missing=False, texture=False),
             )
             (clean,) = restore([first_call.changed(progress=step_reporter(report, 0, 2), full_output=True)])
             call, report = call._replace(values=clean.image, damage=damage), step_reporter(report, 1, 2)
@@ -155,7 +157,7 @@ def _masked(call: Call) -> Call:
 def _for_caller(result: Restoration, call: Call, original: CheckedImage) -> Any:
     """Turn a result into what the task returns, in the caller's layout.
 
-    The uncertainty is computed and the missing values are put back, if the options ask for that.
+    The uncertainty is computed, texture is added and the missing values are put back, if the options say so.
     """
     options, image, uncertainty = call.options, result.image, None
     factor, mosaic = call.damage.factor, call.damage.pattern is not None
@@ -166,6 +168,16 @@ def _for_caller(result: Restoration, call: Call, original: CheckedImage) -> Any:
         uncertainty = (rician_deviations if is_rician else deviations)(_masked(call), image)
         if call.damage.overlay is not None:
             uncertainty[repeated(call.damage.overlay, factor)] = 0
+    if options.texture:
+        from plejax.pipeline.texture import with_texture  # As above.
+
+        smooth, image = image, with_texture(image, original.missing)
+        result = replace(result, steps=(*result.steps, "make up texture in wide holes"))
+        if uncertainty is not None:
+            # The smooth fill is the best guess, and what departs from it adds to the error.
+            uncertainty = np.hypot(uncertainty, np.subtract(image, smooth, dtype=float)).astype(
+                uncertainty.dtype
+            )
     if call.damage.stripes is not None:
         image = in_dtype(image, original.values.dtype, call.damage)
     if options.keep_missing:

@@ -229,10 +229,11 @@ def inpaint(
     full_output: bool = False,
     uncertainty: bool = False,
     motion: bool = False,
+    texture: bool = False,
 ) -> Any:
     """Fill missing pixels from the known ones: y = mask * f + noise.
 
-    Holes much wider than a patch are filled smoothly; no content is invented.
+    Holes much wider than a patch are filled smoothly; no content is invented, unless `texture` is set.
 
     Args:
         image: A picture, (H, W) or (H, W, C), or a volume, of any integer or float dtype. NaN, inf and a
@@ -257,6 +258,8 @@ def inpaint(
         uncertainty: With `full_output`, also estimate the standard deviation of each value's error.
         motion: The image is a film, (T, H, W) or (T, H, W, C). Lost frames and holes are filled from the
             frames around them, following the motion. It needs OpenCV.
+        texture: Fill wide holes with copies of the picture's own texture, as when an object is removed. That
+            content is plausible but made up, so it does not suit a measurement.
 
     Returns:
         A NumPy array of the image's shape, dtype and units. Integers are rounded and saturate; floats are
@@ -275,6 +278,8 @@ def inpaint(
     """
     options = read_options(locals())
     call = _build_call(image, missing, channel_axis, options, read_noise(sigma, noise, False))
+    if texture and (is_lazy(image) or call.values.ndim > 3):
+        raise ValueError("texture=True is for pictures in memory, and not for volumes, films or Dask arrays")
     return _with_file(call, image)
 
 

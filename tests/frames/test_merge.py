@@ -118,6 +118,7 @@ def test_a_picture_has_no_motion():
 
 def test_the_command_keeps_the_references_metadata_and_says_what_it_used(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PLEJAX_CACHE_DIR", "")
     (tmp_path / "burst").mkdir()
     for number, frame in enumerate([*BURST, ndimage.rotate(data.brick()[:80, :80], 90)]):
         document = io.Document.of(np.clip(frame, 0, 255).astype(np.uint8))
