@@ -163,6 +163,4 @@ def _of_samples(
     sigma = factor * float(np.sqrt(np.mean(sigmas**2) / len(burst.frames))) * burst.reference.units.step
     gaps = np.broadcast_to(repeated(np.isinf(variances), (factor, factor)), start.shape)
     damage = Damage(missing=gaps, psf=gaussian_kernel(width) if width else np.ones((1, 1)), sigma=sigma)
-    return Call(burst.reference.in_units(start), damage, replace(options, strength=1.0))._replace(
-        samples=samples
-    )
+    return Call(burst.reference.in_units(start), damage, replace(options, strength=1.0), samples=samples)

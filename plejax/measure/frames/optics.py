@@ -23,16 +23,9 @@ def measure_optics(samples: Samples, start: Picture) -> float:
     The samples of its busiest part are fused by least squares, which removes their aliasing but not the blur.
     """
     scale = samples.factor / _MAX_FACTOR
-    samples, sides = (
-        samples._replace(factor=_MAX_FACTOR, shift=0.0),
-        [round(side / scale) for side in start.shape[:2]],
-    )
-    start = resized(start, tuple(sides))
-    busyness = resized(squared_gradients(gray(start)), tuple(max(2 * side // _SIDE, 1) for side in sides))
-    centre = (
-        np.add(np.unravel_index(busyness.argmax(), busyness.shape), 1 / 2) * sides / busyness.shape
-    ).astype(int)
-    corner = np.maximum(np.minimum(centre - _SIDE // 2, np.subtract(sides, _SIDE)), 0).tolist()
+    samples = samples._replace(factor=_MAX_FACTOR, shift=0.0)
+    start = resized(start, tuple(round(side / scale) for side in start.shape[:2]))
+    corner = _busiest_corner(start)
     part = start[corner[0] :, corner[1] :][:_SIDE, :_SIDE]
     padded = np.pad(part, [(0, _SIDE - len(part)), (0, _SIDE - part.shape[1]), (0, 0)], "symmetric")
     box = tuple(range(first, first + _SIDE) for first in corner)
@@ -45,3 +38,11 @@ def measure_optics(samples: Samples, start: Picture) -> float:
     except ValueError:  # The picture is too small or too plain.
         width = 0.0
     return scale * max(width, _APERTURE * _MAX_FACTOR)
+
+
+def _busiest_corner(picture: Picture) -> list[int]:
+    """The top left corner of the part that is examined."""
+    sides = np.array(picture.shape[:2])
+    cells = resized(squared_gradients(gray(picture)), tuple(np.maximum(2 * sides // _SIDE, 1).tolist()))
+    centre = np.add(np.unravel_index(cells.argmax(), cells.shape), 1 / 2) * sides / cells.shape
+    return np.maximum(np.minimum(centre.astype(int) - _SIDE // 2, sides - _SIDE), 0).tolist()
