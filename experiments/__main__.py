@@ -19,7 +19,8 @@ from experiments.benchmarks.frames import frames
 from experiments.benchmarks.gallery import gallery
 from experiments.benchmarks.inverse import inverse
 from experiments.benchmarks.noise import noise
-from experiments.benchmarks.resolution import resolution
+from experiments.benchmarks.raw import raw
+from experiments.benchmarks.resolution import resolution, sizes
 from experiments.benchmarks.restore import restore
 from experiments.benchmarks.rician import rician
 from experiments.benchmarks.shake import shake
@@ -61,6 +62,8 @@ EXPERIMENTS: dict[str, Callable[[Run], None]] = {
         noise,
         diagnosis,
         resolution,
+        sizes,
+        raw,
         inverse,
         frames,
         texture,

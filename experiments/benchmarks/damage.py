@@ -9,7 +9,9 @@ import numpy as np
 from PIL.Image import Resampling
 
 import plejax
-from experiments.harness import fields, figures, masks, peers, protocol
+from experiments.benchmarks.resolution import shrunk
+from experiments.benchmarks.texture import ellipse
+from experiments.harness import camera, fields, figures, masks, peers, protocol
 from experiments.harness.comparison import Trial, compare, preset_method
 from experiments.harness.protocol import Case, Image
 from experiments.harness.run import Run
@@ -38,9 +40,23 @@ def _holes(clean: Image, seed: int) -> Iterator[Trial]:
         yield "large holes", clean, protocol.masked(clean, masks.large_holes(clean.shape[:2], rng)), peer
 
 
-def _mosaics(clean: Image) -> Iterator[Trial]:
+def _mosaics(clean: Image, seed: int) -> Iterator[Trial]:
     if clean.ndim == 3:
         yield "Bayer mosaic", clean, protocol.mosaicked(clean, 2), {"malvar": peers.malvar}
+        for sensor, pattern in camera.PATTERNS.items():
+            peer = {"libraw ahd, denoise": camera.libraw_then_denoise}
+            yield f"noisy raw file, {sensor}", clean, camera.shot(clean, pattern, 250, seed), peer
+
+
+def _objects(clean: Image) -> Iterator[Trial]:
+    if clean.ndim == 3:
+        case = protocol.masked(clean, ellipse(clean.shape, (len(clean) / 2, len(clean) / 6)))
+        yield (
+            "object removed",
+            clean,
+            dataclasses.replace(case, keywords={"texture": True}),
+            {"shiftmap": peers.shiftmap},
+        )
 
 
 def _blurs(run: Run, clean: Image) -> Iterator[Trial]:
@@ -64,6 +80,8 @@ def _zooms(run: Run, clean: Image) -> Iterator[Trial]:
             small = np.rint(peers.resize(clean, len(clean) // factor, clean.shape[1] // factor, resizer))
             case = Case("zoom", small, keywords={"factor": factor, "align": "center"})
             yield f"zoom {factor}x, {resizer.name.lower()} resizer", clean, case, {"lanczos": peers.lanczos}
+    case = Case("zoom", shrunk(clean, 1.5), keywords={"size": clean.shape[:2]})
+    yield "zoom 1.5x, bicubic resizer", clean, case, {"lanczos": peers.lanczos}
 
 
 def _unknowns(run: Run, clean: Image, preset: str) -> Iterator[Trial]:
@@ -95,7 +113,8 @@ def _trials(run: Run, preset: str) -> Iterator[tuple[str, Trial]]:
         whole = run.crop(image, top, left, SIDE)
         families = (
             _holes(whole, run.seed),
-            _mosaics(whole),
+            _mosaics(whole, run.seed),
+            _objects(whole),
             _blurs(run, whole),
             _zooms(run, whole),
             _unknowns(run, whole, preset),

@@ -34,7 +34,7 @@ def texture_error(clean: Image, image: Image, hole: Mask) -> float:
     return float(np.abs(log_amplitudes(clean) - log_amplitudes(np.clip(image, 0, 255)))[:, hole].mean())
 
 
-def _ellipse(sides: tuple[int, ...], size: tuple[float, ...]) -> Mask:
+def ellipse(sides: tuple[int, ...], size: tuple[float, ...]) -> Mask:
     rows, columns = np.indices(sides[:2])
     return np.hypot((rows - sides[0] / 2) / size[0], (columns - sides[1] / 2) / size[1]) < 1 / 2
 
@@ -42,7 +42,7 @@ def _ellipse(sides: tuple[int, ...], size: tuple[float, ...]) -> Mask:
 def _holes(run: Run) -> Iterator[tuple[str, str, Image, Mask]]:
     """The set, the picture's name, the picture and its hole."""
     if run.quick:
-        yield "sample", "sample", (clean := run.image("color/lena")), _ellipse(clean.shape, (24, 16))
+        yield "sample", "sample", (clean := run.image("color/lena")), ellipse(clean.shape, (24, 16))
     for path in run.files("holes", "*_truth.png"):
         marks = (
             np.atleast_3d(data.read(path.with_name(path.name.replace("truth", "mask")))).mean(axis=-1) > 127
@@ -53,7 +53,7 @@ def _holes(run: Run) -> Iterator[tuple[str, str, Image, Mask]]:
         for share in (0, 1 / 2, 1):
             top, left = (round(share * (side - _SIDE)) for side in picture.shape[:2])
             crop = picture[top:, left:][:_SIDE, :_SIDE]
-            yield "kodak", f"{path.stem} at {top}, {left}", crop, _ellipse(crop.shape, _ELLIPSE)
+            yield "kodak", f"{path.stem} at {top}, {left}", crop, ellipse(crop.shape, _ELLIPSE)
 
 
 def texture(run: Run) -> None:

@@ -11,6 +11,7 @@ from experiments.harness.peers import Method
 from experiments.harness.protocol import Case, Image
 from experiments.harness.run import Run, timed
 from experiments.harness.store import Cell, Row
+from plejax.spec.axes import stretched
 
 # A name, the clean image, the case, and what plejax is held against.
 Trial = tuple[str, Image, Case, Mapping[str, Method]]
@@ -34,7 +35,7 @@ def compare(
         )
 
     factor = case.keywords.get("factor", 1)
-    seen = case.observed.repeat(factor, axis=0).repeat(factor, axis=1)
+    seen = stretched(case.observed, case.keywords.get("size") or np.multiply(factor, case.observed.shape[:2]))
     title = ", ".join(str(value) for key, value in label.items() if key != "table")
     # A general operator's measurements need not be a picture.
     measures, panels = {}, [(title, clean[box]), *([] if case.task == "solve" else [("input", seen[box])])]

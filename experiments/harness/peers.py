@@ -97,7 +97,7 @@ def resize(image: Image, height: int, width: int, resample: Pillow.Resampling) -
 
 
 def lanczos(case: Case) -> Image:
-    height, width = (case.keywords["factor"] * side for side in case.observed.shape[:2])
+    height, width = case.keywords.get("size") or np.multiply(case.keywords["factor"], case.observed.shape[:2])
     return resize(case.observed, height, width, Pillow.Resampling.LANCZOS)
 
 

@@ -110,8 +110,8 @@ def tune(
 ) -> None:
     """Fit a recipe's constants on the tuning pictures, and score them on some that are held out.
 
-    PROBLEM is noise, mask, zoom, mosaic, resized, blur, photons, camera, spectra, jpeg or linear.
-    A second run resumes.
+    PROBLEM is noise, mask, zoom, mosaic, noisy-mosaic, resized, blur, photons, camera, spectra, jpeg, linear
+    or frames. A second run resumes.
     """
     problem, layout = problems.PROBLEMS[name], _layout(name, colour, volume)
     run = Run(out or Path("results/tune"), recompute_stale=recompute_stale)

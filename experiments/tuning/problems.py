@@ -50,6 +50,13 @@ def _mosaic(clean: Image, _: int) -> Case:
     return Case("inpaint", clean * ~missing, 4, missing, keywords={"period": (2, 2)})
 
 
+def _noisy_mosaic(clean: Image, number: int) -> Case:
+    case = _mosaic(
+        protocol.noisy(clean, sigma := in_turn((4.0, 1.5, 8.0, 16.0), number), number).observed, number
+    )
+    return dataclasses.replace(case, keywords=case.keywords | {"sigma": sigma})
+
+
 def _resized(clean: Image, number: int) -> Case:
     factor = in_turn((2, 4, 2), number)
     if number % 6 == 5:
@@ -88,6 +95,14 @@ def _any_operator(clean: Image, number: int) -> Case:
         case _:
             operator = core.Mask(grid) @ core.Convolution(plejax.gaussian_kernel(1, 15))
             return scans.measured(clean, operator, in_turn((0, 5), turn), number)
+
+
+def _frames(clean: Image, number: int) -> Case:
+    """The samples of a burst, as if each lay on a pixel of the finer grid. In colour they are of mosaics."""
+    share, width, sigma = in_turn(((0.85, 0.7, 2), (0.6, 1.0, 5), (0.85, 0.5, 12), (0.4, 0.7, 1)), number)
+    known = np.random.default_rng(number).random(np.atleast_3d(clean).shape) < share
+    operator = core.Mask(known) @ core.Convolution(plejax.gaussian_kernel(width, 15))
+    return scans.measured(clean, operator, sigma, number)
 
 
 def _measured(noisy: Image, _: int = 0) -> Case:
@@ -160,6 +175,7 @@ PROBLEMS = {
     "mask": Problem("mask", _mask, _of_volume(_mask)),
     "zoom": Problem("periodic", lambda clean, _: protocol.subsampled(clean), _of_volume(_slices)),
     "mosaic": Problem("mosaic", _mosaic, only_colour=True),
+    "noisy-mosaic": Problem("noisy_mosaic", _noisy_mosaic, only_colour=True),
     "resized": Problem("blurred_zoom", _resized),
     "blur": Problem("blur", _blur, _of_volume(_volume_blur)),
     "photons": Problem("whitened", _photons),
@@ -167,6 +183,7 @@ PROBLEMS = {
     "spectra": Problem("spectra", _spectra, only_colour=True),
     "jpeg": Problem("compressed", _jpeg),
     "linear": Problem("linear", _any_operator, _of_volume(_volume_k_space)),
+    "frames": Problem("frames", _frames),
 }
 
 

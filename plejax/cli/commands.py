@@ -12,7 +12,7 @@ from plejax.cli import batch, merging
 from plejax.cli.cache import compilation_cache
 from plejax.cli.microscope import microscope_options, take_optics
 from plejax.cli.options import CommandLine
-from plejax.cli.parameters import Finite, NoiseOption, Several
+from plejax.cli.parameters import Finite, NoiseOption, Pattern, Several
 from plejax.cli.report import save, say
 from plejax.cli.signals import orderly_termination
 from plejax.io import atomic, formats
@@ -65,9 +65,10 @@ _volume = click.option(
 )
 _pattern = click.option(
     "--pattern",
-    type=click.Choice(["RGGB", "BGGR", "GRBG", "GBRG"], case_sensitive=False),
-    metavar="RGGB|BGGR|GRBG|GBRG",
-    help="The colours of the top left 2x2 pixels, row by row. Without it, a FITS header's BAYERPAT.",
+    type=Pattern(),
+    metavar="RGGB|...",
+    help="The colours of the top left period, row by row: four letters for a Bayer sensor, and 36 for "
+    "X-Trans. Raw files and FITS headers state their own.",
 )
 _motion = click.option(
     "--motion", is_flag=True, help="The frames of a file are a film, whose motion is followed."
@@ -135,6 +136,11 @@ def _shared_options(
             "Where defects are sought, more also takes more of the doubtful specks.",
         ),
         _nodata,
+        click.option(
+            "--linear",
+            is_flag=True,
+            help="Develop a raw file without its white balance, its colour matrix and the sRGB curve.",
+        ),
         _preset,
         click.option("--mixture", type=_PATH, help="Start from a mixture saved from a similar picture."),
         click.option("--save-mixture", type=_PATH, help="Save the mixture learned from the first picture."),
@@ -192,7 +198,8 @@ def main() -> None:
     """Restore images with a model learned from each image itself.
 
     Reads and writes PNG, TIFF, JPEG, WebP, BMP, PGM, PPM, NPY, FITS, NIfTI and
-    OME-Zarr. An INPUT is a file or a folder. To see what it does, run `plejax demo`.
+    OME-Zarr, and reads cameras' raw files. An INPUT is a file or a folder. To see
+    what it does, run `plejax demo`.
     """
 
 
@@ -280,19 +287,23 @@ def inpaint(
 @main.command()
 @click.option(
     "--factor",
-    type=Several(click.IntRange(min=1), (1, 3)),
-    default=2,
-    show_default=True,
+    type=Several(Finite(min=1, max=1e6), (1, 3)),
     metavar="N|Z,Y,X",
-    help="Times to enlarge; for a volume, it may differ between the axes.",
+    help="Times to enlarge, such as 1.5; for a volume, it may differ between the axes. "
+    "Without it, --width or --height, it is 2.",
 )
+@click.option(
+    "--width",
+    type=click.IntRange(min=1),
+    metavar="PIXELS",
+    help="The result's width. Without --height, the proportions are kept.",
+)
+@click.option("--height", type=click.IntRange(min=1), metavar="PIXELS", help="The result's height, likewise.")
 @click.option(
     "--align",
     type=click.Choice(["corner", "center"]),
-    default="corner",
-    show_default=True,
-    help="corner: the input is every Nth pixel of the result. "
-    "center: the input was shrunk by an ordinary resizer, as most photographs were.",
+    help="corner: the input is every Nth pixel of the result, which is the default for a whole --factor. "
+    "center: the input was shrunk by an ordinary resizer, as most photographs were; the default otherwise.",
 )
 @click.option(
     "--blur",
@@ -303,19 +314,31 @@ def inpaint(
 @_keep_missing
 @_volume
 @_spacing
-@_shared_options("it is estimated in a JPEG and with --blur or --align center, and otherwise 0")
-def zoom(factor: Any, align: str, blur: Any, nodata: float | None, **options: Any) -> None:
-    """Enlarge by a whole factor, keeping edges sharp.
+@_shared_options("it is estimated in a JPEG and with --blur or a centred zoom, and otherwise 0")
+def zoom(
+    factor: Any,
+    width: int | None,
+    height: int | None,
+    align: str | None,
+    blur: Any,
+    nodata: float | None,
+    **options: Any,
+) -> None:
+    """Enlarge by any factor or to any size, keeping edges sharp.
 
     \b
     Examples:
       plejax zoom small.png --factor 2 -o large.png
+      plejax zoom photo.jpg --width 3000 -o print.jpg
       plejax zoom thumbnail.jpg --factor 3 --align center -o large.png
       plejax zoom stack.tif --volume --factor 4,1,1 -o isotropic.tif
     """
     if factor in (1, (1, 1, 1)):
         raise click.BadParameter("a factor of 1 enlarges nothing.", param_hint="'--factor'")
-    keywords = {"factor": factor, "align": align} | ({} if blur is None else {"blur": blur})
+    if factor is not None and (width or height):
+        raise click.UsageError("--factor and --width or --height both set the size; give one or the other")
+    keywords = {"size": (height, width)} if width or height else {"factor": factor or 2}
+    keywords |= {"align": align} | ({} if blur is None else {"blur": blur})
     _run("zoom", Marks(nodata=nodata), keywords=keywords, **options)
 
 
@@ -397,12 +420,13 @@ def denoise(nodata: float | None, **options: Any) -> None:
 @main.command()
 @_pattern
 @_keep_missing
-@_shared_options("measured values are kept exactly")
+@_shared_options("it is estimated in a raw file, and any other mosaic's values are kept exactly")
 def demosaic(pattern: str | None, nodata: float | None, **options: Any) -> None:
-    """Turn a one-channel Bayer mosaic into a colour image.
+    """Develop a camera's raw file, or turn a one-channel mosaic into a colour image.
 
     \b
-    Example:
+    Examples:
+      plejax demosaic shot.cr2 -o photo.tif
       plejax demosaic sensor.pgm --pattern RGGB -o colour.tif
     """
     _run("demosaic", Marks(nodata=nodata), keywords={"pattern": pattern}, **options)

@@ -80,7 +80,7 @@ class Findings(Observer):
         `warnings` is a live list, to which the caller appends each warning about the file.
         """
         self._source, self._label, self._frames, self._warnings = source, label, frames, warnings
-        self._image_number = 0
+        self._image_number, self._is_diagnosed = 0, False
 
     @contextmanager
     def image(self, index: int, count: int) -> Iterator[Progress]:
@@ -102,6 +102,12 @@ class Findings(Observer):
         if self._image_number > 1:
             return
         subject = f"{self._source}{self._part_label}"
+        if damage.pattern is not None and damage.defects is not None and not self._says_all:
+            say(f"{subject}: found {damage.defects.sum()} hot or dead pixel(s)")
+        # A raw file is diagnosed again once it is developed, and mostly nothing more is found.
+        is_repeat, self._is_diagnosed = self._is_diagnosed, True
+        if is_repeat and damage.psf is None and damage.stripes is None:
+            return
         if self._says_all:
             found = "found" if damage.psf is None else "found it"
             say(f"{subject}: {found} {in_words(replace(damage, missing=None, overlay=None))}")

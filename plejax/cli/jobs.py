@@ -2,15 +2,16 @@
 
 import os
 from collections import Counter
+from collections.abc import Container
 from pathlib import Path
 from typing import NamedTuple
 
 import click
 
 from plejax.cli.options import CommandLine
-from plejax.io import FileError
+from plejax.io import FileError, raws
 from plejax.io.errors import blaming
-from plejax.io.formats import EXTENSIONS, extension_of, is_store, named_format
+from plejax.io.formats import EXTENSIONS, FITS, extension_of, is_store, named_format
 
 # How the name of a --compare picture ends. Such files are skipped when a folder is searched for inputs.
 _COMPARISON_SUFFIX = ".compare.png"
@@ -43,6 +44,8 @@ def _stem(path: Path) -> str:
 
 def _name_in_output_folder(source: Path) -> Path:
     """An input's name in an output folder. The image `plate.zarr/A/1/0` becomes `plate_A_1_0.zarr`."""
+    if extension_of(source) in raws.EXTENSIONS:
+        return Path(f"{source.stem}.tif")
     if extension_of(source) == ".zarr" or not (is_store(source) and source.is_dir()):
         return Path(source.name)
     whole = Path(os.path.abspath(source))
@@ -60,13 +63,13 @@ def _is_plain_folder(path: Path) -> bool:
     return os.path.isdir(path) and not is_store(path)
 
 
-def _images_in(folder: Path) -> list[Path]:
-    """What lies directly in `folder` and is named like an image, except hidden files and comparisons."""
+def _images_in(folder: Path, extensions: Container[str] = (*EXTENSIONS, ".pbm")) -> list[Path]:
+    """What lies directly in `folder` and has one of these extensions, except hidden files and comparisons."""
     with blaming(folder):
         return sorted(
             path
             for path in folder.iterdir()
-            if extension_of(path) in (*EXTENSIONS, ".pbm")
+            if extension_of(path) in extensions
             and not (
                 path.name.startswith(".") or path.name.endswith(_COMPARISON_SUFFIX) or _is_plain_folder(path)
             )
@@ -139,13 +142,23 @@ def find_sources(options: CommandLine) -> tuple[list[Path], list[FileError]]:
         try:
             if not _is_plain_folder(path):
                 sources.append(path)
-            elif found := [image for image in _images_in(path) if os.path.realpath(image) not in skipped]:
+            elif found := _inputs_in(path, skipped, options):
                 sources += found
             else:
                 raise FileError(path, "the folder holds no images")
         except FileError as error:
             problems.append(error)
     return list(dict.fromkeys(sources)), problems
+
+
+def _inputs_in(folder: Path, skipped: set[str], options: CommandLine) -> list[Path]:
+    """A folder's pictures, or else its raw files. A camera often saves both, and `demosaic` wants the raw."""
+    pictures = [image for image in _images_in(folder) if os.path.realpath(image) not in skipped]
+    raw_files, output = _images_in(folder, raws.EXTENSIONS), os.path.realpath(options.output)
+    others = [picture for picture in pictures if os.path.realpath(picture) != output]
+    if options.task == "demosaic" and options.keywords["pattern"] is None:
+        others = [picture for picture in others if named_format(picture) is FITS]
+    return raw_files if raw_files and not others else pictures
 
 
 def _outputs(options: CommandLine, sources: list[Path]) -> list[Path]:

@@ -75,6 +75,7 @@ def _read(sources: list[Path], options: CommandLine) -> list[tuple[str, Path, Do
     for path in sources:
         with warnings_about(path), blaming(path):
             found = files.read_frames(path, max_megapixels=options.max_megapixels)
+            found = [frame.as_linear() if options.linear else frame for frame in found]
             for number, picture in enumerate(options.marks.apply(found, options.max_megapixels), 1):
                 if frames and picture.pixels.shape != frames[0][2].pixels.shape:
                     raise ValueError(f"differs in size or in channels from {frames[0][0]}")
@@ -104,11 +105,12 @@ def _check_result(frame: Document, job: FileJob, options: CommandLine) -> None:
     with blaming(job.source):
         check_size(zoom.shape(frame.axes, frame.pixels.shape), options.max_megapixels, "the merged image")
     planned = frame.with_channels(3) if options.keywords["pattern"] or frame.bayer else frame
+    planned = planned.developed()
     with warnings_about(job.output):
         files.check_holds(job.output, [replace(planned, invalid=None)])
 
 
-def _report(result: plejax.Restoration, names: list[str], options: CommandLine) -> None:
+def _report(result: "plejax.Restoration", names: list[str], options: CommandLine) -> None:
     """Say which frames were used, and what was estimated."""
     reference, damage = names[result.frames[0]], result.damage
     say(f"Used {len(result.frames)} of {len(names)} frames, aligned to {reference}")
@@ -120,7 +122,7 @@ def _report(result: plejax.Restoration, names: list[str], options: CommandLine) 
         say(f"Took the result to be {blur_in_words(damage.psf)}, and undid that")
 
 
-def _write(result: plejax.Restoration, reference: Document, job: FileJob, options: CommandLine) -> None:
+def _write(result: "plejax.Restoration", reference: Document, job: FileJob, options: CommandLine) -> None:
     pending = job.pending(options)
     for path, document in ((job.output, result.image), (job.uncertainty, result.uncertainty)):
         if path in pending:

@@ -46,6 +46,7 @@ class CommandLine:
     save_psf: Path | None = None
     save_mask: Path | None = None
     keep_missing: bool = False
+    linear: bool = False
     volume: bool = False
     spacing: tuple[float, ...] | None = None
 

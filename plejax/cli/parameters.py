@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 import plejax
+from plejax.spec.mosaic import pattern_name, read_pattern
 
 # The keyword of `Noise.from_gain` for each name in an option like --noise gain=2,read=1.5,offset=100.
 _SENSOR_KEYWORDS = {"gain": "gain", "read": "read_noise", "offset": "offset"}
@@ -43,6 +44,18 @@ class Several(click.ParamType):
             allowed = "two numbers for y and x, or three" if 2 in self._counts else allowed
             self.fail(f"{value} is not {allowed} for z, y and x.", param, ctx)
         return parts if len(parts) > 1 else parts[0]
+
+
+class Pattern(click.ParamType):
+    """The pattern of a mosaic."""
+
+    name = "pattern"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        try:
+            return pattern_name(read_pattern(value))
+        except ValueError as error:
+            self.fail(f"{error}.", param, ctx)
 
 
 class NoiseOption(click.ParamType):

@@ -8,10 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import plejax
 from plejax.cli.findings import Findings, say_noise
+from plejax.cli.hints import hint_for
 from plejax.cli.jobs import FileJob, mask_for
 from plejax.cli.microscope import described
 from plejax.cli.options import CommandLine, gaussian_kernel
@@ -29,8 +28,6 @@ from plejax.spec.psf import read_psf
 # When a Zarr store is streamed, Dask gets one worker for this many cores, because each block already spreads
 # its tiles over up to this many.
 _CORES_PER_BLOCK = 8
-# The side of a square of missing pixels for which the command mentions --texture.
-_LARGE_HOLE = 16
 
 
 class Processor:
@@ -38,6 +35,7 @@ class Processor:
 
     def __init__(self, options: CommandLine, findings: Findings) -> None:
         self._options, self._findings = options, findings
+        self._has_hinted = False
         self._kernels: dict[bool, Any] = {}
         self._noises: dict[bool, plejax.Noise] = {}
         self._keywords = options.keywords | {
@@ -64,6 +62,7 @@ class Processor:
                     with warnings_about(path):
                         files.check_holds(path, expected)
 
+            self._hint(job.source, request, inputs[0])
             self._findings.start_file(job.source, label, len(inputs), warnings)
             results = [
                 documents.restore(request, document, result, self._findings)
@@ -93,6 +92,8 @@ class Processor:
         inputs = files.load(
             job.source, options.max_megapixels, options.volume or (None if to_volume else False), streams
         )
+        if options.linear:
+            inputs = [document.as_linear() for document in inputs]
         if formats.FRAMES not in output.holds or 3 in (output.channels or ()):
             inputs = as_colour(inputs)
         marks = replace(options.marks, mask=options.marks.mask and mask_for(job.source, options.marks.mask))
@@ -106,9 +107,13 @@ class Processor:
 
         if marks or options.task == "inpaint":
             _check_marked(inputs, marks)
-        if options.task == "inpaint" and not options.keywords.get("texture") and _has_large_hole(inputs[0]):
-            say(f"{job.source}: a large hole is filled smoothly; --texture would make up texture for it")
         return inputs
+
+    def _hint(self, source: Path, request: Request, document: Document) -> None:
+        """Mention an option that may suit this file better, unless the run has done so."""
+        if not self._has_hinted and (hint := hint_for(request, document)):
+            say(f"{source}: {hint}")
+            self._has_hinted = True
 
     def _per_axis(self, value: Any, neutral: float | None, job: FileJob, document: Document) -> Any:
         source = formats.format_of(job.source)
@@ -116,10 +121,14 @@ class Processor:
 
     def _request(self, job: FileJob, document: Document) -> Request:
         """The task's request for this file, with the options adapted to its axes and side files loaded."""
-        options, keywords = self._options, dict(self._keywords)
+        options, keywords = self._options, dict[str, Any](self._keywords)
         for name, neutral in {"factor": 1, "blur": 0}.items():
             if name in keywords:
                 keywords[name] = self._per_axis(keywords[name], neutral, job, document)
+        if "size" in keywords and document.is_volume:
+            # As with one factor, --volume enlarges a film along its time axis too.
+            size = (None, *keywords["size"])
+            keywords["size"] = size if options.volume else requests.size_along_space(size, document)
         if options.gaussian:
             widths = self._per_axis(options.gaussian, 0, job, document)
             keywords["psf"] = gaussian_kernel(widths, len(document.image_axes))
@@ -188,18 +197,6 @@ def _check_marked(inputs: list[Document], marks: Marks) -> None:
     if not marks:
         raise ValueError(f"nothing is missing; mark {noun}s with --mask, --mask-from-alpha or --nodata")
     warn(f"no {noun} is marked as missing")
-
-
-def _has_large_hole(document: Document) -> bool:
-    """Whether a picture has a square of missing pixels, on a grid, that is too large for patches to fill."""
-    if document.is_volume or is_lazy(document.pixels):
-        return False
-    lost = np.asarray(document.missing.all(axis=-1))
-    rows, columns = (side // _LARGE_HOLE for side in lost.shape)
-    cells = lost[: rows * _LARGE_HOLE, : columns * _LARGE_HOLE].reshape(
-        rows, _LARGE_HOLE, columns, _LARGE_HOLE
-    )
-    return bool(cells.all(axis=(1, 3)).any())
 
 
 @contextmanager

@@ -75,6 +75,10 @@ class View(NamedTuple):
     @classmethod
     def of(cls, document: Document) -> "View":
         """Take the planes to show from a document. Of a Dask array, only those are computed."""
+        if camera := document.camera:
+            # A mosaic is shown in gray, and as bright as its developed picture.
+            values = np.broadcast_to(camera.balanced(document.pixels), document.developed().pixels.shape)
+            document = Document(camera.developed(values))
         image = next(document.parts(document.image_axes + "C"))
         shape = image.pixels.shape[:-1]
         planes = [image]

@@ -30,7 +30,9 @@ class Traces:
     def __call__(self, key: Any, stage: Compiled, arguments: tuple[Any, ...]) -> Compiled:
         leaves, structure = jax.tree.flatten(arguments)
         flat = jax.jit(lambda *leaves: stage(*jax.tree.unflatten(structure, leaves)))
-        exported = jax.jit(self._exported(key, flat, leaves).call)
+        if (stored := self._exported(key, flat, leaves)) is None:
+            return stage
+        exported = jax.jit(stored.call)
         return lambda *arguments: exported(*jax.tree.leaves(arguments))
 
     def _exported(self, key: Any, flat: Any, leaves: list[Any]) -> Any:
@@ -39,7 +41,11 @@ class Traces:
             stored = path.read_bytes()
             if stored[:32] == hashlib.sha256(stored[32:]).digest():
                 return jax.export.deserialize(bytearray(stored[32:]))
-        data = jax.export.export(flat)(*leaves).serialize()
+        lowered = jax.export.export(flat)(*leaves)
+        try:
+            data = lowered.serialize()
+        except ValueError:  # The result is of a type that is not registered above.
+            return None
         with suppress(io.FileError):
             io.write_bytes(path, hashlib.sha256(data).digest() + data, overwrite=True)
         # Read back, it has the key in JAX's cache that the next run will look for.

@@ -31,7 +31,8 @@ def each_part(apply: Callable[[Any, Array], Array]) -> Callable[..., Array]:
     """Extend a real operator's `__call__` to complex images, whose two parts it treats alike."""
 
     @functools.wraps(apply)
-    def extended(operator: Any, image: Shaped[Array, "*S C"]) -> Inexact[Array, "..."]:
+    def extended(operator: Any, image: Shaped[AnyArray, "*S C"]) -> Inexact[Array, "..."]:
+        image = jnp.asarray(image)
         if jnp.iscomplexobj(image):
             return jax.lax.complex(apply(operator, image.real), apply(operator, image.imag))
         return apply(operator, as_planes(image))

@@ -22,11 +22,6 @@ def grid_pattern(factor: tuple[int, ...], channels: int) -> Bool[np.ndarray, "*f
     return cell
 
 
-def bayer_pattern(name: str) -> Bool[np.ndarray, "2 2 3"]:
-    """The cell of a colour filter array, named by its top-left 2x2 block in reading order."""
-    return np.array([[letter == colour for colour in "RGB"] for letter in name]).reshape(2, 2, 3)
-
-
 def most_observed(known: Bool[np.ndarray, "*S C"], patch: tuple[int, ...]) -> int:
     """The largest number of known values in any patch with these sides."""
     counts = known.sum(axis=-1)

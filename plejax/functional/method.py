@@ -65,6 +65,8 @@ class Method:
     """Fills the missing pixels that follow no pattern."""
     interpolate: Step | None = None
     """Fills the pixels that a periodic mask leaves out."""
+    demosaic: Step | None = None
+    """In place of `interpolate`, fills a mosaic's missing colours and removes its noise."""
     denoise: Step | None = None
     route: Literal["together", "apart", "compressed"] = static("together")
     """How `denoise` runs under a noise model: on all channels together, on each apart, or with the estimate
@@ -82,7 +84,7 @@ class Method:
         if self.paper:
             return ["MAP-EM" if self.positions is None else "hierarchical MAP-EM"]
         names = []
-        for role in ("deblur", "merge", "fill", "interpolate", "denoise"):
+        for role in ("deblur", "merge", "fill", "interpolate", "demosaic", "denoise"):
             if step := getattr(self, role):
                 names.append(f"{role} by {'splitting' if isinstance(step.solver, Stage) else 'MAP-EM'}")
                 names += [f"{role} by groups of patches"] * bool(step.refinements)

@@ -145,9 +145,11 @@ class Plan(NamedTuple):
                 method, deblur=step(recipes.blur if max(degradation.factor) == 1 else recipes.blurred_zoom)
             )
         if degradation.pattern is not None:
-            interpolate = step(recipes.mosaic if degradation.mosaic else recipes.periodic)
+            method = replace(method, fill=step(recipes.mask) if coverage.gaps else None)
+            if degradation.mosaic and self.noisy:
+                return replace(method, demosaic=step(recipes.noisy_mosaic))
             return replace(
-                method, fill=step(recipes.mask) if coverage.gaps else None, interpolate=interpolate
+                method, interpolate=step(recipes.mosaic if degradation.mosaic else recipes.periodic)
             )
         if not self.denoises(coverage):
             return replace(method, fill=step(recipes.mask))

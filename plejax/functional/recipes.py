@@ -84,6 +84,8 @@ class Recipes(NamedTuple):
     """For a periodic mask, such as that of a zoom without a blur."""
     mosaic: Recipe
     """For a periodic mask that differs between channels."""
+    noisy_mosaic: Recipe
+    """For such a mask with noise to remove."""
     noise: Recipe
     """For white noise of one sigma."""
     whitened: Recipe

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from numpy.typing import DTypeLike
 
 from plejax.core import Mask, Mixture, Operator
+from plejax.core.regridding import regridded
 from plejax.core.resizer import block_share
 from plejax.functional import linear, mixtures, presets
 from plejax.functional.method import Step, bind
@@ -25,10 +26,9 @@ from plejax.spec.checks import (
     channels_last,
     check_layout,
     check_volume,
-    count_axes,
-    integers,
 )
 from plejax.spec.damage import Damage
+from plejax.spec.enlargement import read_enlargement
 from plejax.spec.kernels import is_resized, zoom_kernel
 from plejax.spec.noise import Noise
 from plejax.spec.preset import Preset, read_preset
@@ -77,13 +77,14 @@ def inpaint(
 
 def zoom(
     image: ArrayLike,
-    factor: int | Sequence[int] = 2,
+    factor: float | Sequence[float] | None = None,
     *,
+    size: Sequence[int | None] | None = None,
     blur: float | Sequence[float] = 0.0,
     sigma: ArrayLike | None = None,
     noise: Noise | None = None,
     strength: Scalar = 1.0,
-    align: str = "corner",
+    align: str | None = None,
     preset: str | Preset = "balanced",
     data_range: Scalar | None = None,
     channel_axis: ChannelAxis = "auto",
@@ -92,15 +93,25 @@ def zoom(
     mixture: Mixture | None = None,
     full_output: bool = False,
 ) -> Any:
-    """Enlarge, as `plejax.zoom` does. `factor` and `blur` are static; the rest is as for `inpaint`."""
+    """Enlarge, as `plejax.zoom` does. `factor`, `size` and `blur` are static; the rest is as for `inpaint`.
+
+    With `full_output`, the labels are those of the next whole factor.
+    """
     options = _options(preset, directions, mixture, data_range, strength, spacing, full_output)
-    factors = integers("factor", factor, 1, count_axes(jnp.asarray(image).shape, channel_axis))
-    kernel = zoom_kernel(factors, blur, align)
-    if is_resized(factors, blur, align) and options.rules.fits_zoom:
-        values = as_real("image", image)
-        values = jax.lax.stop_gradient(channels_last(values, check_layout(values, None, channel_axis)))
-        kernel = zoom_kernel(factors, blur, align, block_share(values, jnp.isfinite(values)))
-    return run(image, channel_axis, replace(_noise(sigma, noise), factor=factors, psf=kernel), options)
+    axis = check_layout(values := as_real("image", image), None, channel_axis)
+    values = jax.lax.stop_gradient(channels_last(values, axis))
+    enlargement = read_enlargement(values.shape[:-1], factor, size, align)
+    grid = enlargement.whole_factors, enlargement.on_fine_grid(blur), enlargement.align
+    kernel = zoom_kernel(*grid)
+    if is_resized(*grid) and options.rules.fits_zoom:
+        kernel = zoom_kernel(*grid, block_share(values, jnp.isfinite(values)))
+    result = run(image, channel_axis, replace(_noise(sigma, noise), factor=grid[0], psf=kernel), options)
+    if enlargement.is_whole:
+        return result
+    fine = channels_last(result.image if full_output else result, axis)
+    box = tuple(map(range, enlargement.size))
+    resampled = callers_layout(regridded(fine, enlargement, box, (0,) * len(box)).astype(fine.dtype), axis)
+    return result._replace(image=resampled) if full_output else resampled
 
 
 def deblur(

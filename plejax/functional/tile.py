@@ -24,8 +24,8 @@ def restore(data: Observation, method: Method) -> Restored:
     """Restore a tile by the steps of `method`. Outside `jit`, each stage runs as its own compiled program."""
     white, pattern = data.degradation.noise is None, data.degradation.pattern
 
-    def fill(step: Step, data: Observation) -> Restored:
-        return steps.fill(step, data) if white else whitening.fill(step, data, method)
+    def fill(step: Step, data: Observation, solve: whitening.Solver = steps.fill) -> Restored:
+        return solve(step, data) if white else whitening.fill(step, data, method, solve)
 
     if method.paper:
         return _as_in_paper(data, method)
@@ -36,12 +36,13 @@ def restore(data: Observation, method: Method) -> Restored:
         return restored._replace(image=fitted_to_data(equation, restored.image)) if method.exact else restored
     if method.fill:
         restored = fill(method.fill, data)
-        if not (method.interpolate or method.denoise):
+        if not (method.interpolate or method.demosaic or method.denoise):
             return restored
         data = data.filled(restored.image)
-    if method.interpolate:
+    if step := method.interpolate or method.demosaic:
         # Any samples of the pattern that were missing have been filled by now, and are treated as known.
-        return fill(method.interpolate, data._replace(known=repeat_pattern(pattern, whole(data.known.shape))))
+        data = data._replace(known=repeat_pattern(pattern, whole(data.known.shape)))
+        return fill(step, data, steps.denoise if method.demosaic else steps.fill)
     assert method.denoise
     return steps.denoise(method.denoise, data) if white else whitening.denoise(method.denoise, data, method)
 

@@ -31,8 +31,8 @@ def _model(data: Observation) -> SolverNoise:
     return data.degradation.noise
 
 
-def fill(step: Step, data: Observation, method: Method) -> Restored:
-    """Fill missing pixels after stabilising the noise's variance.
+def fill(step: Step, data: Observation, method: Method, solve: Solver) -> Restored:
+    """Fill missing pixels by `solve`, after stabilising the noise's variance.
 
     The spectrum is not flattened, because that filter would need every pixel.
     """
@@ -42,9 +42,7 @@ def fill(step: Step, data: Observation, method: Method) -> Restored:
     transform = noise.stabilising_map(
         _model(data).whitening, data.values, sample_spacing * presets.PILOT_WIDTH
     )
-    return _unbiased(
-        transform, data, _solve_whitened(transform, step, data, method, steps.fill), sample_spacing
-    )
+    return _unbiased(transform, data, _solve_whitened(transform, step, data, method, solve), sample_spacing)
 
 
 def denoise(step: Step, data: Observation, method: Method) -> Restored:

@@ -64,6 +64,7 @@ def _lost_metadata(format: Format, documents: Sequence[Document]) -> list[str]:
         formats.GRID: first.grid and format.metadata not in headers,
         formats.EXIF: first.exif and exif.says_more(first.exif),
         formats.TEXT: any(name[1:] in (b"EXt", b"TXt") for name, _ in first.png_chunks),
+        "raw file's pattern, levels and colours": first.camera,
         formats.MARKS: any(map(_has_mask_or_nodata, documents)),
     }
     lost = [name for name, present in carried.items() if present and name not in format.holds]

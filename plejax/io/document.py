@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from plejax.io.camera import Camera
 from plejax.io.errors import Refusal, check_size
 from plejax.io.grid import Grid, Resolution, Zoom
 from plejax.io.metadata import Metadata, exif
@@ -25,7 +26,8 @@ from plejax.io.samples import (
     unnamed_axes,
 )
 from plejax.spec.axes import is_lazy
-from plejax.spec.checks import choice, each_axis, number
+from plejax.spec.checks import each_axis, number
+from plejax.spec.enlargement import read_align
 
 # The fields of `Document` that hold format-specific `Metadata`. Each is named after the format's codec.
 METADATA_FIELDS = ("tiff", "fits", "nifti", "zarr")
@@ -85,6 +87,8 @@ class Document:
     """The JPEG file that decodes to exactly these pixels. It is kept for its quantisation tables."""
     label_map: bool = False
     """Whether the values are the labels of regions and not intensities."""
+    camera: Camera | None = None
+    """For a raw file, what turns its sensor's values into a picture. Every task develops such a document."""
 
     @classmethod
     def of(
@@ -117,6 +121,11 @@ class Document:
         return self.axes[:-1][-3:]
 
     @property
+    def sides(self) -> tuple[int, ...]:
+        """The lengths of the `image_axes`."""
+        return self.pixels.shape[-1 - len(self.image_axes) : -1]
+
+    @property
     def is_volume(self) -> bool:
         """Whether three axes are restored together, as in a volume or a film."""
         return len(self.image_axes) == 3
@@ -145,22 +154,22 @@ class Document:
         marked = self.nodata is not None or self.invalid is not None
         return as_image(self.pixels, self.missing if marked else None)
 
-    def with_image(self, image: ArrayLike, *, align: str = "corner") -> "Document":
+    def with_image(self, image: ArrayLike, *, align: str | None = None) -> "Document":
         """A document with this one's metadata and `image`, such as a task's result, as its pixels.
 
-        If `image` is larger by whole factors, the metadata is rescaled as for a zoom with this `align`. The
+        If `image` is larger, the metadata is rescaled as for a zoom by that factor with this `align`. The
         masked values of a masked array are marked as missing.
         """
         array: Any = image if is_lazy(image) else np.asanyarray(image)
         array = array[..., None] if array.ndim == len(self.axes) - 1 else array
         lengths = zip(self.axes, array.shape, self.pixels.shape, strict=False)
-        factors = {axis: new // old for axis, new, old in lengths if axis in self.image_axes}
-        zoom = Zoom(factors, choice("align", align, ("corner", "center")) == "center")
+        factors = {axis: max(new / old, 1.0) for axis, new, old in lengths if axis in self.image_axes}
+        zoom = Zoom(factors, read_align(align, factors.values()) == "center")
         if not array.size or array.shape[:-1] != zoom.shape(self.axes[:-1], self.pixels.shape):
             raise ValueError(
                 f"shape {array.shape} is neither the document's, {self.pixels.shape}, nor a zoom of it"
             )
-        document = self.zoomed(zoom)
+        document = self.developed().zoomed(zoom)
         document = document.with_channels(array.shape[-1])
         return document.marked(
             as_pixels(_masked_array_module(array).getdata(array)),
@@ -247,6 +256,24 @@ class Document:
             return self
         resolution, lost = self.resolution or found.resolution, self.lost + found.lost
         return replace(self, exif=found.block, resolution=resolution, lost=lost).turned(found.orientation)
+
+    def with_upright_exif(self, tags: dict[int, Any], orientation: object) -> "Document":
+        """A picture that `orientation` has already turned upright, with the EXIF tags of its stored form."""
+        return replace(self, exif=exif.upright_block(tags, orientation, self.pixels.shape))
+
+    def as_linear(self) -> "Document":
+        """A raw file's document that is developed without the white balance, the matrix and the curve."""
+        if self.camera is None:
+            raise ValueError("is no camera's raw file, so it cannot be developed with linear=True")
+        return replace(self, camera=self.camera._replace(linear=True))
+
+    def developed(self) -> "Document":
+        """For a raw file, a copy with the shape and metadata of its picture, and placeholders for pixels."""
+        if self.camera is None:
+            return self
+        shape = (*self.pixels.shape[:-1], len(self.camera.gains))
+        invalid = None if self.invalid is None else np.broadcast_to(self.invalid, shape)
+        return replace(self, pixels=placeholder(shape, np.uint16), invalid=invalid, camera=None)
 
     def with_white(self, white: int) -> "Document":
         """A copy for integer pixels that range from 0 to `white`.

@@ -25,18 +25,24 @@ from plejax.io.errors import (
 )
 
 
-def read(path: FilePath, *, volume: bool = False, max_megapixels: float = MAX_MEGAPIXELS) -> Document:
+def read(
+    path: FilePath, *, volume: bool = False, linear: bool = False, max_megapixels: float = MAX_MEGAPIXELS
+) -> Document:
     """The picture or the volume in a file. The format is told from the content.
 
     With `volume`, the frames of a file or the first axis of an array form a volume. NIfTI and Zarr say so
     themselves. The pixels of a Zarr store stay on the disk, as a Dask array.
+
+    A camera's raw file gives its sensor's values, which any task develops into sRGB. With `linear`, the task
+    leaves out the white balance, the colour matrix and the curve.
     """
     document, *others = load(Path(path), max_megapixels, bool(volume), lazy=True)
     if others:
         raise FileError(
             path, f"holds {len(others) + 1} frames, not one picture; use read_frames, or give volume=True"
         )
-    return document
+    with blaming(path):
+        return document.as_linear() if linear else document
 
 
 def read_frames(path: FilePath, *, max_megapixels: float = MAX_MEGAPIXELS) -> list[Document]:
@@ -94,9 +100,13 @@ def load(
                 )
                 documents = documents if streams else [document.in_memory() for document in documents]
         except ValueError:
-            # Some unsupported formats, such as camera raw files, begin like a TIFF, and a few can be read as
-            # one. So they are looked for only after reading has failed.
-            if path.is_file() and (reason := foreign.refusal(_first_bytes(path))):
+            # A DICOM file can begin like a TIFF, and be read as one. So unsupported formats are looked for
+            # only after reading has failed.
+            if (
+                format is not formats.RAW
+                and path.is_file()
+                and (reason := foreign.refusal(_first_bytes(path)))
+            ):
                 raise ValueError(reason) from None
             raise
         if volume and not (documents[0].is_volume or format.volumetric):

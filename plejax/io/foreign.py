@@ -10,18 +10,11 @@ _USE_BIOFORMATS = "convert it with Bio-Formats: bfconvert INPUT out.ome.tif"
 _USE_NIBABEL = "convert it with nibabel: nib-convert INPUT out.nii"
 # The advice for ITK's volume formats.
 _USE_ITK = "save it as NIfTI from 3D Slicer, ITK-SNAP or SimpleITK"
-# The advice for camera raw files.
-_USE_LIBRAW = "develop it first, as with LibRaw: dcraw_emu -4 -T INPUT"
 
 # Each format's name in the error, a regular expression for its first bytes, and how to convert it. The first
 # match is used, so specific signatures come before general ones.
 _UNSUPPORTED_FORMATS = (
     ("a DICOM file", rb".{128}DICM", "convert its folder to NIfTI: dcm2niix FOLDER"),
-    (
-        "a camera's raw file",
-        rb"II\*\0.{4}CR|II.{4}HEAPCCDR|.{4}ftypcrx |FUJIFILMCCD|IIR[OS]|MMOR|IIU\0",
-        _USE_LIBRAW,
-    ),
     ("a GIF file", rb"GIF8[79]a", _USE_IMAGEMAGICK),
     ("a HEIF or AVIF file", rb".{4}ftyp(hei[cx]|mif1|msf1|avi[fs])", _USE_IMAGEMAGICK),
     ("a JPEG 2000 file", rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51", _USE_IMAGEMAGICK),

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from plejax.io.errors import blaming
+from plejax.io.raws import is_raw
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ TIFF = Format(
     "tiff_writer.write",
     depths=None,
     channels=None,
-    holds=frozenset({ALPHA, CMYK, FRAMES, GRID, ICC, MARKS, RESOLUTION, VOLUME}),
+    holds=frozenset({ALPHA, CMYK, EXIF, FRAMES, GRID, ICC, MARKS, RESOLUTION, VOLUME}),
     metadata="tiff",
     checker="tiff_writer.check",
 )
@@ -194,6 +195,8 @@ ZARR = Format(
     extra=("zarr, yaozarrs and Dask", "dask"),
     volumetric=True,
 )
+# A raw file is only read, and `raws.is_raw` recognises it.
+RAW = Format("camera raw", (), None, "raw.read", "", extra=("rawpy", "raw"))
 
 
 def _gzipped(format: Format) -> Format:
@@ -264,7 +267,8 @@ def format_of(path: Path) -> Format | None:
         if gzipped := start.startswith(GZIP):
             with suppress(EOFError, zlib.error, gzip.BadGzipFile), gzip.open(path) as inflated:
                 start = inflated.read(SIGNATURE_BYTES)
-    for format in FORMATS:
-        if format.signature and format.gzipped == gzipped and re.match(format.signature, start, re.DOTALL):
-            return format
-    return None
+    candidates = (format for format in FORMATS if format.signature and format.gzipped == gzipped)
+    found = next(
+        (format for format in candidates if re.match(format.signature or b"", start, re.DOTALL)), None
+    )
+    return RAW if found in (None, TIFF) and is_raw(path, start, found is TIFF) else found

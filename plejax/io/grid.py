@@ -35,14 +35,17 @@ def unit_named(name: object) -> str | None:
 
 
 class Zoom(NamedTuple):
-    """An enlargement by a whole factor along some named axes."""
+    """An enlargement along some named axes."""
 
-    factors: Mapping[str, int]
+    factors: Mapping[str, float]
     centred: bool = False
     """Whether an old pixel lies at the centre of its block of new pixels, rather than on the first."""
 
-    def factor(self, axis: str) -> int:
+    def factor(self, axis: str) -> float:
         return self.factors.get(axis, 1)
+
+    def length(self, axis: str, old: int) -> int:
+        return round(self.factor(axis) * old)
 
     def from_centre(self, axis: str, position: float = 0.0) -> float:
         """The zoomed coordinate of a position, where 0 is the centre of the first pixel on both grids."""
@@ -54,7 +57,7 @@ class Zoom(NamedTuple):
 
     def shape(self, axes: str, shape: tuple[int, ...]) -> tuple[int, ...]:
         """The zoomed lengths of an array's leading axes, which `axes` names."""
-        return tuple(self.factor(axis) * length for axis, length in zip(axes, shape, strict=False))
+        return tuple(map(self.length, axes, shape))
 
 
 class Grid(NamedTuple):

@@ -13,6 +13,7 @@ from plejax.measure.noise.channels import is_drawing_or_counts, measure_for_zoom
 from plejax.measure.noise.jpeg import with_quantisation
 from plejax.measure.noise.lattice import find_quantisation
 from plejax.measure.noise.rician import find_rician
+from plejax.measure.noise.sensor import measure_sensor_noise
 from plejax.measure.overlay import find_overlay, with_compressed_overlays, without_trails
 from plejax.measure.psf.choice import find_psf
 from plejax.measure.stripes import find_stripes
@@ -167,6 +168,8 @@ def with_noise(
     ignored = not_picture(damage)
     if damage.defects is None and impulse_share(values, ignored) > _MIN_IMPULSE_SHARE:
         warn("it has salt-and-pepper noise, which is left in; restore removes it with the defects")
+    if damage.pattern is not None and tables is None:
+        return replace(damage, noise=measure_sensor_noise(values, ignored))
     kernel = damage.psf if damage.psf_grid is None else rms_kernel(damage.psf_grid)
     if tables is None and (rician := find_rician(values, ignored, None if blurred_zoom else kernel)):
         return replace(damage, noise=rician)

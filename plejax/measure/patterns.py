@@ -7,9 +7,8 @@ import numpy as np
 from jaxtyping import Bool
 
 from plejax.measure.channels import distinct_planes
+from plejax.spec.mosaic import MAX_PERIOD
 
-# The longest period that is tried along each axis, in pixels.
-_MAX_PERIOD = 8
 # The side of the windows on which a period is tested before the whole mask is, for 2 and for 3 axes.
 _WINDOW_SIDES = {2: 48, 3: 24}
 # The most pixels in one period. A volume's patch must span a period, and holds about this many voxels.
@@ -22,7 +21,7 @@ def find_pattern(missing: Bool[np.ndarray, "*S C"]) -> Bool[np.ndarray, "*s C"] 
     Some further pixels may be missing on top of the pattern.
     """
     planes, axes = distinct_planes(missing), missing.ndim - 1
-    periods = sorted(itertools.product(range(1, _MAX_PERIOD + 1), repeat=axes), key=math.prod)[1:]
+    periods = sorted(itertools.product(range(1, MAX_PERIOD + 1), repeat=axes), key=math.prod)[1:]
     # Small windows at three places on the diagonal rule out nearly every period without reading the whole
     # mask.
     for quarter in (2, 1, 3):

@@ -6,13 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Real
 
-from plejax.core.patterns import bayer_pattern, repeat_pattern
+from plejax.core.patterns import repeat_pattern
 from plejax.io.document import Document
-from plejax.spec.axes import repeated
-from plejax.spec.checks import ChannelAxis, channels_last, check_layout, choice
-
-# The valid values of `pattern`: the colours of a mosaic's top-left 2x2 pixels, row by row.
-BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
+from plejax.spec.axes import stretched
+from plejax.spec.checks import ChannelAxis, channels_last, check_layout
+from plejax.spec.mosaic import read_pattern
 
 
 class CheckedImage(NamedTuple):
@@ -66,16 +64,10 @@ def find_missing(
     return functools.reduce(np.logical_or, gaps) if gaps else np.zeros((1,) * values.ndim, bool)
 
 
-def read_pattern(pattern: Any) -> Bool[np.ndarray, "2 2 3"]:
-    """One period of a Bayer pattern, which is True for the measured colours."""
-    name = pattern.upper() if isinstance(pattern, str) else pattern
-    return bayer_pattern(choice("pattern", name, BAYER_PATTERNS))
+def read_mosaic(raw: Any, missing: Any, pattern: Any) -> tuple[CheckedImage, Bool[np.ndarray, "h w 3"]]:
+    """A mosaic as an RGB image in which two of each pixel's three values are missing.
 
-
-def read_mosaic(raw: Any, missing: Any, pattern: Any) -> tuple[CheckedImage, Bool[np.ndarray, "2 2 3"]]:
-    """A Bayer mosaic as an RGB image in which two of each pixel's three values are missing.
-
-    Also returns one 2x2 period of the pattern, which is True for the measured colours.
+    Also returns one period of the pattern, which is True for the measured colours.
     """
     cell = read_pattern(pattern)
     if np.ndim(raw) != 2:
@@ -91,26 +83,27 @@ def read_mosaic(raw: Any, missing: Any, pattern: Any) -> tuple[CheckedImage, Boo
 
 
 def missing_in_output(
-    original: CheckedImage, factor: tuple[int, ...], mosaic: bool
+    original: CheckedImage, size: tuple[int, ...], mosaic: bool
 ) -> Bool[np.ndarray, "*S C"]:
-    """True for the values of the result, zoomed by `factor`, whose input value was missing.
+    """True for the values of a result of this `size` whose input value was missing.
 
     In a `mosaic`, a pixel counts only if its one measured colour was missing too.
     """
     missing = original.missing
-    return repeated(
-        np.broadcast_to(missing.all(axis=2, keepdims=True), missing.shape) if mosaic else missing, factor
+    return stretched(
+        np.broadcast_to(missing.all(axis=2, keepdims=True), missing.shape) if mosaic else missing, size
     )
 
 
 def with_missing_kept(
-    image: Real[np.ndarray, "*S C"], original: CheckedImage, factor: tuple[int, ...], mosaic: bool
+    image: Real[np.ndarray, "*S C"], original: CheckedImage, mosaic: bool
 ) -> Real[np.ndarray, "*S C"]:
     """Copy the input's missing values back into the result, in place, for `keep_missing`.
 
     Returns a masked array, unless all those values are NaN or inf and so mark themselves.
     """
-    values, missing = repeated(original.values, factor), missing_in_output(original, factor, mosaic)
+    size = image.shape[:-1]
+    values, missing = stretched(original.values, size), missing_in_output(original, size, mosaic)
     np.copyto(image, values, where=missing)
     return np.ma.masked_array(image, missing) if np.isfinite(values[missing]).any() else image
 

@@ -23,6 +23,7 @@ from plejax.measure.frames.reference import sharpest
 from plejax.measure.frames.registration import Burst, register
 from plejax.measure.frames.samples import Samples
 from plejax.measure.noise.channels import measure_for_zoom, measure_noise, typical_variances
+from plejax.measure.noise.sensor import measure_sensor_noise
 from plejax.measure.units import Units, survey
 from plejax.pipeline import run
 from plejax.pipeline.arguments import CheckedImage
@@ -77,6 +78,8 @@ def _as_image(frame: Frame) -> tuple[Real[np.ndarray, "H W C"], Bool[np.ndarray,
 def noise_of(frame: Frame, stated: Damage | None, averaged: bool = True) -> Noise:
     """The frame's noise in its own units: the `stated` one, or else an estimate."""
     values, missing = _as_image(frame)
+    if stated is None and frame.pattern is not None:
+        return measure_sensor_noise(values, missing)
     if stated is None:
         return (measure_noise if averaged else measure_for_zoom)(values, missing)
     noise = white_noise(Curve.constant(stated.sigma**2)) if stated.noise is None else stated.noise

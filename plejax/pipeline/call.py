@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Bool
 
 from plejax.functional.options import Options
+from plejax.pipeline.sampling import LazyImage
+from plejax.pipeline.sizes import Target
 from plejax.pipeline.tiling import Tile
 from plejax.spec.damage import Damage
 from plejax.spec.jpeg import Quantisation
@@ -34,11 +36,18 @@ class Call(NamedTuple):
     """The quantisation of the JPEG file that the image came from, if its noise is to be estimated."""
     samples: "Samples | None" = None
     """For a merge, the samples that are fitted. `values` are then only a start, on the output's grid."""
+    target: Target | None = None
+    """For a zoom by a factor that is not whole, its geometry. `damage` is then that of its fine grid."""
 
     @property
     def missing(self) -> Bool[np.ndarray, "*S C"]:
         assert self.damage.missing is not None
         return self.damage.missing
+
+    @property
+    def sides(self) -> tuple[int, ...]:
+        """The lengths of the image's spatial axes."""
+        return (self.values.array if isinstance(self.values, LazyImage) else self.values).shape[:-1]
 
     def changed(self, **changes: Any) -> "Call":
         """A copy with fields replaced. Each keyword names a field of `Call`, `Damage` or `Options`."""

@@ -9,8 +9,8 @@ from jaxtyping import Bool
 from PIL.JpegImagePlugin import JpegImageFile
 
 from plejax.measure.diagnosis import with_kinds, with_noise
-from plejax.measure.noise.channels import measure_for_zoom, measure_noise
 from plejax.measure.noise.jpeg import JpegFile, read_quantisation, with_quantisation
+from plejax.measure.noise.sensor import measure_sensor_noise
 from plejax.pipeline.arguments import read_image, read_mosaic
 from plejax.pipeline.sampling import LazyImage
 from plejax.spec.axes import is_lazy
@@ -56,7 +56,7 @@ def diagnosed(
     blur = blur_fields(kernel, values.ndim - 1) if is_grid else {"psf": kernel}
     stated = Damage(missing=gaps, factor=(1,) * (values.ndim - 1), defects=defects, **blur)
     if pattern is not None:
-        noise = measure_for_zoom(values, gaps) if zoom else measure_noise(values, gaps, stated.psf)
+        noise = measure_sensor_noise(values, gaps)
         return Damage(noise=noise if tables is None else with_quantisation(noise, tables))
     if zoom or sampled:
         damage = with_noise(values, stated, tables, zoom)

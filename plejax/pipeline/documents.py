@@ -8,10 +8,10 @@ import dataclasses
 import functools
 import io
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -21,8 +21,15 @@ from plejax.io.document import Document
 from plejax.io.samples import Mask, Pixels, placeholder
 from plejax.pipeline.planes import array_and_axis, as_pixels, bayer_planes, mosaic_from_planes
 from plejax.pipeline.progress import Progress, reporter, step_reporter
-from plejax.pipeline.requests import ChannelKernels, Request, along_space, blank_planes, outline
-from plejax.spec.axes import is_lazy, repeated
+from plejax.pipeline.requests import (
+    ChannelKernels,
+    Request,
+    along_space,
+    blank_planes,
+    outline,
+    size_along_space,
+)
+from plejax.spec.axes import is_lazy, stretched
 from plejax.spec.blurs import jpeg_noise_gain
 from plejax.spec.checks import choice, warn
 from plejax.spec.damage import Damage, read_kinds
@@ -44,6 +51,15 @@ class Observer:
         self.progress, self.full_output = progress, full_output
         self.first: plejax.Restoration | None = None
         """With `full_output`, the result of the first image that learned a mixture, or else of the last."""
+
+    @property
+    def wants_result(self) -> bool:
+        return self.full_output and not (self.first and self.first.mixture)
+
+    def keep(self, result: "plejax.Restoration") -> None:
+        """Keep a result, without its pixels, as `first` if one is still wanted."""
+        if self.wants_result:
+            self.first = dataclasses.replace(result, image=np.zeros(0), uncertainty=None)
 
     @contextmanager
     def image(self, index: int, count: int) -> Iterator[Progress]:
@@ -84,7 +100,12 @@ def call(task: str, document: Document, keywords: dict[str, Any]) -> Any:
     if (missing := keywords.pop("missing", None)) is not None:
         document = document.with_missing(_as_mask(missing, document))
     if task == "zoom":
-        keywords["factor"] = along_space(keywords.get("factor", 2), 1, document)
+        if keywords.get("size") is None:
+            keywords["factor"] = along_space(
+                2 if keywords.get("factor") is None else keywords["factor"], 1, document
+            )
+        else:
+            keywords["size"] = size_along_space(keywords["size"], document)
         keywords["blur"] = along_space(keywords.get("blur", 0.0), 0, document)
     request = Request(task, keywords, keep_missing, uncertainty)
     if request.needs_memory or observer.full_output:
@@ -114,16 +135,12 @@ def restore(request: Request, document: Document, planned: Document, observer: O
 
     `planned` is the result without its pixels, from `requests.outline`. It supplies the metadata.
     """
-    series_shape, factors = (
-        document.pixels.shape[: -1 - len(document.image_axes)],
-        request.zoom(document).factors,
-    )
-    solver = _solve_channels if isinstance(request.keywords.get("psf"), ChannelKernels) else _solve
+    series_shape = document.pixels.shape[: -1 - len(document.image_axes)]
+    restore_image = _restore_image if document.camera is None else _restore_raw
     parts, kept_masks = [], []
     for index, image in enumerate(document.parts(document.image_axes + "C")):
         with observer.image(index, math.prod(series_shape)) as progress:
-            solve = functools.partial(solver, request, image, observer, progress)
-            arrays, stays_missing = _restore_image(request, image, solve)
+            arrays, stays_missing = restore_image(request, image, observer, progress)
         blank_result = _zeros_like(image.pixels, planned.pixels.shape[len(series_shape) :])
         parts.append(
             arrays or [blank_result, placeholder(blank_result.shape, np.float32)][: 1 + request.uncertainty]
@@ -137,7 +154,7 @@ def restore(request: Request, document: Document, planned: Document, observer: O
     if any(stays_missing is not None for stays_missing in kept_masks):
         no_mask = np.zeros_like(document.pixels, bool, shape=document.pixels.shape[len(series_shape) :])
         masks = (no_mask if stays_missing is None else stays_missing for stays_missing in kept_masks)
-        masks = (repeated(mask, tuple(factors.values())) for mask in masks)
+        masks = (stretched(mask, planned.sides) for mask in masks)
         missing = np.broadcast_to(joined(list(masks)), planned.pixels.shape)
     pixels, *deviations = map(joined, zip(*parts, strict=True))
     if missing is not None and request.nodata is not None and planned.nodata is None:
@@ -153,16 +170,42 @@ def _zeros_like(pixels: Pixels, shape: tuple[int, ...]) -> Pixels:
     return np.zeros_like(pixels, shape=shape) if is_lazy(pixels) else placeholder(shape, pixels.dtype)
 
 
-Solve = Callable[[Pixels, Mask | None], list[Pixels]]
-"""A function from pixels and their missing mask to a list of the result and, if wanted, its error bars."""
+def _restore_raw(
+    request: Request, raw: Document, observer: Observer, progress: Progress
+) -> tuple[list[Pixels], Mask | None]:
+    """`_restore_image` for a raw file: develop it, and run what is left of the task on the picture."""
+    from plejax.pipeline import development  # As in `_noise_keywords`.
+
+    damage, rest = development.damage_for(request, raw), development.remaining(request)
+    observer.found_damage(damage)
+    observer.found_defects(_mask_document(damage.defects, (*raw.sides, 1), raw.developed().with_channels(1)))
+    first, second = (
+        step_reporter(progress, i, 1 + bool(rest)) if callable(progress) else False for i in (0, 1)
+    )
+    result = development.develop(request, raw, damage, first)
+    if request.task in development.OWN_TASKS:
+        observer.keep(result)
+    if rest is None:
+        arrays = [result.image, result.uncertainty][: 1 + request.uncertainty]
+        return arrays, raw.missing if request.keep_missing else None
+    arrays, stays_missing = _restore_image(
+        rest, replace(raw.developed(), pixels=result.image), observer, second
+    )
+    if request.uncertainty:
+        arrays[1] = np.hypot(arrays[1], stretched(result.uncertainty, arrays[1].shape[:-1]))
+    return arrays, stays_missing
 
 
-def _restore_image(request: Request, image: Document, solve: Solve) -> tuple[list[Pixels], Mask | None]:
+def _restore_image(
+    request: Request, image: Document, observer: Observer, progress: Progress
+) -> tuple[list[Pixels], Mask | None]:
     """Restore one picture or volume, allowing for empty channels, transparency and a Bayer pattern.
 
-    Returns the list from `solve`, which is empty if no sample is known, and the mask of the input's samples
+    Returns the list from `_solve`, which is empty if no sample is known, and the mask of the input's samples
     that stay missing, or None.
     """
+    solver = _solve_channels if isinstance(request.keywords.get("psf"), ChannelKernels) else _solve
+    solve = functools.partial(solver, request, image, observer, progress)
     if not image.may_be_missing and image.alpha is None and not image.bayer:
         return solve(image.pixels, None), None
     pixels, missing = image.pixels, image.missing
@@ -201,7 +244,7 @@ def _solve(
     task, keywords, noise_gain = request.task, dict(request.keywords), 1.0
     estimated = ["blur"] if isinstance(keywords.get("psf"), str) else []
     if task == "demosaic":
-        keywords["pattern"] = keywords.get("pattern") or source.bayer
+        keywords["pattern"] = source.bayer if keywords.get("pattern") is None else keywords["pattern"]
     if isinstance(psf_name := keywords.get("psf"), str):
         keywords["psf"] = _estimated_kernel(psf_name, image, axis_keyword, observer)
         noise_gain = jpeg_noise_gain(keywords["psf"]) if psf_name == "auto" else 1.0
@@ -227,13 +270,11 @@ def _solve(
         progress, keywords = False, keywords | ({"keep_missing": True} if request.keep_missing else {})
 
     run = functools.partial(getattr(plejax, task), image, progress=progress, **axis_keyword, **keywords)
-    wants_mixture = observer.full_output and not (observer.first and observer.first.mixture)
-    if not (request.uncertainty or wants_mixture):
+    if not (request.uncertainty or observer.wants_result):
         return [as_pixels(run(), pixels.ndim)]
     result = run(full_output=True, uncertainty=request.uncertainty)
-    if wants_mixture:
-        steps = tuple(dict.fromkeys((*(f"estimate the {term}" for term in estimated), *result.steps)))
-        observer.first = dataclasses.replace(result, image=np.zeros(0), uncertainty=None, steps=steps)
+    steps = tuple(dict.fromkeys((*(f"estimate the {term}" for term in estimated), *result.steps)))
+    observer.keep(dataclasses.replace(result, steps=steps))
     return [
         as_pixels(array, pixels.ndim) for array in (result.image, result.uncertainty) if array is not None
     ]
@@ -329,9 +370,7 @@ def _noise_keywords(
         return {"sigma": np.multiply(sigma, source.unit).tolist()}
     if source.unit != 1 and isinstance(noise, Noise):
         return {"noise": _scaled_noise(noise, source.unit)}
-    blurred_zoom = task == "zoom" and bool(
-        np.any(keywords.get("blur", 0)) or keywords.get("align") == "center"
-    )
+    blurred_zoom = task == "zoom" and bool(np.any(keywords.get("blur", 0)) or request.zoom(source).centred)
     jpeg = None if task == "demosaic" else source.jpeg
     estimates_by_default = (
         task in ("denoise", "deblur") or blurred_zoom or (task == "zoom" and jpeg is not None)
@@ -370,6 +409,10 @@ def _scaled_noise(noise: Noise, unit: float) -> Noise:
 
 def noise_of(document: Document, pattern: str | None = None) -> Noise:
     """Estimate the noise of a document's first image, in the file's own values, for use on similar images."""
+    if document.camera is not None:
+        from plejax.pipeline.development import sensor_damage  # As in `_noise_keywords`.
+
+        return cast(Noise, sensor_damage(document).noise)
     first = next(document.parts(document.image_axes + "C"))
     image, axis_keyword = array_and_axis(first.pixels, first.missing if first.may_be_missing else None)
     noise = plejax.estimate_noise(image, pattern=pattern, **axis_keyword)

@@ -11,6 +11,7 @@ from plejax.measure.diagnosis import not_picture, with_overlay
 from plejax.measure.noise.jpeg import JpegFile
 from plejax.measure.psf.choice import measure_psf
 from plejax.pipeline.arguments import read_image
+from plejax.pipeline.development import sensor_damage
 from plejax.pipeline.diagnosis import diagnosed
 from plejax.pipeline.planes import first_image
 from plejax.spec.checks import ChannelAxis, integer, number
@@ -38,7 +39,8 @@ def estimate_noise(
         image, missing, channel_axis: As for `inpaint`. Of a Dask array, a few windows are computed.
         psf: The blur that `deblur` is to undo. Whatever a picture with this blur cannot contain counts as
             noise, including the effect of errors in the kernel.
-        pattern: For a Bayer mosaic, as for `demosaic`.
+        pattern: For a mosaic, as for `demosaic`. It gets one sensor's read noise and photon noise, whatever
+            `psf` and `zoom` are.
         zoom: Measure as `zoom` does when it has a blur to undo: faint grain counts as part of the picture.
         jpeg: The file that the image was decoded from, by name or open. Its quantisation tables become part
             of the model. The image may have been turned, mirrored or scaled in value, but not cropped. A
@@ -70,7 +72,8 @@ def diagnose(
 
     Args:
         image, missing, channel_axis: As for `inpaint`. Of a document with several images, the first is taken.
-            Of a Dask array only a few windows are computed, so only its noise is reported.
+            Of a Dask array only a few windows are computed, so only its noise is reported. Of a raw file,
+            only the sensor's noise and defects are.
         psf: The image's blur, if it is known. No other is then sought.
 
     Warns:
@@ -86,6 +89,8 @@ def diagnose(
     if isinstance(image, Document):
         if missing is not None or channel_axis != "auto":
             raise ValueError("a document names its own axes and missing pixels; pass it alone")
+        if image.camera is not None:
+            return sensor_damage(image)
         image, channel_axis, jpeg = first_image(image)
     return diagnosed(image, missing, psf=psf, jpeg=jpeg, channel_axis=channel_axis, kinds=KINDS)
 

@@ -93,7 +93,7 @@ def _restored(call: Call, wanted: range) -> Restoration:
     original = CheckedImage(call.values[wanted.start : wanted.stop], call.missing[wanted.start : wanted.stop])
     if result.uncertainty is not None:
         result.uncertainty[original.missing] = np.nan
-    return replace(result, image=with_missing_kept(result.image, original, (1, 1, 1), False))
+    return replace(result, image=with_missing_kept(result.image, original, False))
 
 
 def _merged(

@@ -18,15 +18,14 @@ from plejax.functional import mixtures
 from plejax.functional.plan import MAX_JOINT_CHANNELS
 from plejax.measure.channels import compare_channels, take
 from plejax.measure.highlights import clipped_lights, separate, spill, spreads
-from plejax.measure.sensor import colour_gains, find_clipped
+from plejax.measure.sensor import find_clipped
 from plejax.measure.units import Units, survey
 from plejax.pipeline.call import Call
 from plejax.pipeline.devices import Job, run_jobs
 from plejax.spec.axes import as_picture, repeated, samples
-from plejax.spec.curve import Curve
 from plejax.spec.damage import Damage, is_subsampled, keeps_samples
 from plejax.spec.kernels import kernel_radius
-from plejax.spec.noise import select, white_noise
+from plejax.spec.noise import select
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,35 +127,6 @@ def distinct_channels(inner: Inner, call: Call) -> Work:
     for channel, value in channels.constants.items():
         result.image[..., channel] = value
     return result
-
-
-def balanced_colours(inner: Inner, call: Call) -> Work:
-    """Restore a raw mosaic with its colours scaled to equally strong detail, and undo the scaling after."""
-    values, damage, initial = call.values, call.damage, call.options.mixture
-    if (
-        damage.pattern is None
-        or values.shape[-1] != 3
-        or (gains := colour_gains(values, call.missing)) is None
-    ):
-        return (yield from inner(call))
-    noise = white_noise(*[Curve.constant(damage.sigma**2)] * 3) if damage.sigma else damage.noise
-    if noise is not None:
-        noise = dataclasses.replace(noise, curves=tuple(map(Curve.converted, noise.curves, 0 * gains, gains)))
-    result = yield from inner(
-        call.changed(
-            values=values * gains.astype(np.result_type(values, np.float32)),
-            mixture=initial and mixtures.recombined(initial, np.diag(gains)),
-            sigma=0.0,
-            noise=noise,
-        )
-    )
-    return after(
-        "balance the colours",
-        result,
-        image=like_input(result.image / gains.astype(result.image.dtype), call),
-        mixture=result.mixture and mixtures.recombined(result.mixture, np.diag(1 / gains)),
-        sigma=damage.sigma if damage.noise is None else result.sigma / float(np.sqrt(np.mean(gains**2))),
-    )
 
 
 def highlights_apart(inner: Inner, call: Call) -> Work:

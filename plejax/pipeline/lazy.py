@@ -14,6 +14,7 @@ from plejax.measure.units import survey
 from plejax.pipeline.arguments import find_missing, read_image
 from plejax.pipeline.call import Call
 from plejax.pipeline.run import restore, settled
+from plejax.pipeline.sizes import Target
 from plejax.pipeline.tiling import Tile, plan_tiles, volume_halos
 from plejax.spec.axes import spans, spatial, zoomed
 from plejax.spec.checks import callers_layout
@@ -63,12 +64,22 @@ def restore_lazily(call: Call) -> Any:
     partition = _partition_picture if values.ndim == 3 else _partition_volume
     block_spans, layout_for = partition(call)
 
+    size = call.target.enlargement.size if call.target else zoomed(call.sides, factor)
+
+    def enlarged(axis: int, span: range) -> range:
+        """The pixels of the result that belong to a span of the input."""
+        return range(*(end * size[axis] // call.sides[axis] for end in (span.start, span.stop)))
+
     def block(core: tuple[range, ...]) -> Any:
-        box, layout = layout_for(core)
+        wanted = tuple(map(enlarged, range(len(core)), core))
+        target = call.target and call.target._replace(box=wanted)
+        box, layout = layout_for(core if target is None else target.needs())
+        if target is not None:
+            layout = layout._replace(kept=(), target=target._replace(origin=layout.origin))
         restored = delayed(_restore_block)(
             read_values(box), read_gaps(box), shared, delayed(layout, traverse=False)
         )
-        return da.from_delayed(restored, zoomed((*map(len, core), values.shape[-1]), factor), values.dtype)
+        return da.from_delayed(restored, (*map(len, wanted), values.shape[-1]), values.dtype)
 
     def nested(core: tuple[range, ...]) -> list[Any]:
         """The blocks whose leading spans are `core`, as nested lists for `da.block`."""
@@ -80,15 +91,8 @@ def restore_lazily(call: Call) -> Any:
 
     result = da.block(nested(()))
     if values.ndim == 3:
-        result = result.rechunk(
-            (
-                *(
-                    zoomed(sides, (step,) * len(sides))
-                    for sides, step in zip(values.chunks, factor, strict=False)
-                ),
-                -1,
-            )
-        )
+        ends = (np.cumsum([0, *values.chunks[axis]]) * size[axis] // call.sides[axis] for axis in (0, 1))
+        result = result.rechunk((*(tuple(np.diff(part).tolist()) for part in ends), -1))
     return callers_layout(result, axis)
 
 
@@ -101,6 +105,8 @@ class _BlockLayout(NamedTuple):
     """The part of the restored box that is the block itself."""
     origin: tuple[int, ...]
     """The box's first pixel in the image, which locates a JPEG's 8x8 grid and a level map in it."""
+    target: Target | None = None
+    """For a zoom by a factor that is not whole, the block's place in the result."""
 
 
 # How an image is divided into blocks: the blocks' spans of input pixels along each axis, and a function from
@@ -216,5 +222,5 @@ def _restore_block(
         noise = dataclasses.replace(noise, level_map=noise.level_map.cropped(box))
     values, missing, _ = read_image(values, gaps, -1, call.options.keep_missing)
     block = call.changed(values=values, missing=missing, noise=noise, channel_axis=-1, tiles=layout.tiles)
-    (image,) = restore([block])
+    (image,) = restore([block.changed(target=layout.target)])
     return image[layout.kept]

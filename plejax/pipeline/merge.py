@@ -11,11 +11,14 @@ import plejax
 from plejax.core import Mixture
 from plejax.functional.plan import MAX_JOINT_CHANNELS
 from plejax.io.document import Document
-from plejax.pipeline.arguments import CheckedImage, read_image, read_pattern
+from plejax.pipeline import development
+from plejax.pipeline.arguments import CheckedImage, read_image
 from plejax.pipeline.layers import Restoration
 from plejax.pipeline.options import read_noise, read_options
 from plejax.pipeline.progress import Progress
 from plejax.spec.checks import ChannelAxis, callers_layout, choice, integer, number, warn
+from plejax.spec.damage import Damage
+from plejax.spec.mosaic import read_pattern
 from plejax.spec.noise import Noise
 from plejax.spec.preset import Preset
 from plejax.threads import serial_blas
@@ -56,7 +59,8 @@ def merge(
             By default it is estimated if `factor` is above 1, and is otherwise 0.
         align: As for `zoom`: "corner" puts the reference's pixels on `out[::factor, ::factor]`, and "center"
             at the middles of those blocks.
-        pattern: For Bayer mosaics, as for `demosaic`. The result is then RGB.
+        pattern: For mosaics, as for `demosaic`. The result is then RGB. Raw files state their own, and are
+            developed with the first one's white balance.
         sigma, noise: The noise of the reference. With neither, it is estimated.
         channel_axis: That of each frame.
         keep_missing: What no frame has measured is masked, and not filled.
@@ -81,8 +85,10 @@ def merge(
         raise ValueError(f"an array of {frames.shape} is one picture; pass a sequence of frames")
     if not given:
         raise ValueError("there are no frames to merge")
+    camera = None
     if isinstance(first := given[0], Document):
-        pattern = pattern or first.bayer
+        camera = first.camera
+        pattern = camera.pattern if camera else first.bayer if pattern is None else pattern
         sigma = sigma if sigma is None or first.unit == 1 else np.multiply(sigma, first.unit)
     if reference is not None:
         if not -len(given) <= integer("reference", reference, -len(given)) < len(given):
@@ -93,12 +99,16 @@ def merge(
         None if blur is None else number("blur", blur),
         choice("align", align, ("corner", "center")) == "center",
     )
-    cell, pictures = None if pattern is None else read_pattern(pattern), _read_pictures(given, channel_axis)
+    stated, cell = read_noise(sigma, noise, True), None if pattern is None else read_pattern(pattern)
+    pictures = _read_pictures(development.balanced_frames(given), channel_axis)
+    if camera and stated:
+        stated = Damage(noise=development.balanced_noise(stated, camera))
     if cell is not None and pictures[0].values.shape[-1] > 1:
-        raise ValueError("the frames are already in colour; a Bayer mosaic has one channel")
+        raise ValueError("the frames are already in colour; a mosaic has one channel")
 
     checked = bursts.as_frames(pictures, cell)
-    result = bursts.merged(checked, reference, optics, read_noise(sigma, noise, True), options)
+    result = bursts.merged(checked, reference, optics, stated, options)
+    result = development.finished(result, camera) if camera else result
     if len(result.frames) == 1 < len(given):
         warn("no other frame could be used, so the result is made from the reference alone")
     axis = pictures[0].channel_axis if cell is None else -1
@@ -112,7 +122,7 @@ def merge(
     return result if full_output else result.image
 
 
-def _read_pictures(frames: list[Any], channel_axis: ChannelAxis) -> list[CheckedImage]:
+def _read_pictures(frames: Iterable[Any], channel_axis: ChannelAxis) -> list[CheckedImage]:
     """Check each frame, and that all have one shape."""
     pictures: list[CheckedImage] = []
     for index, frame in enumerate(frames):

@@ -13,7 +13,8 @@ from plejax.io.document import Document
 from plejax.io.errors import check_size, warn
 from plejax.io.grid import Zoom
 from plejax.io.samples import Mask, equals, placeholder
-from plejax.spec.checks import integers
+from plejax.spec.enlargement import read_enlargement
+from plejax.spec.mosaic import pattern_name, read_pattern
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +57,10 @@ class Request:
 
     def zoom(self, document: Document) -> Zoom:
         """The task's zoom along the document's image axes. For any task but `zoom` its factors are 1."""
-        factor = self.keywords.get("factor", 2) if self.task == "zoom" else 1
-        factors = integers("factor", factor, 1, len(document.image_axes))
-        return Zoom(
-            dict(zip(document.image_axes, factors, strict=True)), self.keywords.get("align") == "center"
-        )
+        given = self.keywords if self.task == "zoom" else {"factor": 1}
+        enlargement = read_enlargement(document.sides, *map(given.get, ("factor", "size", "align")))
+        factors = dict(zip(document.image_axes, enlargement.factors, strict=True))
+        return Zoom(factors, enlargement.align == "center")
 
 
 def along_space(value: Any, neutral: float, document: Document) -> Any:
@@ -69,6 +69,17 @@ def along_space(value: Any, neutral: float, document: Document) -> Any:
     For any other document, and for a value for each axis, `value` is returned as it is.
     """
     return (neutral, value, value) if np.ndim(value) == 0 and document.image_axes[0] == "T" else value
+
+
+def size_along_space(size: Any, document: Document) -> Any:
+    """Expand a size for a film, so that its number of frames stays unless the size states another."""
+    if (
+        document.image_axes[0] != "T"
+        or not hasattr(size, "__len__")
+        or (len(size) > 2 and size[0] is not None)
+    ):
+        return size
+    return (document.sides[0], *size[-2:])
 
 
 def blank_planes(missing: Mask, document: Document) -> Mask:
@@ -92,11 +103,14 @@ def outline(request: Request, documents: Sequence[Document], limit: float = math
     if first.is_volume and (request.task == "demosaic" or isinstance(request.keywords.get("psf"), str)):
         raise ValueError("is a volume; demosaicing and estimating a blur are for pictures")
     _check_mosaic(request, documents)
+    gains_colours = request.task == "demosaic" and first.camera is None
+    documents = [document.developed() for document in documents]
     may_stay_missing = _check_missing(request, documents)
-    zoom = request.zoom(first)
     if request.task == "zoom":
-        count = sum(math.prod(zoom.shape(frame.axes, frame.pixels.shape)[:-1]) for frame in documents)
-        check_size((count, first.channels), limit, "the zoomed image")
+        shapes = (request.zoom(frame).shape(frame.axes, frame.pixels.shape) for frame in documents)
+        check_size(
+            (sum(math.prod(shape[:-1]) for shape in shapes), first.channels), limit, "the zoomed image"
+        )
 
     history = f"plejax {plejax.__version__} {request.task}, preset {request.preset}"
     history += ", with texture made up in wide holes" * bool(request.keywords.get("texture"))
@@ -111,7 +125,8 @@ def outline(request: Request, documents: Sequence[Document], limit: float = math
             invalid=placeholder(shape, bool) if keeps_mask else None,
             history=history,
         )
-        results.append(result.with_channels(3) if request.task == "demosaic" else result.zoomed(zoom, memo))
+        result = result.zoomed(request.zoom(document), memo)
+        results.append(result.with_channels(3) if gains_colours else result)
     return results
 
 
@@ -155,14 +170,17 @@ def _check_mosaic(request: Request, documents: Sequence[Document]) -> None:
     """Raise ValueError if a demosaicing cannot be done, and warn if a Bayer pattern may be mishandled."""
     first = documents[0]
     stated, given = first.bayer, request.keywords.get("pattern")
-    if request.task != "demosaic":
+    if first.camera is not None:
+        if given is not None and pattern_name(read_pattern(given)) != first.camera.pattern:
+            raise ValueError("is a raw file, which states another pattern or none; leave out pattern=")
+    elif request.task != "demosaic":
         if stated and request.task in ("zoom", "deblur"):
             warn("its header says that it is a mosaic, whose colours this mixes; demosaic it first")
     elif any(document.channels > 1 for document in documents):
-        raise ValueError("is already in colour; a Bayer mosaic has one channel")
-    elif not (given or stated):
+        raise ValueError("is already in colour; a mosaic has one channel")
+    elif given is None and not stated:
         raise ValueError("does not say which colour each pixel has; give pattern=")
-    elif given and stated and str(given).upper() != stated:
+    elif given is not None and stated and pattern_name(read_pattern(given)) != stated:
         warn(f"the pattern {given} contradicts the header's BAYERPAT, which gives {stated}")
-    elif not given and first.fits and "BOTTOM" in str(first.fits.header.get("ROWORDER")):
+    elif given is None and first.fits and "BOTTOM" in str(first.fits.header.get("ROWORDER")):
         warn("its rows are stored bottom-up, so BAYERPAT may be meant for the last; check the colours")

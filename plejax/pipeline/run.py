@@ -18,6 +18,7 @@ from plejax.functional.plan import passes, with_strength
 from plejax.measure.channels import distinct_planes
 from plejax.measure.defects import nearest_intact
 from plejax.measure.diagnosis import not_picture, with_noise, with_overlay, without_stripes
+from plejax.measure.highlights import spreads
 from plejax.measure.noise.channels import typical_variances, white_sigma
 from plejax.measure.patterns import find_pattern
 from plejax.measure.units import survey
@@ -30,7 +31,6 @@ from plejax.pipeline.layers import (
     Inner,
     Restoration,
     Work,
-    balanced_colours,
     clipped_apart,
     distinct_channels,
     finish,
@@ -39,12 +39,13 @@ from plejax.pipeline.layers import (
     in_dtype,
 )
 from plejax.pipeline.magnitudes import rician_deviations, without_rician_bias
+from plejax.pipeline.mosaics import balanced_colours
 from plejax.pipeline.problem import pose
 from plejax.pipeline.progress import Report, reporter, step_reporter
 from plejax.pipeline.stacks import fixed_pattern_apart, slices_apart
 from plejax.pipeline.tiles import Canvas, Loader
 from plejax.pipeline.tiling import plan_tiles
-from plejax.spec.axes import repeated, samples, spatial, zoomed
+from plejax.spec.axes import repeated, samples, spatial, stretched, zoomed
 from plejax.spec.checks import callers_layout
 from plejax.spec.damage import Damage, is_subsampled, keeps_samples
 from plejax.spec.kernels import zoom_kernel
@@ -157,7 +158,8 @@ def _masked(call: Call) -> Call:
 def _for_caller(result: Restoration, call: Call, original: CheckedImage) -> Any:
     """Turn a result into what the task returns, in the caller's layout.
 
-    The uncertainty is computed, texture is added and the missing values are put back, if the options say so.
+    As the call says, the uncertainty is computed, texture is added, the result is resampled to its size, and
+    the missing values are put back.
     """
     options, image, uncertainty = call.options, result.image, None
     factor, mosaic = call.damage.factor, call.damage.pattern is not None
@@ -180,10 +182,21 @@ def _for_caller(result: Restoration, call: Call, original: CheckedImage) -> Any:
             )
     if call.damage.stripes is not None:
         image = in_dtype(image, original.values.dtype, call.damage)
+    if call.target is not None:
+        has_highlights = bool(spreads(call.values, call.missing).any())
+        image = in_dtype(call.target.resampled(image, has_highlights), image.dtype, call.damage)
+        uncertainty = None if uncertainty is None else stretched(uncertainty, image.shape[:-1])
+        labels = stretched(result.labels, image.shape[:-1]) if options.full_output else result.labels
+        result = replace(result, labels=labels, steps=(*result.steps, "resample to the size"))
     if options.keep_missing:
-        image = with_missing_kept(image, original, factor, mosaic)
+        kept = (
+            original
+            if call.target is None
+            else CheckedImage._make((*map(call.target.nearest, original[:2]), -1))
+        )
+        image = with_missing_kept(image, kept, mosaic)
         if uncertainty is not None:
-            uncertainty[missing_in_output(original, factor, mosaic)] = np.nan
+            uncertainty[missing_in_output(kept, image.shape[:-1], mosaic)] = np.nan
     image = callers_layout(image, call.channel_axis)
     if not options.full_output:
         return image

@@ -26,9 +26,11 @@ from plejax.pipeline.lazy import restore_lazily
 from plejax.pipeline.options import read_noise, read_options
 from plejax.pipeline.progress import Progress
 from plejax.pipeline.sampling import LazyImage
+from plejax.pipeline.sizes import Target
 from plejax.spec.axes import is_lazy
-from plejax.spec.checks import ChannelAxis, check_volume, integers
+from plejax.spec.checks import ChannelAxis, check_volume
 from plejax.spec.damage import Damage, read_kinds
+from plejax.spec.enlargement import read_enlargement
 from plejax.spec.kernels import blur_fields, is_resized, zoom_kernel
 from plejax.spec.noise import Noise
 from plejax.spec.preset import Preset
@@ -286,13 +288,14 @@ def inpaint(
 @_task
 def zoom(
     image: ArrayLike | Document,
-    factor: int | Sequence[int] = 2,
+    factor: float | Sequence[float] | None = None,
     *,
+    size: Sequence[int | None] | None = None,
     blur: float | Sequence[float] = 0.0,
     sigma: ArrayLike | None = None,
     noise: Noise | Literal["auto"] | None = None,
     strength: float = 1.0,
-    align: str = "corner",
+    align: str | None = None,
     preset: str | Preset = "balanced",
     data_range: float | None = None,
     channel_axis: ChannelAxis = "auto",
@@ -304,16 +307,20 @@ def zoom(
     uncertainty: bool = False,
     keep_missing: bool = False,
 ) -> Any:
-    """Enlarge an image by a whole factor: y = (blur * f)[::factor, ::factor] + noise.
+    """Enlarge an image by any factor. For a whole one, y = (blur * f)[::factor, ::factor] + noise.
 
     Args:
         image: A picture or a volume. The result is `factor` times as long along each axis.
-        factor: A positive integer, or one for each axis; `blur` may be either, too.
+        factor: A number of at least 1, or one for each axis; `blur` may be either, too. Without it or `size`,
+            it is 2. The result's lengths are rounded to whole pixels.
+        size: In place of `factor`, the result's lengths, such as (height, width). A length of None keeps the
+            proportions: (None, 3000) gives a width of 3000.
         blur: The width (standard deviation), in output pixels, of a Gaussian applied before subsampling.
         sigma, noise: With neither, the noise is estimated if there is blur to undo; otherwise the input's
             pixels are kept exactly.
         align: "corner" puts the input on `out[::factor, ::factor]`. "center" suits a picture shrunk by an
-            ordinary resizer, whose pixels each stand for a block; without `blur`, its kind is estimated.
+            ordinary resizer, whose pixels each stand for a block; without `blur`, its kind is estimated. The
+            default is "corner" for a whole `factor`, and "center" for any other and for a `size`.
         keep_missing: Missing pixels are not filled, but keep what they held: NaN stays NaN, and a masked
             array stays masked. Each covers `factor` by `factor` pixels.
 
@@ -323,16 +330,25 @@ def zoom(
     >>> small = np.add.outer(np.arange(16.0), np.arange(16.0))
     >>> np.array_equal(zoom(small, preset="fast")[::2, ::2], small)
     True
+    >>> zoom(small, size=(None, 20), preset="fast").shape
+    (20, 20)
     """
     options = read_options(locals())
-    blurred = np.any(blur) or (align == "center" and np.any(np.not_equal(factor, 1)))
-    stated = read_noise(sigma, noise, bool(blurred) and options.rules.fits_zoom)
-    call = _build_call(image, None, channel_axis, options, stated)
-    factors = integers("factor", factor, 1, len(call.damage.factor))
-    call = call.changed(factor=factors, psf=zoom_kernel(factors, blur, align))
-    if is_resized(factors, blur, align) and options.rules.fits_zoom:
+    call = _build_call(image, None, channel_axis, options, read_noise(sigma, noise, False))
+    enlargement = read_enlargement(call.sides, factor, size, align)
+    grid = enlargement.whole_factors, enlargement.on_fine_grid(blur), enlargement.align
+    call = call.changed(
+        factor=grid[0],
+        psf=zoom_kernel(*grid),
+        target=None if enlargement.is_whole else Target.whole(enlargement),
+    )
+    if call.damage.psf is None:
+        return _with_file(call, image)
+    if options.rules.fits_zoom and sigma is None and noise is None:
+        call = call._replace(unknown=call.unknown | {"noise"})
+    if options.rules.fits_zoom and is_resized(*grid):
         call = call._replace(unknown=call.unknown | {"resizer"})
-    return _with_file(_seeking_overlays(call) if blurred else call, image)
+    return _with_file(_seeking_overlays(call), image)
 
 
 @_task
@@ -416,7 +432,7 @@ def denoise(
 @_task
 def demosaic(
     raw: ArrayLike | Document,
-    pattern: str | None = None,
+    pattern: str | ArrayLike | None = None,
     *,
     sigma: ArrayLike | None = None,
     noise: Noise | Literal["auto"] | None = None,
@@ -430,13 +446,15 @@ def demosaic(
     uncertainty: bool = False,
     keep_missing: bool = False,
 ) -> Any:
-    """Turn a Bayer mosaic into an (H, W, 3) RGB image.
+    """Turn a mosaic into an (H, W, 3) RGB image.
 
     Args:
-        raw: (H, W), one colour at each pixel.
-        pattern: The colours of the top-left 2x2 block in reading order: "RGGB", "BGGR", "GRBG" or "GBRG".
-            Only a `Document` whose header states it needs none.
-        sigma, noise: With neither, the samples are kept exactly.
+        raw: (H, W), one colour at each pixel. The `Document` of a camera's raw file is also rid of its hot
+            pixels, and developed into 16-bit sRGB.
+        pattern: The colours of the top left period in reading order, such as "RGGB" or the 36 letters of an
+            X-Trans sensor. A "/" may part the rows, and must if the period is not square. It repeats within 8
+            pixels each way. A `Document` whose file states it needs none.
+        sigma, noise: With neither, the samples are kept exactly, but a raw file's noise is estimated.
         keep_missing: As for `zoom`.
 
     The other keywords and the result are as for `inpaint`.

@@ -1,9 +1,11 @@
 """Handling the axes of a picture or a volume alike. Arrays have their channels last."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Int
 
 Size = int | tuple[int, ...]
 """One number for all axes, or one for each."""
@@ -39,6 +41,18 @@ def repeated(array: Any, factor: tuple[int, ...]) -> Any:
     """Enlarge an array by repeating each pixel `factor` times along each axis."""
     for axis, step in enumerate(factor):
         array = array.repeat(step, axis)
+    return array
+
+
+def nearest_old(old: int, new: int) -> Int[np.ndarray, " new"]:
+    """For each of `new` pixels, the one of `old` pixels over the same length in which its centre lies."""
+    return (2 * np.arange(new) + 1) * old // (2 * new)
+
+
+def stretched(array: Any, size: Sequence[int]) -> Any:
+    """Enlarge an array's leading axes to this size, by giving each pixel the value of the nearest old one."""
+    for axis, (old, new) in enumerate(zip(array.shape, size, strict=False)):
+        array = np.take(array, nearest_old(old, new), axis) if new % old else array.repeat(new // old, axis)
     return array
 
 

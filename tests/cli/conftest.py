@@ -10,7 +10,8 @@ from jax.experimental.compilation_cache import compilation_cache
 
 import plejax
 from plejax.cli import main
-from plejax.spec.axes import is_lazy, per_axis, repeated
+from plejax.spec.axes import is_lazy, stretched
+from plejax.spec.enlargement import read_enlargement
 
 
 @pytest.fixture(autouse=True)
@@ -63,7 +64,10 @@ def calls(monkeypatch):
         made.append(SimpleNamespace(image=image, missing=missing, arguments=arguments))
         axes = image.ndim - (arguments.get("channel_axis") is not None)
         filled = image if is_lazy(image) else np.ma.filled(image, 7)
-        result = repeated(filled, per_axis(arguments.get("factor", 1), axes))
+        factor, size = arguments.get("factor", 1), arguments.get("size")
+        result = stretched(
+            filled, read_enlargement(image.shape[:axes], None if size else factor, size, None).size
+        )
         return np.dstack([result] * 3) if "pattern" in arguments else result
 
     for name in ("inpaint", "zoom", "deblur", "denoise", "demosaic"):

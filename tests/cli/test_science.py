@@ -235,7 +235,8 @@ def test_text_is_carried_and_a_maker_note_is_named(run):
     with Image.open("out.png") as written:
         assert (written.text, written.getexif()[271]) == ({"Title": "写真"}, "Maker")
     assert b"offsets" not in Path("out.png").read_bytes()
-    assert "EXIF or PNG text" in run("denoise in.png -o out.tif")
+    assert "cannot hold the input's PNG text" in run("denoise in.png -o out.tif")
+    assert "EXIF or PNG text" in run("denoise in.png -o out.bmp")
 
 
 COVER = np.zeros((40, 40), np.uint8)

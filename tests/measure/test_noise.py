@@ -53,7 +53,7 @@ def test_scan_lines_are_found(shape):
     assert "scan lines" in str(estimate_noise(SCENE + 4 * white() + 4 * white(shape, 1)))
 
 
-def test_a_mosaic_is_measured_colour_by_colour():
+def test_the_colours_of_a_mosaic_are_not_taken_for_its_noise():
     gains = np.tile([[0.4, 1], [1, 0.7]], (128, 128))
     assert_allclose(estimate_noise(gains * SCENE + 6 * white(), pattern="RGGB").sigma(80), 6, rtol=0.15)
 

@@ -88,6 +88,15 @@ def test_paint_on_another_grid_is_filled_in(viewer, widget, gray):
         assert_allclose(layer.extent.world, image.extent.world)
 
 
+def test_texture_is_made_up_on_request(viewer, widget, gray):
+    hole = np.pad(np.ones((12, 12), np.uint8), 16)
+    image, mask = viewer.add_image(gray), viewer.add_labels(hole)
+    click(widget, task="inpaint", image=image, mask=mask, texture=True)
+    widget["texture"].value = False
+    assert_array_equal(viewer.layers[-2].data, plejax.inpaint(gray, hole, preset="fast", texture=True))
+    assert (viewer.layers[-2].data != plejax.inpaint(gray, hole, preset="fast")).any()
+
+
 @pytest.mark.parametrize(("align", "first"), [("corner", 0), ("center", 0.5)])
 def test_a_zoom_of_frames_lies_over_its_input(viewer, widget, gray, align, first):
     frames = np.stack([gray[:22, :22], gray[22:, 22:]])

@@ -19,6 +19,7 @@ Entry = str | Mapping[str, Any]
 # A kind of problem without a recipe of its own takes this one's.
 FALLBACKS = {
     "mosaic": "periodic",
+    "noisy_mosaic": "mosaic",
     "whitened": "noise",
     "spectra": "whitened",
     "compressed": "whitened",

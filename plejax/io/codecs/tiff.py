@@ -17,7 +17,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 from plejax.io.document import Document, stacked
 from plejax.io.errors import Refusal, check_size
 from plejax.io.grid import Resolution
-from plejax.io.metadata import descriptions, geotiff
+from plejax.io.metadata import descriptions, exif, geotiff
 from plejax.io.metadata.tiff import Page, Stack, read_tags
 from plejax.io.samples import Mask, Pixels, as_pixels, cast, opaque
 
@@ -41,7 +41,7 @@ def read(path: Path, max_megapixels: float, volume: bool) -> list[Document]:
         _check_complete(file, every_page)
         pages = [page for page in every_page if not (page.is_reduced or page.is_mask)]
         if not pages or any(page.subifds for page in every_page if page.is_reduced):
-            raise Refusal("holds only a preview where the image should be; convert camera raw files first")
+            raise Refusal("holds only a preview where the image should be; give a raw file its own extension")
         if any(page.imagedepth > 1 for page in pages) or file.series[0].is_truncated:
             raise Refusal("holds a volume in one page; save it with one page for each frame")
         pixels = sum(page.imagelength * page.imagewidth for page in pages)
@@ -67,6 +67,12 @@ def read(path: Path, max_megapixels: float, volume: bool) -> list[Document]:
                 frame.turned(page.tags.valueof("Orientation"))
                 for frame, page in zip(frames, pages, strict=True)
             ]
+        if any(pointer in pages[0].tags for pointer in exif.DIRECTORIES):
+            with path.open("rb") as stream:
+                orientation = None if as_stored else pages[0].tags.valueof("Orientation")
+                first = frames[0].with_upright_exif(tags := exif.read_from_tiff(stream), orientation)
+            others = tuple(tag for tag in first.tiff.tags if not (first.exif and tag[0] in tags))
+            frames[0] = replace(first, tiff=first.tiff._replace(tags=others))
         if not volume or len(frames) == 1:
             return frames
         stack = Stack.read(file, tuple(frame.tiff for frame in frames))

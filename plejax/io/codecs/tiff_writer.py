@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import tifffile
 
+from plejax.io.codecs import tiff_exif
 from plejax.io.codecs.tiff import sidecars_of
 from plejax.io.document import Document
 from plejax.io.errors import warn
@@ -81,9 +82,15 @@ def write(file: BinaryIO, documents: Sequence[Document]) -> None:
         frame.pixels.size + (0 if frame.alpha is None else frame.alpha.size) for frame in frames
     )
     big = total_samples * frames[0].pixels.itemsize > _MAX_CLASSIC_TIFF_BYTES
-    with tifffile.TiffWriter(file, bigtiff=big, byteorder=(frames[0].tiff or Page()).byteorder) as writer:
-        for frame in frames:
-            _write_page(writer, frame, total_samples)
+    page = frames[0].tiff or Page()
+    with tiff_exif.adding(file, frames[0]) as (stream, tags):
+        own = {tag[0] for tag in page.tags}
+        frames[0] = replace(
+            frames[0], tiff=page._replace(tags=(*page.tags, *(t for t in tags if t[0] not in own)))
+        )
+        with tifffile.TiffWriter(stream, bigtiff=big, byteorder=page.byteorder) as writer:
+            for frame in frames:
+                _write_page(writer, frame, total_samples)
 
 
 def _differs_by_channel(mask: Mask | None) -> bool:

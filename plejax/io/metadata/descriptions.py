@@ -112,7 +112,7 @@ def _zoomed_ome(text: bytes, zoom: Zoom) -> bytes | None:
         for axis, factor in zoom.factors.items():
             count = f"size_{axis.lower()}"
             step = "time_increment" if axis == "T" else f"physical_{count}"
-            setattr(pixels, count, factor * getattr(pixels, count))
+            setattr(pixels, count, zoom.length(axis, getattr(pixels, count)))
             if length := getattr(pixels, step):
                 setattr(pixels, step, length / factor)
         if zoom.factor("T") * zoom.factor("Z") > 1:
@@ -135,7 +135,7 @@ def _zoomed_imagej(text: bytes, zoom: Zoom) -> bytes:
         if factor == 1:
             continue
         for count in fields.keys() & {"Z": ("images", "slices"), "T": ("images", "frames")}.get(axis, ()):
-            fields[count] = factor * int(fields[count])
+            fields[count] = zoom.length(axis, int(fields[count]))
         if axis == "T":
             if "finterval" in fields:
                 fields["finterval"] = float(fields["finterval"]) / factor
@@ -162,8 +162,7 @@ def _zoomed_shape(description: dict[str, Any], zoom: Zoom, plane: tuple[int, ...
     )
     if z_axis < 0 and zoom.factor("T") * zoom.factor("Z") > 1:
         return None  # It describes one page, and the new pages would have no description.
-    for axis, factor in zoom.factors.items():
-        shape[names.index(axis) if axis in names else {"Y": y_axis, "X": y_axis + 1}.get(axis, z_axis)] *= (
-            factor
-        )
+    for axis in zoom.factors:
+        index = names.index(axis) if axis in names else {"Y": y_axis, "X": y_axis + 1}.get(axis, z_axis)
+        shape[index] = zoom.length(axis, shape[index])
     return json.dumps(description).encode()

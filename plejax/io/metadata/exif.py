@@ -6,7 +6,7 @@ that bad metadata never stops a picture from being read or written.
 
 import re
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 from PIL import ExifTags, Image
 
@@ -44,6 +44,15 @@ _XMP_NAMES = (
 _XMP_GEOMETRY = re.compile(rb"""\s%b=(?:"[^"]*"|'[^']*')|<(%b)>[^<]*</\1>""" % (_XMP_NAMES, _XMP_NAMES))
 
 
+# The tags of a TIFF's first directory that describe the photograph, and not how its pixels are stored.
+_DESCRIPTIVE_TAGS = _TAG.Make, _TAG.Model, _TAG.DateTime, _TAG.Artist, _TAG.Copyright
+# The tags that point to the directories of the exposure and of the place.
+DIRECTORIES = ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo
+
+Tags = dict[int, Any]
+"""Tags by their numbers. Each of `DIRECTORIES` holds the tags of that directory."""
+
+
 class Parsed(NamedTuple):
     """What `parse` finds in an EXIF block."""
 
@@ -77,6 +86,44 @@ def parse(block: bytes, shape: tuple[int, ...]) -> Parsed | None:
             _turn_tags(exif_ifd, TURNS[found.orientation], shape)
             found = found._replace(block=tags.tobytes())
     return found
+
+
+def descriptive(tags: Image.Exif) -> Tags:
+    """The tags that describe the photograph, without those that point to other places in their file."""
+    found: Tags = {tag: tags[tag] for tag in _DESCRIPTIVE_TAGS if tag in tags}
+    for pointer in DIRECTORIES:
+        if directory := tags.get_ifd(pointer):
+            found[pointer] = {
+                tag: value
+                for tag, value in directory.items()
+                if tag not in (_TAG.MakerNote, ExifTags.IFD.Interop)
+            }
+    return found
+
+
+def read_from_tiff(file: BinaryIO) -> Tags:
+    """The `descriptive` tags of a file that is built like a TIFF. Any other file has none."""
+    with suppress(Exception), quiet_codecs():
+        (tags := Image.Exif()).load_from_fp(file)
+        return descriptive(tags)
+    return {}
+
+
+def read_from_block(block: bytes) -> Tags:
+    """The `descriptive` tags of a block."""
+    with suppress(Exception), quiet_codecs():
+        return descriptive(_load(block))
+    return {}
+
+
+def upright_block(tags: Tags, orientation: object, shape: tuple[int, ...]) -> bytes | None:
+    """The block for a picture that `orientation` has turned into this `shape`; None if there can be none."""
+    with suppress(Exception), quiet_codecs():
+        (block := Image.Exif()).update(tags)
+        if isinstance(orientation, int) and (turn := TURNS.get(orientation)) and ExifTags.IFD.Exif in tags:
+            _turn_tags(tags[ExifTags.IFD.Exif], turn, shape[1::-1] if turn[0] else shape)
+        return block.tobytes() if tags else None
+    return None
 
 
 def _turn_tags(exif_ifd: dict, turn: tuple[bool, int, int], shape: tuple[int, ...]) -> None:

@@ -50,7 +50,7 @@ class Hdu(NamedTuple):
             warn("only the first image of the FITS file is zoomed; the others are copied as they are")
         leading = list(self.leading_shape)
         if "Z" in self.numbers:
-            leading[2 - self.numbers["Z"]] *= zoom.factor("Z")
+            leading[2 - self.numbers["Z"]] = zoom.length("Z", leading[2 - self.numbers["Z"]])
         axis_zooms = {
             number: _AxisZoom(zoom.factor(axis), zoom.from_centre(axis, -1) + 1)
             for axis, number in self.numbers.items()
@@ -76,7 +76,7 @@ class Hdu(NamedTuple):
 class _AxisZoom(NamedTuple):
     """A zoom along one axis: the pixel coordinate p, counted from 1, becomes `factor` * p + `shift`."""
 
-    factor: int = 1
+    factor: float = 1.0
     shift: float = 0.0
 
 

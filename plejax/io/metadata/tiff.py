@@ -10,6 +10,7 @@ from jaxtyping import Int
 from plejax.io.errors import Refusal, warn
 from plejax.io.grid import Zoom
 from plejax.io.metadata import descriptions, exif, geotiff
+from plejax.spec.axes import stretched
 
 # The Orientation tag, which is carried only if the pixels are not turned upright on reading.
 ORIENTATION = 274
@@ -44,6 +45,7 @@ _STRUCTURAL_TAGS = {
     *range(317, 348),
     *range(512, 533),
     *range(32995, 32999),
+    *exif.DIRECTORIES,
     34675,
     _GDAL_NODATA,
     50674,
@@ -205,7 +207,7 @@ class Stack(NamedTuple):
         """The stack with every page rescaled. A page that is new along T or Z copies an old page's tags."""
         if zoom.factor("T") * zoom.factor("Z") == 1:
             return self._replace(pages=tuple(page.zoomed(zoom) for page in self.pages))
-        nearest = self.numbers.repeat(zoom.factor("T"), 0).repeat(zoom.factor("Z"), 1)
+        nearest = stretched(self.numbers, zoom.shape("TZ", self.numbers.shape))
         lengths = {axis: nearest.shape["TZC".index(axis)] for axis in self.order}
         numbers = _page_table(np.arange(nearest.size), lengths)
         later = [page.without_layout().zoomed(zoom) for page in self.pages]

@@ -190,10 +190,15 @@ def simplest_curve(floor: Floor) -> Float[np.ndarray, " K"]:
     """
     rise = (floor.intensities - floor.intensities[0]) / (np.ptp(floor.intensities) + TINY)
     constant_cost, constant = _best_fit(floor, np.ones((1, len(rise))))
-    line_cost, line = _best_fit(floor, 1 + np.geomspace(0.05, 1e5, 200)[:, None] * rise)
+    line_cost, line = best_line(floor, rise)
     if min(constant_cost, line_cost) > _MIN_CURVE_EXCESS + len(rise):
         return smooth_curve(floor)
     return line if line_cost + _MIN_LINE_GAIN < constant_cost else constant
+
+
+def best_line(floor: Floor, rise: Float[np.ndarray, " K"]) -> tuple[float, Float[np.ndarray, " K"]]:
+    """`_best_fit` among the variances that grow in proportion to `rise`, which runs from 0 to about 1."""
+    return _best_fit(floor, 1 + np.geomspace(0.05, 1e5, 200)[:, None] * rise)
 
 
 def _best_fit(floor: Floor, curves: Float[np.ndarray, "M K"]) -> tuple[float, Float[np.ndarray, " K"]]:
