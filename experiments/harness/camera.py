@@ -42,7 +42,7 @@ def exposed(
     light = np.where(shares <= 0.04045, shares / 12.92, ((shares + 0.055) / 1.055) ** 2.4)
     light = exposure * light @ np.linalg.inv(TO_SRGB).T / GAINS
     light = (light * repeat_pattern(read_pattern(pattern), [*map(range, clean.shape[:2])])).sum(axis=-1)
-    # A lamp in the corner saturates the sensor. Without one, the picture's brightest value may count as white.
+    # A lamp in the corner saturates the sensor. Without one, the brightest value may count as white.
     light[:3, :3] = 2
     if electrons:
         rng = protocol.generator(clean, seed)

@@ -78,8 +78,8 @@ def test_hot_pixels_go_and_a_star_stays():
 def test_the_error_bars_are_in_the_developed_values():
     shoot()
     result = plejax.demosaic(io.read("shot.dng"), full_output=True, uncertainty=True, **FAST)
-    scores = (result.image.image - 257 * CLEAN) / result.uncertainty.image
-    assert 0.5 < np.median(np.abs(scores)) / 0.674 < 2
+    covered = np.abs(result.image.image - 257 * CLEAN) < result.uncertainty.image
+    assert 0.5 < covered.mean() < 0.85
 
 
 def test_a_clipped_highlight_stays_white():
