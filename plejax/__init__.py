@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from plejax.core import Mixture
     from plejax.io.mixtures import load_mixture, save_mixture
     from plejax.measure.blur import Blur
+    from plejax.pipeline.cache import cache_compilations
     from plejax.pipeline.estimates import diagnose, estimate_blur, estimate_noise, estimate_psf
     from plejax.pipeline.layers import Restoration
     from plejax.pipeline.linear import solve
@@ -33,6 +34,7 @@ __all__ = [
     "Preset",
     "Restoration",
     "batch",
+    "cache_compilations",
     "deblur",
     "demosaic",
     "denoise",
@@ -56,6 +58,7 @@ _HOMES = {
     "core": ("Mixture",),
     "io.mixtures": ("load_mixture", "save_mixture"),
     "measure.blur": ("Blur",),
+    "pipeline.cache": ("cache_compilations",),
     "pipeline.estimates": ("diagnose", "estimate_blur", "estimate_noise", "estimate_psf"),
     "pipeline.layers": ("Restoration",),
     "pipeline.linear": ("solve",),

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from experiments.benchmarks import scaling
+from experiments.benchmarks import scaling, waiting
 from experiments.harness import figures, peers, protocol
 from experiments.harness.comparison import preset_method
 from experiments.harness.protocol import Case, Image
@@ -77,3 +77,5 @@ def benchmark(run: Run) -> None:
                 plots[task] = {name: ([mean["seconds"]], [mean["psnr"]]) for name, mean in means.items()}
     figures.curves(run.out / "benchmark.png", plots, "seconds (warm)", log_x=True)
     scaling.measure(run)
+    if not run.quick:
+        scaling.report(run, waiting.STUDIES)

@@ -27,7 +27,7 @@ from experiments.harness.run import Run, timed
 from experiments.harness.store import Cell, Row
 
 
-def _photograph(height: int, width: int, colour: bool) -> np.ndarray:
+def photograph(height: int, width: int, colour: bool) -> np.ndarray:
     """scikit-image's astronaut, mirrored or cropped to any size."""
     image = data.astronaut()[:height, :width]
     image = np.pad(image, ((0, height - len(image)), (0, width - image.shape[1]), (0, 0)), mode="symmetric")
@@ -38,20 +38,22 @@ def _half(shape: tuple[int, ...]) -> np.ndarray:
     return np.random.default_rng(0).integers(2, size=shape[:2], dtype=np.uint8).view(bool)
 
 
-def _warm(*calls: Callable[[], Any], laps: int = 3) -> list[float]:
+def warm_seconds(*calls: Callable[[], Any], laps: int = 3) -> list[float]:
     """Median times after a first call, with the calls taking turns."""
     rounds = [[timed(call)[1] for call in calls] for _ in range(1 + laps)]
     return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
 
 
 def _inpainting(side: int, colour: bool = False) -> Callable[[], Any]:
-    image = _photograph(side, side, colour)
+    image = photograph(side, side, colour)
     return functools.partial(plejax.inpaint, image, _half(image.shape))
 
 
 def growth(side: int) -> Row:
     """Warm time of inpainting at 50 %: gray, colour, and nine times the pixels."""
-    gray, colour, large = _warm(_inpainting(side), _inpainting(side, True), _inpainting(3 * side), laps=2)
+    gray, colour, large = warm_seconds(
+        _inpainting(side), _inpainting(side, True), _inpainting(3 * side), laps=2
+    )
     return {"gray seconds": gray, "colour / gray": colour / gray, "9x pixels / gray": large / gray}
 
 
@@ -59,7 +61,7 @@ def product_rate(side: int) -> Row:
     """The float32 matrix-product rate of this machine, and the share of it that inpainting reaches."""
     matrix = jnp.ones((4 * side, 4 * side))
     product = jax.jit(functools.partial(jnp.matmul, precision="highest"))
-    peak, seconds = _warm(lambda: product(matrix, matrix), _inpainting(side), laps=5)
+    peak, seconds = warm_seconds(lambda: product(matrix, matrix), _inpainting(side), laps=5)
     rate = 2 * len(matrix) ** 3 / peak
     # Per 8x8 patch and round: selection among 31 Gaussians by 2079 products, two projections, the
     # M-step's outer product and two filterings. Tiles overlap by 11 %; there are 8 rounds at stride 3.
@@ -83,7 +85,7 @@ def watched(call: Callable[[], Any]) -> tuple[float, float]:
 
 def memory(height: int, width: int, colour: bool, scratch: bool = False) -> Row:
     """Inpainting 50 % of the pixels, or one scratch from corner to corner; compilation included."""
-    image = _photograph(height, width, colour)
+    image = photograph(height, width, colour)
     missing = masks.diagonal(image.shape[:2]) if scratch else _half(image.shape)
     seconds, peak = watched(lambda: plejax.inpaint(image, missing))
     arrays = (2 * image.nbytes + missing.nbytes) / 1e6
@@ -94,7 +96,7 @@ def lazy_memory(chunk: int, chunks: int) -> Row:
     """Fast inpainting from Zarr to Zarr, of a float64 image that is `chunks` by `chunks` chunks."""
     import dask.array as da
 
-    tile = np.where(_half((chunk, chunk)), np.nan, _photograph(chunk, chunk, False))
+    tile = np.where(_half((chunk, chunk)), np.nan, photograph(chunk, chunk, False))
     with tempfile.TemporaryDirectory() as folder:
         da.tile(da.from_array(tile, chunks=chunk), (chunks, chunks)).to_zarr(f"{folder}/in.zarr")
         restored = plejax.inpaint(da.from_zarr(f"{folder}/in.zarr"), preset="fast")
@@ -102,53 +104,51 @@ def lazy_memory(chunk: int, chunks: int) -> Row:
     return {"image MB": restored.nbytes / 1e6, "seconds": seconds, "process MB": peak}
 
 
+def launcher(folder: str, line: str) -> Callable[[], int]:
+    """A function that runs the command in this folder, with a compilation cache there that starts empty."""
+    command = [sys.executable, "-m", "plejax", *line.split(), "-o", "out.png", "--overwrite"]
+    environment = {key: value for key, value in os.environ.items() if "CACHE" not in key}
+    environment["PLEJAX_CACHE_DIR"] = f"{folder}/cache"
+    return lambda: (
+        subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True).returncode
+    )
+
+
 def start_up(side: int) -> Row:
     """The whole command, with an empty and then a filled compilation cache, against a warm call."""
     with tempfile.TemporaryDirectory() as folder:
-        image = _photograph(side, side, False)
+        image = photograph(side, side, False)
         plejax.io.write(Path(folder, "in.png"), image)
         plejax.io.write(Path(folder, "mask.png"), _half(image.shape))
-        command = [
-            sys.executable,
-            "-m",
-            "plejax",
-            "inpaint",
-            "in.png",
-            "--mask",
-            "mask.png",
-            "-o",
-            "out.png",
-            "--overwrite",
-        ]
-        environment = {key: value for key, value in os.environ.items() if "CACHE" not in key} | {
-            "PLEJAX_CACHE_DIR": f"{folder}/cache"
-        }
-        launch = functools.partial(
-            subprocess.run, command, cwd=folder, env=environment, check=True, capture_output=True
-        )
-        first = timed(lambda: launch().returncode)[1]
-        second, warm = _warm(lambda: launch().returncode, _inpainting(side), laps=2)
+        first = timed(launch := launcher(folder, "inpaint in.png --mask mask.png"))[1]
+        second, warm = warm_seconds(launch, _inpainting(side), laps=2)
     return {"first run seconds": first, "second run seconds": second, "warm call seconds": warm}
 
 
-def compilations(pictures: int, largest: int) -> Row:
-    """How often the solver is compiled for pictures that all differ in size."""
+def compilation_log() -> list[str]:
+    """A list that gets JAX's message for each compilation from now on."""
     messages: list[str] = []
     logger = logging.getLogger("jax")
     logger.handlers, logger.propagate = [handler := logging.Handler()], False
     handler.emit = lambda record: messages.append(record.getMessage())  # type: ignore[method-assign]
     jax.config.update("jax_log_compiles", True)
+    return messages
+
+
+def compilations(pictures: int, largest: int) -> Row:
+    """How often the solver is compiled for pictures that all differ in size."""
+    messages = compilation_log()
     for height, width in np.random.default_rng(0).integers(16, largest, (pictures, 2)):
-        plejax.inpaint(_photograph(height, width, False), _half((height, width)), preset="fast")
+        plejax.inpaint(photograph(height, width, False), _half((height, width)), preset="fast")
     return {
         "pictures": pictures,
         "compilations": sum(message.startswith("Compiling jit(_split)") for message in messages),
     }
 
 
-def _grainy(height: int, width: int, colour: bool) -> np.ndarray:
+def grainy(height: int, width: int, colour: bool) -> np.ndarray:
     """A photograph with noise that is correlated, and follows the signal."""
-    image = _photograph(height, width, colour)
+    image = photograph(height, width, colour)
     grain = np.random.default_rng(0).standard_normal(image.shape, np.float32)
     grain = ndimage.gaussian_filter(grain, 0.6, axes=(0, 1)) * np.sqrt(2.0 * image + 50, dtype=np.float32)
     return np.clip(np.rint(image + grain), 0, 255).astype(np.uint8)
@@ -156,15 +156,15 @@ def _grainy(height: int, width: int, colour: bool) -> np.ndarray:
 
 def noise_time(height: int, width: int, colour: bool) -> Row:
     """Warm time of denoising with an estimated model, against a given sigma."""
-    denoise = functools.partial(plejax.denoise, _grainy(height, width, colour))
-    estimated, given = _warm(denoise, functools.partial(denoise, sigma=8))
+    denoise = functools.partial(plejax.denoise, grainy(height, width, colour))
+    estimated, given = warm_seconds(denoise, functools.partial(denoise, sigma=8))
     return {"seconds": estimated, "estimated / given": estimated / given}
 
 
 def restore_time(colour: bool) -> Row:
     """Warm time of `restore` on 512x512 pixels that have only noise, against that of `denoise`."""
-    picture = _grainy(512, 512, colour)
-    restoring, denoising = _warm(
+    picture = grainy(512, 512, colour)
+    restoring, denoising = warm_seconds(
         *(functools.partial(task, picture) for task in (plejax.restore, plejax.denoise))
     )
     return {"seconds": restoring, "restore / denoise": restoring / denoising}
@@ -172,7 +172,7 @@ def restore_time(colour: bool) -> Row:
 
 def noise_memory(height: int, width: int, sigma: float | None) -> Row:
     """Denoising a large colour photograph; compilation included."""
-    image = _grainy(height, width, True)
+    image = grainy(height, width, True)
     seconds, peak = watched(lambda: plejax.denoise(image, sigma=sigma))
     return {"seconds": seconds, "process MB": peak}
 

@@ -50,8 +50,13 @@ def exposed(
     return np.rint(BLACK + (WHITE - BLACK) * light).clip(0, WHITE).astype(np.uint16)
 
 
-def as_dng(values: UInt16[np.ndarray, "H W *C"], pattern: str | None, orientation: int = 1) -> bytes:
-    """The file of this camera for a sensor's values. Without a pattern, they have all three colours."""
+def as_dng(
+    values: UInt16[np.ndarray, "H W *C"], pattern: str | None, orientation: int = 1, **more: tuple[str, Any]
+) -> bytes:
+    """The file of this camera for a sensor's values. Without a pattern, they have all three colours.
+
+    `more` has the type and the value of each further tag.
+    """
 
     def fractions(numbers: np.ndarray) -> list[int]:
         return [part for number in numbers.ravel() for part in (round(10_000 * number), 10_000)]
@@ -72,7 +77,7 @@ def as_dng(values: UInt16[np.ndarray, "H W *C"], pattern: str | None, orientatio
         tags |= {"CFARepeatPatternDim": ("H", colours.shape), "CFAPattern": ("B", colours.ravel().tolist())}
     extra = [
         (tifffile.TIFF.TAGS[name], kind, len(value) // len(kind), value, False)
-        for name, (kind, value) in tags.items()
+        for name, (kind, value) in (tags | more).items()
     ]
     tifffile.imwrite(
         file := io.BytesIO(),

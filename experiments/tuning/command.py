@@ -110,10 +110,10 @@ def tune(
 ) -> None:
     """Fit a recipe's constants on the tuning pictures, and score them on some that are held out.
 
-    PROBLEM is noise, mask, zoom, mosaic, noisy-mosaic, resized, blur, photons, camera, spectra, jpeg, linear
-    or frames. A second run resumes.
+    PROBLEM is noise, mask, zoom, mosaic, noisy-mosaic, resized, blur, photons, fine-colours, camera,
+    spectra, jpeg, linear or frames. A second run resumes.
     """
-    problem, layout = problems.PROBLEMS[name], _layout(name, colour, volume)
+    problem, layout = problems.PROBLEMS[name].under(preset), _layout(name, colour, volume)
     run = Run(out or Path("results/tune"), recompute_stale=recompute_stale)
     shipped, of_mask = (
         getattr(presets.recipes(plejax.Preset(preset), layout), problem.recipe),
@@ -143,7 +143,7 @@ def tune(
 
         return run.cell({**label, "values": values, "trial": trial}, pictures, measure).measures
 
-    scorer = Scorer(recipe)
+    scorer = Scorer(recipe, problem.colours)
     fitted = scorer.start
     run.report(step=0, **score(scorer, fitted))
     for step, fitted in fit(run, label, pictures, scorer, example, steps, rate):
@@ -156,12 +156,12 @@ def tune(
         gain = best - score(scorer, fitted | {constant: off(constant)})["psnr"] if optional else None
         run.report(constant=constant, start=scorer.start[constant], fitted=value, gain=gain)
     for trial, changes in others.items():
-        other = Scorer(changed(recipe, {**fitted, **changes}))
+        other = Scorer(changed(recipe, {**fitted, **changes}), problem.colours)
         measures = score(other, other.start, trial)
         run.report(trial=trial, **measures, gain=measures["psnr"] - best)
     if write:
         kept = worth_writing(scorer.start, fitted, lambda values: score(scorer, values)["psnr"])
-        replaced, measures = Scorer(shipped), score(scorer, kept)
+        replaced, measures = Scorer(shipped, problem.colours), score(scorer, kept)
         gain = measures["psnr"] - score(replaced, replaced.start, repr(shipped))["psnr"]
         write_recipe(table.PATH, preset, layout, problem.recipe, changed(recipe, kept))
         run.report(written=table.PATH.name, **measures, gain=gain)

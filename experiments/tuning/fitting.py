@@ -18,6 +18,7 @@ from experiments.tuning.constants import Constants, changed, continuous, moved, 
 from experiments.tuning.problems import Example
 from plejax import functional
 from plejax.functional.recipes import Recipe, Trial
+from plejax.functional.scales import Colours
 
 BATCH = 2
 # Steps between stored states.
@@ -29,13 +30,13 @@ _ERROR_FLOOR = 0.25
 class Scorer:
     """One recipe. Its continuous constants are data to the solvers, so new values compile nothing."""
 
-    def __init__(self, recipe: Recipe) -> None:
-        self.recipe, self.start = recipe, continuous(recipe)
+    def __init__(self, recipe: Recipe, colours: Colours = "unmeasured") -> None:
+        self.recipe, self.start, self._colours = recipe, continuous(recipe), colours
 
     def _psnr(self, values: Constants, example: Example) -> Any:
         clean, case = example
         estimate = getattr(functional, case.task)(
-            **case.arguments(Trial(recipe=changed(self.recipe, values)))
+            **case.arguments(Trial(recipe=changed(self.recipe, values), colours=self._colours))
         )
         inside = tuple(slice(case.border, side - case.border) for side in clean.shape[:2])
         return 10 * jnp.log10(255**2 / (((estimate - clean)[inside] ** 2).mean() + _ERROR_FLOOR))

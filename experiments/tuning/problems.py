@@ -18,9 +18,11 @@ from experiments.tuning.pictures import Scene
 from plejax import core
 from plejax.functional import linear
 from plejax.functional.recipes import Layout
+from plejax.functional.scales import Colours
 from plejax.measure.units import survey
 from plejax.pipeline.linear import estimate_step
 from plejax.spec.checks import channels_last
+from plejax.spec.preset import rules_of
 
 Degrade = Callable[[Image, int], Case]
 Example = tuple[Image, Case]
@@ -168,6 +170,13 @@ class Problem(NamedTuple):
     degrade_volume: Degrade | None = None
     """None if volumes have no recipe of their own for it."""
     only_colour: bool = False
+    colours: Colours = "unmeasured"
+
+    def under(self, preset: str) -> "Problem":
+        """The problem as this preset solves it. `best` has one recipe for all kinds of colours."""
+        if self.colours != "unmeasured" and rules_of(plejax.Preset(preset)).full_colour:
+            return self._replace(recipe="whitened", colours="unmeasured")
+        return self
 
 
 PROBLEMS = {
@@ -179,7 +188,8 @@ PROBLEMS = {
     "resized": Problem("blurred_zoom", _resized),
     "blur": Problem("blur", _blur, _of_volume(_volume_blur)),
     "photons": Problem("whitened", _photons),
-    "camera": Problem("whitened", _measured, only_colour=True),
+    "fine-colours": Problem("fine_colours", _photons, only_colour=True, colours="fine"),
+    "camera": Problem("coarse_colours", _measured, only_colour=True, colours="coarse"),
     "spectra": Problem("spectra", _spectra, only_colour=True),
     "jpeg": Problem("compressed", _jpeg),
     "linear": Problem("linear", _any_operator, _of_volume(_volume_k_space)),

@@ -102,7 +102,7 @@ class Findings(Observer):
         if self._image_number > 1:
             return
         subject = f"{self._source}{self._part_label}"
-        if damage.pattern is not None and damage.defects is not None and not self._says_all:
+        if damage.defects is not None and not self._says_all:
             say(f"{subject}: found {damage.defects.sum()} hot or dead pixel(s)")
         # A raw file is diagnosed again once it is developed, and mostly nothing more is found.
         is_repeat, self._is_diagnosed = self._is_diagnosed, True

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import click
 
 from plejax.cli.options import CommandLine
+from plejax.cli.report import say
 from plejax.io import FileError, raws
 from plejax.io.errors import blaming
 from plejax.io.formats import EXTENSIONS, FITS, extension_of, is_store, named_format
@@ -158,6 +159,8 @@ def _inputs_in(folder: Path, skipped: set[str], options: CommandLine) -> list[Pa
     others = [picture for picture in pictures if os.path.realpath(picture) != output]
     if options.task == "demosaic" and options.keywords["pattern"] is None:
         others = [picture for picture in others if named_format(picture) is FITS]
+    if raw_files and others:
+        say(f"{folder} has other pictures, so its {len(raw_files)} raw file(s) are left out unless named")
     return raw_files if raw_files and not others else pictures
 
 

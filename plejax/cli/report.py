@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,12 +10,11 @@ from typing import Any
 from tqdm import tqdm
 
 from plejax.io import write_bytes
+from plejax.pipeline.progress import Progress, on_bar
 from plejax.spec.checks import InputWarning
 
-Progress = Callable[[int, int], None]
-
 # The tqdm layout of every progress bar of the command.
-BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
 # The library's messages name Python keywords. `say` replaces each by the command's option.
 _OPTION_FOR_KEYWORD = {
     "overwrite=True": "--overwrite",
@@ -59,18 +58,13 @@ def warnings_about(path: Path) -> Iterator[list[str]]:
 
 
 @contextmanager
-def progress_bar(label: str) -> Iterator[Progress | bool]:
+def progress_bar(label: str) -> Iterator[Progress]:
     """Yield a task's `progress` argument: a function that draws a bar on a terminal, and otherwise False."""
     if not sys.stderr.isatty():
         yield False
         return
-    with tqdm(desc=label, total=1, leave=False, bar_format=BAR) as bar:
-
-        def advance(done: int, total: int) -> None:
-            bar.total = total
-            bar.update(done - bar.n)
-
-        yield advance
+    with tqdm(desc=label, total=1, leave=False, bar_format=BAR) as bar, on_bar(bar) as report:
+        yield report
 
 
 def save(path: Path, data: bytes, overwrite: bool) -> None:

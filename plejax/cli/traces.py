@@ -10,10 +10,12 @@ import jaxlib
 
 import plejax
 from plejax import io
+from plejax.core.compiling import quick_jit
+from plejax.core.noise import Whitening
 from plejax.functional.programs import Compiled
 from plejax.functional.steps import Restored
 
-for _tuple in (Restored, plejax.Mixture):
+for _tuple in (Restored, plejax.Mixture, Whitening):
     jax.export.register_namedtuple_serialization(_tuple, serialized_name=f"plejax.{_tuple.__name__}")
 
 
@@ -32,7 +34,7 @@ class Traces:
         flat = jax.jit(lambda *leaves: stage(*jax.tree.unflatten(structure, leaves)))
         if (stored := self._exported(key, flat, leaves)) is None:
             return stage
-        exported = jax.jit(stored.call)
+        exported = quick_jit(stored.call)
         return lambda *arguments: exported(*jax.tree.leaves(arguments))
 
     def _exported(self, key: Any, flat: Any, leaves: list[Any]) -> Any:

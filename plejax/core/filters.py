@@ -1,7 +1,5 @@
 """Linear filters of a whole tile, as a matrix product along each axis. Volumes are filtered by slice."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -77,14 +75,17 @@ def apply_filter(table: Float[Array, "G G C C"], image: Float[Array, "*S C"]) ->
     return along_axes(rows.T, columns.T, mix(response, along_axes(rows, columns, image)))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+def enlarger(side: int, length: int, gains: Float[ArrayLike, "..."] = 1.0) -> Float[Array, "length side"]:
+    """The matrix that undoes `dct_downscale` along one axis, with these `gains` on the DCT's coefficients."""
+    return matmul(cosines(length)[:side].T * jnp.reshape(gains, (1, -1)), cosines(side))
+
+
 def dct_downscale(image: Float[Array, "H W C"], shape: tuple[int, ...]) -> Float[Array, "h w C"]:
     """Downscale to `shape` by truncating the orthonormal DCT, so that white noise keeps its level."""
-    rows, columns = (matmul(cosines(shape[i]).T, cosines(image.shape[i])[: shape[i]]) for i in (0, 1))
-    return along_axes(rows, columns, image)
+    rows, columns = map(enlarger, shape, image.shape)
+    return along_axes(rows.T, columns.T, image)
 
 
-@jax.jit
 def merge_scales(
     fine: Float[Array, "H W C"],
     coarse: Float[Array, "h w C"],
@@ -99,8 +100,7 @@ def merge_scales(
     """
 
     def enlarge(side: int, length: int) -> Float[Array, "length side"]:
-        fade = jnp.exp(-((jnp.arange(side, dtype=float) / (reach * side)) ** 2))
-        return matmul(cosines(length)[:side].T * fade[None], cosines(side))
+        return enlarger(side, length, jnp.exp(-((jnp.arange(side, dtype=float) / (reach * side)) ** 2)))
 
     rows, columns = map(enlarge, coarse.shape[:2], fine.shape[:2])
     return fine + share * along_axes(rows, columns, coarse - dct_downscale(fine, coarse.shape[:2]))

@@ -7,7 +7,6 @@ and can be batched.
 import dataclasses
 import functools
 import math
-from typing import Literal
 
 import jax
 import numpy as np
@@ -21,6 +20,7 @@ from plejax.core.patterns import most_observed, repeat_pattern
 from plejax.functional import presets
 from plejax.functional.options import Options
 from plejax.functional.recipes import Recipe, Stage
+from plejax.functional.scales import Scales
 from plejax.functional.starts import Sides, Spacing, Start
 from plejax.functional.voxels import Voxels
 from plejax.solvers import MapEM, Refinement, Splitting
@@ -68,9 +68,10 @@ class Method:
     demosaic: Step | None = None
     """In place of `interpolate`, fills a mosaic's missing colours and removes its noise."""
     denoise: Step | None = None
-    route: Literal["together", "apart", "compressed"] = static("together")
-    """How `denoise` runs under a noise model: on all channels together, on each apart, or with the estimate
-    limited to a JPEG's quantisation bounds after every stage."""
+    scales: Scales = dataclasses.field(default_factory=Scales)
+    """The parts in which `denoise` runs under a noise model."""
+    compressed: bool = static(False)
+    """Whether `denoise` limits its estimate to a JPEG's quantisation bounds after every stage."""
     exact: bool = static(False)
     """Whether `merge` ends with a data step. Under a blur, that would only bring back noise."""
     tentative: bool = static(False)

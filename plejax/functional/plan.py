@@ -29,6 +29,7 @@ from plejax.functional.noise import SolverNoise, noise_per_channel, solver_noise
 from plejax.functional.observation import Box, Degradation
 from plejax.functional.options import Options
 from plejax.functional.recipes import Recipe, Recipes
+from plejax.functional.scales import Colours, Scales
 from plejax.functional.starts import Edges, Positions
 from plejax.functional.voxels import Voxels
 from plejax.spec.checks import number
@@ -125,10 +126,10 @@ class Plan(NamedTuple):
             return coverage.gaps and periodic
         return coverage.gaps or (periodic and self.degradation.noise is not None)
 
-    def method(self, tile: tuple[int, ...], coverage: Coverage, unrelated: bool = False) -> Method:
+    def method(self, tile: tuple[int, ...], coverage: Coverage, colours: Colours = "unmeasured") -> Method:
         """Choose the steps for a tile of the shape `tile`.
 
-        `unrelated` says that the channels show different things, so that each is to be denoised alone.
+        `colours` decides in which parts a tile is denoised under a model of noise.
         """
         degradation, volume = self.degradation, len(tile) > 2
         recipes = presets.recipes(self.options.preset, presets.layout_of(len(tile), self._channel_count))
@@ -158,14 +159,28 @@ class Plan(NamedTuple):
         )
         if degradation.noise is None:
             return replace(method, denoise=step(recipes.noise))
+        recipe, scales = self._for_noise(recipes, degradation.noise, colours, len(tile))
+        compressed = degradation.noise.compressed and not self.options.spectral
+        return replace(method, denoise=step(recipe), scales=scales, compressed=compressed)
+
+    def _for_noise(
+        self, recipes: Recipes, noise: SolverNoise, colours: Colours, axes: int
+    ) -> tuple[Recipe, Scales]:
+        """The recipe for a tile whose noise follows a model, and the parts in which it is denoised."""
+        # A volume's patches average blotches out over slices.
+        scales = Scales("none" if axes > 2 else "copy")
         if self.options.spectral:
-            return replace(method, denoise=step(recipes.spectra))
-        if degradation.noise.compressed:
-            return replace(method, denoise=step(recipes.compressed), route="compressed")
-        if unrelated:
-            gray = presets.recipes(self.options.preset, presets.layout_of(len(tile), 1))
-            return replace(method, denoise=step(gray.whitened), route="apart")
-        return replace(method, denoise=step(recipes.whitened))
+            return recipes.spectra, scales
+        if noise.compressed:
+            return recipes.compressed, Scales("none")
+        if colours == "unrelated":
+            gray = presets.recipes(self.options.preset, presets.layout_of(axes, 1))
+            return gray.whitened, replace(scales, apart=True)
+        if colours == "unmeasured" or axes > 2 or self._channel_count != 3 or self.options.rules.full_colour:
+            return recipes.whitened, scales
+        if colours == "fine":
+            return recipes.fine_colours, Scales("none")
+        return recipes.coarse_colours, Scales("colours")
 
     def merging(self) -> Method:
         """The step for a tile of a merge."""

@@ -10,6 +10,8 @@ from typing import Any
 
 import jax
 
+from plejax.core.compiling import quick_jit
+
 Compiled = Callable[..., Any]
 Store = Callable[[Hashable, Compiled, tuple[Any, ...]], Compiled]
 """Given a variant's key, its jitted function and its arguments, returns a function to call in its place."""
@@ -68,7 +70,7 @@ _VARIANTS = _Variants()
 
 def program(function: Callable[..., Any]) -> Compiled:
     """`jax.jit`, for a function that takes long to trace and compiles to much code."""
-    jitted = jax.jit(function)
+    jitted = quick_jit(function)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
+from plejax.functional.scales import Colours
 from plejax.functional.starts import Start, Stationary
 from plejax.solvers import MapEM, Refinement, Splitting
 from plejax.spec.preset import Preset
@@ -90,6 +91,10 @@ class Recipes(NamedTuple):
     """For white noise of one sigma."""
     whitened: Recipe
     """For noise that has been whitened with a model, which leaves it only approximately white."""
+    fine_colours: Recipe
+    """For such noise in three colours that differ in their detail."""
+    coarse_colours: Recipe
+    """For such noise in a camera's colours. It runs on the luma, and on a copy of half the size."""
     spectra: Recipe
     """For whitened noise in the coefficients of a many-band image's principal spectra."""
     compressed: Recipe
@@ -107,3 +112,5 @@ class Trial(Preset):
     """A preset that uses one recipe for every kind of problem. Tuning traces that recipe's numbers."""
 
     recipe: Recipe
+    colours: Colours = "unmeasured"
+    """What `plejax.functional` is to assume, since it cannot measure a traced picture."""

@@ -1,7 +1,6 @@
 """Running one `Step` on a tile whose noise is white."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from plejax.core import Mask, Mixture, Operator, mixture_from_covariances
 from plejax.core.linalg import matmul
+from plejax.core.operators import static
 from plejax.functional import presets
 from plejax.functional.method import Step
 from plejax.functional.observation import Observation
@@ -59,20 +59,38 @@ class Equation(NamedTuple):
         )
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Start:
+    """The mixture and the tile that a solver starts from."""
+
+    initial: Mixture
+    values: Float[Array, "*S C"]
+    known: Bool[Array, "*S C"]
+    lags: tuple[int, ...] | None = static(None)
+    """If a gray mixture is to be extended to the tile's channels, the distance between known pixels."""
+
+    def mixture(self, sigma: Scalar) -> Mixture:
+        if self.lags is None:
+            return self.initial
+        return in_tile_colours(self.initial, self.values, self.known, sigma, self.lags)
+
+
 def run(step: Step, data: Observation, equation: Equation) -> Restored:
     """Solve `equation` by the step's solver and then its refinements, starting from `data.values`.
 
     Each stage is compiled separately, so that different recipes share most of their programs.
     """
-    mixture, degradation = step.initial, data.degradation
-    if not step.given and data.values.shape[-1] > 1:
-        mixture = _in_tile_colours(mixture, data.values, data.known, equation.sigma, degradation.factor[-2:])
+    degradation = data.degradation
+    is_gray = not step.given and data.values.shape[-1] > 1
+    start = _Start(step.initial, data.values, data.known, degradation.factor[-2:] if is_gray else None)
     if isinstance(step.solver, Stage):
-        restored = _split(step.solver, mixture, equation, data.values)
+        restored = _split(step.solver, start, equation)
     else:
         assert degradation.pattern is not None
-        mask = Mask(data.known, degradation.pattern.shape[:-1])
-        restored = _map_em(step.solver, mixture, data.values, mask, equation.sigma)
+        restored = _map_em(
+            step.solver, start, Mask(data.known, degradation.pattern.shape[:-1]), equation.sigma
+        )
     for stage in step.refinements:
         restored = restored._replace(image=refined(stage, equation, restored.image))
     return restored
@@ -108,17 +126,21 @@ def _blend_with_known(image: Array, values: Array, known: Array, sigma: Scalar) 
 
 
 @program
-def _split(stage: Stage[Splitting], mixture: Mixture, equation: Equation, start: Array) -> Restored:
+def _split(stage: Stage[Splitting], start: _Start, equation: Equation) -> Restored:
     """Run `split` as a compiled stage."""
     observed, operator, sigma = equation[:3]
-    return Restored(*split(observed, operator, mixture, sigma, start, equation.settings(stage))[:3])
+    return Restored(
+        *split(observed, operator, start.mixture(sigma), sigma, start.values, equation.settings(stage))[:3]
+    )
 
 
 @program
-def _map_em(settings: MapEM, mixture: Mixture, observed: Array, mask: Mask, sigma: Scalar) -> Restored:
+def _map_em(settings: MapEM, start: _Start, mask: Mask, sigma: Scalar) -> Restored:
     """Run `map_em` as a compiled stage, with `presets.EXACT_SIGMA` added to sigma in quadrature."""
     return Restored(
-        *map_em(observed, mask, mixture, jnp.sqrt(sigma**2 + presets.EXACT_SIGMA**2), settings)[:3]
+        *map_em(
+            start.values, mask, start.mixture(sigma), jnp.sqrt(sigma**2 + presets.EXACT_SIGMA**2), settings
+        )[:3]
     )
 
 
@@ -133,13 +155,12 @@ def in_colour(gray: Mixture, channels: int, chroma: Scalar = 1.0) -> Mixture:
     return mixture_from_covariances(gray.covariances, channels, chroma)._replace(weights=gray.weights)
 
 
-@functools.partial(jax.jit, static_argnums=4)
-def _in_tile_colours(
+def in_tile_colours(
     gray: Mixture,
     values: Float[Array, "*S C"],
     known: Bool[Array, "*S C"],
     sigma: Scalar,
-    lags: tuple[int, int],
+    lags: tuple[int, ...],
 ) -> Mixture:
     """Extend a gray mixture to the tile's channels, with the correlation that their gradients have.
 

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from plejax.core import Mixture, Operator, noise
-from plejax.core.filters import apply_filter, dct_downscale, merge_scales
+from plejax.core.chroma import fine_colour_variance
+from plejax.core.filters import apply_filter
 from plejax.core.jpeg import limit_to_bounds
 from plejax.core.linalg import namespace
 from plejax.functional import presets, steps
@@ -18,7 +19,9 @@ from plejax.functional.method import Method, Step
 from plejax.functional.mixtures import mapped, recombined
 from plejax.functional.noise import SolverNoise
 from plejax.functional.observation import Observation
+from plejax.functional.programs import program
 from plejax.functional.recipes import Stage
+from plejax.functional.scales import Colours, Image, Scales
 from plejax.functional.steps import Restored, Scalar
 from plejax.spec.axes import spatial
 from plejax.spec.noise import correlations
@@ -38,42 +41,98 @@ def fill(step: Step, data: Observation, method: Method, solve: Solver) -> Restor
     """
     xp = namespace(data.known)
     # The widths of the smoothing filters grow with the mean distance between known pixels.
-    sample_spacing = xp.maximum(xp.mean(data.known, dtype=data.values.dtype), 0.01) ** -0.5
-    transform = noise.stabilising_map(
-        _model(data).whitening, data.values, sample_spacing * presets.PILOT_WIDTH
-    )
-    return _unbiased(transform, data, _solve_whitened(transform, step, data, method, solve), sample_spacing)
+    spacing = xp.maximum(xp.mean(data.known, dtype=data.values.dtype), 0.01) ** -0.5
+    transform, white = _stabilised(_model(data).whitening, data.values, spacing)
+    restored = solve(_whitened_step(transform, step), data._replace(values=white).with_sigma(transform.sigma))
+    image = _unwhitened(transform, data, white, restored.image, spacing)
+    return _unwhitened_mixture(transform, restored._replace(image=image), step, method)
+
+
+@program
+def _stabilised(model: noise.NoiseModel, values: Image, spacing: Scalar) -> tuple[noise.Whitening, Image]:
+    transform = noise.stabilising_map(model, values, spacing * presets.PILOT_WIDTH)
+    return transform, noise.whiten(transform, values)
+
+
+@program
+def _unwhitened(
+    transform: noise.Whitening, data: Observation, white: Image, image: Image, spacing: Scalar
+) -> Image:
+    """Map an estimate back from the domain of `white`. It keeps skewed noise's median, or else the mean."""
+    image = noise.unwhiten(transform, data.values, white, image)
+    if _model(data).median:
+        return noise.keep_median(transform, data.values, data.known, image)
+    return noise.keep_flux(transform, data.values, data.known, image, spacing * presets.FLUX_WIDTH)
 
 
 def denoise(step: Step, data: Observation, method: Method) -> Restored:
     """Denoise after stabilising the noise's variance and flattening its spectrum.
 
-    For a JPEG, the result is also limited to the quantisation bounds; on the "compressed" route, that is done
-    after every stage.
+    For a JPEG, the result is also limited to the quantisation bounds. If it is `method.compressed`, that is
+    done after every stage.
     """
-    model = _model(data)
-    transform = noise.whitening_map(model.whitening, data.values, presets.PILOT_WIDTH)
-    if data.values.shape[-1] > 1 and method.route != "apart":
-        transform = noise.rotate_colours(transform, noise.detail_covariance(transform, data.values))
-
-    def within_bounds(image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
-        return (
-            image if model.bounds is None else limit_to_bounds(model.bounds, data.values, data.known, image)
-        )
-
-    if method.route != "compressed":
-        solve = _denoise_each_channel if method.route == "apart" else _denoise_at_two_scales
-        restored = _unbiased(transform, data, _solve_whitened(transform, step, data, method, solve))
-        return restored._replace(image=within_bounds(restored.image))
-    restored = _solve_whitened(
-        transform, dataclasses.replace(step, refinements=()), data, method, steps.denoise
+    scales, count = method.scales, data.values.shape[-1]
+    transform, white, parts = _whitened(_model(data).whitening, data.values, scales)
+    first = _whitened_step(
+        transform, dataclasses.replace(step, refinements=()) if method.compressed else step
     )
-    image = within_bounds(restored.image)
-    for stage in step.refinements:
-        white = noise.whiten(transform, image)
-        equation = steps.denoising_equation(data._replace(values=white).with_sigma(transform.sigma))
-        image = within_bounds(noise.unwhiten(transform, image, white, steps.refined(stage, equation, white)))
-    return restored._replace(image=image)
+
+    def denoised(part: Image, channels: Float[np.ndarray, "_ C"]) -> Restored:
+        known = np.ones(part.shape, bool)
+        if part.shape[:-1] == white.shape[:-1]:
+            known = namespace(data.known).take(data.known, channels.argmax(axis=1), axis=-1)
+        own = dataclasses.replace(first, initial=recombined(first.initial, channels)) if step.given else first
+        return steps.denoise(own, data._replace(values=part, known=known).with_sigma(transform.sigma))
+
+    results = list(map(denoised, parts, scales.channels(count)))
+    if method.compressed:
+        image, white = _within_bounds(transform, data, data.values, white, results[0].image)
+        for stage in step.refinements:
+            equation = steps.denoising_equation(data._replace(values=white).with_sigma(transform.sigma))
+            image, white = _within_bounds(
+                transform, data, image, white, steps.refined(stage, equation, white)
+            )
+    else:
+        image = _joined(transform, data, white, [result.image for result in results], scales)
+    restored = results[0]._replace(image=image)
+    if method.full_output and scales.apart:
+        restored = restored._replace(mixture=_block_diagonal([result.mixture for result in results[:count]]))
+    elif method.full_output and scales.coarse == "colours":
+        restored = restored._replace(mixture=_from_luma(restored.mixture, white, transform.sigma))
+    return _unwhitened_mixture(transform, restored, step, method)
+
+
+@program
+def _whitened(
+    model: noise.NoiseModel, values: Image, scales: Scales
+) -> tuple[noise.Whitening, Image, list[Image]]:
+    """The map that whitens the noise, the tile after it, and the parts of that which are to be denoised."""
+    transform = noise.whitening_map(model, values, presets.PILOT_WIDTH)
+    if values.shape[-1] > 1 and not scales.apart:
+        transform = noise.rotate_colours(transform, noise.detail_covariance(transform, values))
+    white = noise.whiten(transform, values)
+    return transform, white, scales.parts(white)
+
+
+@program
+def _joined(
+    transform: noise.Whitening, data: Observation, white: Image, parts: list[Image], scales: Scales
+) -> Image:
+    """The tile from its denoised parts, within its JPEG's bounds if it has any."""
+    image = _unwhitened(transform, data, white, scales.joined(parts, white, transform.sigma), 1.0)
+    bounds = _model(data).bounds
+    return image if bounds is None else limit_to_bounds(bounds, data.values, data.known, image)
+
+
+@program
+def _within_bounds(
+    transform: noise.Whitening, data: Observation, image: Image, white: Image, changed: Image
+) -> tuple[Image, Image]:
+    """Map `changed` back as `unwhiten` does, and limit it to the JPEG's bounds. Returns it whitened too."""
+    bounds = _model(data).bounds
+    assert bounds is not None
+    image = limit_to_bounds(bounds, data.values, data.known, noise.unwhiten(transform, image, white, changed))
+    return image, noise.whiten(transform, image)
 
 
 def deblur(
@@ -86,48 +145,74 @@ def deblur(
 
     `solve` takes the step, the scaled tile, the whitened operator and the whitened observation.
     """
+    transform, arrays, observed, values, least = _whitened_blur(data)
+    scaled = data._replace(values=values, degradation=dataclasses.replace(data.degradation, least=least))
+    operator = noise.WhitenedBlur(*arrays)
+    restored = solve(_whitened_step(transform, step), scaled.with_sigma(transform.sigma), operator, observed)
+    restored = restored._replace(image=transform.level * restored.image)
+    return _unwhitened_mixture(transform, restored, step, method)
+
+
+@program
+def _whitened_blur(
+    data: Observation,
+) -> tuple[noise.Whitening, tuple[Array, Array], Image, Image, Array | None]:
+    """What `noise.whiten_blur` gives, with the operator as arrays; and the scaled values and lower bound."""
     model, degradation = _model(data).whitening, data.degradation
-    model = model._replace(
-        variances=namespace(model.variances).maximum(model.variances, presets.MIN_DEBLURRING_NOISE**2)
-    )
+    model = model._replace(variances=jnp.maximum(model.variances, presets.MIN_DEBLURRING_NOISE**2))
     transform, operator, observed = noise.whiten_blur(
         model, degradation.kernel, data.values, data.known, degradation.factor[-1] * presets.PILOT_WIDTH
     )
-    if degradation.least is not None:
-        scaled = degradation.least / transform.level[(0,) * (transform.level.ndim - 1)]
-        data = data._replace(degradation=dataclasses.replace(degradation, least=scaled))
-    return _solve_whitened(
-        transform, step, data, method, lambda step, white: solve(step, white, operator, observed)
-    )
+    level = transform.level[(0,) * (transform.level.ndim - 1)]
+    least = None if degradation.least is None else degradation.least / level
+    return transform, (operator.response, operator.weights), observed, data.values / transform.level, least
 
 
-def are_unrelated(tiles: list[Observation]) -> bool:
-    """Whether the channels show different things, as stains can, so that a joint mixture would do harm.
+def measure_colours(tiles: list[Observation]) -> Colours:
+    """How the channels of these tiles differ.
 
-    They do if the correlation matrix of their detail, with the noise subtracted, is far from singular.
-    Channels with too little detail are left out.
+    They are unrelated if the correlation matrix of their detail, with the noise subtracted, is far from
+    singular; a joint mixture would then do harm. Channels with too little detail are left out of that.
     """
-    maps = (noise.whitening_map(_model(data).whitening, data.values, presets.PILOT_WIDTH) for data in tiles)
-    detail = np.mean(list(map(noise.detail_covariance, maps, (data.values for data in tiles))), axis=0)
+    found = jax.device_get([_detail(_model(data).whitening, data.values) for data in tiles])
+    detail, fine_colour = (np.mean(part, axis=0) for part in zip(*found, strict=True))
     has_detail = np.diag(detail) > presets.CLEAR_DETAIL
     signal = detail[has_detail][:, has_detail] - np.eye(has_detail.sum())
-    return bool(has_detail.sum() > 1 and np.linalg.eigvalsh(correlations(signal))[0] > presets.UNRELATED)
+    if has_detail.sum() > 1 and np.linalg.eigvalsh(correlations(signal))[0] > presets.UNRELATED:
+        return "unrelated"
+    is_white = np.shape(_model(tiles[0]).whitening.whitener)[0] == 1
+    return "coarse" if fine_colour < presets.FINE_COLOUR and not is_white else "fine"
 
 
-def _solve_whitened(
-    transform: noise.Whitening, step: Step, data: Observation, method: Method, solve: Solver
+@program
+def _detail(model: noise.NoiseModel, values: Image) -> tuple[Float[Array, "C C"], Scalar]:
+    """The covariance of a tile's detail and the variance of its finest colours, both over the noise's."""
+    transform = noise.whitening_map(model, values, presets.PILOT_WIDTH)
+    detail = noise.detail_covariance(transform, values)
+    if values.ndim > 3:
+        return detail, jnp.inf
+    white = noise.whiten(noise.rotate_colours(transform, detail), values)
+    return detail, fine_colour_variance(white / transform.sigma)
+
+
+def _patch(step: Step) -> tuple[int, ...] | None:
+    return (step.solver.settings if isinstance(step.solver, Stage) else step.solver).patch
+
+
+def _whitened_step(transform: noise.Whitening, step: Step) -> Step:
+    """The step with its mixture whitened, if that is the caller's."""
+    if not step.given:
+        return step
+    return dataclasses.replace(step, initial=_map_mixture(transform, step.initial, _patch(step), False))
+
+
+def _unwhitened_mixture(
+    transform: noise.Whitening, restored: Restored, step: Step, method: Method
 ) -> Restored:
-    """Whiten the tile by `transform`, run `solve` on it, and map the result back.
-
-    A mixture that the caller gave is whitened too, and the learned one is mapped back if the caller wants it.
-    """
-    values = noise.whiten(transform, data.values)
-    patch = (step.solver.settings if isinstance(step.solver, Stage) else step.solver).patch
-    if step.given:
-        step = dataclasses.replace(step, initial=_map_mixture(transform, step.initial, patch, False))
-    image, mixture, labels = solve(step, data._replace(values=values).with_sigma(transform.sigma))
-    mixture = _map_mixture(transform, mixture, patch, True) if method.full_output else mixture
-    return Restored(noise.unwhiten(transform, data.values, values, image), mixture, labels)
+    """The result with its learned mixture mapped back, if the caller wants that."""
+    if not method.full_output:
+        return restored
+    return restored._replace(mixture=_map_mixture(transform, restored.mixture, _patch(step), True))
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
@@ -141,52 +226,16 @@ def _map_mixture(
     return mapped(mixture, jnp.linalg.inv(matrix) if inverse else matrix)
 
 
-def _denoise_at_two_scales(step: Step, data: Observation) -> Restored:
-    """Denoise the tile and a downscaled copy, and correct the low frequencies of the first by the second.
-
-    Blotches of noise that are wider than a patch fit into one in the downscaled copy.
-    """
-    fine = steps.denoise(step, data)
-    if data.values.ndim > 3:  # A volume's patches average blotches out over slices.
-        return fine
-    small = dct_downscale(data.values, tuple(map(presets.coarse_side, data.values.shape[:2])))
-    coarse = steps.denoise(step, data._replace(values=small, known=np.ones(small.shape, bool)))
-    return fine._replace(
-        image=merge_scales(fine.image, coarse.image, presets.COARSE_SHARE, presets.COARSE_REACH)
-    )
-
-
-def _denoise_each_channel(step: Step, data: Observation) -> Restored:
-    """Denoise each channel alone. A mixture that the caller gave is reduced to that channel's marginal."""
-    parts = []
-    for channel, row in enumerate(np.eye(data.values.shape[-1])[:, None]):
-        values, known = (array[..., channel : channel + 1] for array in (data.values, data.known))
-        channel_step = (
-            dataclasses.replace(step, initial=recombined(step.initial, row)) if step.given else step
-        )
-        parts.append(_denoise_at_two_scales(channel_step, data._replace(values=values, known=known)))
-    return _join_channels(parts)
+@jax.jit
+def _block_diagonal(mixtures: list[Mixture]) -> Mixture:
+    """One mixture from those of single channels."""
+    embedded = map(recombined, mixtures, np.eye(len(mixtures))[..., None])
+    means, covariances, weights = jax.tree.map(lambda *fields: sum(fields), *embedded)
+    return Mixture(means, covariances, weights / len(mixtures))
 
 
 @jax.jit
-def _join_channels(parts: list[Restored]) -> Restored:
-    """Combine the results of single channels, with block-diagonal covariances and the first one's labels."""
-    images, mixtures, labels = zip(*parts, strict=True)
-    embedded = map(recombined, mixtures, np.eye(len(parts))[..., None])
-    means, covariances, weights = jax.tree.map(lambda *fields: sum(fields), *embedded)
-    return Restored(
-        jnp.concatenate(images, axis=-1), Mixture(means, covariances, weights / len(parts)), labels[0]
-    )
-
-
-def _unbiased(
-    transform: noise.Whitening, data: Observation, restored: Restored, sample_spacing: Scalar = 1.0
-) -> Restored:
-    """Correct the result's bias, so that it keeps the median of skewed noise and otherwise the local mean."""
-    if _model(data).median:
-        image = noise.keep_median(transform, data.values, data.known, restored.image)
-    else:
-        image = noise.keep_flux(
-            transform, data.values, data.known, restored.image, sample_spacing * presets.FLUX_WIDTH
-        )
-    return restored._replace(image=image)
+def _from_luma(luma: Mixture, white: Image, sigma: Scalar) -> Mixture:
+    """A mixture of the luma, extended to the tile's colours."""
+    gray = luma._replace(covariances=luma.covariances / white.shape[-1])
+    return steps.in_tile_colours(gray, white, jnp.ones(white.shape, bool), sigma, (1, 1))

@@ -25,6 +25,7 @@ from plejax.functional.observation import (
 from plejax.functional.options import Options
 from plejax.functional.plan import Coverage, Plan, passes, plan, with_strength
 from plejax.functional.programs import program
+from plejax.functional.recipes import Trial
 from plejax.functional.steps import Restored
 from plejax.functional.tile import restore
 from plejax.solvers import Solution
@@ -157,7 +158,8 @@ def _run_pass(values: Array, damage: Damage, options: Options, known_share: floa
         known = None if damage.missing is None else ~damage.missing[..., group_plan.channels]
         coverage = _coverage(known, group_plan, damage, known_share)
         box = _tile_geometry(values.shape, damage.factor, damage.psf, options.rules.as_in_paper)[1]
-        method = group_plan.method(tuple(map(len, box)), coverage)
+        colours = options.preset.colours if isinstance(options.preset, Trial) else "unmeasured"
+        method = group_plan.method(tuple(map(len, box)), coverage, colours)
         restore_group = _from_fill if group_plan.starts_from_fill(coverage) else _from_data
         results.append(
             restore_group(values[..., group_plan.channels], known, step, group_plan.degradation, method)

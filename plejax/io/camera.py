@@ -11,7 +11,7 @@ from jaxtyping import Float, Real, UInt16
 
 from plejax.io.samples import cast
 from plejax.spec.axes import spans
-from plejax.spec.mosaic import read_pattern
+from plejax.spec.mosaic import pattern_name, read_pattern
 
 # Balanced values have 16 bits. Black lies above 0, so that the noise around it is not clipped.
 BLACK = 2**13
@@ -50,6 +50,12 @@ class Camera(NamedTuple):
     def offsets(self) -> Float[np.ndarray, " C"]:
         """For each colour, the balanced value of the file's 0."""
         return BLACK - self.black * self.scales
+
+    def checked_pattern(self, given: object) -> str | None:
+        """The file's pattern. Raises ValueError if a caller has `given` another."""
+        if given is not None and pattern_name(read_pattern(given)) != self.pattern:
+            raise ValueError("is a raw file, which states another pattern or none; leave out pattern=")
+        return self.pattern
 
     def balanced(self, pixels: Real[np.ndarray, "H W _"]) -> UInt16[np.ndarray, "H W _"]:
         """The file's values with the white balance applied.

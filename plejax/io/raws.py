@@ -16,7 +16,7 @@ EXTENSIONS = frozenset(
 # The first bytes of the files of Canon, Fujifilm, Olympus, Panasonic, Minolta and Sigma.
 _SIGNATURE = rb"II\*\0.{4}CR|II.{4}HEAPCCDR|.{4}ftypcrx |FUJIFILMCCD|IIR[OS]|MMOR|IIU\0|\0MRM|FOVb"
 # The photometric interpretations of a mosaic and of demosaiced sensor values, from TIFF/EP and DNG.
-_RAW_PHOTOMETRICS = (32803, 34892)
+RAW_PHOTOMETRICS = (32803, 34892)
 
 
 def is_raw(path: Path, start: bytes, looks_like_tiff: bool) -> bool:
@@ -30,5 +30,5 @@ def is_raw(path: Path, start: bytes, looks_like_tiff: bool) -> bool:
         with suppress(Exception), quiet_codecs(), tifffile.TiffFile(path) as file:
             first = file.pages.first
             inner = first.pages or () if "Make" in first.tags else ()
-            return first.is_dng or any(page.aspage().photometric in _RAW_PHOTOMETRICS for page in inner)
+            return first.is_dng or any(page.aspage().photometric in RAW_PHOTOMETRICS for page in inner)
     return False

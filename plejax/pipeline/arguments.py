@@ -69,9 +69,9 @@ def read_mosaic(raw: Any, missing: Any, pattern: Any) -> tuple[CheckedImage, Boo
 
     Also returns one period of the pattern, which is True for the measured colours.
     """
-    cell = read_pattern(pattern)
-    if np.ndim(raw) != 2:
-        raise ValueError(f"raw must be a mosaic of shape (H, W), not {np.shape(raw)}")
+    shape, cell = _as_array(raw).shape, read_pattern(pattern)
+    if len(shape) != 2:
+        raise ValueError(f"raw must be a mosaic of shape (H, W), not {shape}")
     mosaic = read_image(raw, missing, None)
     height, width, _ = mosaic.values.shape
     gaps = mosaic.missing | ~repeat_pattern(cell, (range(height), range(width)))

@@ -1,6 +1,6 @@
 """Developing a raw file: its sensor's damage is undone on the linear values, which then become a picture."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -34,17 +34,16 @@ def sensor_damage(raw: Document, kinds: Collection[str] = KINDS, strength: float
     assert raw.camera is not None
     camera, missing = raw.camera, raw.missing
     cell, defects = None if camera.pattern is None else read_pattern(camera.pattern), None
-    if "defects" in kinds and cell is not None and strength:
-        found = find_hot_pixels(
-            camera.balanced(raw.pixels)[..., 0], missing[..., 0], cell, (BLACK, WHITE), strength
-        )
+    if "defects" in kinds and raw.channels == 1 and strength:
+        colours, values = np.ones((1, 1, 1), bool) if cell is None else cell, camera.balanced(raw.pixels)
+        found = find_hot_pixels(values[..., 0], missing[..., 0], colours, (BLACK, WHITE), strength)
         defects, missing = found if found.any() else None, missing | found[..., None]
     noise = None
     if "noise" in kinds and cell is not None:
         values, gaps, _ = read_mosaic(raw.pixels[..., 0], missing[..., 0], camera.pattern)[0]
         noise = measure_sensor_noise(values, gaps, (camera.black, camera.saturation))
     elif "noise" in kinds:
-        # Whatever demosaiced the file has also changed its noise.
+        # A file that is already demosaiced no longer has a sensor's plain noise.
         noise = measure_noise(raw.pixels, missing)
     return Damage(pattern=cell, noise=noise, defects=defects)
 
@@ -66,16 +65,22 @@ def develop(request: Request, raw: Document, damage: Damage, progress: Progress)
     return replace(result, damage=damage, steps=steps)
 
 
-def balanced_frames(frames: Sequence[Any]) -> Iterator[Any]:
-    """Yield the frames of a merge. Raw files are balanced as the first one is, without their hot pixels."""
-    cameras = [frame.camera if isinstance(frame, Document) else None for frame in frames]
-    for index, (frame, camera) in enumerate(zip(frames, cameras, strict=True)):
-        if (camera and camera.pattern, not camera) != (cameras[0] and cameras[0].pattern, not cameras[0]):
-            raise ValueError(f"frame {index} and the first are not both raw files of one pattern")
-        if camera and cameras[0]:
-            raw = replace(frame, camera=cameras[0]._replace(black=camera.black))
-            frame = _balanced_image(raw, sensor_damage(raw, ["defects"]))
-        yield frame
+def shared_camera(frames: Sequence[Any]) -> Camera | None:
+    """The camera with which the frames of a merge are developed; None if they are not raw files."""
+    cameras = [frame.camera for frame in frames if isinstance(frame, Document) and frame.camera]
+    if not cameras:
+        return None
+    if len(cameras) < len(frames) or len({camera.pattern for camera in cameras}) > 1:
+        raise ValueError("the frames must all be raw files of one pattern, or none of them")
+    found = [camera.saturation for camera in cameras if camera.saturation < camera.white]
+    return cameras[0]._replace(saturation=max(found, default=cameras[0].white))
+
+
+def balanced_frame(raw: Document, camera: Camera) -> Any:
+    """One raw frame of a merge, balanced for this `shared_camera` and without its hot pixels."""
+    assert raw.camera is not None
+    raw = replace(raw, camera=camera._replace(black=raw.camera.black))
+    return _balanced_image(raw, sensor_damage(raw, ["defects"]))
 
 
 def _balanced_image(raw: Document, damage: Damage) -> Any:
@@ -120,32 +125,34 @@ def balanced_noise(damage: Damage, camera: Camera) -> Noise | None:
     return replace(noise, curves=curves) if noise else None
 
 
-def damage_for(request: Request, raw: Document) -> Damage:
-    """What the request states of the sensor's damage, and what it leaves to be found."""
+def damage_for(request: Request, raw: Document) -> tuple[Damage, Damage]:
+    """The sensor's damage that a request is to undo, and the part of it that had to be found."""
     keywords = request.keywords
     kinds = read_kinds(keywords.get("only"), keywords.get("skip", ()))
+    given: Damage | None = keywords.get("damage")
     stated = read_noise(keywords.get("sigma"), keywords.get("noise"), True)
     if "noise" not in kinds or not rules_of(Preset(request.preset)).noise_models:
         stated = Damage()
-    given: Damage | None = keywords.get("damage")
-    sought = () if given else kinds - {"noise"} if stated else kinds
-    damage = sensor_damage(raw, sought, keywords.get("strength", 1.0))
-    if given and "defects" in kinds:
+    elif stated is None:
+        stated = given
+    sought = set(kinds if given is None else ()) - ({"noise"} if stated is not None else set())
+    damage = found = sensor_damage(raw, sought, keywords.get("strength", 1.0))
+    if stated is not None:
+        damage = replace(damage, noise=stated.noise, sigma=stated.sigma)
+    if given is not None and "defects" in kinds:
         damage = replace(damage, defects=given.defects)
-    noise = stated or given or damage
-    return replace(damage, noise=noise.noise, sigma=noise.sigma)
+    return damage, found
 
 
-def remaining(request: Request) -> Request | None:
+def remaining(request: Request, raw: Document) -> Request | None:
     """What is left of a request for the developed picture; None if nothing is."""
-    keywords: Mapping[str, Any] = {
-        name: value for name, value in request.keywords.items() if name not in ("sigma", "noise")
-    }
+    keywords = {name: value for name, value in request.keywords.items() if name not in ("sigma", "noise")}
     if request.task not in OWN_TASKS:
         return replace(request, keywords=keywords)
-    kinds = read_kinds(keywords.get("only"), keywords.get("skip", ())) - {"noise", "defects"}
+    done = {"noise", "defects"} if raw.channels == 1 else {"noise"}
+    kinds = read_kinds(keywords.get("only"), keywords.get("skip", ())) - done
     if request.task != "restore" or not kinds:
         return None
-    given = keywords.get("damage")
-    damage = given and Damage(psf=given.psf, psf_grid=given.psf_grid, stripes=given.stripes)
-    return replace(request, keywords={**keywords, "only": kinds, "damage": damage, "mixture": None})
+    if (given := keywords.get("damage")) is not None:
+        keywords["damage"] = Damage(psf=given.psf, psf_grid=given.psf_grid, stripes=given.stripes)
+    return replace(request, keywords=keywords | {"only": kinds, "mixture": None})

@@ -176,8 +176,8 @@ def _restore_raw(
     """`_restore_image` for a raw file: develop it, and run what is left of the task on the picture."""
     from plejax.pipeline import development  # As in `_noise_keywords`.
 
-    damage, rest = development.damage_for(request, raw), development.remaining(request)
-    observer.found_damage(damage)
+    (damage, found), rest = development.damage_for(request, raw), development.remaining(request, raw)
+    observer.found_damage(found)
     observer.found_defects(_mask_document(damage.defects, (*raw.sides, 1), raw.developed().with_channels(1)))
     first, second = (
         step_reporter(progress, i, 1 + bool(rest)) if callable(progress) else False for i in (0, 1)
@@ -213,7 +213,7 @@ def _restore_image(
     stays_missing = missing if request.keep_missing else missing & blank if blank.any() else None
     if blank.all():
         return [], stays_missing
-    if request.task in ("zoom", "deblur") and image.alpha is not None:
+    if request.task in ("zoom", "deblur", "inpaint") and image.alpha is not None:
         # What a transparent pixel holds is arbitrary, and must not bleed into what is seen.
         hidden = missing | (image.alpha == 0)[..., None]
         missing = missing if (blank_planes(hidden, image) & ~blank).any() else hidden
@@ -224,7 +224,10 @@ def _restore_image(
         return [mosaic_from_planes(array, pixels.shape) for array in planes], stays_missing
     unknown = missing if missing.any() else None
     del missing  # For a cube, even an empty mask is large.
-    return solve(pixels, unknown), stays_missing
+    arrays = solve(pixels, unknown)
+    if request.task == "inpaint" and image.alpha is not None:
+        arrays[0] = np.where((image.alpha == 0)[..., None] & ~image.missing, pixels, arrays[0])
+    return arrays, stays_missing
 
 
 def _solve(
@@ -370,7 +373,9 @@ def _noise_keywords(
         return {"sigma": np.multiply(sigma, source.unit).tolist()}
     if source.unit != 1 and isinstance(noise, Noise):
         return {"noise": _scaled_noise(noise, source.unit)}
-    blurred_zoom = task == "zoom" and bool(np.any(keywords.get("blur", 0)) or request.zoom(source).centred)
+    zoom = request.zoom(source)
+    is_resized = zoom.centred and max(zoom.factors.values()) > 1
+    blurred_zoom = task == "zoom" and bool(np.any(keywords.get("blur", 0)) or is_resized)
     jpeg = None if task == "demosaic" else source.jpeg
     estimates_by_default = (
         task in ("denoise", "deblur") or blurred_zoom or (task == "zoom" and jpeg is not None)

@@ -75,7 +75,8 @@ def merge(
     >>> bool(np.std(merge(frames, reference=0, preset="fast") - scene[:64, :64]) < 4)
     True
     """
-    options, given = read_options(locals()), [frames] if isinstance(frames, Document) else list(frames)
+    options = read_options(locals())
+    given: list[Any] = [frames] if isinstance(frames, Document) else list(frames)
     # Importing it raises an error that names the extra, if OpenCV is absent.
     from plejax.pipeline import bursts
 
@@ -85,10 +86,10 @@ def merge(
         raise ValueError(f"an array of {frames.shape} is one picture; pass a sequence of frames")
     if not given:
         raise ValueError("there are no frames to merge")
-    camera = None
-    if isinstance(first := given[0], Document):
-        camera = first.camera
-        pattern = camera.pattern if camera else first.bayer if pattern is None else pattern
+    if camera := development.shared_camera(given):
+        pattern = camera.checked_pattern(pattern)
+    elif isinstance(first := given[0], Document):
+        pattern = first.bayer if pattern is None else pattern
         sigma = sigma if sigma is None or first.unit == 1 else np.multiply(sigma, first.unit)
     if reference is not None:
         if not -len(given) <= integer("reference", reference, -len(given)) < len(given):
@@ -100,7 +101,8 @@ def merge(
         choice("align", align, ("corner", "center")) == "center",
     )
     stated, cell = read_noise(sigma, noise, True), None if pattern is None else read_pattern(pattern)
-    pictures = _read_pictures(development.balanced_frames(given), channel_axis)
+    arrays = (development.balanced_frame(frame, camera) if camera else frame for frame in given)
+    pictures = _read_pictures(arrays, channel_axis)
     if camera and stated:
         stated = Damage(noise=development.balanced_noise(stated, camera))
     if cell is not None and pictures[0].values.shape[-1] > 1:

@@ -22,8 +22,13 @@ from plejax.spec.noise import white_noise
 _TABLE_SIZE = 2048
 # The table reaches this share of the known values' range beyond them, since an estimate may overshoot.
 _MARGIN = 0.5
-# The variance is taken to be at least this share of the typical one, which keeps the transform finite.
-_MIN_VARIANCE_SHARE = 1e-3
+# The variance is taken to be at least this share of the typical one, which bounds the harm of a read
+# noise that is underestimated.
+_MIN_VARIANCE_SHARE = 0.01
+# Adding this many photons evens out the noise of low counts best (Anscombe 1948).
+_ANSCOMBE_PHOTONS = 3 / 8
+# The square of the mean of roots lies this many photons under the mean.
+_BIAS_PHOTONS = 1 / 4
 
 
 class _Stabiliser(NamedTuple):
@@ -39,13 +44,19 @@ class _Stabiliser(NamedTuple):
 
     @classmethod
     def of(cls, curve: Curve, typical: float, low: float, high: float, keeps_mean: bool) -> "_Stabiliser":
-        ends = low - _MARGIN * (high - low + 1e-9), high + _MARGIN * (high - low + 1e-9)
+        """The transform for known values from `low` to `high`, whose noise has this `typical` variance.
+
+        With `keeps_mean`, the inverse is unbiased for photon counts. Otherwise it keeps their median.
+        """
+        margin = _MARGIN * (high - low) + typical**0.5
         # The table is densest at the lowest known value, where a sensor's transform bends most.
-        values = np.r_[ends[0], low + (ends[1] - low) * np.linspace(0, 1, _TABLE_SIZE) ** 2]
+        values = np.r_[low - margin, low + (high + margin - low) * np.linspace(0, 1, _TABLE_SIZE) ** 2]
         photon = max(np.diff(curve.variances).sum() / (np.ptp(curve.intensities) or np.inf), 0.0)
-        variances = curve.at((values[1:] + values[:-1]) / 2) + 3 / 8 * photon**2
-        slopes = np.maximum(variances / typical, _MIN_VARIANCE_SHARE) ** -0.5
-        return cls(values, np.r_[0, np.cumsum(slopes * np.diff(values))], photon / 4 * keeps_mean)
+        # A value under the curve's first is mostly noise, and says nothing of a lower level.
+        variances = curve.at(np.maximum((values[1:] + values[:-1]) / 2, curve.intensities[0]))
+        shares = (variances + _ANSCOMBE_PHOTONS * photon**2) / typical
+        steps = np.diff(values) / np.sqrt(np.maximum(shares, _MIN_VARIANCE_SHARE))
+        return cls(values, np.r_[0, np.cumsum(steps)], _BIAS_PHOTONS * photon if keeps_mean else 0.0)
 
     def forward(self, values: Real[np.ndarray, "H W"]) -> Float[np.ndarray, "H W"]:
         return np.interp(values, self.values, self.stabilised)
@@ -91,7 +102,7 @@ def balanced_colours(inner: Inner, call: Call) -> Work:
     for colour, stabiliser in stabilisers.items():
         image[..., colour] = stabiliser.inverse(image[..., colour])
     return after(
-        "balance the colours",
+        "even out the colours and their noise",
         result,
         image=like_input(image, call),
         mixture=result.mixture and mixtures.recombined(result.mixture, np.diag(1 / gains)),

@@ -12,6 +12,7 @@ import plejax
 from plejax.io.document import Document
 from plejax.io.errors import check_size, warn
 from plejax.io.grid import Zoom
+from plejax.io.metadata import exif
 from plejax.io.samples import Mask, equals, placeholder
 from plejax.spec.enlargement import read_enlargement
 from plejax.spec.mosaic import pattern_name, read_pattern
@@ -113,7 +114,8 @@ def outline(request: Request, documents: Sequence[Document], limit: float = math
         )
 
     history = f"plejax {plejax.__version__} {request.task}, preset {request.preset}"
-    history += ", with texture made up in wide holes" * bool(request.keywords.get("texture"))
+    is_made_up = bool(request.keywords.get("texture"))
+    history += ", with texture made up in wide holes" * is_made_up
     memo: dict[int, Any] = {}
     results = []
     for document, keeps_missing in zip(documents, may_stay_missing, strict=True):
@@ -124,6 +126,7 @@ def outline(request: Request, documents: Sequence[Document], limit: float = math
             nodata=_output_nodata(request, document) if keeps_missing else document.nodata,
             invalid=placeholder(shape, bool) if keeps_mask else None,
             history=history,
+            exif=exif.with_history(document.exif, history) if is_made_up else document.exif,
         )
         result = result.zoomed(request.zoom(document), memo)
         results.append(result.with_channels(3) if gains_colours else result)
@@ -171,8 +174,7 @@ def _check_mosaic(request: Request, documents: Sequence[Document]) -> None:
     first = documents[0]
     stated, given = first.bayer, request.keywords.get("pattern")
     if first.camera is not None:
-        if given is not None and pattern_name(read_pattern(given)) != first.camera.pattern:
-            raise ValueError("is a raw file, which states another pattern or none; leave out pattern=")
+        first.camera.checked_pattern(given)
     elif request.task != "demosaic":
         if stated and request.task in ("zoom", "deblur"):
             warn("its header says that it is a mosaic, whose colours this mixes; demosaic it first")

@@ -316,8 +316,8 @@ def zoom(
         size: In place of `factor`, the result's lengths, such as (height, width). A length of None keeps the
             proportions: (None, 3000) gives a width of 3000.
         blur: The width (standard deviation), in output pixels, of a Gaussian applied before subsampling.
-        sigma, noise: With neither, the noise is estimated if there is blur to undo; otherwise the input's
-            pixels are kept exactly.
+        sigma, noise: With neither, the noise is estimated and removed if the zoom is centred or has a `blur`.
+            Otherwise the input's pixels are kept exactly.
         align: "corner" puts the input on `out[::factor, ::factor]`. "center" suits a picture shrunk by an
             ordinary resizer, whose pixels each stand for a block; without `blur`, its kind is estimated. The
             default is "corner" for a whole `factor`, and "center" for any other and for a `size`.

@@ -33,7 +33,7 @@ _TEXTURE_WEIGHT = 5.0
 _MEMBRANE_ITERATIONS = 20
 # The picture is halved until no pixel of the hole is deeper than this.
 _MAX_DEPTH = 5
-# It is not halved to fewer intact patches than this.
+# Texture needs this many intact patches, so the picture is not halved to fewer either.
 _MIN_INTACT = 100
 # A pixel's confidence falls by this factor for each pixel of its depth in the hole.
 _CONFIDENCE_DECAY = 0.7
@@ -43,6 +43,12 @@ _MIN_CONFIDENCE = 0.015
 _ROUNDS = 8
 # Those at the finest, which only has to add the grain.
 _FINEST_ROUNDS = 3
+# The pixels between patches at the coarsest scale, where the structure is decided and patches are few.
+_COARSEST_STRIDE = 1
+# Those at the scales in between.
+_STRIDE = 2
+# Those at the finest scale, which has most of the patches.
+_FINEST_STRIDE = 3
 # The steps on the grid of patches to those whose matches a patch tries.
 _NEIGHBOUR_STEPS = np.array([[0, 1], [0, -1], [1, 0], [-1, 0], [3, 3], [-3, 3], [3, -3], [-3, -3]])
 # Arrays are padded to multiples of this side, so that holes of about one size share their compiled programs.
@@ -68,7 +74,8 @@ def with_texture(
         reach = max(round(_REACH * max(side.stop - side.start for side in bounds)), _MIN_REACH)
         box = tuple(slice(max(side.start - reach, 0), side.stop + reach) for side in bounds)
         hole = wide[box] & (regions[box] == label)
-        if not _intact(wide[box]).any():
+        mostly_known = ndimage.uniform_filter(lost[box], PATCH, np.float32, origin=-(PATCH // 2)) < 1 / 2
+        if (_intact(wide[box]) & mostly_known).sum() < _MIN_INTACT:
             warn("a hole has no intact part of the picture around it to take texture from, and stays smooth")
             continue
         filled = _filled(units.to_solver(image[box], np.ones(image[box].shape, bool)), hole, wide[box])
@@ -90,7 +97,7 @@ def _filled(picture: Float[np.ndarray, "H W C"], hole: Mask, unknown: Mask) -> F
         pyramid.append((means, coarse_hole, coarse_unknown))
     canvas, matches = [side + -side % _SIDE_STEP for side in hole.shape], None
     for level in reversed(range(len(pyramid))):
-        stride = 3 if level == 0 else 1 if matches is None else 2
+        stride = _FINEST_STRIDE if level == 0 else _COARSEST_STRIDE if matches is None else _STRIDE
         rounds = _FINEST_ROUNDS if level == 0 and matches is not None else _ROUNDS
         filled, matches = _at_one_scale(*pyramid[level], canvas, stride, rounds, matches)
     return filled[: len(picture), : picture.shape[1], : picture.shape[2]]
@@ -123,15 +130,18 @@ def _at_one_scale(
     coarser: _Matches | None,
 ) -> tuple[Features, _Matches]:
     """The filled features on a `canvas` of these sides, and the matches, starting from any `coarser` ones."""
+    # The targets are the patches of a grid that touch the hole. `numbers` has each one's index at its place.
     rows, columns = (np.unique(np.r_[0 : side - PATCH : stride, side - PATCH]) for side in hole.shape)
     touches = ~_intact(hole)[np.ix_(rows, columns)]
     places, numbers = np.argwhere(touches), np.cumsum(touches).reshape(touches.shape) - 1
     starts = targets = np.c_[rows[places[:, 0]], columns[places[:, 1]]]
+    # A neighbour that is no target is replaced by the patch itself.
     around = tuple(
         np.moveaxis((places[:, None] + _NEIGHBOUR_STEPS).clip(0, np.subtract(touches.shape, 1)), -1, 0)
     )
     neighbours = np.where(touches[around], numbers[around], np.arange(len(targets))[:, None])
     if coarser is not None:
+        # Each target starts with the offset that the nearest coarser one found, doubled.
         parents = spatial.KDTree(2 * coarser.targets + PATCH / 2).query(targets)[1]
         starts = (targets + 2 * (coarser.sources - coarser.targets)[parents]).clip(
             0, np.subtract(hole.shape, 1)

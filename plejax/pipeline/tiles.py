@@ -12,8 +12,9 @@ from plejax.functional.method import Method
 from plejax.functional.observation import Box, Observation, observe, slices
 from plejax.functional.options import Options
 from plejax.functional.plan import Coverage
+from plejax.functional.scales import Colours
 from plejax.functional.steps import Restored
-from plejax.functional.whitening import are_unrelated
+from plejax.functional.whitening import measure_colours
 from plejax.pipeline.pooling import MixturePool
 from plejax.pipeline.problem import Problem
 from plejax.pipeline.tiling import Tile
@@ -53,7 +54,9 @@ class Loader:
             )
         kind = coverage.gaps, (denoises := plan.denoises(coverage))
         if kind not in self._methods:
-            self._methods[kind] = plan.method(tuple(map(len, box)), coverage, denoises and self._unrelated)
+            self._methods[kind] = plan.method(
+                tuple(map(len, box)), coverage, self._colours if denoises else "unmeasured"
+            )
         return data, self._methods[kind]
 
     def steps(self) -> list[str]:
@@ -71,13 +74,13 @@ class Loader:
         return observe(values, known, inside, box, degradation, problem.radius, fill), coverage
 
     @functools.cached_property
-    def _unrelated(self) -> bool:
-        """Whether the channels are to be denoised one by one, as judged on a few evenly spread tiles."""
+    def _colours(self) -> Colours:
+        """How the channels differ, as judged on a few evenly spread tiles."""
         noise = self._problem.plan.degradation.noise
         if noise is None or noise.compressed or self._problem.values.shape[-1] == 1:
-            return False
+            return "unmeasured"
         sample = self._tiles[:: -(-len(self._tiles) // _MAX_SAMPLED_TILES)]
-        return are_unrelated([self._read(tile.box)[0] for tile in sample])
+        return measure_colours([self._read(tile.box)[0] for tile in sample])
 
 
 class Canvas:

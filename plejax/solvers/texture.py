@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from plejax.core.compiling import quick_jit
 from plejax.core.linalg import matmul
 from plejax.core.loops import scan_chunks
 from plejax.core.patches import add_patches, extract_patches, patch_window
@@ -51,7 +52,7 @@ class Scale(NamedTuple):
     """For each, the indices of some others nearby."""
 
 
-@jax.jit
+@quick_jit
 def synthesise(
     scale: Scale, matches: Int[Array, "T 2"], rounds: Int[ArrayLike, ""], from_matches: Bool[ArrayLike, ""]
 ) -> tuple[Float[Array, "H W F"], Int[Array, "T 2"]]:

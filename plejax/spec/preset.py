@@ -39,7 +39,7 @@ class Preset:
 
 
 class Rules(NamedTuple):
-    """How presets differ apart from their recipes. Only the paper's departs from the defaults."""
+    """How presets differ apart from their recipes."""
 
     as_in_paper: bool = False
     """Whether to run the paper's algorithm: exact MAP-EM on patches that keep their means, with a blur undone
@@ -56,13 +56,16 @@ class Rules(NamedTuple):
     ones."""
     volumes: bool = True
     """Whether the preset accepts volumes."""
+    full_colour: bool = False
+    """Whether a model's noise is removed from all three colours at two scales, which takes twice as long."""
 
 
 # The rules of the presets that do not use the defaults, by name.
 _RULES = {
+    "best": Rules(full_colour=True),
     "paper": Rules(
         as_in_paper=True, region=128, layers=False, noise_models=False, fits_zoom=False, volumes=False
-    )
+    ),
 }
 
 

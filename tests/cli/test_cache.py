@@ -11,7 +11,9 @@ import platformdirs
 import pytest
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-from plejax.cli.cache import cache_folder, compilation_cache
+import plejax
+from plejax.cli.cache import compilation_cache
+from plejax.pipeline.cache import cache_folder
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
 
@@ -103,7 +105,7 @@ def test_users_own_jax_cache_is_respected(folder, tmp_path, monkeypatch):
 
 
 def test_the_oldest_entries_go_beyond_the_bound_and_nothing_else_does(folder, monkeypatch):
-    monkeypatch.setattr("plejax.cli.cache.MAX_BYTES", 250)
+    monkeypatch.setattr("plejax.pipeline.cache.MAX_BYTES", 250)
     folder.mkdir(0o700)
     names = ["my-cache", *(f"f-{digit * 64}-{kind}" for digit in "01" for kind in ("cache", "trace"))]
     for age, name in enumerate(names):
@@ -115,6 +117,12 @@ def test_the_oldest_entries_go_beyond_the_bound_and_nothing_else_does(folder, mo
 
 
 def test_the_bound_covers_the_names_that_jax_gives(folder, monkeypatch):
-    monkeypatch.setattr("plejax.cli.cache.MAX_BYTES", 0)
+    monkeypatch.setattr("plejax.pipeline.cache.MAX_BYTES", 0)
     compile_afresh()
     assert not list(folder.iterdir())
+
+
+def test_one_call_turns_it_on_for_a_library(folder):
+    assert plejax.cache_compilations() == folder
+    assert jax.jit(lambda x: 5 * x)(np.float32(2)) == 10
+    assert len(list(folder.glob("*-cache"))) == 1

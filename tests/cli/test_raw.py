@@ -28,7 +28,7 @@ def shoot(name="shot.dng", scene=CLEAN, pattern=BAYER, electrons=500, orientatio
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))
-@pytest.mark.parametrize("pattern", ["GRBG", X_TRANS])
+@pytest.mark.parametrize("pattern", ["GRBG", X_TRANS, "RGB/BRG/GBR", "RRGG/RRGG/GGBB/GGBB"])
 def test_the_pattern_turns_with_the_picture(orientation, pattern):
     shoot(
         scene=np.full((41, 52, 3), [200.0, 120, 40]), pattern=pattern, electrons=None, orientation=orientation
@@ -37,6 +37,22 @@ def test_the_pattern_turns_with_the_picture(orientation, pattern):
     assert raw.image.shape == ((41, 52) if orientation < 5 else (52, 41))
     upright = camera.exposed(np.full((*raw.sides, 3), [200.0, 120, 40]), raw.camera.pattern, None)
     assert_array_equal(raw.image[3:-3, 3:-3], upright[3:-3, 3:-3])
+
+
+def test_black_levels_by_position_are_evened_out():
+    blacks, values = 2000 + 4 * np.arange(16), camera.exposed(CLEAN, BAYER, None) // 2
+    uneven = np.uint16(values + np.tile(blacks.reshape(4, 4), (12, 15)))
+    tags = {"BlackLevel": ("H", blacks.tolist()), "BlackLevelRepeatDim": ("H", [4, 4])}
+    Path("shot.dng").write_bytes(camera.as_dng(uneven, BAYER, **tags))
+    raw = io.read("shot.dng")
+    assert_array_equal(raw.image - raw.camera.black, values)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_read_noise_is_found_from_a_few_shadows(seed):
+    shoot(scene=data.astronaut()[40:136, 170:266] / 1, electrons=100, seed=seed)
+    found = plejax.diagnose(io.read("shot.dng")).noise.sigma(camera.BLACK)
+    assert_allclose(found, 2 * (camera.WHITE - camera.BLACK) / 100, rtol=0.6)
 
 
 def test_the_colours_and_the_orientation_are_libraws_and_the_noise_is_gone(run):
@@ -143,10 +159,12 @@ def test_a_tiff_holds_exif(run):
         ExifTags.IFD.Exif: {0x9003: "2020:01:02 03:04:05", 0x829D: 2.5},
         ExifTags.IFD.GPSInfo: {1: "N"},
     }
-    (tags := Image.Exif()).update({ExifTags.Base.Model: "Model 5", **directories})
+    texts = {ExifTags.Base.Copyright: "© José".encode(), ExifTags.Base.ImageDescription: b"A caption"}
+    (tags := Image.Exif()).update({ExifTags.Base.Model: "Model 5", **texts, **directories})
     Image.new("RGB", (8, 4)).save("in.png", exif=tags)
     assert "Warning" not in run("denoise in.png --sigma 1 -o a.tif") + run("denoise a.tif --sigma 1 -o b.jpg")
     for name in ("a.tif", "b.jpg"):
+        assert all(text in Path(name).read_bytes() for text in texts.values())
         with Image.open(name) as written:
             assert written.getexif()[ExifTags.Base.Model] == "Model 5"
             for pointer, directory in directories.items():

@@ -12,6 +12,8 @@ from skimage import data
 
 import plejax
 from plejax import Noise
+from plejax.functional.whitening import measure_colours
+from plejax.pipeline import tiles
 
 # One tile of 96 pixels, which is enough to measure noise on.
 GRAY = data.camera()[90:178, 200:288].astype(float)
@@ -191,3 +193,23 @@ def test_faint_noise_on_a_drawing_does_not_exceed_the_solvers_precision(sigma):
     drawing = np.full((64, 64, 3), 255.0)
     drawing[20:22], drawing[:, 30:41, 1:] = 0, 10
     assert_allclose(plejax.denoise(drawing, sigma=sigma, **FAST), drawing, atol=0.5)
+
+
+@pytest.mark.parametrize(("width", "expected"), [(1.5, "coarse"), (0, "fine")])
+def test_colours_are_halved_only_if_they_have_no_fine_detail(rng, colour, monkeypatch, width, expected):
+    def from_camera(image):
+        luma = image.mean(axis=-1, keepdims=True)
+        return luma + ndimage.gaussian_filter(image - luma, (width, width, 0))
+
+    clean = from_camera(colour + np.array([20, -20, 0]) * (np.indices((44, 44, 1))[1] % 4 < 2))
+    noisy = clean + from_camera(ndimage.gaussian_filter(rng.normal(0, 20, clean.shape), (0.6, 0.6, 0)))
+    found = []
+    monkeypatch.setattr(
+        tiles, "measure_colours", lambda data: found.append(measure_colours(data)) or found[0]
+    )
+    frequencies = np.hypot(*np.meshgrid(*[np.fft.fftfreq(32)] * 2))
+    noise = plejax.Noise.from_spectrum(400 * np.exp(-((2 * np.pi * 0.6 * frequencies) ** 2)))
+    result = plejax.denoise(noisy, noise=noise, full_output=True, **FAST)
+    assert found == [expected]
+    assert np.std(result.image - clean) < 0.8 * np.std(noisy - clean)
+    assert result.mixture.means.shape[1] == 6 * 6 * 3

@@ -59,3 +59,23 @@ def test_the_command_mentions_the_option_only_when_it_is_not_given(tmp_path, mon
         result = CliRunner().invoke(main, command + more)
         assert result.exit_code == 0
         assert ("--texture" in result.output) != bool(more)
+
+
+@pytest.mark.parametrize("extension", ["png", "jpg", "tif"])
+def test_the_file_says_that_texture_was_made_up(tmp_path, extension):
+    result = plejax.inpaint(io.Document.of(data.grass()[:96, :96]), HOLE, texture=True, **FAST)
+    io.write(path := tmp_path / f"out.{extension}", result)
+    assert b"texture made up" in path.read_bytes()
+
+
+def test_a_sparse_scan_stays_smooth(rng):
+    with pytest.warns(plejax.InputWarning, match="stays smooth"):
+        plejax.inpaint(data.grass()[:96, :96], rng.random(HOLE.shape) < 0.95, texture=True, **FAST)
+
+
+def test_transparent_pixels_are_not_copied_and_not_changed():
+    alpha = np.uint8(255 * (np.indices(HOLE.shape)[1] >= 30))
+    picture = np.where(alpha, data.grass()[:96, :96] // 2 + 100, 0)
+    result = plejax.inpaint(io.Document.of(np.dstack([picture, alpha])), HOLE, texture=True, **FAST)
+    assert result.image[HOLE].min() >= 100
+    assert not result.image[:, :30].any()

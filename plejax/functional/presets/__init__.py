@@ -53,6 +53,13 @@ FLUX_WIDTH = 16.0
 COARSE_SHARE = 0.8
 # The shrunk copy's result fades out, as a Gaussian, at this share of its own highest frequency.
 COARSE_REACH = 0.65
+# Colours are solved at half the size if their finer part has less than this share of the whitened noise's
+# variance. Cameras' had 0.01 to 0.85, and pictures with real colour detail had more than 1.
+FINE_COLOUR = 1.0
+# As `COARSE_SHARE`, for the luma of a copy of half the size that gives the colours.
+HALVED_SHARE = 0.64
+# As `COARSE_REACH`, for that copy.
+HALVED_REACH = 1.2
 # A channel is tested for correlation with the others only if its detail has this many times the noise's
 # variance.
 CLEAR_DETAIL = 4.0

@@ -21,6 +21,8 @@ FALLBACKS = {
     "mosaic": "periodic",
     "noisy_mosaic": "mosaic",
     "whitened": "noise",
+    "fine_colours": "whitened",
+    "coarse_colours": "whitened",
     "spectra": "whitened",
     "compressed": "whitened",
     "blurred_zoom": "blur",

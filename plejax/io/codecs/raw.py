@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 from PIL import ExifTags, Image
 
 from plejax.io.camera import Camera
+from plejax.io.codecs.dng import Periods, read_periods
 from plejax.io.document import Document
 from plejax.io.errors import Refusal, check_size
 from plejax.io.metadata import exif
@@ -22,6 +23,8 @@ from plejax.spec.mosaic import MAX_PERIOD, pattern_name
 
 # The EXIF orientation for each of LibRaw's values of `flip`.
 _ORIENTATIONS = (1, 2, 4, 3, 5, 8, 6, 7)
+# The colour for each of LibRaw's numbers, the last of which is a Bayer pattern's second green.
+_COLOURS = np.array([0, 1, 2, 1], np.uint8)
 # The matrix from linear sRGB to CIE XYZ, of IEC 61966-2-1.
 _SRGB_TO_XYZ = np.array([[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 0.1192, 0.9505]])
 # Many sensors saturate under their stated white level. As in LibRaw, a picture's largest value is taken for
@@ -40,14 +43,15 @@ def read(path: Path, max_megapixels: float, volume: bool) -> list[Document]:
     with _silenced(), rawpy.RawPy() as raw, path.open("rb") as file:
         try:
             raw.open_buffer(file)
-        except rawpy.LibRawFileUnsupportedError:
+            check_size((raw.sizes.raw_height, raw.sizes.raw_width, 1), max_megapixels)
+            raw.unpack()
+        except rawpy.LibRawError:
             raise Refusal(
-                "is a raw file that LibRaw cannot read; convert it with Adobe's DNG Converter"
+                "is a raw file that is damaged, or too new for LibRaw; if so, convert it to DNG"
             ) from None
-        check_size((raw.sizes.raw_height, raw.sizes.raw_width, 1), max_megapixels)
-        raw.unpack()
         orientation, tags = _ORIENTATIONS[raw.sizes.flip], _exif(raw, path)
-        document = _sensor_values(raw, orientation) or _interpolated_by_libraw(raw, orientation)
+        periods = read_periods(path, (raw.sizes.top_margin, raw.sizes.left_margin))
+        document = _sensor_values(raw, periods, orientation) or _interpolated_by_libraw(raw, orientation)
     return [document.with_upright_exif(tags, orientation)]
 
 
@@ -63,38 +67,48 @@ def _silenced() -> Iterator[None]:
         yield
 
 
-def _sensor_values(raw: Any, orientation: int) -> Document | None:
+def _sensor_values(raw: Any, periods: Periods, orientation: int) -> Document | None:
     """The upright values; None unless they are gray, or red, green and blue on a grid of square pixels."""
-    values, count = raw.raw_image_visible, raw.num_colors
-    is_square = raw.sizes.pixel_aspect == 1 and values.shape[:2] == (raw.sizes.height, raw.sizes.width)
+    values, count = raw.raw_image_visible, raw.num_colors if periods.colours is None else 3
+    sides, is_mosaic = values.shape[:2], values.ndim == 2 and count > 1
+    is_square = raw.sizes.pixel_aspect == 1 and sides == (raw.sizes.height, raw.sizes.width)
     if not is_square or (count > 1 and raw.color_desc[:count] != b"RGB"):
         return None
-    # LibRaw numbers a Bayer pattern's second green 3.
-    is_mosaic = values.ndim == 2 and count > 1
-    numbers = raw.raw_colors_visible[..., None] if is_mosaic else np.arange(count)
-    pattern = _pattern(Document(numbers).turned(orientation).pixels[..., 0]) if is_mosaic else None
-    if is_mosaic and pattern is None:
-        return None
-    blacks = np.array(raw.black_level_per_channel, np.int32)
-    black = int(blacks[: 4 if is_mosaic else count].max())
+
+    def repeated(period: np.ndarray) -> np.ndarray:
+        return period.take(range(sides[0]), 0, mode="wrap").take(range(sides[1]), 1, mode="wrap")
+
+    pattern, numbers = None, raw.raw_colors_visible[..., None] if is_mosaic else np.arange(count)
+    if is_mosaic:
+        colours = (
+            _COLOURS[numbers]
+            if periods.colours is None
+            else repeated(periods.colours.astype(np.uint8))[..., None]
+        )
+        if (pattern := _pattern(Document(colours).turned(orientation).pixels[..., 0])) is None:
+            return None
+    blacks = np.array(raw.black_level_per_channel, np.int32)[numbers]
+    if periods.blacks is not None:
+        blacks = repeated(np.rint(periods.blacks).astype(np.int32))
     values = np.atleast_3d(values)[..., :count]
-    white, largest = int(raw.white_level), int(values.max())
+    black, white, largest = int(blacks.max()), int(raw.white_level), int(values.max())
     if white <= black:
         raise ValueError("its white level is not above its black level")
     saturation = largest if _MIN_SATURATION_SHARE < (largest - black) / (white - black) < 1 else white
-    pixels = cast(values + (black - blacks)[numbers], np.dtype(np.uint16))
+    pixels = cast(values + (black - blacks), np.dtype(np.uint16))
     camera = Camera(pattern, black, white, saturation, _gains(raw, count), _to_srgb(raw, count))
     return Document(pixels, camera=camera).turned(orientation)
 
 
-def _pattern(numbers: Int[np.ndarray, "H W"]) -> str | None:
-    """The shortest period of these colours of LibRaw's; None if it is too long."""
-    colours = np.array([0, 1, 2, 1])[numbers[: 6 * MAX_PERIOD, : 6 * MAX_PERIOD]]
+def _pattern(colours: Int[np.ndarray, "H W"]) -> str | None:
+    """The shortest period of these colours; None if it is too long, or not of red, green and blue."""
+    colours = colours[: 6 * MAX_PERIOD, : 6 * MAX_PERIOD]
     rows, columns = (
         next((lag for lag in range(1, MAX_PERIOD + 1) if np.array_equal(lines[lag:], lines[:-lag])), 0)
         for lines in (colours, colours.T)
     )
-    return pattern_name(np.eye(3, dtype=bool)[colours[:rows, :columns]]) if rows and columns else None
+    period = colours[:rows, :columns]
+    return pattern_name(np.eye(3, dtype=bool)[period]) if {*period.flat} == {0, 1, 2} else None
 
 
 def _gains(raw: Any, count: int) -> Float[np.ndarray, " C"]:
@@ -149,4 +163,4 @@ def _exif(raw: Any, path: Path) -> exif.Tags:
     stated = tags.get(ExifTags.IFD.Exif) or {tag: value for tag, value in found.items() if value}
     stated = {tag: stated[tag] for tag in stated.keys() - _SENSOR_TAGS}
     tags |= {ExifTags.IFD.Exif: stated} if stated else {}
-    return {_TAG.Artist: shot.artist, **tags} if shot.artist else tags
+    return {_TAG.Artist: shot.artist.encode(), **tags} if shot.artist else tags

@@ -21,6 +21,8 @@ from plejax.io.metadata import descriptions, exif, geotiff
 from plejax.io.metadata.tiff import Page, Stack, read_tags
 from plejax.io.samples import Mask, Pixels, as_pixels, cast, opaque
 
+# The number of the tag ImageDescription, which holds a caption or else the layout of a stack.
+_DESCRIPTION = 270
 # The compressions that make a page lossy, and whose decoder converts YCbCr to RGB itself.
 _JPEG_COMPRESSIONS = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
 # The photometric interpretations whose stored samples are intensities, and need no conversion.
@@ -68,15 +70,26 @@ def read(path: Path, max_megapixels: float, volume: bool) -> list[Document]:
                 for frame, page in zip(frames, pages, strict=True)
             ]
         if any(pointer in pages[0].tags for pointer in exif.DIRECTORIES):
-            with path.open("rb") as stream:
-                orientation = None if as_stored else pages[0].tags.valueof("Orientation")
-                first = frames[0].with_upright_exif(tags := exif.read_from_tiff(stream), orientation)
-            others = tuple(tag for tag in first.tiff.tags if not (first.exif and tag[0] in tags))
-            frames[0] = replace(first, tiff=first.tiff._replace(tags=others))
+            frames[0] = _with_exif(
+                frames[0], path, None if as_stored else pages[0].tags.valueof("Orientation")
+            )
         if not volume or len(frames) == 1:
             return frames
         stack = Stack.read(file, tuple(frame.tiff for frame in frames))
     return [replace(stacked(frames, stack.numbers), tiff=stack)]
+
+
+def _with_exif(picture: Document, path: Path, orientation: object) -> Document:
+    """The upright picture with its file's EXIF, which takes over the page's descriptive tags."""
+    with path.open("rb") as file:
+        tags, page = exif.read_from_tiff(file), picture.tiff
+    if page.describes_axes:
+        tags.pop(_DESCRIPTION, None)
+    if not (picture := picture.with_upright_exif(tags, orientation)).exif:
+        return picture
+    others = tuple(tag for tag in page.tags if tag[0] not in tags)
+    description = None if _DESCRIPTION in tags else page.description
+    return replace(picture, tiff=page._replace(tags=others, description=description))
 
 
 def sidecars_of(path: Path) -> dict[Path, str]:

@@ -25,7 +25,9 @@ def adding(file: BinaryIO, picture: Document) -> Iterator[tuple[BinaryIO, list[T
         exif.read_from_block(exif.to_write(picture.exif, picture.pixels.shape, None)) if picture.exif else {}
     )
     directories = {pointer: tags.pop(pointer) for pointer in exif.DIRECTORIES if pointer in tags}
-    texts: list[Tag] = [(code, "s", 0, str(text).encode(), False) for code, text in tags.items()]
+    texts: list[Tag] = [
+        (code, "s", 0, text, False) for code, text in tags.items() if isinstance(text, str | bytes)
+    ]
     if not directories:
         yield file, texts
         return

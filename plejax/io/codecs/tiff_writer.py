@@ -84,7 +84,9 @@ def write(file: BinaryIO, documents: Sequence[Document]) -> None:
     big = total_samples * frames[0].pixels.itemsize > _MAX_CLASSIC_TIFF_BYTES
     page = frames[0].tiff or Page()
     with tiff_exif.adding(file, frames[0]) as (stream, tags):
-        own = {tag[0] for tag in page.tags}
+        own = {tag[0] for tag in page.tags} | (
+            {tifffile.TIFF.TAGS["ImageDescription"]} if page.description else set()
+        )
         frames[0] = replace(
             frames[0], tiff=page._replace(tags=(*page.tags, *(t for t in tags if t[0] not in own)))
         )

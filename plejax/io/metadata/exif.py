@@ -5,6 +5,7 @@ that bad metadata never stops a picture from being read or written.
 """
 
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, BinaryIO, NamedTuple
 
@@ -45,7 +46,16 @@ _XMP_GEOMETRY = re.compile(rb"""\s%b=(?:"[^"]*"|'[^']*')|<(%b)>[^<]*</\1>""" % (
 
 
 # The tags of a TIFF's first directory that describe the photograph, and not how its pixels are stored.
-_DESCRIPTIVE_TAGS = _TAG.Make, _TAG.Model, _TAG.DateTime, _TAG.Artist, _TAG.Copyright
+_DESCRIPTIVE_TAGS = (
+    _TAG.ImageDescription,
+    _TAG.Make,
+    _TAG.Model,
+    _TAG.Software,
+    _TAG.DateTime,
+    _TAG.Artist,
+    _TAG.Copyright,
+    _TAG.ImageHistory,
+)
 # The tags that point to the directories of the exposure and of the place.
 DIRECTORIES = ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo
 
@@ -71,6 +81,22 @@ def _load(block: bytes | None) -> Image.Exif:
     return tags
 
 
+def _serialised(tags: Image.Exif) -> bytes:
+    """The tags as a block. Pillow reads text as Latin-1, and writes it as ASCII unless it is given bytes."""
+    nested = (
+        tags[key] if isinstance(tags[key], dict) else tags.get_ifd(key) for key in DIRECTORIES if key in tags
+    )
+    for directory in (tags, *nested):
+        directory.update(_text_as_bytes(directory))
+    return tags.tobytes()
+
+
+def _text_as_bytes(directory: Mapping[int, Any]) -> Tags:
+    """The tags with text beyond ASCII, as the bytes that they were read from."""
+    texts = ((tag, value) for tag, value in directory.items() if isinstance(value, str))
+    return {tag: text.encode("latin-1", "replace") for tag, text in texts if not text.isascii()}
+
+
 def parse(block: bytes, shape: tuple[int, ...]) -> Parsed | None:
     """Parse as much as possible of the block of a picture stored in this `shape`; None if nothing is."""
     found = None
@@ -84,7 +110,7 @@ def parse(block: bytes, shape: tuple[int, ...]) -> Parsed | None:
             found = found._replace(lost=("EXIF maker note",))
         if exif_ifd and isinstance(found.orientation, int) and found.orientation in TURNS:
             _turn_tags(exif_ifd, TURNS[found.orientation], shape)
-            found = found._replace(block=tags.tobytes())
+            found = found._replace(block=_serialised(tags))
     return found
 
 
@@ -98,7 +124,8 @@ def descriptive(tags: Image.Exif) -> Tags:
                 for tag, value in directory.items()
                 if tag not in (_TAG.MakerNote, ExifTags.IFD.Interop)
             }
-    return found
+            found[pointer] |= _text_as_bytes(found[pointer])
+    return found | _text_as_bytes(found)
 
 
 def read_from_tiff(file: BinaryIO) -> Tags:
@@ -122,7 +149,7 @@ def upright_block(tags: Tags, orientation: object, shape: tuple[int, ...]) -> by
         (block := Image.Exif()).update(tags)
         if isinstance(orientation, int) and (turn := TURNS.get(orientation)) and ExifTags.IFD.Exif in tags:
             _turn_tags(tags[ExifTags.IFD.Exif], turn, shape[1::-1] if turn[0] else shape)
-        return block.tobytes() if tags else None
+        return _serialised(block) if tags else None
     return None
 
 
@@ -156,15 +183,24 @@ def zoomed(block: bytes, zoom: Zoom) -> bytes:
             centre = (zoom.from_centre(axis, place) for axis, place in zip("XY", exif_ifd[tag], strict=False))
             extent = (zoom.factor(axis) * side for axis, side in zip("XY", exif_ifd[tag][2:], strict=False))
             exif_ifd[tag] = tuple(min(round(value), 2**16 - 1) for value in (*centre, *extent))
-        return tags.tobytes()
+        return _serialised(tags)
+    return block
+
+
+def with_history(block: bytes | None, history: str) -> bytes | None:
+    """The block, or a new one, with a line that says how the picture was changed."""
+    with suppress(Exception), quiet_codecs():
+        (tags := _load(block))[_TAG.ImageHistory] = history
+        return _serialised(tags)
     return block
 
 
 def says_more(block: bytes) -> bool:
-    """Whether the block has tags besides orientation and resolution, which a document keeps separately."""
+    """Whether the block has tags besides orientation, resolution and history, which a document has too."""
     with suppress(Exception), quiet_codecs():
         return bool(
-            set(_load(block)) - {_TAG.Orientation, _TAG.XResolution, _TAG.YResolution, _TAG.ResolutionUnit}
+            set(_load(block))
+            - {_TAG.Orientation, _TAG.XResolution, _TAG.YResolution, _TAG.ResolutionUnit, _TAG.ImageHistory}
         )
     return False
 
@@ -197,7 +233,7 @@ def _updated(block: bytes | None, shape: tuple[int, ...], resolution: Resolution
     if resolution:
         tags[_TAG.XResolution], tags[_TAG.YResolution] = resolution[:2]
         tags[_TAG.ResolutionUnit] = 2 if resolution.absolute else 1
-    return tags.tobytes() if tags else b""
+    return _serialised(tags) if tags else b""
 
 
 def without_geometry(xmp: bytes) -> bytes:

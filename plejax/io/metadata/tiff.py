@@ -32,7 +32,7 @@ _CARRIED_TAGS = {
     **dict.fromkeys(geotiff.TAGS, "georeferencing"),
     _GDAL_METADATA: "scale, offset and band names",
     **dict.fromkeys(_IMAGEJ_TAGS, "ImageJ metadata"),
-    **dict.fromkeys((269, 271, 272, 285, 297, 306, 315, 316, _XMP, 33432, 33723, 51123), "text tags"),
+    **dict.fromkeys((269, 271, 272, 285, 297, 306, 315, 316, _XMP, 33432, 33723, 37395, 51123), "text tags"),
 }
 # The tags that describe how the samples were stored, or that the writer produces anew. They are dropped
 # without a warning.

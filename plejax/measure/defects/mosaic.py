@@ -29,7 +29,7 @@ _BAND = 256
 def find_hot_pixels(
     mosaic: Real[np.ndarray, "H W"],
     missing: Bool[np.ndarray, "H W"],
-    cell: Bool[np.ndarray, "h w 3"],
+    cell: Bool[np.ndarray, "h w C"],
     levels: tuple[float, float],
     strength: float = 1.0,
 ) -> Bool[np.ndarray, "H W"]:
@@ -59,7 +59,7 @@ def replace_by_neighbours(
     mosaic: Real[np.ndarray, "H W"],
     defects: Bool[np.ndarray, "H W"],
     unknown: Bool[np.ndarray, "H W"],
-    cell: Bool[np.ndarray, "h w 3"],
+    cell: Bool[np.ndarray, "h w C"],
 ) -> Bool[np.ndarray, "H W"]:
     """Give each defect the mean of its colour in its window, in place. Returns where that was possible."""
     places, colours = np.nonzero(defects), cell.argmax(axis=-1)
@@ -76,7 +76,7 @@ def replace_by_neighbours(
     return replaced
 
 
-def _excess(values: Float[np.ndarray, "H W"], colours: Bool[np.ndarray, "H W 3"]) -> Float[np.ndarray, "H W"]:
+def _excess(values: Float[np.ndarray, "H W"], colours: Bool[np.ndarray, "H W C"]) -> Float[np.ndarray, "H W"]:
     """Each value minus the mean of the others of its colour in its window; 0 where there are none."""
     excess = np.zeros_like(values)
     for own in np.moveaxis(colours, -1, 0):

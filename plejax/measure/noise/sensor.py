@@ -16,6 +16,8 @@ from plejax.spec.noise import Noise, white_noise
 
 # Near saturation, noise is cut off. So values above this share of the sensor's range are left out.
 _MAX_SHARE = 0.9
+# Fewer values under black than this may be dead pixels.
+_MIN_BELOW_BLACK = 8
 
 
 def measure_sensor_noise(
@@ -43,5 +45,8 @@ def measure_sensor_noise(
     variances = best_line(pooled, lights / (lights.max() + TINY))[1]
     gain = np.ptp(variances) / (np.ptp(lights) + TINY)
     ends = np.array([0.0, 255.0])
-    line = Curve(ends, max(variances.min() - gain * lights.min(), TINY) + gain * ends)
+    # A line through bright floors says little of the read noise, but values under black are nothing else.
+    below = (known[known < black].astype(float) - black) / step
+    measured = np.mean(below**2) if len(below) >= _MIN_BELOW_BLACK else TINY
+    line = Curve(ends, max(variances.min() - gain * lights.min(), measured) + gain * ends)
     return white_noise(*[line.converted(black, step)] * 3)

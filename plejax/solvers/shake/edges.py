@@ -10,6 +10,7 @@ from jax import lax
 from jax.numpy.fft import irfft2, rfft2
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from plejax.core.compiling import quick_jit
 from plejax.core.operators import transfer
 from plejax.solvers.shake.kernel import (
     L0_WEIGHT_PER_SIGMA,
@@ -43,7 +44,7 @@ _SHADING_CUTOFF = 0.1
 _RIDGE = 0.04
 
 
-@jax.jit
+@quick_jit
 def fit_to_edges(
     scene: Scene, kernel: Kernel, support: Bool[Array, "k k"], penalty_scale: Float[ArrayLike, ""]
 ) -> Kernel:

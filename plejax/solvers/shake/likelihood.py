@@ -15,6 +15,7 @@ from jax.numpy.fft import irfft2, rfft2
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from plejax.core import sharp
+from plejax.core.compiling import quick_jit
 from plejax.core.linalg import matmul
 from plejax.core.mixture import Mixture
 from plejax.core.operators import transfer
@@ -76,7 +77,7 @@ class _State(NamedTuple):
     """The Gaussian of each patch of the picture."""
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(quick_jit, static_argnums=(3, 4))
 def fit_to_mixture(
     scene: Scene,
     kernel: Kernel,

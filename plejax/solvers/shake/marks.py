@@ -11,6 +11,7 @@ from jax import lax
 from jax.numpy.fft import irfft2, rfft2
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from plejax.core.compiling import quick_jit
 from plejax.core.operators import transfer
 from plejax.solvers.shake.kernel import (
     L0_WEIGHT_PER_SIGMA,
@@ -70,7 +71,7 @@ def _extrapolated(kernel: Kernel, previous: Kernel) -> Kernel:
     return ahead / ahead.sum()
 
 
-@jax.jit
+@quick_jit
 def fit_to_marks(
     scene: Scene, kernel: Kernel, support: Bool[Array, "k k"], penalty_scale: Float[ArrayLike, ""]
 ) -> Kernel:
@@ -116,7 +117,7 @@ def fit_to_marks(
     return lax.scan(run_round, (kernel, kernel, jnp.maximum(scene.values, 0)), l0_weights)[0][0]
 
 
-@jax.jit
+@quick_jit
 def refine_on_marks(
     scene: Scene, kernel: Kernel, support: Bool[Array, "k k"]
 ) -> tuple[Kernel, Float[Array, ""]]:
