@@ -39,7 +39,13 @@ def dct_matrix(size: int) -> Float[np.ndarray, "size size"]:
 
 @functools.cache
 def dct_basis(size: Size) -> Float[np.ndarray, "N N"]:
-    """The DCT atoms of a square patch, or of one with these sides, from low frequency to high."""
+    """The DCT atoms of a square patch, or of one with these sides, from low frequency to high.
+
+    Examples:
+        >>> from plejax import core
+        >>> core.dct_basis(4).shape
+        (16, 16)
+    """
     patch = per_axis(size)
     squares = sum(
         (index * (max(patch) / side)) ** 2 for index, side in zip(np.indices(patch), patch, strict=True)
@@ -89,6 +95,12 @@ def directional_bases(
     """The PCA basis B_k and its eigenvalues for each of `directions` angles from 0 to pi.
 
     Edges have the profile tanh(distance / softness); a softness of 0 is a hard step.
+
+    Examples:
+        >>> from plejax import core
+        >>> bases, eigenvalues = core.directional_bases(4, 2)
+        >>> bases.shape, eigenvalues.shape
+        ((2, 16, 16), (2, 16))
     """
     bases, eigenvalues = np.empty((directions, size**2, size**2)), np.empty((directions, size**2))
     for index in range(directions):
@@ -101,7 +113,13 @@ def directional_bases(
 def position_bases(
     size: int, directions: int, positions: int
 ) -> Float[np.ndarray, "directions positions N N"]:
-    """The PCA basis B_kp of an edge under several blurs, at each of `positions` places across the patch."""
+    """The PCA basis B_kp of an edge under several blurs, at each of `positions` places across the patch.
+
+    Examples:
+        >>> from plejax import core
+        >>> core.position_bases(4, 2, 3).shape
+        (2, 3, 16, 16)
+    """
     bases = np.empty((directions, positions, size**2, size**2))
     for index in range(directions):
         angle = np.pi * index / directions

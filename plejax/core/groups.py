@@ -69,6 +69,15 @@ def match_patches(
 
     The distance is the sum of squared differences of the mean over channels. The search reaches at least
     `radius` pixels each way, and is approximate. A few groups may be repeated, to pad the grid.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> from plejax import core
+        >>> ramp = jnp.arange(64.0).reshape(8, 8, 1)
+        >>> groups = jax.jit(lambda image: core.match_patches(image, 4, 4, radius=2, count=3))(ramp)
+        >>> groups[0].tolist()
+        [[0, 0], [0, 1], [0, 2]]
     """
     shape, axes = image.shape[:-1], image.ndim - 1
     patch = per_axis(size, axes)

@@ -20,6 +20,12 @@ def mixture_from_covariances(
 
     Each channel keeps the gray covariance when `chroma` is 1, which makes channels independent. As it
     falls to 0, differences between channels vanish.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import core
+        >>> core.mixture_from_covariances(jnp.eye(16)[None], channels=3).covariances.shape
+        (1, 48, 48)
     """
     colour = chroma * jnp.eye(channels) + (1 - chroma)
     joint = jnp.kron(jnp.asarray(covariances, float), colour[None])
@@ -27,7 +33,13 @@ def mixture_from_covariances(
 
 
 def initial_eigenvalues(size: int) -> Float[np.ndarray, " n"]:
-    """The fast-decaying spectrum that all of the paper's bases start with: DC, then a power law."""
+    """The fast-decaying spectrum that all of the paper's bases start with: DC, then a power law.
+
+    Examples:
+        >>> from plejax import core
+        >>> core.initial_eigenvalues(4)[:3].tolist()
+        [129600.0, 8000.0, 2000.0]
+    """
     return size**2 * np.concatenate([[90.0**2], 500.0 * np.arange(1.0, size * size) ** -2])
 
 
@@ -68,6 +80,11 @@ def edge_mixture(
     """The paper's initial mixture: `directions` edge bases, then the DCT, all with the same eigenvalues.
 
     Channels are independent, which makes the first E-step run per channel under one joint selection.
+
+    Examples:
+        >>> from plejax import core
+        >>> core.edge_mixture(4, directions=2).covariances.shape
+        (3, 16, 16)
     """
     return mixture_from_covariances(edge_covariances(size, directions, softness, eigenvalues), channels)
 
@@ -82,6 +99,11 @@ def position_mixture(
     """The second layer of the paper's deblurring: `positions` Gaussians for each of `edge_mixture`'s.
 
     The DCT has no position, so its family is copies of it.
+
+    Examples:
+        >>> from plejax import core
+        >>> core.position_mixture(4, directions=2, positions=3).covariances.shape
+        (9, 16, 16)
     """
     return mixture_from_covariances(position_covariances(size, directions, positions, eigenvalues))
 
@@ -104,6 +126,11 @@ def stationary_mixture(
     With three sides as `size`, the sharp and soft fields are correlated within planes, and are followed by
     `directions` fields that are correlated along lines, like fibres. `spacing` is the distance between
     samples along each axis, where 1 is that between an ordinary picture's pixels.
+
+    Examples:
+        >>> from plejax import core
+        >>> core.stationary_mixture(4, directions=4).covariances.shape
+        (10, 16, 16)
     """
     return mixture_from_covariances(
         stationary_covariances(size, directions, stripes, spacing), channels, chroma

@@ -30,7 +30,7 @@ def m_step(
     shrinkage: Float[ArrayLike, ""] = 0.0,
     learn_means: bool = True,
 ) -> Mixture:
-    """Each cluster's empirical mean and covariance, plus `epsilon` times the identity.
+    """Each cluster's empirical mean and covariance, plus `epsilon` times the identity: equation (10).
 
     Args:
         patches: The estimates f_i.
@@ -39,6 +39,14 @@ def m_step(
         epsilon: The paper's regularisation.
         shrinkage: How many patches the prior covariance counts for. The paper has none.
         learn_means: If false, the prior's means are kept and covariances are taken about them.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import core
+        >>> prior = core.mixture_from_covariances(jnp.ones((1, 1, 1)))
+        >>> learned = core.m_step(jnp.array([[1.0], [5.0]]), jnp.array([0, 0]), prior, epsilon=0.5)
+        >>> learned.means.item(), learned.covariances.item()
+        (3.0, 4.5)
     """
     count, size = prior.means.shape
     bins = jnp.where(labels < 0, count, labels)

@@ -45,6 +45,20 @@ class Operator(abc.ABC):
 
     To bring your own, subclass this as a dataclass, decorate it with
     `jax.tree_util.register_dataclass` and write `__call__`. `outer @ inner` composes two.
+
+    Examples:
+        >>> import dataclasses
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> from plejax import core
+        >>> @jax.tree_util.register_dataclass
+        ... @dataclasses.dataclass(frozen=True)
+        ... class Dimmer(core.Operator):
+        ...     gain: float
+        ...     def __call__(self, image):
+        ...         return self.gain * image
+        >>> Dimmer(0.5)(jnp.ones((1, 2, 1))).ravel().tolist()
+        [0.5, 0.5]
     """
 
     @abc.abstractmethod
@@ -52,12 +66,25 @@ class Operator(abc.ABC):
         """U f."""
 
     def adjoint(self, observed: Inexact[Array, "..."], shape: tuple[int, ...]) -> Float[Array, "*S C"]:
-        """U^T y, for real images of this `shape`. For a complex y, that is the real part of U^H y."""
+        """U^T y, for real images of this `shape`. For a complex y, that is the real part of U^H y.
+
+        Examples:
+            >>> import jax.numpy as jnp
+            >>> from plejax import core
+            >>> core.Subsample(2).adjoint(jnp.ones((1, 1, 1)), (2, 2, 1))[..., 0].tolist()
+            [[1.0, 0.0], [0.0, 0.0]]
+        """
         image = jax.ShapeDtypeStruct(shape, observed.real.dtype)
         return jax.linear_transpose(self.__call__, image)(observed.conj())[0]
 
     def matrix(self, shape: tuple[int, ...]) -> Inexact[Array, "M N"]:
-        """U as a dense matrix on flattened images of this (small) `shape`."""
+        """U as a dense matrix on flattened images of this (small) `shape`.
+
+        Examples:
+            >>> from plejax import core
+            >>> core.Subsample(2).matrix((2, 2, 1)).tolist()
+            [[1.0, 0.0, 0.0, 0.0]]
+        """
         impulses = jnp.eye(math.prod(shape)).reshape(-1, *shape)
         return jax.vmap(lambda impulse: self(impulse).ravel(), out_axes=1)(impulses)
 
@@ -72,6 +99,13 @@ class Operator(abc.ABC):
         """The f that minimises |U f - observed|^2 + weight |f - anchor|^2.
 
         Found by `iterations` steps of conjugate gradients from `start`, unless a closed form exists.
+
+        Examples:
+            >>> import jax.numpy as jnp
+            >>> from plejax import core
+            >>> observed, anchor = jnp.ones((1, 1, 1)), jnp.zeros((2, 2, 1))
+            >>> core.Subsample(2).proximal(observed, anchor, 1.0, anchor, 4)[..., 0].tolist()
+            [[0.5, 0.0], [0.0, 0.0]]
         """
 
         def normal(image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
@@ -120,6 +154,12 @@ class Mask(_Diagonal):
     """Zero every pixel that is not `known`, which has one channel or the image's.
 
     Give `period`, one for each axis, if the mask repeats, and `map_em` shares its filters between patches.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import core
+        >>> core.Mask(jnp.array([[[True], [False]]]))(jnp.ones((1, 2, 1))).ravel().tolist()
+        [1.0, 0.0]
     """
 
     known: Bool[ArrayLike, "*S _"]
@@ -147,6 +187,12 @@ class Convolution(Operator):
 
     `border` is "reflect" or "wrap", as in SciPy, or "valid": only the outputs that need no pixel from
     beyond the image.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import core
+        >>> core.Convolution(jnp.ones((3, 3)) / 9, border="valid")(jnp.ones((8, 8, 1))).shape
+        (6, 6, 1)
     """
 
     kernel: Float[ArrayLike, "*k"]

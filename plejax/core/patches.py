@@ -29,6 +29,11 @@ def patch_grid(
     `offset`, from 0 to `stride - 1` on each axis, moves the grid up and left. The number of corners
     does not depend on it, so it may be traced; corners pushed over a border stay on it. A single number as
     `size` means a square patch, so a volume needs three.
+
+    Examples:
+        >>> from plejax import core
+        >>> core.patch_grid((2, 4, 1), 2, stride=2).reshape(-1, 2).tolist()
+        [[0, 0], [0, 2]]
     """
     patch, axes = per_axis(size), []
     if stride > max(patch):
@@ -66,7 +71,15 @@ def _dimension_numbers(axes: int) -> tuple[tuple[int, ...], ...]:
 def extract_patches(
     image: Shaped[Array, "*S C"], corners: Int[Array, "*batch A"], size: Size
 ) -> Shaped[Array, "*batch N"]:
-    """The patches at `corners`, which must lie wholly inside the image."""
+    """The patches at `corners`, which must lie wholly inside the image.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import core
+        >>> image = jnp.arange(6.0).reshape(2, 3, 1)
+        >>> core.extract_patches(image, jnp.array([[0, 0], [0, 1]]), 2).tolist()
+        [[0.0, 1.0, 3.0, 4.0], [1.0, 2.0, 4.0, 5.0]]
+    """
     extent = _folded((*per_axis(size, image.ndim - 1), image.shape[-1]))
     patches = lax.gather(
         image.reshape(_folded(image.shape)),
@@ -84,7 +97,15 @@ def add_patches(
     corners: Int[Array, "*batch A"],
     size: Size | None = None,
 ) -> Float[Array, "*S C"]:
-    """`image` plus every patch at its corner: the adjoint of `extract_patches`. Unequal sides need `size`."""
+    """`image` plus every patch at its corner: the adjoint of `extract_patches`. Unequal sides need `size`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import core
+        >>> corners = jnp.array([[0, 0], [0, 1]])
+        >>> core.add_patches(jnp.zeros((2, 3, 1)), jnp.ones((2, 4)), corners)[..., 0].tolist()
+        [[1.0, 2.0, 1.0], [1.0, 2.0, 1.0]]
+    """
     patch = patch_shape(patches.shape[-1], image.shape[-1], image.ndim - 1, size)
     return add_to_canvas(image.reshape(_folded(image.shape)), patches, corners, patch).reshape(image.shape)
 
@@ -119,7 +140,13 @@ def _gaussian_profile(side: int, width: Float[ArrayLike, ""]) -> Float[Array, " 
 
 
 def patch_window(size: Size, channels: int, width: Float[ArrayLike, ""]) -> Float[Array, " N"]:
-    """Gaussian weights, `width` pixels wide, for averaging patches; infinite width is the plain mean."""
+    """Gaussian weights, `width` pixels wide, for averaging patches; infinite width is the plain mean.
+
+    Examples:
+        >>> from plejax import core
+        >>> core.patch_window(2, 1, float("inf")).tolist()
+        [1.0, 1.0, 1.0, 1.0]
+    """
     return jnp.repeat(
         functools.reduce(jnp.kron, (_gaussian_profile(side, width) for side in per_axis(size))), channels
     )
@@ -172,6 +199,13 @@ def average_patches(
     """The image whose pixels are weighted means of the patches over them, and zero where there is none.
 
     `weights` broadcasts against `patches`: a window, a weight per patch, or both.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import core
+        >>> patches, corners = jnp.array([[2.0] * 4, [4.0] * 4]), jnp.array([[0, 0], [0, 1]])
+        >>> core.average_patches(patches, corners, (2, 3, 1))[..., 0].tolist()
+        [[2.0, 3.0, 4.0], [2.0, 3.0, 4.0]]
     """
     blank = jnp.zeros(shape, patches.dtype)
     spread = jnp.broadcast_to(jnp.asarray(weights, patches.dtype), patches.shape)

@@ -73,6 +73,13 @@ def penalties(mixture: Mixture, log_dets: Float[Array, "*batch K"], rule: Rule) 
         rule: A JAX function `(mixture, log_dets) -> penalties` from K numbers to K numbers, or the name
             of one. "paper" is log |Sigma|, which makes the energy the paper's at its minimiser, divided
             by sigma^2. "marginal" is log |C| - 2 log weight, which makes it -2 log p(y, k) up to a constant.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import core
+        >>> mixture = core.mixture_from_covariances(jnp.array([[[1.0]], [[9.0]]]))
+        >>> [round(value, 2) for value in core.penalties(mixture, jnp.zeros(2), "marginal").tolist()]
+        [1.39, 1.39]
     """
     if log_dets.ndim > 1:
         return jax.vmap(lambda row: penalties(mixture, row, rule))(log_dets)
@@ -95,10 +102,18 @@ def reads_log_dets(rule: Rule, mixture: Mixture) -> bool:
 def energies(
     filters: WienerFilter, penalty: Float[Array, " K"], observations: Float[Array, "P M"]
 ) -> Float[Array, "P K"]:
-    """Every Gaussian's energy for every observation.
+    """Every Gaussian's energy for every observation: r^T C^-1 r + penalty, where r = y - U mu.
 
     A quadratic form is linear in the products y[i] y[j], so all K forms are one matrix product with
     them. Taking each pair once, as y[i] y[(i + lag) % M], halves the work of whitening by each Gaussian.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import core
+        >>> mixture = core.mixture_from_covariances(jnp.array([[[1.0]], [[9.0]]]))
+        >>> filters = core.wiener_filters(mixture, None, 1.0)
+        >>> [round(value) for value in core.energies(filters, jnp.zeros(2), jnp.array([[10.0]]))[0].tolist()]
+        [50, 10]
     """
     total, size = observations.shape
     lags, index = np.arange(size // 2 + 1)[:, None], np.arange(size)[None, :]
@@ -122,7 +137,14 @@ def energies(
 
 
 def select(energy: Float[Array, "*batch K"]) -> Int[Array, "*batch"]:
-    """The first Gaussian of least energy, k_i."""
+    """The first Gaussian of least energy: k_i in the paper's equation (7).
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import core
+        >>> core.select(jnp.array([[50.0, 10.0], [1.0, 2.0]])).tolist()
+        [1, 0]
+    """
     # Two float reductions run three times faster than `argmin` on a CPU.
     count = energy.shape[-1]
     index = lax.broadcasted_iota(energy.dtype, energy.shape, energy.ndim - 1)

@@ -41,7 +41,17 @@ def wiener_filter(
     matrix: Float[Array, "M N"] | None,
     sigma: Float[ArrayLike, ""],
 ) -> WienerFilter:
-    """The filter for the patch operator `matrix` (None is the identity); NaN if C cannot be factored."""
+    """The Wiener filter W = Sigma U^T C^-1 of one Gaussian, where C = U Sigma U^T + sigma^2 I.
+
+    This equals the paper's equation (6). `matrix` is the patch operator U, and None is the identity. The
+    filter is NaN if C cannot be factored.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import core
+        >>> round(core.wiener_filter(jnp.zeros(1), jnp.array([[9.0]]), None, 1.0).gain.item(), 3)
+        0.9
+    """
     cross = covariance if matrix is None else matmul(matrix, covariance)
     factor = observation_factor(cross if matrix is None else matmul(cross, matrix.T), sigma)
     whiten = whitener(factor)
@@ -56,7 +66,15 @@ def wiener_filter(
 def wiener_filters(
     mixture: Mixture, matrix: Float[Array, "M N"] | None, sigma: Float[ArrayLike, "*K"]
 ) -> WienerFilter:
-    """The stacked filters of every Gaussian in `mixture`. `sigma` may differ between them."""
+    """The stacked filters of every Gaussian in `mixture`. `sigma` may differ between them.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import core
+        >>> mixture = core.mixture_from_covariances(jnp.array([[[1.0]], [[9.0]]]))
+        >>> [round(gain, 3) for gain in core.wiener_filters(mixture, None, 1.0).gain.ravel().tolist()]
+        [0.5, 0.9]
+    """
     return map_each(
         lambda mean, covariance, noise: wiener_filter(mean, covariance, matrix, noise),
         mixture.means,
@@ -68,7 +86,18 @@ def wiener_filters(
 def apply_filters(
     filters: WienerFilter, observations: Float[Array, "P M"], labels: Int[Array, " P"]
 ) -> Float[Array, "P N"]:
-    """mu + W (y - U mu) for each observation, with the filter it is labelled with; zero for label -1."""
+    """mu + W (y - U mu) for each observation, with the filter it is labelled with; zero for label -1.
+
+    These are the paper's equations (5) and (8).
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import core
+        >>> mixture = core.mixture_from_covariances(jnp.array([[[1.0]], [[9.0]]]))
+        >>> filters = core.wiener_filters(mixture, None, 1.0)
+        >>> core.apply_filters(filters, jnp.full((2, 1), 10.0), jnp.array([0, 1])).round().tolist()
+        [[5.0], [9.0]]
+    """
     count, size = filters.mean.shape
     total = len(observations)
     gains = filters.gain.mT

@@ -59,6 +59,7 @@ def inpaint(
         image: A picture or a volume, on a scale of 0 to 255 unless `data_range` is given.
         missing: Non-zero where a pixel is missing. NaN and inf are missing too.
         period: The mask's period along each axis, if it repeats. Without it, a periodic mask gives aliasing.
+            Pixels that are lost on top of the periodic mask are filled too.
         sigma: One number or one for each channel. Without it or `noise`, known pixels are kept exactly.
         noise: A `Noise`. It cannot be traced, so under `jit` close over it or make it a static argument.
         full_output: Return a `plejax.solvers.Solution`, with the mixture, labels and a flag for failure.
@@ -68,6 +69,13 @@ def inpaint(
 
     Returns:
         A JAX array of the image's shape, in its dtype if that is a float. NaN marks a numerical failure.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import functional
+        >>> ramp = jnp.add.outer(jnp.arange(44.0), jnp.arange(44.0))
+        >>> round(functional.inpaint(ramp, jnp.eye(44), preset="fast")[20, 20].item())
+        40
     """
     options = _options(preset, directions, mixture, data_range, strength, spacing, full_output)
     # Even without a mask, NaN may mark pixels as missing.
@@ -95,7 +103,15 @@ def zoom(
 ) -> Any:
     """Enlarge, as `plejax.zoom` does. `factor`, `size` and `blur` are static; the rest is as for `inpaint`.
 
-    With `full_output`, the labels are those of the next whole factor.
+    Without `sigma` or `noise`, the image is taken to have no noise. With `full_output`, the labels
+    are those of the next whole factor.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import functional
+        >>> ramp = jnp.add.outer(jnp.arange(44.0), jnp.arange(44.0))
+        >>> functional.zoom(ramp[::2, ::2], 2, preset="fast").shape
+        (44, 44)
     """
     options = _options(preset, directions, mixture, data_range, strength, spacing, full_output)
     axis = check_layout(values := as_real("image", image), None, channel_axis)
@@ -129,7 +145,17 @@ def deblur(
     mixture: Mixture | None = None,
     full_output: bool = False,
 ) -> Any:
-    """Undo a blur, as `plejax.deblur` does. It needs `sigma` or `noise`; the rest is as for `inpaint`."""
+    """Undo a blur, as `plejax.deblur` does. It needs `sigma` or `noise`; the rest is as for `inpaint`.
+
+    The kernel is only scaled to sum to 1: no offset is removed, and a wrapped kernel is not centred.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import functional
+        >>> ramp = jnp.add.outer(jnp.arange(44.0), jnp.arange(44.0))
+        >>> functional.deblur(ramp, jnp.ones((3, 3)), sigma=2.0, preset="fast").shape
+        (44, 44)
+    """
     options = _options(preset, directions, mixture, data_range, strength, spacing, full_output)
     if np.iscomplexobj(psf):
         raise TypeError("psf must be an array of integers or floats, not of complex numbers")
@@ -153,7 +179,15 @@ def denoise(
     mixture: Mixture | None = None,
     full_output: bool = False,
 ) -> Any:
-    """Remove noise, as `plejax.denoise` does. It needs `sigma` or `noise`; the rest is as for `inpaint`."""
+    """Remove noise, as `plejax.denoise` does. It needs `sigma` or `noise`; the rest is as for `inpaint`.
+
+    Examples:
+        >>> import jax
+        >>> from plejax import functional
+        >>> noisy = 100 + 10 * jax.random.normal(jax.random.key(0), (44, 44))
+        >>> bool(functional.denoise(noisy, sigma=10.0, preset="fast").std() < 3)
+        True
+    """
     options = _options(preset, directions, mixture, data_range, strength, spacing, full_output)
     return run(image, channel_axis, _noise(sigma, noise, required=True), options)
 
@@ -180,7 +214,8 @@ def solve(
     Args:
         observed: y, real or complex.
         operator: U, as an `Operator` or a function. That it is linear is not checked. The paper's preset
-            takes only what `plejax.solvers.map_em` does.
+            takes only what `plejax.solvers.map_em` does, and starts from its bases as they are, without
+            the larger eigenvalues that it gives them for denoising.
         start: An estimate of f to improve. One with artefacts, such as U^T y, is worse than none.
         shape: That of f. By default it is that of `start`, or else of `observed`.
         sigma: The noise's standard deviation in the units of y: one number, or one for each measurement.
@@ -188,6 +223,14 @@ def solve(
 
     The other keywords and the result are as for `inpaint`. Arrays that the operator holds or closes over can
     be traced too.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import functional
+        >>> ramp = jnp.add.outer(jnp.arange(44.0), jnp.arange(44.0))
+        >>> pairs = lambda image: image[:, ::2] + image[:, 1::2]
+        >>> round(functional.solve(pairs(ramp), pairs, shape=ramp.shape, preset="fast")[20, 20].item())
+        40
     """
     options = _options(preset, directions, mixture, data_range, 1.0, spacing, full_output)
     step, start = step_of(options), None if start is None else jnp.asarray(start)

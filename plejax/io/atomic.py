@@ -38,7 +38,16 @@ def check_writable(path: Path, overwrite: bool, folder: bool = False) -> None:
 
 
 def write_bytes(path: FilePath, data: bytes, *, overwrite: bool = False) -> None:
-    """Write a file under a temporary name, and then move it into place."""
+    """Write a file under a temporary name, and then move it into place.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> import plejax
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     plejax.io.write_bytes(path := pathlib.Path(folder, "notes.txt"), b"sigma 5")
+        ...     path.read_text()
+        'sigma 5'
+    """
     with blaming(path), new_file(Path(path), overwrite) as file:
         file.write(data)
 

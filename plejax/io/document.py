@@ -98,6 +98,13 @@ class Document:
 
         A picture is (H, W) or (H, W, C), and the last of two or four channels is alpha. A `volume` is
         (D, H, W) or (D, H, W, C). `spacing` gives the sides of its voxels.
+
+        Examples:
+            >>> import numpy as np
+            >>> import plejax
+            >>> stack = plejax.io.Document.of(np.zeros((4, 8, 8)), volume=True, spacing=(3, 1, 1))
+            >>> stack.axes, stack.spacing
+            ('ZYXC', (3.0, 1.0, 1.0))
         """
         if volume:
             array: Any = image if is_lazy(image) else np.asarray(image)
@@ -132,7 +139,7 @@ class Document:
 
     @property
     def spacing(self) -> tuple[float, ...] | None:
-        """The sides of a volume's voxels along z, y and x, in one unit, if the file states them all."""
+        """The sides of a volume's voxels along z, y and x, in one unit; None unless the file states all."""
         sides = self.grid.sides if self.grid and self.is_volume else {}
         return tuple(map(sides.__getitem__, self.image_axes)) if set(self.image_axes) <= set(sides) else None
 
@@ -143,14 +150,17 @@ class Document:
 
     @property
     def missing(self) -> Mask:
-        """True for each sample that is not finite, equals `nodata` or is marked in `invalid`."""
+        """True for each sample that is not finite or that the file marks as missing. It has all of `axes`."""
         missing = ~np.isfinite(self.pixels)
         missing = missing if self.invalid is None else missing | self.invalid
         return missing if self.nodata is None else missing | equals(self.pixels, self.nodata)
 
     @property
     def image(self) -> Any:
-        """The pixels as the tasks take them: without alpha, without a channel axis if gray, and masked."""
+        """The pixels as the tasks take them: without alpha, without a channel axis if gray, and masked.
+
+        They are masked where the file marks them as missing. Those of a Zarr store are a Dask array.
+        """
         marked = self.nodata is not None or self.invalid is not None
         return as_image(self.pixels, self.missing if marked else None)
 
@@ -159,6 +169,13 @@ class Document:
 
         If `image` is larger, the metadata is rescaled as for a zoom by that factor with this `align`. The
         masked values of a masked array are marked as missing.
+
+        Examples:
+            >>> import numpy as np
+            >>> import plejax
+            >>> stack = plejax.io.Document.of(np.zeros((4, 8, 8)), volume=True, spacing=(3, 1, 1))
+            >>> stack.with_image(np.zeros((12, 8, 8))).spacing
+            (1.0, 1.0, 1.0)
         """
         array: Any = image if is_lazy(image) else np.asanyarray(image)
         array = array[..., None] if array.ndim == len(self.axes) - 1 else array

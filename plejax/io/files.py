@@ -35,6 +35,16 @@ def read(
 
     A camera's raw file gives its sensor's values, which any task develops into sRGB. With `linear`, the task
     leaves out the white balance, the colour matrix and the curve.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> import numpy as np
+        >>> import plejax
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     plejax.io.write(path := pathlib.Path(folder, "eye.png"), np.eye(3, dtype=np.uint8))
+        ...     document = plejax.io.read(path)
+        >>> document.axes, document.image.shape
+        ('YXC', (3, 3))
     """
     document, *others = load(Path(path), max_megapixels, bool(volume), lazy=True)
     if others:
@@ -46,7 +56,18 @@ def read(
 
 
 def read_frames(path: FilePath, *, max_megapixels: float = MAX_MEGAPIXELS) -> list[Document]:
-    """Every frame of an image file, upright. A NIfTI or Zarr volume gives its slices, without metadata."""
+    """Every frame of an image file, upright. A NIfTI or Zarr volume gives its slices, without metadata.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> import numpy as np
+        >>> import plejax
+        >>> frames = [plejax.io.Document.of(np.full((3, 3), level, np.uint8)) for level in (10, 20)]
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     plejax.io.write(path := pathlib.Path(folder, "pages.tif"), frames)
+        ...     [int(frame.image.mean()) for frame in plejax.io.read_frames(path)]
+        [10, 20]
+    """
     documents = load(Path(path), max_megapixels)
     if not documents[0].is_volume:
         return documents
@@ -59,6 +80,15 @@ def write(
     """Write a document, frames or an array, whole or not at all, in the format that the extension names.
 
     An array of three or four axes is a volume in NIfTI and Zarr. For other formats, see `Document.of`.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> import numpy as np
+        >>> import plejax
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     plejax.io.write(path := pathlib.Path(folder, "eye.tif"), np.eye(3, dtype=np.float32))
+        ...     plejax.io.read(path).image.dtype
+        dtype('float32')
     """
     format = formats.format_for(Path(path))
     with blaming(path):

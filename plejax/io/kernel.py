@@ -23,6 +23,14 @@ def read_kernel(
 
     With `volume`, a file of several frames gives a kernel with three axes. Without it, a NumPy file of four
     axes is a grid of kernels.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> import plejax
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     plejax.io.write_bytes(path := pathlib.Path(folder, "psf.csv"), b"1,2,1\\n2,4,2\\n1,2,1")
+        ...     plejax.io.read_kernel(path)[1].tolist()
+        [2.0, 4.0, 2.0]
     """
     with blaming(path := Path(path)):
         if formats.format_of(path) is None:

@@ -43,6 +43,15 @@ def read_mask(
 
     With `like`, the mask is checked against that document and laid out like its image: one picture serves
     every slice of a volume, and a NIfTI mask is reoriented to match the document.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> import numpy as np
+        >>> import plejax
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     plejax.io.write(path := pathlib.Path(folder, "mask.png"), 255 * np.eye(3, dtype=np.uint8))
+        ...     plejax.io.read_mask(path)[0].tolist()
+        [True, False, False]
     """
     if like is not None:
         try:

@@ -25,7 +25,19 @@ File = str | os.PathLike[str] | IO[bytes]
 
 
 def save_mixture(file: File, mixture: Mixture) -> None:
-    """Write a mixture to a path or a binary file, as a versioned NumPy `.npz` archive with no pickle."""
+    """Write a mixture to a path or a binary file, as a versioned NumPy `.npz` archive with no pickle.
+
+    The archive holds `format`, `version` (1), `means`, `covariances` and `weights`. A path is written
+    atomically.
+
+    Examples:
+        >>> import io
+        >>> import numpy as np
+        >>> import plejax
+        >>> plejax.save_mixture(file := io.BytesIO(), plejax.core.edge_mixture(4, directions=2))
+        >>> sorted(np.load(io.BytesIO(file.getvalue())))
+        ['covariances', 'format', 'means', 'version', 'weights']
+    """
     fields: dict[str, Any] = read_mixture(mixture)._asdict()
     np.savez(buffer := io.BytesIO(), format=_FORMAT_NAME, version=FORMAT_VERSION, **fields)
     if not isinstance(file, str | os.PathLike):
@@ -38,7 +50,15 @@ def save_mixture(file: File, mixture: Mixture) -> None:
 
 
 def load_mixture(file: File) -> Mixture:
-    """Read what `save_mixture` wrote. Raises ValueError for anything else."""
+    """Read what `save_mixture` wrote. Raises ValueError for anything else.
+
+    Examples:
+        >>> import io
+        >>> import plejax
+        >>> plejax.save_mixture(file := io.BytesIO(), plejax.core.edge_mixture(4, directions=2))
+        >>> plejax.load_mixture(io.BytesIO(file.getvalue())).covariances.shape
+        (3, 16, 16)
+    """
     with open(file, "rb") if isinstance(file, str | os.PathLike) else contextlib.nullcontext(file) as stream:
         return _load(stream)
 

@@ -46,10 +46,12 @@ def estimate_noise(
             of the model. The image may have been turned, mirrored or scaled in value, but not cropped. A
             JPEG opened by Pillow, passed as `image`, is its own file.
 
-    >>> import numpy as np
-    >>> rng = np.random.default_rng(0)
-    >>> round(estimate_noise(rng.normal(100, 5, (128, 128))).sigma(100).item())
-    5
+    Examples:
+        >>> import numpy as np
+        >>> import plejax
+        >>> rng = np.random.default_rng(0)
+        >>> round(plejax.estimate_noise(rng.normal(100, 5, (128, 128))).sigma(100).item())
+        5
     """
     noise = diagnosed(
         image, missing, psf=psf, pattern=pattern, zoom=zoom, jpeg=jpeg, channel_axis=channel_axis
@@ -79,11 +81,13 @@ def diagnose(
     Warns:
         InputWarning: The image may have more damage than was found.
 
-    >>> import numpy as np
-    >>> framed = np.pad(np.random.default_rng(0).normal(100, 5, (96, 96)), 16)
-    >>> damage = diagnose(framed)
-    >>> round(damage.noise.sigma(100).item()), damage.overlay.sum().item() == 128**2 - 96**2
-    (5, True)
+    Examples:
+        >>> import numpy as np
+        >>> import plejax
+        >>> framed = np.pad(np.random.default_rng(0).normal(100, 5, (96, 96)), 16)
+        >>> damage = plejax.diagnose(framed)
+        >>> round(damage.noise.sigma(100).item()), damage.overlay.sum().item() == 128**2 - 96**2
+        (5, True)
     """
     jpeg = None
     if isinstance(image, Document):
@@ -103,6 +107,15 @@ def estimate_blur(
 
     The image is assumed to have had sharp edges somewhere, and one blur, up to 5 pixels wide, all over. The
     keywords are as for `inpaint`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from scipy import ndimage
+        >>> import plejax
+        >>> blocks = np.kron(np.random.default_rng(0).uniform(0, 255, (8, 8)), np.ones((16, 16)))
+        >>> blurred = np.random.default_rng(1).normal(ndimage.gaussian_filter(blocks, 2.0), 1.0)
+        >>> round(plejax.estimate_blur(blurred).width)
+        2
     """
     values, missing, _ = read_image(image, None, channel_axis)
     if values.ndim > 3:
@@ -134,6 +147,16 @@ def estimate_psf(
 
     Warns:
         InputWarning: No single kernel explains the picture well. If one explains a part, that is returned.
+
+    Examples:
+        >>> import numpy as np
+        >>> from scipy import ndimage
+        >>> import plejax
+        >>> blocks = np.kron(np.random.default_rng(0).uniform(0, 255, (8, 8)), np.ones((16, 16)))
+        >>> blurred = np.random.default_rng(1).normal(ndimage.gaussian_filter(blocks, 2.0), 1.0)
+        >>> kernel = plejax.estimate_psf(blurred)
+        >>> len(kernel) > 1, round(float(kernel.sum()), 6)
+        (True, 1.0)
     """
     values, missing, _ = read_image(image, None, channel_axis)
     if values.ndim > 3:

@@ -71,13 +71,15 @@ def solve(
     The other keywords are as for `inpaint`. The paper's preset is not available.
 
     Returns:
-        A NumPy array of `shape`, or a `Restoration`.
+        A NumPy array of `shape` in double precision, or a `Restoration`.
 
-    >>> import numpy as np
-    >>> ramp = np.add.outer(np.arange(32.0), np.arange(32.0))
-    >>> pairs = lambda image: image[:, ::2] + image[:, 1::2]
-    >>> round(solve(pairs(ramp), pairs, ramp.shape, preset="fast")[16, 10])
-    26
+    Examples:
+        >>> import numpy as np
+        >>> import plejax
+        >>> ramp = np.add.outer(np.arange(32.0), np.arange(32.0))
+        >>> pairs = lambda image: image[:, ::2] + image[:, 1::2]
+        >>> round(plejax.solve(pairs(ramp), pairs, ramp.shape, preset="fast")[16, 10])
+        26
     """
     options = read_options(locals() | {"uncertainty": False, "strength": 1.0})
     if options.rules.as_in_paper:

@@ -67,13 +67,15 @@ def merge(
 
     The other keywords and the result are as for `inpaint`. `Restoration.frames` says which frames were used.
 
-    >>> import numpy as np
-    >>> from scipy.ndimage import gaussian_filter
-    >>> rng = np.random.default_rng(0)
-    >>> scene = gaussian_filter(rng.normal(100, 200, (70, 70)), 2)
-    >>> frames = [rng.normal(scene[shift:, shift:][:64, :64], 10) for shift in range(6)]
-    >>> bool(np.std(merge(frames, reference=0, preset="fast") - scene[:64, :64]) < 4)
-    True
+    Examples:
+        >>> import numpy as np
+        >>> from scipy.ndimage import gaussian_filter
+        >>> import plejax
+        >>> rng = np.random.default_rng(0)
+        >>> scene = gaussian_filter(rng.normal(100, 200, (70, 70)), 2)
+        >>> frames = [rng.normal(scene[shift:, shift:][:64, :64], 10) for shift in range(6)]
+        >>> bool(np.std(plejax.merge(frames, reference=0, preset="fast") - scene[:64, :64]) < 4)
+        True
     """
     options, given = read_options(locals()), [frames] if isinstance(frames, Document) else list(frames)
     # Importing it raises an error that names the extra, if OpenCV is absent.

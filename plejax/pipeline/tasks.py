@@ -85,10 +85,12 @@ def batch(task: Callable[..., Any], calls: Iterable[Mapping[str, Any]]) -> Itera
     calls is checked at once. A generator is read a few calls ahead of the results, and each call's arrays are
     copied when it is yielded, so it may go on for ever and fill one buffer again and again.
 
-    >>> import numpy as np
-    >>> calls = [{"image": np.eye(20), "sigma": 0.1, "directions": k, "preset": "fast"} for k in (2, 8)]
-    >>> [image.shape for image in batch(denoise, calls)]
-    [(20, 20), (20, 20)]
+    Examples:
+        >>> import numpy as np
+        >>> import plejax
+        >>> calls = [{"image": np.eye(20), "sigma": 0.1, "directions": k, "preset": "fast"} for k in (2, 8)]
+        >>> [image.shape for image in plejax.batch(plejax.denoise, calls)]
+        [(20, 20), (20, 20)]
     """
     if task not in _CALL_BUILDERS:
         raise TypeError("task must be plejax.restore, inpaint, zoom, deblur, denoise or demosaic")
@@ -174,7 +176,7 @@ def restore(
     """Find out what is wrong with an image, as `diagnose` does, and undo all of it.
 
     Args:
-        image: A picture or a volume, in memory.
+        image: A picture or a volume, in memory; a Dask array is refused.
         damage: What to undo in place of a diagnosis: an earlier one, or one corrected by
             `dataclasses.replace`. Its masks must fit this image.
         only, skip: The kinds of damage to undo, or to leave: "noise", "defects", "stripes" or "blur". Where
@@ -183,13 +185,15 @@ def restore(
         strength: As for `inpaint`. Above 1, more of the doubtful specks also count as defects.
         keep_missing: As for `zoom`.
 
-    The other keywords and the result are as for `inpaint`.
+    The other keywords and the result are as for `inpaint`. The paper's preset is not available.
 
-    >>> import numpy as np
-    >>> frame = np.random.default_rng(0).normal(100, 2, (64, 64))
-    >>> frame[20, 30] = frame[40, 9] = 255
-    >>> round(restore(frame, preset="fast")[20, 30], -1).item()
-    100.0
+    Examples:
+        >>> import numpy as np
+        >>> import plejax
+        >>> frame = np.random.default_rng(0).normal(100, 2, (64, 64))
+        >>> frame[20, 30] = frame[40, 9] = 255
+        >>> round(plejax.restore(frame, preset="fast")[20, 30], -1).item()
+        100.0
     """
     options, kinds = read_options(locals()), read_kinds(only, skip)
     if is_lazy(image):
@@ -271,12 +275,14 @@ def inpaint(
         ValueError, TypeError: An argument is unusable.
         FloatingPointError: The solver failed numerically.
 
-    >>> import numpy as np
-    >>> ramp = np.add.outer(np.arange(32.0), np.arange(32.0))
-    >>> damaged = ramp.copy()
-    >>> damaged[16, 10] = np.nan
-    >>> round(inpaint(damaged, preset="fast")[16, 10])
-    26
+    Examples:
+        >>> import numpy as np
+        >>> import plejax
+        >>> ramp = np.add.outer(np.arange(32.0), np.arange(32.0))
+        >>> damaged = ramp.copy()
+        >>> damaged[16, 10] = np.nan
+        >>> round(plejax.inpaint(damaged, preset="fast")[16, 10])
+        26
     """
     options = read_options(locals())
     call = _build_call(image, missing, channel_axis, options, read_noise(sigma, noise, False))
@@ -326,12 +332,14 @@ def zoom(
 
     The other keywords and the result are as for `inpaint`.
 
-    >>> import numpy as np
-    >>> small = np.add.outer(np.arange(16.0), np.arange(16.0))
-    >>> np.array_equal(zoom(small, preset="fast")[::2, ::2], small)
-    True
-    >>> zoom(small, size=(None, 20), preset="fast").shape
-    (20, 20)
+    Examples:
+        >>> import numpy as np
+        >>> import plejax
+        >>> small = np.add.outer(np.arange(16.0), np.arange(16.0))
+        >>> np.array_equal(plejax.zoom(small, preset="fast")[::2, ::2], small)
+        True
+        >>> plejax.zoom(small, size=(None, 20), preset="fast").shape
+        (20, 20)
     """
     options = read_options(locals())
     call = _build_call(image, None, channel_axis, options, read_noise(sigma, noise, False))
@@ -384,6 +392,16 @@ def deblur(
         keep_missing: As for `zoom`.
 
     The other keywords and the result are as for `inpaint`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from scipy import ndimage
+        >>> import plejax
+        >>> square, kernel = np.pad(np.full((12, 12), 100.0), 10), plejax.gaussian_kernel(1.0)
+        >>> blurred = ndimage.convolve(square, kernel)
+        >>> sharp = plejax.deblur(blurred, kernel, sigma=1, preset="fast")
+        >>> bool(np.std(sharp - square) < np.std(blurred - square) / 2)
+        True
     """
     options = read_options(locals())
     if isinstance(psf, str):
@@ -413,7 +431,7 @@ def denoise(
     keep_missing: bool = False,
     motion: bool = False,
 ) -> Any:
-    """Remove noise: y = f + noise.
+    """Remove noise, y = f + noise, and a JPEG's blocks and ringing.
 
     Args:
         image: A picture or a volume.
@@ -423,6 +441,13 @@ def denoise(
         keep_missing: As for `zoom`.
 
     The other keywords and the result are as for `inpaint`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import plejax
+        >>> noisy = np.random.default_rng(0).normal(100, 10, (20, 20))
+        >>> bool(plejax.denoise(noisy, sigma=10, preset="fast").std() < 3)
+        True
     """
     options = read_options(locals())
     call = _build_call(image, None, channel_axis, options, read_noise(sigma, noise, True))
@@ -458,6 +483,13 @@ def demosaic(
         keep_missing: As for `zoom`.
 
     The other keywords and the result are as for `inpaint`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import plejax
+        >>> orange = np.tile([[200.0, 120.0], [120.0, 40.0]], (10, 10))
+        >>> plejax.demosaic(orange, "RGGB", preset="fast")[10, 10].round().tolist()
+        [200.0, 120.0, 40.0]
     """
     options = read_options(locals())
     (values, missing, _), cell = read_mosaic(raw, None, pattern)

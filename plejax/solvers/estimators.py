@@ -163,6 +163,8 @@ def _named_estimators(iterations: int | Array) -> dict[str, Estimator]:
 
 
 ESTIMATORS = tuple(_named_estimators(iterations=0))
+"""The names of the six estimators that the paper compares, for `estimate`: "global-l1", "global-omp",
+"block-l1", "block-omp", "block-weighted-l1" and "block-weighted-l2"."""
 
 
 @functools.partial(jax.jit, static_argnames=("estimator", "max_observed"))
@@ -202,6 +204,15 @@ def estimate(
         sigma: The weight of the penalty.
         iterations: Proximal-gradient steps of the l1 estimators.
         max_observed: As in `MapEM`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import core, solvers
+        >>> ramp = jnp.add.outer(jnp.arange(12.0), jnp.arange(12.0))[..., None]
+        >>> edges = core.edge_mixture(4, directions=2)
+        >>> zoomed = solvers.estimate(ramp[::2, ::2], core.Subsample(2), edges, "block-weighted-l2", 3.0)
+        >>> round(zoomed[5, 5, 0].item())
+        10
     """
     function = estimator if callable(estimator) else _named_estimators(iterations).get(estimator)
     if function is None:

@@ -93,6 +93,15 @@ def map_em(
         mixture: The initial Gaussians.
         sigma: The noise level, above zero.
         settings: The defaults are the paper's, for an image scaled 0 to 255.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import core, solvers
+        >>> ramp = jnp.add.outer(jnp.arange(12.0), jnp.arange(12.0))[..., None]
+        >>> edges, settings = core.edge_mixture(4, directions=2), solvers.MapEM(iterations=1)
+        >>> zoomed = solvers.map_em(ramp[::2, ::2], core.Subsample(2), edges, 3.0, settings)
+        >>> round(zoomed.image[5, 5, 0].item())
+        10
     """
     return run(map_em_steps(observed, operator, mixture, sigma, settings))
 

@@ -91,6 +91,16 @@ def hierarchical_em(
 
     Returns:
         The solution of each layer. They hold the same image.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import core, solvers
+        >>> ramp = jnp.add.outer(jnp.arange(12.0), jnp.arange(12.0))[..., None]
+        >>> blur = core.Convolution(jnp.ones((3, 3)) / 9)
+        >>> layers = core.edge_mixture(4, directions=2), core.position_mixture(4, directions=2, positions=3)
+        >>> _, second = solvers.hierarchical_em(blur(ramp), blur, *layers, 3.0, iterations=1)
+        >>> round(second.image[5, 5, 0].item())
+        10
     """
     return run(hierarchical_em_steps(observed, operator, directions, positions, sigma, iterations, epsilon))
 

@@ -46,6 +46,14 @@ def plug_and_play(
         settings: Only `rounds`, `steps`, `data_iterations`, `first_noise`, `last_noise`, `coupling`,
             `momentum`, `feedback`, `memory` and `least` act. The default is plain ADMM,
             `Splitting(momentum=0.0, feedback=1.0)`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import core, solvers
+        >>> flat = jnp.full((8, 8, 1), 100.0)
+        >>> to_mean = lambda noisy, level: (noisy + noisy.mean()) / 2
+        >>> round(solvers.plug_and_play(flat, core.Identity(), to_mean, 1.0, flat).mean().item())
+        100
     """
     return _compiled(observed, operator, as_argument(denoiser), sigma, start, settings)
 

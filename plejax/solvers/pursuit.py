@@ -27,6 +27,15 @@ def proximal_gradient(step: Float[ArrayLike, ""], penalty: Float[ArrayLike, "...
     Returns an `optax.GradientTransformation`. Feed it the gradient of the smooth part. The parameters it
     moves are the look-ahead point; read the answer from `state.solution`. `step` must not exceed one
     over the gradient's Lipschitz constant.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import solvers
+        >>> target, params = jnp.array([5.0, 0.5]), jnp.zeros(2)
+        >>> optimiser = solvers.proximal_gradient(step=1.0, penalty=1.0)
+        >>> updates, state = optimiser.update(params - target, optimiser.init(params), params)
+        >>> state.solution.tolist()
+        [4.0, 0.0]
     """
     import optax  # Only here, because importing it would slow every start of the command.
 
@@ -62,7 +71,14 @@ def lasso(
     penalty: Float[ArrayLike, "..."],
     iterations: int | Array = 1000,
 ) -> Float[Array, "P D"]:
-    """For each y, the a that minimises |D a - y|^2 + sum(penalty * |a|). `penalty` may be per atom."""
+    """For each y, the a that minimises |D a - y|^2 + sum(penalty * |a|). `penalty` may be per atom.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import solvers
+        >>> solvers.lasso(jnp.eye(2), jnp.array([[5.0, 0.5]]), 2.0).round().tolist()
+        [[4.0, 0.0]]
+    """
     max_eigenvalue = jnp.linalg.eigvalsh(matmul(dictionary, dictionary.T))[-1]
     optimiser = proximal_gradient(0.5 / jnp.maximum(max_eigenvalue, 1e-12), penalty)
 
@@ -86,6 +102,12 @@ def omp(
     """Orthogonal matching pursuit of each observation.
 
     It stops at `max_atoms`, or when no normalised atom's correlation with the residual exceeds `threshold`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import solvers
+        >>> solvers.omp(jnp.eye(2), jnp.array([[5.0, 0.5]]), max_atoms=1).round().tolist()
+        [[5.0, 0.0]]
     """
     norms = jnp.linalg.norm(dictionary, axis=0)
     # An atom that the operator all but erases would get a huge coefficient from rounding alone.

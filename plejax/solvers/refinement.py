@@ -58,6 +58,14 @@ def refine(
 
     A mixture's clusters hold thousands of patches; groups hold a few dozen, and so follow texture more
     closely. They can only be found in an image that is nearly right, so `start` is another solver's result.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import core, solvers
+        >>> ramp = jnp.add.outer(jnp.arange(12.0), jnp.arange(12.0))[..., None]
+        >>> settings = solvers.Refinement(rounds=1, steps=1, patch_size=4, group_size=8, radius=4)
+        >>> round(solvers.refine(ramp, core.Identity(), 3.0, ramp, settings)[5, 5, 0].item())
+        10
     """
     return run(refine_steps(observed, operator, sigma, start, settings))
 

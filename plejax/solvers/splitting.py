@@ -76,6 +76,15 @@ def split(
         sigma: The noise level of `observed`. It may be 0 for a mask.
         start: A rough estimate of f, such as a smooth fill or the blurred image.
         settings: The defaults suit a random mask on an image scaled 0 to 255.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import core, solvers
+        >>> ramp = jnp.add.outer(jnp.arange(12.0), jnp.arange(12.0))[..., None]
+        >>> mixture, settings = core.stationary_mixture(4, directions=4), solvers.Splitting(rounds=2, steps=1)
+        >>> solution = solvers.split(ramp, core.Identity(), mixture, 3.0, ramp, settings)
+        >>> round(solution.image[5, 5, 0].item())
+        10
     """
     return run(split_steps(observed, operator, mixture, sigma, start, settings))
 

@@ -88,12 +88,15 @@ def steps(solver: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> St
 
     Returns:
         An object with `init() -> state`, `step(state) -> (state, info)`, `result(state)`, which is what the
-        solver returns if it stops there, and `iterations`, the number of steps that the solver takes.
+        solver returns if it stops there, and `iterations`, the number of steps that the solver takes. A state
+        is a pytree whose fields are internal.
 
-    Example:
-        >>> from plejax import core
-        >>> noisy = jax.random.normal(jax.random.key(0), (8, 8, 1))
-        >>> loop = steps(plug_and_play, noisy, core.Identity(), lambda image, s: image / 2, 1.0, noisy)
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import core, solvers
+        >>> flat = jnp.full((8, 8, 1), 100.0)
+        >>> halve = lambda noisy, level: noisy / 2
+        >>> loop = solvers.steps(solvers.plug_and_play, flat, core.Identity(), halve, 1.0, flat)
         >>> state = loop.init()
         >>> for _ in range(loop.iterations):
         ...     state, info = loop.step(state)
@@ -113,5 +116,14 @@ def trace(solver: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> tu
     Args:
         solver: `map_em`, `hierarchical_em`, `split`, `refine` or `plug_and_play`.
         arguments: The solver's own, and likewise `keywords`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from plejax import core, solvers
+        >>> flat = jnp.full((8, 8, 1), 100.0)
+        >>> halve = lambda noisy, level: noisy / 2
+        >>> image, info = solvers.trace(solvers.plug_and_play, flat, core.Identity(), halve, 1.0, flat)
+        >>> image.shape, info.misfit.shape
+        ((8, 8, 1), (8,))
     """
     return _trace(_bind(solver, *arguments, **keywords))

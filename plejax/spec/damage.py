@@ -20,10 +20,14 @@ KINDS = ("noise", "defects", "stripes", "blur")
 class Damage:
     """The model y = mask * (psf * f)[::factor] + stripes + noise + defects, in the image's own units.
 
-    A task states part of it and estimates the rest. `Restoration.damage` is what was undone.
+    A task states part of it and estimates the rest. `Restoration.damage` is what was undone, so its noise
+    is that after `strength`. A `Damage` prints as a description in words.
 
-    >>> print(Damage(factor=(2, 2), psf=np.ones((3, 3)) / 9, sigma=1.5))
-    blurred by a 3x3 kernel; subsampled by 2x2; white noise of sigma 1.5
+    Examples:
+        >>> import numpy as np
+        >>> import plejax
+        >>> print(plejax.Damage(factor=(2, 2), psf=np.ones((3, 3)) / 9, sigma=1.5))
+        blurred by a 3x3 kernel; subsampled by 2x2; white noise of sigma 1.5
     """
 
     missing: Bool[np.ndarray, "*s C"] | None = None
@@ -46,7 +50,8 @@ class Damage:
     defects: Bool[np.ndarray, "*s C"] | None = None
     """True for the values of y that say nothing of f, such as impulses and hot pixels. They are replaced."""
     stripes: Stripes | None = None
-    """The offsets and gains with which the rows or columns of a picture were recorded."""
+    """The offsets and gains with which the rows or columns of a picture were recorded. It prints, and has no
+    other public part."""
 
     def __str__(self) -> str:
         def sides(lengths: tuple[int, ...]) -> str:

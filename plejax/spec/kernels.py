@@ -28,8 +28,10 @@ def gaussian_kernel(width: Any, size: int | None = None) -> Float[np.ndarray, "*
     A width for each axis gives an elongated kernel, and three give one for a volume. `size` is its side; by
     default it reaches three widths each way.
 
-    >>> gaussian_kernel(1.0).shape, gaussian_kernel((2, 1, 1)).shape
-    ((7, 7), (13, 7, 7))
+    Examples:
+        >>> import plejax
+        >>> plejax.gaussian_kernel(1.0).shape, plejax.gaussian_kernel((2, 1, 1)).shape
+        ((7, 7), (13, 7, 7))
     """
     profiles = []
     for part in each_axis("width", width, 3 if np.size(width) == 3 else 2):

@@ -93,11 +93,13 @@ def microscope_psf(
     Raises:
         ValueError, TypeError: The optics are impossible, or a number seems to be in another unit.
 
-    >>> microscope_psf((0.2, 0.1, 0.1), na=1.4, wavelength_nm=520, shape=(15, 31, 31)).shape
-    (15, 31, 31)
-    >>> confocal = microscope_psf((0.05, 0.05), na=1.4, wavelength_nm=520, pinhole_au=1, excitation_nm=488)
-    >>> confocal.ndim, round(float(confocal.sum()), 6)
-    (2, 1.0)
+    Examples:
+        >>> import plejax
+        >>> plejax.microscope_psf((0.2, 0.1, 0.1), na=1.4, wavelength_nm=520, shape=(15, 31, 31)).shape
+        (15, 31, 31)
+        >>> confocal = plejax.microscope_psf((0.05, 0.05), na=1.4, wavelength_nm=520, pinhole_au=1)
+        >>> confocal.ndim, round(float(confocal.sum()), 6)
+        (2, 1.0)
     """
     optics = checked_optics(na, wavelength_nm, immersion_index, pinhole_au, excitation_nm)
     steps = _checked_steps(spacing_um, _resolution(optics, optics.wavelength_nm))

@@ -24,10 +24,13 @@ class Noise:
     """A model of noise: its level at each intensity, its spectrum, and the correlation between channels.
 
     Get one from `estimate_noise`, `Noise.from_gain`, `Noise.from_spectrum` or `Noise.rician`; its fields are
-    not public. One made for a single channel applies to each channel of an image.
+    not public. One made for a single channel applies to each channel of an image. A `Noise` is false if there
+    is nothing to remove.
 
-    >>> print(Noise.from_gain(2.0, read_noise=3.0))
-    white noise of sigma 3.16 at 0.5 to 20.2 at 200
+    Examples:
+        >>> import plejax
+        >>> print(plejax.Noise.from_gain(2.0, read_noise=3.0))
+        white noise of sigma 3.16 at 0.5 to 20.2 at 200
     """
 
     curves: tuple[Curve, ...]
@@ -63,6 +66,11 @@ class Noise:
             gain: The image's units per photon: 1 for counts.
             read_noise: The standard deviation in the dark, in the image's units.
             offset: The value of black.
+
+        Examples:
+            >>> import plejax
+            >>> plejax.Noise.from_gain(1.0, read_noise=3.0).sigma(16).round(3).tolist()
+            [5.0]
         """
         gains, reads, offsets = np.broadcast_arrays(
             per_channel("gain", gain),
@@ -86,6 +94,12 @@ class Noise:
             power: (h, w), or (h, w, C) for channels with their own; of any size, laid out as `np.fft.fft2`
                 lays out frequencies, and with the noise's variance as its mean. For a frame `n` of noise
                 alone, that is `abs(np.fft.fft2(n - n.mean())) ** 2 / n.size`.
+
+        Examples:
+            >>> import numpy as np
+            >>> import plejax
+            >>> plejax.Noise.from_spectrum(np.full((8, 8), 25.0)).sigma().round(3).tolist()
+            [5.0]
         """
         table = np.asarray(power)
         if table.dtype.kind not in "iuf":
@@ -107,14 +121,22 @@ class Noise:
             sigma: The standard deviation in each of the real and imaginary parts, which is also that of
                 bright values: one number, or one for each channel. The background's mean is 1.25 times it.
 
-        >>> print(Noise.rician(12))
-        Rician noise of sigma 12, which lifts black to 15 in this magnitude image
+        Examples:
+            >>> import plejax
+            >>> print(plejax.Noise.rician(12))
+            Rician noise of sigma 12, which lifts black to 15 in this magnitude image
         """
         curves = map(rice.variance_curve, per_channel("sigma", sigma))
         return dataclasses.replace(white_noise(*curves), is_rician=True)
 
     def sigma(self, value: ArrayLike = 0.0) -> Float[np.ndarray, "*shape C"]:
-        """The standard deviation at this value, or these values, with a last axis for channels."""
+        """The standard deviation at this value, or these values, with a last axis for channels.
+
+        Examples:
+            >>> import plejax
+            >>> plejax.Noise.from_gain(1.0).sigma([4, 100]).round(3).tolist()
+            [[2.0], [10.0]]
+        """
         return np.sqrt(np.stack([curve.at(np.asarray(value, float)) for curve in self.curves], axis=-1))
 
     def __bool__(self) -> bool:

@@ -5,16 +5,18 @@ from typing import Any, NamedTuple
 
 from plejax.spec.checks import choice, integer, number
 
-# The names that a task's `preset` may have.
 PRESETS = ("fast", "balanced", "best", "paper")
+"""The names that a task's `preset` may have: "fast", "balanced" (the default), "best" and "paper"."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Preset:
     """A named preset with some of its constants replaced, for ablations and sweeps.
 
-    >>> Preset("paper", iterations=2)
-    Preset(name='paper', patch_size=None, epsilon=None, iterations=2)
+    Examples:
+        >>> import plejax
+        >>> plejax.Preset("paper", iterations=2)
+        Preset(name='paper', patch_size=None, epsilon=None, iterations=2)
     """
 
     name: str = "balanced"
