@@ -41,10 +41,12 @@ def m_step(
         learn_means: If false, the prior's means are kept and covariances are taken about them.
 
     Examples:
+        >>> import jax
         >>> import jax.numpy as jnp
         >>> from plejax import core
         >>> prior = core.mixture_from_covariances(jnp.ones((1, 1, 1)))
-        >>> learned = core.m_step(jnp.array([[1.0], [5.0]]), jnp.array([0, 0]), prior, epsilon=0.5)
+        >>> learn = jax.jit(lambda patches, labels: core.m_step(patches, labels, prior, epsilon=0.5))
+        >>> learned = learn(jnp.array([[1.0], [5.0]]), jnp.array([0, 0]))
         >>> learned.means.item(), learned.covariances.item()
         (3.0, 4.5)
     """

@@ -73,8 +73,8 @@ def inpaint(
     Examples:
         >>> import jax.numpy as jnp
         >>> from plejax import functional
-        >>> ramp = jnp.add.outer(jnp.arange(44.0), jnp.arange(44.0))
-        >>> round(functional.inpaint(ramp, jnp.eye(44), preset="fast")[20, 20].item())
+        >>> ramp = jnp.add.outer(jnp.arange(48.0), jnp.arange(48.0))
+        >>> round(functional.inpaint(ramp, jnp.eye(48), preset="fast")[20, 20].item())
         40
     """
     options = _options(preset, directions, mixture, data_range, strength, spacing, full_output)
@@ -109,9 +109,9 @@ def zoom(
     Examples:
         >>> import jax.numpy as jnp
         >>> from plejax import functional
-        >>> ramp = jnp.add.outer(jnp.arange(44.0), jnp.arange(44.0))
+        >>> ramp = jnp.add.outer(jnp.arange(48.0), jnp.arange(48.0))
         >>> functional.zoom(ramp[::2, ::2], 2, preset="fast").shape
-        (44, 44)
+        (48, 48)
     """
     options = _options(preset, directions, mixture, data_range, strength, spacing, full_output)
     axis = check_layout(values := as_real("image", image), None, channel_axis)
@@ -152,9 +152,9 @@ def deblur(
     Examples:
         >>> import jax.numpy as jnp
         >>> from plejax import functional
-        >>> ramp = jnp.add.outer(jnp.arange(44.0), jnp.arange(44.0))
-        >>> functional.deblur(ramp, jnp.ones((3, 3)), sigma=2.0, preset="fast").shape
-        (44, 44)
+        >>> ramp = jnp.add.outer(jnp.arange(48.0), jnp.arange(48.0))
+        >>> functional.deblur(ramp[:42, :42], jnp.ones((7, 7)), sigma=2.0, preset="fast").shape
+        (42, 42)
     """
     options = _options(preset, directions, mixture, data_range, strength, spacing, full_output)
     if np.iscomplexobj(psf):
@@ -184,7 +184,7 @@ def denoise(
     Examples:
         >>> import jax
         >>> from plejax import functional
-        >>> noisy = 100 + 10 * jax.random.normal(jax.random.key(0), (44, 44))
+        >>> noisy = 100 + 10 * jax.random.normal(jax.random.key(0), (48, 48))
         >>> bool(functional.denoise(noisy, sigma=10.0, preset="fast").std() < 3)
         True
     """
@@ -227,7 +227,7 @@ def solve(
     Examples:
         >>> import jax.numpy as jnp
         >>> from plejax import functional
-        >>> ramp = jnp.add.outer(jnp.arange(44.0), jnp.arange(44.0))
+        >>> ramp = jnp.add.outer(jnp.arange(32.0), jnp.arange(32.0))
         >>> pairs = lambda image: image[:, ::2] + image[:, 1::2]
         >>> round(functional.solve(pairs(ramp), pairs, shape=ramp.shape, preset="fast")[20, 20].item())
         40

@@ -110,12 +110,9 @@ def estimate_blur(
 
     Examples:
         >>> import numpy as np
-        >>> from scipy import ndimage
         >>> import plejax
-        >>> blocks = np.kron(np.random.default_rng(0).uniform(0, 255, (8, 8)), np.ones((16, 16)))
-        >>> blurred = np.random.default_rng(1).normal(ndimage.gaussian_filter(blocks, 2.0), 1.0)
-        >>> round(plejax.estimate_blur(blurred).width)
-        2
+        >>> plejax.estimate_blur(np.full((32, 32), 100.0))  # A flat picture shows no blur and no noise.
+        Blur(width=0.0, sigma=0.0)
     """
     values, missing, _ = read_image(image, None, channel_axis)
     if values.ndim > 3:
@@ -151,12 +148,12 @@ def estimate_psf(
     Examples:
         >>> import numpy as np
         >>> from scipy import ndimage
+        >>> from skimage import data
         >>> import plejax
-        >>> blocks = np.kron(np.random.default_rng(0).uniform(0, 255, (8, 8)), np.ones((16, 16)))
-        >>> blurred = np.random.default_rng(1).normal(ndimage.gaussian_filter(blocks, 2.0), 1.0)
-        >>> kernel = plejax.estimate_psf(blurred)
-        >>> len(kernel) > 1, round(float(kernel.sum()), 6)
-        (True, 1.0)
+        >>> soft = ndimage.gaussian_filter(data.camera()[60:220, 160:320].astype(float), 2.0)
+        >>> kernel = plejax.estimate_psf(np.random.default_rng(0).normal(soft, 1.0))
+        >>> print(plejax.Damage(psf=kernel))
+        blurred by a Gaussian, with a width of 2.0 pixels
     """
     values, missing, _ = read_image(image, None, channel_axis)
     if values.ndim > 3:

@@ -38,6 +38,7 @@ class MapEM:
     """Settings of `map_em`. The defaults are the paper's; only the floats are traced."""
 
     iterations: int = static(5)
+    """How many E- and M-steps to run."""
     rule: Rule = static("paper")
     """The selection rule: "paper", "marginal" or a function, as for `core.penalties`."""
     centred: bool = static(False)

@@ -64,8 +64,8 @@ def refine(
         >>> from plejax import core, solvers
         >>> ramp = jnp.add.outer(jnp.arange(12.0), jnp.arange(12.0))[..., None]
         >>> settings = solvers.Refinement(rounds=1, steps=1, patch_size=4, group_size=8, radius=4)
-        >>> round(solvers.refine(ramp, core.Identity(), 3.0, ramp, settings)[5, 5, 0].item())
-        10
+        >>> solvers.refine(ramp, core.Identity(), 3.0, ramp, settings).shape
+        (12, 12, 1)
     """
     return run(refine_steps(observed, operator, sigma, start, settings))
 

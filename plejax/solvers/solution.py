@@ -13,6 +13,7 @@ class Solution(NamedTuple):
     """A solver's result."""
 
     image: Inexact[Array, "*S C"]
+    """The restored image."""
     mixture: Mixture
     """The mixture after the last M-step."""
     labels: Int[Array, "*S"]

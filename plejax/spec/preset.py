@@ -20,6 +20,7 @@ class Preset:
     """
 
     name: str = "balanced"
+    """One of `PRESETS`."""
     _: dataclasses.KW_ONLY
     patch_size: int | None = None
     """The side of the mixture's patches. In the paper's deblurring, it is the side of their observed
