@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow lint docs gallery
 
 demo: $(VENV)/.user
 	$(BIN)/plejax demo --overwrite
@@ -18,6 +18,14 @@ lint: $(VENV)/.developer
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Builds the manual into site/. A broken link or a name that cannot be found is an error.
+docs: $(VENV)/.developer
+	$(BIN)/mkdocs build --strict
+
+# Draws the pictures in docs/images/gallery again, which takes some minutes.
+gallery: $(VENV)/.developer
+	$(BIN)/python -m experiments.manual
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
