@@ -27,8 +27,8 @@ def cache_compilations() -> Path | None:
     Returns:
         The folder, or None if plejax has chosen none. One that other users can write to is not used.
 
-    >>> plejax.cache_compilations()  # doctest: +SKIP
-    PosixPath('/home/me/.cache/plejax')
+    Examples:
+        >>> folder = cache_compilations()  # doctest: +SKIP
     """
     import jax
 
