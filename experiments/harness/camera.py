@@ -15,6 +15,7 @@ import plejax
 from experiments.harness import protocol
 from experiments.harness.protocol import Case, Image
 from plejax.core.patterns import repeat_pattern
+from plejax.io.camera import srgb_curve
 from plejax.spec.mosaic import read_pattern
 
 PATTERNS = {"Bayer": "RGGB", "X-Trans": "GGRGGB/GGBGGR/BRGRBG/GGBGGR/GGRGGB/RBGBRG"}
@@ -92,6 +93,9 @@ def as_dng(
 @dataclasses.dataclass(frozen=True)
 class Shot(Case):
     """A sensor's values, which every method gets as a DNG file."""
+
+    def shown(self) -> Image:
+        return 255 * srgb_curve(((self.observed - BLACK) / (WHITE - BLACK)).clip(0))
 
     def restore(self, preset: str | plejax.Preset = "balanced", **keywords: Any) -> Image:
         with tempfile.TemporaryDirectory() as folder:

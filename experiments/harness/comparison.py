@@ -35,7 +35,7 @@ def compare(
         )
 
     factor = case.keywords.get("factor", 1)
-    seen = stretched(case.observed, case.keywords.get("size") or np.multiply(factor, case.observed.shape[:2]))
+    seen = stretched(case.shown(), case.keywords.get("size") or np.multiply(factor, case.observed.shape[:2]))
     title = ", ".join(str(value) for key, value in label.items() if key != "table")
     # A general operator's measurements need not be a picture.
     measures, panels = {}, [(title, clean[box]), *([] if case.task == "solve" else [("input", seen[box])])]

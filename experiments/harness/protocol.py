@@ -39,6 +39,10 @@ class Case:
         """Run plejax."""
         return getattr(plejax, self.task)(**self.arguments(preset, **keywords))
 
+    def shown(self) -> Image:
+        """The observation on a scale of 0 to 255."""
+        return self.observed
+
     def arguments(self, preset: str | plejax.Preset, **keywords: Any) -> dict[str, Any]:
         """The task's. Only the paper preset, whose constants are in gray levels, is told the data range."""
         if getattr(preset, "name", preset) == "paper":

@@ -169,3 +169,9 @@ def test_a_tiff_holds_exif(run):
             assert written.getexif()[ExifTags.Base.Model] == "Model 5"
             for pointer, directory in directories.items():
                 assert directory.items() <= written.getexif().get_ifd(pointer).items()
+
+
+def test_gray_stripes_stay_gray_under_heavy_noise():
+    is_dark = np.indices(CLEAN.shape[:2])[1] % 11 < 3
+    result = camera.shot(np.dstack([np.where(is_dark, 50.0, 190.0)] * 3), BAYER, 60, 0).restore("fast")
+    assert np.ptp(result[8:][is_dark[8:]].mean(axis=0)) < 8
