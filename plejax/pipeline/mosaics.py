@@ -64,9 +64,8 @@ class _Stabiliser(NamedTuple):
 
 def _mean_curve(curves: list[Curve], shares: Float[np.ndarray, " C"]) -> Curve:
     """The weighted mean of the variances, from the lowest knot of any curve to the highest."""
-    knots = np.unique(
-        np.concatenate([curve.intensities for curve in curves if not curve.is_constant] or [[0]])
-    )
+    varying = [curve.intensities for curve in curves if not curve.is_constant]
+    knots = np.unique(np.concatenate(varying)) if varying else np.zeros(1)
     knots = np.quantile(knots, np.linspace(0, 1, min(len(knots), N_KNOTS - 2)))
     return Curve(knots, shares @ [curve.at(knots) for curve in curves])
 
