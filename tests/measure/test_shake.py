@@ -12,6 +12,7 @@ from experiments.benchmarks.diagnosis import content
 from plejax.measure.shake import choice
 from plejax.measure.shake.marks import _without_round_blur
 from plejax.measure.shake.scales import Gray
+from plejax.solvers.shake.edges import _laplacian_of_edges
 from plejax.solvers.shake.kernel import newton_step
 
 HOOK = np.zeros((11, 11))
@@ -111,6 +112,14 @@ def test_the_first_part_has_edges_that_run_both_ways():
     first = next(Gray(values, np.ones(values.shape, bool), 0.0).parts(200))
     assert first.values.shape == (200, 200)
     assert np.mean(first.values == 60) > 0.4
+
+
+def test_the_laplacian_of_edges_leaves_out_weak_gradients(rng):
+    image = rng.normal(size=(9, 9))
+    steps = np.stack([np.roll(image, -1, axis) - image for axis in (0, 1)])
+    steps *= np.hypot(*steps) > 1.5
+    expected = sum(np.roll(step, 1, axis) - step for axis, step in enumerate(steps))
+    assert_allclose(_laplacian_of_edges(jnp.asarray(image), jnp.asarray(1.5)), expected, atol=1e-5)
 
 
 def test_a_newton_step_is_non_negative_least_squares(rng):

@@ -22,8 +22,9 @@ Kernel = Float[np.ndarray, "_ _"]
 # The sides of the square scenes for which the solvers are compiled, each with the largest kernel radius that
 # it takes.
 _MAX_RADIUS_BY_SIDE = {80: 8, 144: 15, 208: 21, 288: 27, 416: 37, 576: 51, 768: 67}
-# The smallest side of the crop that a kernel is fitted to, if the picture is large enough.
-_MIN_CROP_SIDE = 480
+# The smallest side of the crop that a kernel is fitted to, if the picture is large enough. On tuning
+# pictures, a side of 480 gained 0.1 dB more, and took a third longer.
+_MIN_CROP_SIDE = 380
 # A large kernel needs more data, so the crop's side is sought to be at least this many times its radius.
 _CROP_SIDE_PER_RADIUS = 18
 # The approximate length in pixels of the picture's shorter side at the coarsest scale.

@@ -68,10 +68,12 @@ def hessian_spectrum(power: Float[Array, "S _"], kernel: Kernel) -> Float[Array,
     That Hessian is the sharp picture's autocorrelation, whose spectrum is `power`. Only short lags matter to
     a small kernel, so the autocorrelation is cut off by a triangular window and transformed on a small grid.
     """
+    from scipy.fft import next_fast_len  # Only here, because SciPy is slow to import.
+
     radius = 3 * len(kernel) // 4 + 1
     taper = 1 - jnp.abs(jnp.arange(-radius, radius + 1)) / (radius + 1)
     tapered = central_lags(power, radius) * jnp.outer(taper, taper)
-    return jnp.maximum(transfer(tapered, (2 * radius + 2,) * 2).real, 0)
+    return jnp.maximum(transfer(tapered, (2 * next_fast_len(radius + 1),) * 2).real, 0)
 
 
 def newton_step(
