@@ -19,8 +19,11 @@ settings.register_profile("quick", max_examples=12, deadline=None, derandomize=T
 settings.load_profile("quick")
 # The images here are tiny, so the time is nearly all the compiler's, and optimising takes most of that.
 # An XLA that does not know a flag aborts.
-_OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * jaxlib.__version__.startswith("0.10.")
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _OLD_EMITTERS)
+_FLAGS = ["--xla_backend_optimization_level=0"]
+if jaxlib.__version__.startswith("0.10."):
+    # Every core has a worker, so compiling a program in parallel parts would only add work.
+    _FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
 # Tracing takes the rest. It makes many small objects, and records a traceback for each operation.
 gc.set_threshold(50_000, 20, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)

@@ -36,7 +36,9 @@ def _rows(pattern: Any) -> list[str]:
     if isinstance(pattern, str):
         rows = re.split(r"[/,\s]+", pattern.strip().upper())
         side = math.isqrt(len(rows[0]))
-        return re.findall(f".{{1,{side}}}", rows[0]) if len(rows) == 1 and side else rows
+        if len(rows) > 1:
+            return rows
+        return re.findall("." * side, rows[0]) if side**2 == len(rows[0]) else []
     try:
         return ["".join(map(str, row)).upper().translate(str.maketrans("012", "RGB")) for row in pattern]
     except TypeError:
@@ -45,5 +47,6 @@ def _rows(pattern: Any) -> list[str]:
 
 def pattern_name(cell: Bool[np.ndarray, "h w 3"]) -> str:
     """The letters that `read_pattern` turns into this period. A Bayer pattern has no "/"."""
-    rows = ("".join("RGB"[colour] for colour in row) for row in cell.argmax(axis=-1))
+    rows = ["".join("RGB"[colour] for colour in row) for row in cell.argmax(axis=-1)]
+    rows *= 2 if len(rows) == 1 else 1  # A lone row would have no "/".
     return ("" if cell.shape[:2] == (2, 2) else "/").join(rows)

@@ -59,7 +59,7 @@ def photo(isolated):
     [
         ("denoise --strength 0", {"strength": 0}),
         ("denoise --sigma 2.5 --preset fast", {"sigma": 2.5, "preset": "fast"}),
-        ("zoom", {"factor": 2, "align": "corner"}),
+        ("zoom", {"factor": 2, "align": None}),
         (
             "zoom --factor 3 --align center --blur 0 --sigma 1",
             {"factor": 3, "align": "center", "blur": 0, "sigma": 1},

@@ -36,7 +36,7 @@ def test_metadata_follows_new_pixels_and_a_zoom():
     with Image.open("b.png") as written:
         assert (written.size, written.mode, round(written.info["dpi"][0])) == ((8, 6), "RGBA", 200)
     with pytest.raises(ValueError, match="nor a zoom"):
-        picture.with_image(np.zeros((5, 5)))
+        picture.with_image(np.zeros((2, 5)))
     with pytest.warns(io.FileWarning, match="alpha"):
         io.write("c.jpg", picture)
 

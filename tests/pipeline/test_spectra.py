@@ -83,7 +83,7 @@ def test_slabs_and_turns_do_not_show_in_the_result(rng, monkeypatch, task):
 def test_a_cube_needs_at_most_twice_its_size_beside_itself(rng):
     cube = np.tile(np.abs(CUBE), (9, 9, 6)) + rng.uniform(0, 30, (396, 396, 192))
     cube = cube.astype(np.uint16)
-    plejax.denoise(cube, sigma=9, **FAST)  # Compiling has its own needs, whatever the size.
+    plejax.denoise(cube[:240, :240], sigma=9, **FAST)  # Compiling for this tile has needs of its own.
     tracemalloc.start()
     plejax.denoise(cube, sigma=9, **FAST)
     peak = tracemalloc.get_traced_memory()[1]
