@@ -1,5 +1,7 @@
 """Linear filters of a whole tile, as a matrix product along each axis. Volumes are filtered by slice."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,7 +60,10 @@ def interpolate_table(
 
 def mix(matrices: Float[Array, "H W C C"], image: Float[Array, "*D H W C"]) -> Float[Array, "*D H W C"]:
     """Multiply each pixel's vector of channels by the matrix for its row and column."""
-    return (jnp.broadcast_to(matrices, (*image.shape, image.shape[-1])) * image[..., None, :]).sum(axis=-1)
+    columns = jnp.unstack(jnp.broadcast_to(matrices, (*image.shape, image.shape[-1])), axis=-1)
+    # On a CPU, a reduction along so short an axis would take twenty times as long as these sums.
+    terms = (column * image[..., channel, None] for channel, column in enumerate(columns))
+    return functools.reduce(jnp.add, terms)
 
 
 def apply_filter(table: Float[Array, "G G C C"], image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:

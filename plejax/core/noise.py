@@ -243,13 +243,19 @@ def keep_median(
     level, guess = transform.sigma * transform.level, smooth(estimate, 1.0)
     soft_signs = jnp.tanh(_MEDIAN_SHARPNESS * (observed - estimate) / level)
     sign_derivatives = _MEDIAN_SHARPNESS * (1 - soft_signs**2) + 0.1
-    low, span = guess.min(spatial(guess), keepdims=True), jnp.ptp(guess, spatial(guess), keepdims=True)
-    position = (guess - low) / jnp.maximum(span, 2 * transform.sigma) * (_MEDIAN_BINS - 1)
-    bin_weights = jnp.maximum(
-        1 - jnp.abs(position[None] - jnp.arange(_MEDIAN_BINS, dtype=float).reshape(-1, *[1] * guess.ndim)), 0
+    derivatives = jnp.stack([jnp.where(known, part, 0) for part in (soft_signs, sign_derivatives)])
+    bins = jnp.arange(_MEDIAN_BINS, dtype=estimate.dtype)
+
+    def shifts(intensities: Float[Array, " P"], derivatives: Float[Array, "2 P"]) -> Float[Array, " P"]:
+        """The shift of each pixel of one channel, in units of its noise level."""
+        span = jnp.maximum(jnp.ptp(intensities), 2 * transform.sigma)
+        position = (intensities - intensities.min()) / span * (_MEDIAN_BINS - 1)
+        bin_weights = jnp.maximum(1 - jnp.abs(position[None] - bins[:, None]), 0)
+        descent, curvature = matmul(derivatives, bin_weights.T)
+        return matmul(descent / (curvature + _MEDIAN_DAMPING), bin_weights)
+
+    channels = estimate.shape[-1]
+    found = jax.vmap(shifts)(
+        guess.reshape(-1, channels).T, jnp.moveaxis(derivatives, -1, 0).reshape(channels, 2, -1)
     )
-    descent, curvature = (
-        (bin_weights * jnp.where(known, part, 0)[None]).sum(range(1, guess.ndim), keepdims=True)
-        for part in (soft_signs, sign_derivatives)
-    )
-    return estimate + level * (bin_weights * descent / (curvature + _MEDIAN_DAMPING)).sum(axis=0)
+    return estimate + level * found.T.reshape(estimate.shape)
