@@ -29,14 +29,17 @@ Trials = Iterator[tuple[str, Trial]]
 
 
 def _real(run: Run) -> Trials:
+    opencv = {
+        f"OpenCV, h {h}": functools.partial(peers.colour_means, strength=h) for h in (3, 5) if run.baselines
+    }
     for name in ("cc15", "fmd", "sidd"):
         for path in run.files(f"{name}/noisy"):
             clean = data.read(path.parent.with_name("clean") / path.name)
-            yield path.stem, (name, clean, Case("denoise", data.read(path)), {})
+            yield path.stem, (name, clean, Case("denoise", data.read(path)), opencv if name == "cc15" else {})
     for path in run.files("polyu/noisy", "*.jpg"):
         clean = data.read(path.parent.with_name("clean") / path.name)
         opened = {"as a file": functools.partial(_from_file, path)}
-        yield path.stem, ("polyu", clean, Case("denoise", data.read(path)), opened)
+        yield path.stem, ("polyu", clean, Case("denoise", data.read(path)), opened | opencv)
 
 
 def _from_file(path: Path, case: Case) -> Image:

@@ -197,3 +197,9 @@ def stabilised(method: Method, photon: float) -> Method:
 def denoisers() -> dict[str, Method]:
     """Non-local means, and BM3D if its package (an extra of its own, for its licence) is installed."""
     return {"nl-means": nl_means} | ({"bm3d": _bm3d} if importlib.util.find_spec("bm3d") else {})
+
+
+def colour_means(case: Case, strength: float) -> Image:
+    """OpenCV's non-local means for colour pictures of 8 bits."""
+    blue_first = case.observed[..., ::-1].astype(np.uint8, order="C")
+    return cv2.fastNlMeansDenoisingColored(blue_first, None, strength, strength)[..., ::-1].astype(float)
