@@ -201,5 +201,5 @@ def denoisers() -> dict[str, Method]:
 
 def colour_means(case: Case, strength: float) -> Image:
     """OpenCV's non-local means for colour pictures of 8 bits."""
-    blue_first = case.observed[..., ::-1].astype(np.uint8, order="C")
+    blue_first = np.ascontiguousarray(_bytes(case.observed)[..., ::-1])
     return cv2.fastNlMeansDenoisingColored(blue_first, None, strength, strength)[..., ::-1].astype(float)
