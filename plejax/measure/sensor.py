@@ -3,6 +3,9 @@
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
+from plejax.measure.units import known_samples
+from plejax.spec.noise import Noise
+
 # A channel's maximum counts as a clipping level only if at least this many pixels have it.
 _MIN_CLIPPED_PIXELS = 4
 # A clipping level must also have at least this many times as many pixels as the values just below it.
@@ -33,12 +36,15 @@ def find_clipped(
 
 
 def colour_gains(
-    values: Real[np.ndarray, "H W 3"], missing: Bool[np.ndarray, "H W 3"]
+    values: Real[np.ndarray, "H W 3"], missing: Bool[np.ndarray, "H W 3"], noise: Noise | None = None
 ) -> Float[np.ndarray, "3"] | None:
     """The gains that give a mosaic's three colours equally strong detail, as the mixture expects.
 
     Detail is the mean absolute difference between pixels two columns apart, and green gets a gain of 1. The
     result is None if the colours are already balanced, or if they cannot be measured.
+
+    A white balance gives red and blue more `noise` than green, which must not pass for detail. So each
+    colour's own noise is replaced by the mean one. Subtracting it alone would be unstable under heavy noise.
     """
     rows = slice(None, None, len(values) // 512 | 1)
     both_known = ~(missing[rows, 2:] | missing[rows, :-2])
@@ -48,6 +54,16 @@ def colour_gains(
         )
     )
     detail = differences.sum(axis=(0, 1)) / np.maximum(both_known.sum(axis=(0, 1)), 1)
-    if both_known.sum() < 300 or not detail.all() or detail.max() < _MAX_BALANCED_RATIO * detail.min():
+    if both_known.sum() < 300:
+        return None
+    if noise is not None:
+        sigmas = [
+            np.sqrt(curve.at(known)).mean()
+            for curve, known in zip(noise.curves, known_samples(values, missing), strict=True)
+        ]
+        # Two normal values of deviation sigma differ by 2 sigma / sqrt(pi) on average.
+        squares = 4 / np.pi * np.square(sigmas)
+        detail = np.sqrt(np.maximum(detail**2 - squares, 0) + squares.mean())
+    if not detail.all() or detail.max() < _MAX_BALANCED_RATIO * detail.min():
         return None
     return detail[1] / detail

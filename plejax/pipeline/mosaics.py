@@ -75,7 +75,7 @@ def balanced_colours(inner: Inner, call: Call) -> Work:
     values, missing, damage, initial = call.values, call.missing, call.damage, call.options.mixture
     if damage.pattern is None or values.shape[-1] != 3:
         return (yield from inner(call))
-    if (gains := colour_gains(values, missing)) is None and damage.noise is None:
+    if (gains := colour_gains(values, missing, damage.noise)) is None and damage.noise is None:
         return (yield from inner(call))
     gains, dtype = np.ones(3) if gains is None else gains, np.result_type(values, np.float32)
     noise = damage.noise or white_noise(*[Curve.constant(damage.sigma**2)] * 3)
