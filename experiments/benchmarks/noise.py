@@ -39,7 +39,7 @@ def _real(run: Run) -> Trials:
     for path in run.files("polyu/noisy", "*.jpg"):
         clean = data.read(path.parent.with_name("clean") / path.name)
         opened = {"as a file": functools.partial(_from_file, path)}
-        yield path.stem, ("polyu", clean, Case("denoise", data.read(path)), opened | opencv)
+        yield path.stem, ("polyu", clean, Case("denoise", data.read(path)), {**opened, **opencv})
 
 
 def _from_file(path: Path, case: Case) -> Image:
