@@ -73,22 +73,6 @@ def with_serial_blas(function: Callable[Arguments, Result]) -> Callable[Argument
     return call
 
 
-def count_cores() -> int:
-    """The number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def with_jax_settings(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """The function, for another thread to call under this thread's default device and float64 setting."""
-    device, double = jax.default_device.value, jax.enable_x64.value
-
-    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        with jax.default_device(device), jax.enable_x64(double):
-            return function(*arguments, **keywords)
-
-    return call
-
-
 def in_threads(
     function: Callable[[Item], Result], items: Iterable[Item], most: int = _MAX_THREADS
 ) -> Iterator[Result]:
@@ -97,7 +81,13 @@ def in_threads(
     At most two items for each thread are submitted ahead of the consumer. The workers take the calling
     thread's default JAX device and its float64 setting.
     """
-    threads, call = min(count_cores(), most), with_jax_settings(function)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    threads, device, double = min(cores, most), jax.default_device.value, jax.enable_x64.value
+
+    def call(item: Item) -> Result:
+        with jax.default_device(device), jax.enable_x64(double):
+            return function(item)
+
     waiting, running, pool = iter(items), deque[Future[Result]](), ThreadPoolExecutor(threads)
     try:
         with serial_blas:

@@ -34,11 +34,8 @@ class Traces:
         flat = jax.jit(lambda *leaves: stage(*jax.tree.unflatten(structure, leaves)))
         if (stored := self._exported(key, flat, leaves)) is None:
             return stage
-
-        def call(*arguments: Any) -> Any:
-            return stored.call(*jax.tree.leaves(arguments))
-
-        return quick_jit(call)
+        exported = quick_jit(stored.call)
+        return lambda *arguments: exported(*jax.tree.leaves(arguments))
 
     def _exported(self, key: Any, flat: Any, leaves: list[Any]) -> Any:
         path = self._folder / f"{key[0]}-{hashlib.sha256(repr((key, self._salt)).encode()).hexdigest()}-trace"

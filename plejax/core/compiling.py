@@ -7,21 +7,14 @@ from typing import Any
 import jax
 import jaxlib
 
-_OPTIONS = {
-    # The older code generator for CPUs takes about half as long, and its code is as fast.
-    "xla_cpu_use_fusion_emitters": False,
-    # Compiling one program in parallel parts takes half as much work again. Whole programs share the cores.
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
+# In this version of XLA, the older code generator for CPUs takes about half as long, and its code is as fast.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
 
 
 def quick_jit(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> Callable[..., Any]:
-    """`jax.jit` with `_OPTIONS`. Inside a transformation they are left out, since JAX would refuse them.
-
-    The result has a jitted function's `trace` method.
-    """
+    """`jax.jit` with `_OPTIONS`. Inside a transformation they are left out, since JAX would refuse them."""
     inner = jax.jit(function, static_argnums=static_argnums)
-    if not jaxlib.__version__.startswith("0.10."):  # Another version of XLA may not know the options.
+    if not _OPTIONS:
         return inner
     from jax.extend.core import get_opaque_trace_state
 
@@ -33,5 +26,4 @@ def quick_jit(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()
     def call(*arguments: Any) -> Any:
         return (outermost if get_opaque_trace_state() == untraced else inner)(*arguments)
 
-    call.trace = outermost.trace  # type: ignore[attr-defined]
     return call

@@ -1,20 +1,16 @@
-"""`jax.jit` for the large stages, which are compiled side by side, kept within a bound, and can be stored."""
+"""`jax.jit` for the large stages, with a bound on the compiled code that is kept and a hook to store it."""
 
 import functools
 import gc
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from plejax.core.compiling import quick_jit
-from plejax.threads import count_cores, with_jax_settings
 
 Compiled = Callable[..., Any]
 Store = Callable[[Hashable, Compiled, tuple[Any, ...]], Compiled]
@@ -25,16 +21,6 @@ Store = Callable[[Hashable, Compiled, tuple[Any, ...]], Compiled]
 MAX_MEMORY_MAPS = 20_000
 # The number of memory mappings that one compiled variant is assumed to take where they cannot be counted.
 _MAPS_PER_VARIANT = 500
-
-
-def _signature(arguments: tuple[Any, ...]) -> tuple[Hashable, ...]:
-    """The structure and the shapes of some arguments, which decide the code that is compiled for them."""
-    leaves, structure = jax.tree.flatten(arguments)
-    return structure, *map(jax.typeof, leaves)
-
-
-def _are_traced(arguments: tuple[Any, ...]) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
 
 
 class _Variants:
@@ -49,11 +35,12 @@ class _Variants:
         self._compiled: dict[Hashable, Compiled] = {}
         self._maps_when_empty = 0
         self.store: Store | None = None
-        self.rehearsed: set[Hashable] = set()
 
     def find(self, name: str, jitted: Compiled, arguments: tuple[Any, ...]) -> Compiled:
         """The function to call with these arguments: `jitted`, or what the store returns in its place."""
-        key, store = (name, *_signature(arguments)), None if _are_traced(arguments) else self.store
+        leaves, structure = jax.tree.flatten(arguments)
+        store = None if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) else self.store
+        key = name, structure, *map(jax.typeof, leaves)
         with self._lock:
             if (jitted, key, store) not in self._compiled:
                 self._clear_if_full()
@@ -64,7 +51,6 @@ class _Variants:
         """Drop all compiled code if it takes more than `MAX_MEMORY_MAPS` mappings."""
         if self._compiled and self._memory_maps() - self._maps_when_empty > MAX_MEMORY_MAPS:
             self._compiled.clear()
-            self.rehearsed.clear()
             jax.clear_caches()
             gc.collect()  # Reference cycles keep compiled code alive.
         if not self._compiled:
@@ -80,8 +66,6 @@ class _Variants:
 
 # The one registry of the process, because JAX's caches are global too.
 _VARIANTS = _Variants()
-# During a rehearsal, the threads that compile its programs.
-_COMPILERS: ContextVar[ThreadPoolExecutor | None] = ContextVar("compilers", default=None)
 
 
 def program(function: Callable[..., Any]) -> Compiled:
@@ -90,47 +74,7 @@ def program(function: Callable[..., Any]) -> Compiled:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        compilers = _COMPILERS.get()
-        # The programs that this one calls are traced as parts of it, and not rehearsed.
-        with _compiled_by(None):
-            variant: Any = _VARIANTS.find(function.__name__, jitted, arguments)
-            if compilers is None or _are_traced(arguments):
-                return variant(*arguments)
-            lowered = variant.trace(*arguments).lower()
-        compilers.submit(with_jax_settings(lowered.compile))
-        return jax.tree.map(lambda result: np.zeros(result.shape, result.dtype), lowered.out_info)
-
-    return call
-
-
-@contextmanager
-def _compiled_by(compilers: ThreadPoolExecutor | None) -> Iterator[None]:
-    token = _COMPILERS.set(compilers)
-    try:
-        yield
-    finally:
-        _COMPILERS.reset(token)
-
-
-def rehearsed(function: Compiled) -> Compiled:
-    """Decorate a function that calls several programs, so that they are compiled side by side.
-
-    Its first call with each signature is rehearsed. In a rehearsal a program does not run: it hands its
-    compilation to another thread, and returns zeros. So the function may not branch on a program's results.
-    """
-    lock = threading.Lock()
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        key = function, _VARIANTS.store, *_signature(arguments)
-        # Between programs, the zeros can give NaN, which would stop a caller who is looking for those.
-        if key not in _VARIANTS.rehearsed and count_cores() > 1 and not jax.debug_nans.value:
-            with lock:
-                if key not in _VARIANTS.rehearsed:
-                    with ThreadPoolExecutor(count_cores()) as compilers, _compiled_by(compilers):
-                        function(*arguments)
-                    _VARIANTS.rehearsed.add(key)
-        return function(*arguments)
+        return _VARIANTS.find(function.__name__, jitted, arguments)(*arguments)
 
     return call
 

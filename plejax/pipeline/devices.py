@@ -12,7 +12,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from plejax.functional.method import Method
 from plejax.functional.observation import Observation
-from plejax.functional.programs import rehearsed
 from plejax.functional.steps import Restored
 from plejax.functional.tile import restore
 from plejax.threads import in_threads
@@ -31,8 +30,6 @@ _WORKING_MEMORY_FACTOR = 1500
 # The memory that the paper's algorithm takes for a tile, as a multiple of the size of the tile's values. It
 # is large because that algorithm holds a patch for every pixel.
 _PAPER_WORKING_MEMORY_FACTOR = 12000
-
-_restore_on_cpu = rehearsed(restore)
 
 
 class Job(NamedTuple):
@@ -59,7 +56,7 @@ def _solve_and_store(jobs: Iterable[Job]) -> Iterator[None]:
     devices = jax.local_devices() if chosen is None else devices
     if len(devices) == 1 and devices[0].platform == "cpu":
         # Small factorisations and products do not spread over cores, but whole tiles do.
-        results = in_threads(lambda job: (job, jax.device_get(_restore_on_cpu(*job.load()))), jobs)
+        results = in_threads(lambda job: (job, jax.device_get(restore(*job.load()))), jobs)
     else:
         results = _restore_in_stacks(jobs, tuple(devices))
     for job, restored in results:
