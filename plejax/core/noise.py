@@ -254,6 +254,7 @@ def keep_median(
         descent, curvature = matmul(derivatives, bin_weights.T)
         return matmul(descent / (curvature + _MEDIAN_DAMPING), bin_weights)
 
+    # With each channel's pixels in one row, the sums over pixels are matrix products, which are faster.
     channels = estimate.shape[-1]
     found = jax.vmap(shifts)(
         guess.reshape(-1, channels).T, jnp.moveaxis(derivatives, -1, 0).reshape(channels, 2, -1)

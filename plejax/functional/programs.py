@@ -42,6 +42,7 @@ class _Variants:
         store = None if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) else self.store
         key = name, structure, *map(jax.typeof, leaves)
         with self._lock:
+            # Two functions may share a name, so `key` alone does not identify a variant.
             if (jitted, key, store) not in self._compiled:
                 self._clear_if_full()
                 self._compiled[jitted, key, store] = store(key, jitted, arguments) if store else jitted

@@ -35,9 +35,10 @@ def _rows(pattern: Any) -> list[str]:
     """The rows of a pattern as upper-case letters, unchecked."""
     if isinstance(pattern, str):
         rows = re.split(r"[/,\s]+", pattern.strip().upper())
-        side = math.isqrt(len(rows[0]))
         if len(rows) > 1:
             return rows
+        # Letters without a separator say where their rows end only if they fill a square.
+        side = math.isqrt(len(rows[0]))
         return re.findall("." * side, rows[0]) if side**2 == len(rows[0]) else []
     try:
         return ["".join(map(str, row)).upper().translate(str.maketrans("012", "RGB")) for row in pattern]
@@ -48,5 +49,6 @@ def _rows(pattern: Any) -> list[str]:
 def pattern_name(cell: Bool[np.ndarray, "h w 3"]) -> str:
     """The letters that `read_pattern` turns into this period. A Bayer pattern has no "/"."""
     rows = ["".join("RGB"[colour] for colour in row) for row in cell.argmax(axis=-1)]
-    rows *= 2 if len(rows) == 1 else 1  # A lone row would have no "/".
+    if len(rows) == 1:
+        rows *= 2  # A lone row has no "/", so it would be read as a square. Two of it are the same mosaic.
     return ("" if cell.shape[:2] == (2, 2) else "/").join(rows)

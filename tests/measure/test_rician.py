@@ -102,6 +102,9 @@ def test_the_floor_goes_with_nothing_given():
     assert result.uncertainty.min() > 0
     assert np.mean(abs(result.image - BANDS) < 2 * result.uncertainty) > 0.85
     assert_array_equal(plejax.restore(noisy, result.damage, preset="fast"), result.image)
+    assert_allclose(
+        levels(plejax.denoise(da.from_array(noisy), preset="fast").compute()), [0, 20, 90], atol=1.5
+    )
     # Without a stated range, a block has another offset on the solvers' scale, and so other rounding errors.
     lazy, eager = (
         plejax.denoise(image, preset="fast", data_range=140) for image in (da.from_array(noisy), noisy)
