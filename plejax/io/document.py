@@ -68,7 +68,7 @@ class Document:
     png_chunks: tuple[tuple[bytes, bytes], ...] = ()
     """The name and the body of each colour and text chunk of a PNG."""
     tiff: Any = None
-    """The `metadata.tiff.Page` of a picture from a TIFF, or the `Stack` of a volume."""
+    """The `metadata.tiff.Page` of a picture from a TIFF, or the `PageStack` of a volume."""
     fits: Any = None
     """The `metadata.fits.Hdu` of an image from a FITS file."""
     lost: tuple[str, ...] = ()

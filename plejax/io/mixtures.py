@@ -11,6 +11,7 @@ import numpy as np
 
 from plejax.core import Mixture
 from plejax.io.atomic import write_bytes
+from plejax.io.codecs.npy import read_header
 from plejax.io.errors import FileError
 
 # The version of the archive's layout. Each file states it, so that another layout gets a clear error.
@@ -66,10 +67,7 @@ def load_mixture(file: File) -> Mixture:
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     """Read one array of an `.npz` archive, after checking that the size in its header is plausible."""
     with archive.open(f"{name}.npy") as member:
-        is_version_1 = np.lib.format.read_magic(member) == (1, 0)
-        shape, _, dtype = (
-            np.lib.format.read_array_header_1_0 if is_version_1 else np.lib.format.read_array_header_2_0
-        )(member)
+        shape, dtype = read_header(member)
     if not math.prod(shape) * dtype.itemsize <= archive.getinfo(f"{name}.npy").file_size <= _MAX_ARRAY_BYTES:
         raise ValueError(name)
     with archive.open(f"{name}.npy") as member:

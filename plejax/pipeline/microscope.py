@@ -65,9 +65,9 @@ def _stated_in(document: Document) -> list[StatedOptics]:
     """What the file says of each of the document's channels."""
     # These import tifffile, which `--help` should not wait for.
     from plejax.io.metadata import optics as ome
-    from plejax.io.metadata.tiff import Stack
+    from plejax.io.metadata.tiff import first_page
 
-    page = document.tiff.pages[0] if isinstance(document.tiff, Stack) else document.tiff
+    page = first_page(document.tiff)
     stated = ome.read(page and page.description) or [StatedOptics()]
     if len(stated) == document.channels:
         return stated

@@ -18,7 +18,7 @@ from plejax.io.document import Document, stacked
 from plejax.io.errors import Refusal, check_size
 from plejax.io.grid import Resolution
 from plejax.io.metadata import descriptions, exif, geotiff
-from plejax.io.metadata.tiff import Page, Stack, read_tags
+from plejax.io.metadata.tiff import Page, PageStack, read_tags
 from plejax.io.samples import Mask, Pixels, as_pixels, cast, opaque
 
 # The number of the tag ImageDescription, which holds a caption or else the layout of a stack.
@@ -75,7 +75,7 @@ def read(path: Path, max_megapixels: float, volume: bool) -> list[Document]:
             )
         if not volume or len(frames) == 1:
             return frames
-        stack = Stack.read(file, tuple(frame.tiff for frame in frames))
+        stack = PageStack.read(file, tuple(frame.tiff for frame in frames))
     return [replace(stacked(frames, stack.numbers), tiff=stack)]
 
 

@@ -14,7 +14,7 @@ from plejax.io.document import Document
 from plejax.io.errors import warn
 from plejax.io.grid import SYMBOLS, Resolution
 from plejax.io.metadata import descriptions
-from plejax.io.metadata.tiff import Page, Stack, nodata_tags
+from plejax.io.metadata.tiff import Page, PageStack, first_page, nodata_tags
 from plejax.io.samples import Mask, rearranged
 
 # More uncompressed bytes than this are written as BigTIFF, since a classic TIFF has 32-bit offsets.
@@ -34,19 +34,15 @@ def check(path: Path, documents: Sequence[Document]) -> None:
         warn(f"{', '.join(file.name for file in beside)} will still describe the file that is replaced")
 
 
-def _first_page(document: Document) -> Page | None:
-    return document.tiff.pages[0] if isinstance(document.tiff, Stack) else document.tiff
-
-
 def _stale_page(documents: Sequence[Document]) -> Page | None:
     """The first page's metadata if its description would be wrong for the output; otherwise None.
 
     It is wrong if it states another number of pages or, in OME, another dtype than will be written.
     """
     first = documents[0]
-    if (page := _first_page(first)) is None or not page.describes_axes:
+    if (page := first_page(first.tiff)) is None or not page.describes_axes:
         return None
-    same_count = isinstance(first.tiff, Stack) or page.page_count == len(documents)
+    same_count = isinstance(first.tiff, PageStack) or page.page_count == len(documents)
     same_type = page.dtype == first.pixels.dtype or not descriptions.is_ome(page.description or b"")
     return None if same_count and same_type else page
 
@@ -60,7 +56,7 @@ def _without_stale_description(documents: Sequence[Document]) -> Sequence[Docume
 def _needs_ome(documents: Sequence[Document]) -> bool:
     """Whether there are axes or a voxel size that the input's own description does not state."""
     first = documents[0]
-    if len(documents) > 1 or isinstance(first.tiff, Stack):
+    if len(documents) > 1 or isinstance(first.tiff, PageStack):
         return False
     return first.is_volume or bool(first.grid and not (first.tiff and first.tiff.description))
 
@@ -71,8 +67,8 @@ def write(file: BinaryIO, documents: Sequence[Document]) -> None:
     documents = [_as_ome(documents[0])] if _needs_ome(documents) else documents
     # A no-data value replaces the mask band in two cases. A description of a stack's axes would count the
     # band's page as an image plane, and one band cannot hold a mask that differs between channels.
-    is_stack = len(documents) > 1 or isinstance(documents[0].tiff, Stack)
-    has_described_axes = is_stack and (_first_page(documents[0]) or Page()).describes_axes
+    is_stack = len(documents) > 1 or isinstance(documents[0].tiff, PageStack)
+    has_described_axes = is_stack and (first_page(documents[0].tiff) or Page()).describes_axes
     documents = [
         original.with_nodata() if has_described_axes or _differs_by_channel(original.invalid) else original
         for original in documents
@@ -101,7 +97,7 @@ def _differs_by_channel(mask: Mask | None) -> bool:
 
 def _frames(document: Document) -> Iterator[Document]:
     """The pictures to write, in the order of their pages."""
-    if not isinstance(document.tiff, Stack):
+    if not isinstance(document.tiff, PageStack):
         yield document
         return
     pages, numbers, _ = document.tiff
@@ -142,7 +138,7 @@ def _as_ome(document: Document) -> Document:
     pages = (page._replace(description=ome.tostring(declaration=True).encode()), *[page] * (count - 1))
     numbers = np.arange(count).reshape(times, channels, depth).swapaxes(1, 2)
     alpha = None if document.alpha is None else document.alpha.astype(pixels.dtype, copy=False)
-    return replace(document, pixels=pixels, alpha=alpha, tiff=Stack(pages, numbers, "TCZ"))
+    return replace(document, pixels=pixels, alpha=alpha, tiff=PageStack(pages, numbers, "TCZ"))
 
 
 def _write_page(writer: tifffile.TiffWriter, frame: Document, total_samples: int) -> None:

@@ -103,7 +103,7 @@ class Page(NamedTuple):
 
     @property
     def channel_pages(self) -> int:
-        """How many pages the channels are spread over, as for a `Stack`."""
+        """How many pages the channels are spread over, as for a `PageStack`."""
         return 1
 
     @property
@@ -158,7 +158,7 @@ class Page(NamedTuple):
         )
 
 
-class Stack(NamedTuple):
+class PageStack(NamedTuple):
     """The pages of a volume."""
 
     pages: tuple[Page, ...]
@@ -168,7 +168,7 @@ class Stack(NamedTuple):
     """T, Z and C in the order of dimensions that the description states, slowest first."""
 
     @classmethod
-    def read(cls, file: tifffile.TiffFile, pages: tuple[Page, ...]) -> "Stack":
+    def read(cls, file: tifffile.TiffFile, pages: tuple[Page, ...]) -> "PageStack":
         """Arrange the pages along T, Z and C as tifffile's first series does, or else as slices along Z."""
         series = file.series[0]
         axes = [
@@ -203,7 +203,7 @@ class Stack(NamedTuple):
     def names(self) -> list[str]:
         return self.pages[0].names()
 
-    def zoomed(self, zoom: Zoom) -> "Stack":
+    def zoomed(self, zoom: Zoom) -> "PageStack":
         """The stack with every page rescaled. A page that is new along T or Z copies an old page's tags."""
         if zoom.factor("T") * zoom.factor("Z") == 1:
             return self._replace(pages=tuple(page.zoomed(zoom) for page in self.pages))
@@ -215,13 +215,18 @@ class Stack(NamedTuple):
             self.pages[0].zoomed(zoom),
             *(later[old] for old in nearest.flat[np.argsort(numbers, None)[1:]]),
         )
-        return Stack(pages, numbers, self.order)
+        return PageStack(pages, numbers, self.order)
 
     def place_only(self) -> Page:
         return self.pages[0].place_only()
 
     def with_other_channels(self) -> Page:
         return self.pages[0].with_other_channels()
+
+
+def first_page(metadata: Page | PageStack | None) -> Page | None:
+    """The first page in a document's `tiff`, which is the one that holds the file's description."""
+    return metadata.pages[0] if isinstance(metadata, PageStack) else metadata
 
 
 def _page_table(numbers: Int[np.ndarray, " pages"], lengths: dict[str, int]) -> Int[np.ndarray, "T Z C"]:
