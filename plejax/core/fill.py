@@ -76,6 +76,11 @@ def cell_sums(image: Real[AnyArray, "*shape C"], cell: int) -> Real[AnyArray, "*
     return image
 
 
+def cell_counts(image: Float[np.ndarray, "*shape C"], cell: int) -> Float[np.ndarray, "*cells 1"]:
+    """The number of pixels in each cell of this side. Cells on the far borders may have fewer."""
+    return cell_sums(np.ones((*image.shape[:-1], 1), image.dtype), cell)
+
+
 def enlarge(
     coarse: Float[AnyArray, "*shape C"], cell: int, *pixels: Int[np.ndarray, " _"]
 ) -> Float[AnyArray, "*pixels C"]:

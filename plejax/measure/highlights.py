@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Real
 from plejax.core.fill import cubic_zoom, enlarge, smooth_fill
 from plejax.measure.sensor import find_clipped
 from plejax.measure.units import known_samples
+from plejax.spec.axes import surroundings
 from plejax.spec.kernels import kernel_radius
 
 Plane = Float[np.ndarray, "H W"]
@@ -231,7 +232,7 @@ def spill(plane: Plane, ceiling: float, clipped: PixelMask) -> None:
         excess = (plane[box][inside] - ceiling).sum()
         plane[box][inside] = ceiling
         reach = int((excess / ceiling) ** (1 / plane.ndim)) + 2
-        around = tuple(slice(max(side.start - reach, 0), side.stop + reach) for side in box)
+        around = surroundings(box, reach)
         headroom = np.maximum(ceiling - plane[around], 0)
         rings = np.unique(ndimage.distance_transform_edt(labels[around] != label), return_inverse=True)[1]
         ring_headroom = np.bincount(rings.ravel(), headroom.ravel()) + 1e-9

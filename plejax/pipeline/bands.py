@@ -19,7 +19,7 @@ from plejax.pipeline.call import Call
 from plejax.pipeline.devices import run_jobs
 from plejax.pipeline.layers import Inner, Restoration, Work, after, each, finish, like_input
 from plejax.pipeline.progress import reporter, step_reporter
-from plejax.spec.axes import samples, zoomed
+from plejax.spec.axes import samples, widened, zoomed
 from plejax.spec.curve import Curve
 from plejax.spec.damage import Damage, is_noisy, is_subsampled
 from plejax.spec.noise import Noise, select
@@ -214,7 +214,7 @@ def _recombined(
         return spectra - spectra @ basis @ basis.T
 
     def interpolated_residual(rows: range) -> np.ndarray:
-        around = range(max(rows.start - SPLINE_REACH, 0), min(rows.stop + SPLINE_REACH, len(cube.values)))
+        around = widened(rows, SPLINE_REACH, len(cube.values))
         inside = range(rows.start - around.start, rows.stop - around.start)
         return cubic_zoom(residual(around), call.damage.factor)[_zoomed_rows(inside, call)]
 

@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 from scipy import ndimage, spatial
 
-from plejax.core.fill import cell_sums, smooth_fill
+from plejax.core.fill import cell_counts, cell_sums, smooth_fill
 from plejax.measure.units import survey
 from plejax.solvers.texture import PATCH, Scale, synthesise
+from plejax.spec.axes import surroundings
 from plejax.spec.checks import warn
 
 Mask = Bool[np.ndarray, "H W"]
@@ -72,7 +73,7 @@ def with_texture(
     regions, _ = ndimage.label(ndimage.maximum_filter(wide, PATCH))
     for label, bounds in enumerate(ndimage.find_objects(regions), 1):
         reach = max(round(_REACH * max(side.stop - side.start for side in bounds)), _MIN_REACH)
-        box = tuple(slice(max(side.start - reach, 0), side.stop + reach) for side in bounds)
+        box = surroundings(bounds, reach)
         hole = wide[box] & (regions[box] == label)
         mostly_known = ndimage.uniform_filter(lost[box], PATCH, np.float32, origin=-(PATCH // 2)) < 1 / 2
         if (_intact(wide[box]) & mostly_known).sum() < _MIN_INTACT:
@@ -93,7 +94,7 @@ def _filled(picture: Float[np.ndarray, "H W C"], hole: Mask, unknown: Mask) -> F
         )
         if _intact(coarse_unknown).sum() < _MIN_INTACT:
             break
-        means = cell_sums(features, 2) / cell_sums(np.ones_like(features[..., :1]), 2)
+        means = cell_sums(features, 2) / cell_counts(features, 2)
         pyramid.append((means, coarse_hole, coarse_unknown))
     canvas, matches = [side + -side % _SIDE_STEP for side in hole.shape], None
     for level in reversed(range(len(pyramid))):

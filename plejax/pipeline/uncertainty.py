@@ -33,7 +33,7 @@ from plejax.measure.errors.features import (
 from plejax.measure.errors.holes import hole_variance
 from plejax.measure.units import own_units
 from plejax.pipeline.call import Call
-from plejax.spec.axes import repeated, samples, spans, spatial, zoomed
+from plejax.spec.axes import repeated, samples, spans, spatial, widened, zoomed
 from plejax.spec.damage import is_noisy, is_subsampled
 from plejax.spec.kernels import axis_profiles
 from plejax.threads import in_threads
@@ -205,10 +205,7 @@ def deviations(call: Call, restored: Real[np.ndarray, "*S C"]) -> Float[np.ndarr
     holes, variance = evidence.holes, np.zeros_like(evidence.image)
 
     def add(core: Box) -> None:
-        box = tuple(
-            range(max(r.start - REACH, 0), min(r.stop + REACH, side))
-            for r, side in zip(core, restored.shape, strict=False)
-        )
+        box = tuple(widened(span, REACH, side) for span, side in zip(core, restored.shape, strict=False))
         for kind, features, applies in evidence.features(box):
             weights = {BASELINE: 1.0, **errors.WEIGHTS[kind]}
             own = np.exp(sum(weights[name] * feature for name, feature in features if name in weights))

@@ -64,3 +64,13 @@ def as_picture(array: Any) -> Any:
 def spans(length: int, step: int) -> list[range]:
     """Cut `range(length)` into consecutive ranges of `step` pixels. The last may be shorter."""
     return [range(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def widened(span: range, reach: int, length: int) -> range:
+    """The span with `reach` more pixels at each end, as far as they lie in `range(length)`."""
+    return range(max(span.start - reach, 0), min(span.stop + reach, length))
+
+
+def surroundings(box: tuple[slice, ...], reach: int) -> tuple[slice, ...]:
+    """The index of the box and of the pixels within `reach` of it along each axis."""
+    return tuple(slice(max(side.start - reach, 0), side.stop + reach) for side in box)

@@ -85,11 +85,6 @@ def check_layout(image: Any, mask: Any, channel_axis: ChannelAxis) -> int | None
     return axis
 
 
-def count_axes(shape: tuple[int, ...], channel_axis: ChannelAxis) -> int:
-    """The number of spatial axes: 2 for a picture and 3 for a volume."""
-    return len(shape) - (_channel_axis(shape, channel_axis) is not None)
-
-
 def check_volume(values: Any, allowed: bool, spacing: Any) -> tuple[float, ...] | None:
     """Check the arguments that concern volumes, and return the voxels' sides if `spacing` gives them.
 

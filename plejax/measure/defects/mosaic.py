@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Real
 
 from plejax.core.patterns import repeat_pattern
-from plejax.spec.axes import spans
+from plejax.spec.axes import spans, widened
 from plejax.threads import in_threads
 
 # The side of the window in which a value is compared with those of its colour.
@@ -42,7 +42,7 @@ def find_hot_pixels(
     (black, white), beside = levels, np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]]) / 4
 
     def examine(core: range) -> Bool[np.ndarray, "rows W"]:
-        rows = range(max(core.start - _WINDOW, 0), min(core.stop + _WINDOW, len(mosaic)))
+        rows = widened(core, _WINDOW, len(mosaic))
         known = ~missing[rows.start : rows.stop]
         colours = repeat_pattern(cell, (rows, range(mosaic.shape[1]))) & known[..., None]
         light = (mosaic[rows.start : rows.stop].astype(np.float32) - black) / (white - black)

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from plejax.core.fill import cell_sums, enlarge
+from plejax.core.fill import cell_counts, cell_sums, enlarge
 from plejax.functional.observation import Box
 from plejax.measure.errors.features import (
     Features,
     Field,
     bands,
-    cell_counts,
     curvature,
     finest_energy,
     local,

@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from plejax.core.fill import cell_sums
 from plejax.spec.axes import spatial
 
 Field = Float[np.ndarray, "*S C"]
@@ -33,11 +32,6 @@ _FALL = 0.2
 def local(values: Field, width: float) -> Field:
     """The mean under a Gaussian."""
     return ndimage.gaussian_filter(values, width, truncate=2.5, axes=spatial(values))
-
-
-def cell_counts(image: Field, cell: int) -> Float[np.ndarray, "*cells 1"]:
-    """The number of pixels in each cell of this side. Cells on the far borders may have fewer."""
-    return cell_sums(np.ones((*image.shape[:-1], 1), image.dtype), cell)
 
 
 def known_mean(values: Field, known: Bool[np.ndarray, "*S C"]) -> Float[np.ndarray, " C"]:

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Bool
 
-from plejax.core.fill import cell_sums, enlarge
-from plejax.measure.errors.features import Field, cell_counts, curvature, known_mean, local
+from plejax.core.fill import cell_counts, cell_sums, enlarge
+from plejax.measure.errors.features import Field, curvature, known_mean, local
 
 # The picture's mean curvature enters a local mean with this weight, so it takes over far from known cells.
 _GLOBAL_WEIGHT = 0.02
