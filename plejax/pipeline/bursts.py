@@ -22,7 +22,7 @@ from plejax.measure.frames.optics import measure_optics
 from plejax.measure.frames.reference import sharpest
 from plejax.measure.frames.registration import Burst, register
 from plejax.measure.frames.samples import Samples
-from plejax.measure.noise.channels import measure_for_zoom, measure_noise, typical_variances
+from plejax.measure.noise.channels import measure_for_zoom, measure_noise, typical_sigma
 from plejax.measure.noise.sensor import measure_sensor_noise
 from plejax.measure.units import Units, survey
 from plejax.pipeline import run
@@ -32,11 +32,10 @@ from plejax.pipeline.call import Call
 from plejax.pipeline.layers import Restoration, after, in_dtype
 from plejax.pipeline.progress import reporter, step_reporter
 from plejax.spec.axes import repeated, zoomed
-from plejax.spec.curve import Curve
-from plejax.spec.damage import Damage
+from plejax.spec.damage import Damage, noise_model
 from plejax.spec.kernels import gaussian_kernel
 from plejax.spec.levelmap import LevelMap
-from plejax.spec.noise import Noise, for_image, scaled, white_noise
+from plejax.spec.noise import Noise, for_image, scaled
 
 # The level of the mean's noise follows the number of frames under a blur of this width.
 _LEVEL_WIDTH = 4.0
@@ -46,7 +45,7 @@ _INTERPOLATED_NOISE = 0.95
 _MIN_SIGMA = 0.3
 
 
-class Optics(NamedTuple):
+class Geometry(NamedTuple):
     """How a frame samples the result."""
 
     factor: int = 1
@@ -82,15 +81,14 @@ def noise_of(frame: Frame, stated: Damage | None, averaged: bool = True) -> Nois
         return measure_sensor_noise(values, missing)
     if stated is None:
         return (measure_noise if averaged else measure_for_zoom)(values, missing)
-    noise = white_noise(Curve.constant(stated.sigma**2)) if stated.noise is None else stated.noise
     # The frames' blocks do not line up, so their compression counts only as a difference between them.
-    return replace(for_image(noise, values.shape), jpeg=None)
+    return replace(for_image(noise_model(stated), values.shape), jpeg=None)
 
 
 def merged(
     frames: Sequence[Frame],
     index: int | None,
-    optics: Optics,
+    geometry: Geometry,
     stated: Damage | None,
     options: Options,
     in_volume: Real[np.ndarray, "H W C"] | None = None,
@@ -104,7 +102,7 @@ def merged(
         raise ValueError("nothing is known in the reference; choose another frame")
     frames = [frames[number] for number in usable]
     reference = frames[index := sharpest(frames) if index is None else usable.index(index)]
-    averaged = optics.factor == 1 and not optics.blur and reference.pattern is None
+    averaged = geometry.factor == 1 and not geometry.blur and reference.pattern is None
     noise = noise_of(reference, stated, averaged)
     with reporter(options.progress) as report:
         burst = register(frames, index, noise, averaged, step_reporter(report, 0, 2), in_volume is None)
@@ -113,7 +111,7 @@ def merged(
         if averaged:
             call = _of_mean(burst, mean, variances, noise, options)
         else:
-            call = _of_samples(burst, mean, variances, optics, 1.0 if stated else burst.excess, options)
+            call = _of_samples(burst, mean, variances, geometry, 1.0 if stated else burst.excess, options)
         del mean
         (result,) = run.restore([call])
     if averaged and noise and options.strength and reference.missing is None:
@@ -130,8 +128,8 @@ def merged(
         "align the frames",
         result,
         image=image,
-        sigma=float(np.sqrt(typical_variances(noise, values, missing).mean())),
-        damage=Damage(psf=kernel, factor=(optics.factor,) * 2, noise=noise),
+        sigma=typical_sigma(noise, values, missing),
+        damage=Damage(psf=kernel, factor=(geometry.factor,) * 2, noise=noise),
         frames=tuple(usable[number] for number in burst.frames),
     )
 
@@ -149,19 +147,19 @@ def _of_mean(burst: Burst, mean: Picture, variances: Picture, noise: Noise, opti
 
 
 def _of_samples(
-    burst: Burst, mean: Picture, variances: Picture, optics: Optics, excess: float, options: Options
+    burst: Burst, mean: Picture, variances: Picture, geometry: Geometry, excess: float, options: Options
 ) -> Call:
     """The call that fits all the samples, starting from their mean. `excess` scales the noise's variance."""
-    factor = optics.factor
+    factor = geometry.factor
     noise = np.float32(options.strength**2 * excess) * burst.levels**2
     noise = noise if burst.reference.pattern is not None else images.gray(noise)[..., None]
     sigmas = np.sqrt(noise + _MIN_SIGMA**2)
-    samples = Samples(burst, factor, (factor - 1) / 2 * optics.centred, sigmas)
+    samples = Samples(burst, factor, (factor - 1) / 2 * geometry.centred, sigmas)
     start = images.sampled(
         mean, (images.own_places(zoomed(mean.shape, (factor, factor))) - samples.shift) / factor
     )
 
-    width = measure_optics(samples, start) if optics.blur is None and factor > 1 else optics.blur
+    width = measure_optics(samples, start) if geometry.blur is None and factor > 1 else geometry.blur
     # The samples carry their own weights. This sigma serves only the error bars.
     sigma = factor * float(np.sqrt(np.mean(sigmas**2) / len(burst.frames))) * burst.reference.units.step
     gaps = np.broadcast_to(repeated(np.isinf(variances), (factor, factor)), start.shape)

@@ -18,9 +18,9 @@ from plejax.pipeline.options import read_noise
 from plejax.pipeline.progress import Progress
 from plejax.pipeline.requests import Request
 from plejax.spec.curve import Curve
-from plejax.spec.damage import KINDS, Damage, read_kinds
+from plejax.spec.damage import KINDS, Damage, noise_model, read_kinds
 from plejax.spec.mosaic import read_pattern
-from plejax.spec.noise import Noise, for_image, white_noise
+from plejax.spec.noise import Noise, for_image
 from plejax.spec.preset import Preset, rules_of
 from plejax.threads import serial_blas
 
@@ -117,7 +117,7 @@ def finished(result: Restoration, camera: Camera) -> Restoration:
 
 def balanced_noise(damage: Damage, camera: Camera) -> Noise | None:
     """The damage's noise in balanced values; None if it has none."""
-    noise = white_noise(Curve.constant(damage.sigma**2)) if damage.noise is None else damage.noise
+    noise = noise_model(damage)
     noise = for_image(noise, (1, 1, len(camera.gains))) if len(noise.curves) == 1 else noise
     if len(noise.curves) != len(camera.gains):
         raise ValueError(f"the noise is given for {len(noise.curves)} colours, not {len(camera.gains)}")

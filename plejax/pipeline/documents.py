@@ -33,7 +33,7 @@ from plejax.spec.axes import is_lazy, stretched
 from plejax.spec.blurs import jpeg_noise_gain
 from plejax.spec.checks import choice, warn
 from plejax.spec.damage import Damage, read_kinds
-from plejax.spec.noise import Noise, for_image, select
+from plejax.spec.noise import Noise, for_image, in_units, select
 from plejax.spec.preset import Preset, rules_of
 
 # The keywords that are dropped when no blur is found, so that the known pixels are returned unchanged.
@@ -372,7 +372,7 @@ def _noise_keywords(
     if source.unit != 1 and sigma is not None:
         return {"sigma": np.multiply(sigma, source.unit).tolist()}
     if source.unit != 1 and isinstance(noise, Noise):
-        return {"noise": _scaled_noise(noise, source.unit)}
+        return {"noise": in_units(noise, source.unit)}
     zoom = request.zoom(source)
     is_resized = zoom.centred and max(zoom.factors.values()) > 1
     blurred_zoom = task == "zoom" and bool(np.any(keywords.get("blur", 0)) or is_resized)
@@ -407,11 +407,6 @@ def _noise_keywords(
     return {"noise": noise}
 
 
-def _scaled_noise(noise: Noise, unit: float) -> Noise:
-    """The noise of the same image after its values are multiplied by `unit`."""
-    return replace(noise, curves=tuple(curve.converted(0, unit) for curve in noise.curves))
-
-
 def noise_of(document: Document, pattern: str | None = None) -> Noise:
     """Estimate the noise of a document's first image, in the file's own values, for use on similar images."""
     if document.camera is not None:
@@ -421,4 +416,4 @@ def noise_of(document: Document, pattern: str | None = None) -> Noise:
     first = next(document.parts(document.image_axes + "C"))
     image, axis_keyword = array_and_axis(first.pixels, first.missing if first.may_be_missing else None)
     noise = plejax.estimate_noise(image, pattern=pattern, **axis_keyword)
-    return noise if first.unit == 1 else _scaled_noise(noise, 1 / first.unit)
+    return noise if first.unit == 1 else in_units(noise, 1 / first.unit)

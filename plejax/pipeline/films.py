@@ -106,7 +106,7 @@ def _merged(
     def merged(time: int) -> Restoration:
         first = max(time - reach, 0)
         window = frames[first : time + reach + 1]
-        return bursts.merged(window, time - first, bursts.Optics(), call.damage, options, volume[time])
+        return bursts.merged(window, time - first, bursts.Geometry(), call.damage, options, volume[time])
 
     return in_threads(merged, wanted, _FRAMES_AT_ONCE)
 

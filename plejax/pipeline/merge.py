@@ -97,7 +97,7 @@ def merge(
         if not -len(given) <= integer("reference", reference, -len(given)) < len(given):
             raise ValueError(f"reference is {reference}, but there are {len(given)} frames, counted from 0")
         reference %= len(given)
-    optics = bursts.Optics(
+    geometry = bursts.Geometry(
         integer("factor", factor, 1),
         None if blur is None else number("blur", blur),
         choice("align", align, ("corner", "center")) == "center",
@@ -111,7 +111,7 @@ def merge(
         raise ValueError("the frames are already in colour; a mosaic has one channel")
 
     checked = bursts.as_frames(pictures, cell)
-    result = bursts.merged(checked, reference, optics, stated, options)
+    result = bursts.merged(checked, reference, geometry, stated, options)
     result = development.finished(result, camera) if camera else result
     if len(result.frames) == 1 < len(given):
         warn("no other frame could be used, so the result is made from the reference alone")

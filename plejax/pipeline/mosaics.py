@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Real
 
 from plejax.functional import mixtures
-from plejax.measure.noise.channels import typical_variances
+from plejax.measure.noise.channels import typical_sigma
 from plejax.measure.sensor import colour_gains
 from plejax.measure.units import known_samples
 from plejax.pipeline.call import Call
@@ -106,7 +106,5 @@ def balanced_colours(inner: Inner, call: Call) -> Work:
         result,
         image=like_input(result.image, call),
         mixture=result.mixture and mixtures.recombined(result.mixture, np.diag(1 / gains)),
-        sigma=float(np.sqrt(typical_variances(noise, values, missing).mean()))
-        if damage.noise
-        else damage.sigma,
+        sigma=typical_sigma(noise, values, missing) if damage.noise else damage.sigma,
     )

@@ -9,7 +9,8 @@ from jaxtyping import Bool, Float
 from plejax.spec.axes import per_axis
 from plejax.spec.blurs import as_round
 from plejax.spec.checks import choice
-from plejax.spec.noise import Noise
+from plejax.spec.curve import Curve
+from plejax.spec.noise import Noise, white_noise
 from plejax.spec.stripes import Stripes
 
 # The kinds of damage that `restore` finds by itself.
@@ -93,6 +94,11 @@ def read_kinds(only: str | Iterable[str] | None, skip: str | Iterable[str]) -> f
 def is_noisy(damage: Damage) -> bool:
     """Whether there may be noise to remove. A JAX array may be traced, so as sigma it always counts."""
     return damage.noise is not None or not isinstance(damage.sigma, float) or damage.sigma > 0
+
+
+def noise_model(damage: Damage) -> Noise:
+    """The damage's noise as a model, even if only its sigma is stated."""
+    return white_noise(Curve.constant(damage.sigma**2)) if damage.noise is None else damage.noise
 
 
 def is_subsampled(damage: Damage) -> bool:

@@ -269,6 +269,11 @@ def scaled(noise: Noise, strength: float) -> Noise:
     return dataclasses.replace(noise, curves=curves, strength=strength * noise.strength)
 
 
+def in_units(noise: Noise, unit: float) -> Noise:
+    """The noise of the same image after its values are multiplied by `unit`."""
+    return dataclasses.replace(noise, curves=tuple(curve.converted(0, unit) for curve in noise.curves))
+
+
 def mean_power(power: Float[np.ndarray, "G G *rest"]) -> Float[np.ndarray, "*rest"]:
     """The mean over all frequencies, which is the variance."""
     weights = np.ones(len(power))

@@ -21,7 +21,7 @@ from jaxtyping import Complex, Float
 from plejax.core.bases import dct_matrix
 from plejax.functional import presets
 from plejax.measure.noise.blocks import TINY
-from plejax.measure.noise.periodograms import LARGE_SIDE, taper, welch
+from plejax.measure.noise.periodograms import LARGE_SIDE, radial_frequencies, taper, welch
 from plejax.measure.noise.spectrum import RING_CENTRES, RING_EDGES
 from plejax.spec.noise import FREQUENCIES
 
@@ -85,7 +85,7 @@ def bounded(
     """
     side = max(LARGE_SIDE, *kernel.shape)
     gains = np.abs(np.fft.rfft2(kernel, (side, side), (0, 1))).ravel() ** 2
-    radii = np.hypot(np.fft.fftfreq(side)[:, None], np.fft.rfftfreq(side)).ravel()
+    radii = radial_frequencies(side).ravel()
     order = np.argsort(radii)
     # White noise is read from the highest frequencies.
     wanted = FREQUENCIES if len(fitted) > 1 else FREQUENCIES[-1:]

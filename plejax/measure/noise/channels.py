@@ -56,6 +56,11 @@ def typical_variances(
     return np.array([curve.at(known).mean() for curve, known in pairs])
 
 
+def typical_sigma(noise: Noise, values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]) -> float:
+    """One standard deviation that stands for the noise: the root of the mean of `typical_variances`."""
+    return float(np.sqrt(typical_variances(noise, values, missing).mean()))
+
+
 def measure_for_zoom(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*S C"]) -> Noise:
     """The noise of a picture that is to be zoomed under a blur.
 

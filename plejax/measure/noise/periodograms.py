@@ -63,6 +63,11 @@ def taper(side: int) -> Float[np.ndarray, " side"]:
     return weights / np.linalg.norm(weights)
 
 
+def radial_frequencies(side: int) -> Float[np.ndarray, "side _"]:
+    """The magnitude of each frequency in the periodogram of a window of this side, in cycles per pixel."""
+    return np.hypot(np.fft.fftfreq(side)[:, None], np.fft.rfftfreq(side))
+
+
 def welch(windows: Float[np.ndarray, "B C side side"], colours: Float[np.ndarray, "C C"]) -> Periodogram:
     """The periodogram of the windows, in the colours that are the columns of `colours`."""
     side = windows.shape[-1]

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from plejax.functional import presets
 from plejax.measure.noise.blocks import TINY, ScaledImage
 from plejax.measure.noise.blurred import windowed_gain
-from plejax.measure.noise.periodograms import SMALL_SIDE, sample_windows, taper, welch
+from plejax.measure.noise.periodograms import SMALL_SIDE, radial_frequencies, sample_windows, taper, welch
 from plejax.measure.noise.spectrum import RING_EDGES
 
 # A sharp photograph's power falls with about this power of the frequency; the median of the tuning pictures.
@@ -19,7 +19,7 @@ SHARP_EXPONENT = 2.6
 SHARP_WIDTH = 0.4
 
 # Each frequency of a small window in cycles per pixel, laid out as by `rfft2`.
-_RADII = np.hypot(np.fft.fftfreq(SMALL_SIDE)[:, None], np.fft.rfftfreq(SMALL_SIDE))
+_RADII = radial_frequencies(SMALL_SIDE)
 # A sharp photograph's power at those frequencies, but for a factor.
 _SHARP_POWER = np.maximum(_RADII, 1 / SMALL_SIDE) ** -SHARP_EXPONENT * np.exp(
     -((2 * np.pi * SHARP_WIDTH * _RADII) ** 2)
