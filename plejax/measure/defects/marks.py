@@ -34,7 +34,7 @@ _MIN_STRAIGHTNESS = 0.98
 _SHARPEST = 0.995
 
 
-class Marks(NamedTuple):
+class FoundMarks(NamedTuple):
     """The P pixels that belong to marks, in the order of `np.nonzero`."""
 
     where: Mask
@@ -47,7 +47,7 @@ class Marks(NamedTuple):
     features: dict[str, Values]
 
 
-def find_marks(picture: Float[np.ndarray, "H W C"], known: Bool[np.ndarray, "H W"]) -> Marks | None:
+def find_marks(picture: Float[np.ndarray, "H W C"], known: Bool[np.ndarray, "H W"]) -> FoundMarks | None:
     """The marks of a picture that runs from 0 to 1, each outlined at half its height; None without any."""
     from scipy import ndimage
 
@@ -113,7 +113,7 @@ def find_marks(picture: Float[np.ndarray, "H W C"], known: Bool[np.ndarray, "H W
     spread = of_mark(rows**2 + columns**2)
     # The variance along a mark's principal axis exceeds that across it by this.
     elongation = np.hypot(of_mark(rows**2 - columns**2), of_mark(2 * rows * columns))
-    return Marks(
+    return FoundMarks(
         where, labels, gray[where] - ground, elongation > _MIN_STRAIGHTNESS * spread + MAX_WIDTH, features
     )
 

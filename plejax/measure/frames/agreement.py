@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from plejax.measure.frames.images import Picture, Plane, gray, smoothed, thinned
 
 
-class Scale(NamedTuple):
+class _TestScale(NamedTuple):
     """One test of the difference."""
 
     blur: float
@@ -26,7 +26,7 @@ class Scale(NamedTuple):
     """The share of the slack that the blur leaves."""
 
 
-_SCALES = (Scale(0.0, 2.0, 1.45, 1.0), Scale(1.0, 3.0, 1.8, 0.3), Scale(2.5, 3.0, 3.5, 0.07))
+_SCALES = (_TestScale(0.0, 2.0, 1.45, 1.0), _TestScale(1.0, 3.0, 1.8, 0.3), _TestScale(2.5, 3.0, 3.5, 0.07))
 # Noise alone is taken to explain the differences in this share of the picture.
 _CALM_SHARE = 0.35
 # A frame has half its weight where its squared bias is this share of the variance of a noisy difference.

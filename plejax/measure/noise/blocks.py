@@ -108,7 +108,7 @@ class ScaledImage(NamedTuple):
         return int(max(spread_evenly, min(shape) // 4, positions.max() // max_count)) | 1
 
 
-class Blocks(NamedTuple):
+class SampledBlocks(NamedTuple):
     """Square blocks of scaled values, and their places."""
 
     values: Float[np.ndarray, "B C side side"]
@@ -116,7 +116,7 @@ class Blocks(NamedTuple):
     """As shares of the image's height and width."""
 
 
-def complete_blocks(image: ScaledImage, side: int) -> Blocks:
+def complete_blocks(image: ScaledImage, side: int) -> SampledBlocks:
     """Sample blocks that have no missing pixel and lie outside padding and saturated areas.
 
     Such areas hold no noise. A block is taken to touch one if two adjacent rows or columns are each constant.
@@ -133,7 +133,7 @@ def complete_blocks(image: ScaledImage, side: int) -> Blocks:
     # At very low photon counts nearly every block has rows of zeros. Then only the blocks with a wholly
     # constant channel are dropped.
     kept = usable if usable.sum() >= varied.sum() / 4 else varied
-    return Blocks(_without_spikes(blocks[kept]), centres[kept])
+    return SampledBlocks(_without_spikes(blocks[kept]), centres[kept])
 
 
 def neighbour_medians(blocks: Float[np.ndarray, "B C side side"]) -> Float[np.ndarray, "B C side side"]:
@@ -182,7 +182,7 @@ class Bands(NamedTuple):
     """The mean number of blocks that a known pixel lies in, and at least 1. Overlapping blocks are not
     independent, so the variance of an estimate is multiplied by it."""
     centres: Float[np.ndarray, "B 2"] | None
-    """Where each block lies, as in `Blocks`; None for scattered blocks."""
+    """Where each block lies, as in `SampledBlocks`; None for scattered blocks."""
     cell_variances: tuple[Float[np.ndarray, "B _"], ...]
     """For each of `CELL_SIDES`, the variances of each block's cells. Scattered blocks have none."""
     run_variances: Float[np.ndarray, "B side"] | None
