@@ -1,7 +1,6 @@
 """Blurs that `restore` has to find by itself, and soft pictures that it has to leave."""
 
 import functools
-import io
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
@@ -74,16 +73,13 @@ def _aperture(radius: float, blades: int | None = None) -> Kernel:
 
 def _recorded(light: Image, noise: float, seed: int, quality: int | None = None) -> np.ndarray:
     """With noise and in 8 bits, and decoded from a JPEG if a quality is given."""
-    pixels = np.rint(protocol.noisy(light, noise, seed).observed).clip(0, 255).astype(np.uint8)
-    if quality is None:
-        return pixels
-    Pillow.fromarray(pixels).save(file := io.BytesIO(), "JPEG", quality=quality)
-    return np.asarray(Pillow.open(file))
+    pixels = protocol.eight_bit(protocol.noisy(light, noise, seed).observed)
+    return pixels if quality is None else np.asarray(Pillow.open(protocol.jpeg_file(pixels, quality)))
 
 
 def _photographs(run: Run) -> tuple[dict[str, Image], dict[str, Image]]:
     """The gray ones and the colour ones."""
-    colour = {f"kodak/{path.stem}": data.read(path) for path in run.files("kodak") if not run.quick}
+    colour = {} if run.quick else run.pictures("kodak", prefix="kodak/")
     return {name: run.image(name) for name in run.some(data.SET12)}, colour
 
 
@@ -91,7 +87,7 @@ def _blurred(run: Run) -> Iterator[_Trial]:
     def trial(
         kind: str, name: str, whole: Image, kernel: Kernel, quality: int | None = None, gamma: float = 1.0
     ) -> _Trial:
-        box = tuple(slice(max(side - _SIDE, 0) // 2, (side + _SIDE) // 2) for side in whole.shape[:2])
+        box = protocol.middle(whole.shape, _SIDE)
         light = 255 * protocol.blur((whole / 255) ** gamma, kernel) ** (1 / gamma)
         return _Trial(kind, name, whole[box], _recorded(light[box], _NOISE, run.seed, quality), kernel)
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import io
 import subprocess
 import sys
 import tempfile
@@ -62,10 +61,10 @@ class _Compressed(Case):
 
 
 def _compressed(run: Run) -> Trials:
-    pictures = {path.stem: data.read(path) for path in run.files("classic5")}
+    pictures = run.pictures("classic5")
     for quality in run.some(_QUALITIES):
         for name, clean in ({"sample": data.sample(False)} if run.quick else pictures).items():
-            Pillow.fromarray(clean.astype(np.uint8)).save(file := io.BytesIO(), "JPEG", quality=quality)
+            file = protocol.jpeg_file(clean.astype(np.uint8), quality)
             case = _Compressed("denoise", np.asarray(Pillow.open(file), float), file=file.getvalue())
             yield name, (f"JPEG {quality}", clean, case, {})
 
@@ -101,7 +100,7 @@ def _clean(run: Run) -> Trials:
     # Some pictures are in two sets.
     names = {row["pixels_sha256"]: name for name, row in data.SOURCES.items()}.values()
     pictures = {name: run.image(name) for name in run.some(names)}
-    pictures |= {f"kodak/{path.stem}": data.read(path) for path in run.files("kodak")}
+    pictures |= run.pictures("kodak", prefix="kodak/")
     for name, clean in pictures.items():
         yield name, ("clean", clean, Case("denoise", clean), {})
 

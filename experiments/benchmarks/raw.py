@@ -21,7 +21,7 @@ _COLOUR_WIDTH = 4.0
 
 
 def _trials(run: Run) -> Iterator[tuple[str, Trial]]:
-    photographs = {path.stem: data.read(path) for path in run.files("kodak")}
+    photographs = run.pictures("kodak")
     photographs = {"sample": data.sample(colour=True, side=132)} if run.quick else photographs
     for (sensor, pattern), electrons in itertools.product(
         run.some(camera.PATTERNS.items()), run.some(_ELECTRONS)

@@ -25,7 +25,7 @@ def _trials(run: Run) -> Iterator[tuple[str, Trial]]:
         for name, (clean, small) in pairs.items():
             case = protocol.Luma("zoom", small, factor, keywords={"factor": factor, "align": "center"})
             yield name, (f"set5 {factor}x", clean, case, {"lanczos": peers.lanczos})
-    photographs = {path.stem: data.read(path) for path in run.files("kodak")}
+    photographs = run.pictures("kodak")
     for name, clean in ({"sample": sample} if run.quick else photographs).items():
         yield name, ("kodak", clean, protocol.mosaicked(clean, 10), {"malvar": peers.malvar})
 

@@ -23,6 +23,7 @@ from skimage import data
 
 import plejax
 from experiments.harness import masks
+from experiments.harness.protocol import eight_bit
 from experiments.harness.run import Run, timed
 from experiments.harness.store import Cell, Row
 
@@ -151,7 +152,7 @@ def grainy(height: int, width: int, colour: bool) -> np.ndarray:
     image = photograph(height, width, colour)
     grain = np.random.default_rng(0).standard_normal(image.shape, np.float32)
     grain = ndimage.gaussian_filter(grain, 0.6, axes=(0, 1)) * np.sqrt(2.0 * image + 50, dtype=np.float32)
-    return np.clip(np.rint(image + grain), 0, 255).astype(np.uint8)
+    return eight_bit(image + grain)
 
 
 def noise_time(height: int, width: int, colour: bool) -> Row:

@@ -34,7 +34,7 @@ def levin(run: Run) -> Iterator[tuple[str, Image, Case]]:
 def _simulated(run: Run) -> Iterator[tuple[str, str, Image, Case]]:
     for number, name in enumerate(run.some(data.SET12)):
         clean = data.sample(False, 64) if run.quick else run.image(name)
-        box = tuple(slice(max(side - _SIDE, 0) // 2, (side + _SIDE) // 2) for side in clean.shape)
+        box = protocol.middle(clean.shape, _SIDE)
         kernel = masks.shake(
             7 if run.quick else _KERNEL_SIDES[number % 3], protocol.generator(clean, run.seed)
         )

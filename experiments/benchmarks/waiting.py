@@ -1,19 +1,17 @@
 """How long a first real use takes: colour photographs with nothing given, and the command's first runs."""
 
 import functools
-import io
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-import cv2
 import numpy as np
 from PIL import Image as Pillow
 from scipy import ndimage
 
 import plejax
 from experiments.benchmarks.scaling import compilation_log, grainy, launcher, photograph, warm_seconds
-from experiments.harness import masks, protocol
+from experiments.harness import masks, peers, protocol
 from experiments.harness.run import timed
 from experiments.harness.store import Row
 
@@ -22,16 +20,14 @@ def _from_camera(height: int, width: int) -> np.ndarray:
     """A photograph whose colours and colour noise are coarser than its brightness, as a camera's are."""
     image = grainy(height, width, True).astype(np.float32)
     luma = image.mean(axis=-1, keepdims=True)
-    return (
-        np.rint(luma + ndimage.gaussian_filter(image - luma, 1.5, axes=(0, 1))).clip(0, 255).astype(np.uint8)
-    )
+    return protocol.eight_bit(luma + ndimage.gaussian_filter(image - luma, 1.5, axes=(0, 1)))
 
 
 def colour_denoising(picture: Callable[[int, int], np.ndarray]) -> Row:
     """Warm seconds for 1.5 megapixels, beside OpenCV's non-local means."""
     image = picture(1000, 1500)
     calls = {name: functools.partial(plejax.denoise, image, preset=name) for name in ("balanced", "fast")}
-    opencv = functools.partial(cv2.fastNlMeansDenoisingColored, image, None, 5, 5)
+    opencv = functools.partial(peers.colour_means, protocol.Case("denoise", image), 5)
     seconds = warm_seconds(*calls.values(), opencv, laps=2)
     return {f"{name} seconds": time for name, time in zip((*calls, "OpenCV"), seconds, strict=True)}
 
@@ -50,7 +46,7 @@ def denoising_runs() -> Row:
 def shake_run() -> Row:
     kernel = masks.shake(19, np.random.default_rng(0))
     blurred = protocol.blurred(photograph(512, 768, True) / 1, kernel / kernel.sum(), 2.0, 0).observed
-    return _runs(np.rint(blurred).clip(0, 255).astype(np.uint8), "deblur in.png --psf auto", 1)
+    return _runs(protocol.eight_bit(blurred), "deblur in.png --psf auto", 1)
 
 
 def mixed_folder() -> Row:
@@ -58,9 +54,8 @@ def mixed_folder() -> Row:
     rng, pictures = np.random.default_rng(0), list[object]()
     for side, colour in ((90, True), (160, False), (170, True)):
         clean = photograph(side, side, colour)
-        Pillow.fromarray(clean).save(file := io.BytesIO(), "JPEG", quality=30)
         camera = _from_camera(side, side) if colour else grainy(side, side, False)
-        pictures += [rng.normal(clean, 15), camera, Pillow.open(file)]
+        pictures += [rng.normal(clean, 15), camera, Pillow.open(protocol.jpeg_file(clean, 30))]
     messages = compilation_log()
     seconds = timed(lambda: list(map(plejax.denoise, pictures)))[1]  # type: ignore[arg-type]
     return {"compilations": sum(message.startswith("Compiling") for message in messages), "seconds": seconds}

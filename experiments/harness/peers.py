@@ -9,7 +9,7 @@ from PIL import Image as Pillow
 from scipy import ndimage, signal, stats
 from skimage import restoration
 
-from experiments.harness.protocol import Case, Image
+from experiments.harness.protocol import Case, Image, eight_bit
 
 Method = Callable[[Case], Image]
 
@@ -23,10 +23,6 @@ def per_channel(function: Callable[..., Image], image: Image, *masks: np.ndarray
         for channel in range(image.shape[2])
     )
     return np.stack(list(planes), axis=2)
-
-
-def _bytes(image: Image) -> np.ndarray:
-    return np.clip(np.rint(image), 0, 255).astype(np.uint8)
 
 
 def _fill(case: Case, function: Callable[[Image, np.ndarray], Image]) -> Image:
@@ -45,7 +41,7 @@ def fsr(case: Case) -> Image:
 
     def fill(plane: Image, missing: np.ndarray) -> Image:
         result = np.zeros(plane.shape, np.uint8)
-        cv2.xphoto.inpaint(_bytes(plane), _bytes(255 * ~missing), result, cv2.xphoto.INPAINT_FSR_FAST)
+        cv2.xphoto.inpaint(eight_bit(plane), eight_bit(255 * ~missing), result, cv2.xphoto.INPAINT_FSR_FAST)
         return result
 
     return _fill(case, fill)
@@ -54,16 +50,17 @@ def fsr(case: Case) -> Image:
 def shiftmap(case: Case) -> Image:
     """OpenCV's texture fill for colour pictures, in the Lab space that it recommends."""
     assert case.missing is not None
-    lab = cv2.cvtColor(_bytes(case.observed), cv2.COLOR_RGB2Lab)
+    lab = cv2.cvtColor(eight_bit(case.observed), cv2.COLOR_RGB2Lab)
     cv2.xphoto.inpaint(
-        lab, _bytes(255 * ~case.missing), filled := np.zeros_like(lab), cv2.xphoto.INPAINT_SHIFTMAP
+        lab, eight_bit(255 * ~case.missing), filled := np.zeros_like(lab), cv2.xphoto.INPAINT_SHIFTMAP
     )
     return np.where(case.missing[..., None], cv2.cvtColor(filled, cv2.COLOR_Lab2RGB), case.observed)
 
 
 def telea(case: Case) -> Image:
     return _fill(
-        case, lambda plane, missing: cv2.inpaint(_bytes(plane), _bytes(255 * missing), 3, cv2.INPAINT_TELEA)
+        case,
+        lambda plane, missing: cv2.inpaint(eight_bit(plane), eight_bit(255 * missing), 3, cv2.INPAINT_TELEA),
     )
 
 
@@ -201,5 +198,5 @@ def denoisers() -> dict[str, Method]:
 
 def colour_means(case: Case, strength: float) -> Image:
     """OpenCV's non-local means for colour pictures of 8 bits."""
-    blue_first = np.ascontiguousarray(_bytes(case.observed)[..., ::-1])
+    blue_first = np.ascontiguousarray(eight_bit(case.observed)[..., ::-1])
     return cv2.fastNlMeansDenoisingColored(blue_first, None, strength, strength)[..., ::-1].astype(float)

@@ -5,13 +5,15 @@ on a scale of 0 to 255, and degraded ones are neither rounded nor clipped.
 """
 
 import dataclasses
+import io
 import itertools
 import zlib
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Real, UInt8
 from numpy.lib.stride_tricks import sliding_window_view
+from PIL import Image as Pillow
 from scipy import ndimage
 
 import plejax
@@ -110,6 +112,23 @@ def psnr(clean: Image, estimate: Image, border: int = 0) -> float:
 def to_gray(image: Image) -> Image:
     """Luma, with MATLAB's weights."""
     return image if image.ndim == 2 else image @ np.array([0.298936, 0.587043, 0.114021])
+
+
+def eight_bit(image: Real[np.ndarray, "*shape"]) -> UInt8[np.ndarray, "*shape"]:
+    """Rounded, and clipped to 0 to 255."""
+    return image if image.dtype == np.uint8 else np.rint(image).clip(0, 255).astype(np.uint8)
+
+
+def jpeg_file(pixels: UInt8[np.ndarray, "H W *C"], quality: int) -> io.BytesIO:
+    """The picture as a JPEG in memory, ready to be read."""
+    Pillow.fromarray(pixels).save(file := io.BytesIO(), "JPEG", quality=quality)
+    file.seek(0)
+    return file
+
+
+def middle(shape: tuple[int, ...], side: int) -> tuple[slice, ...]:
+    """The index of a picture's middle square. It takes the whole of an axis that is shorter than `side`."""
+    return tuple(slice(max(length - side, 0) // 2, (length + side) // 2) for length in shape[:2])
 
 
 def generator(clean: Image, seed: int) -> np.random.Generator:

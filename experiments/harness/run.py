@@ -106,6 +106,10 @@ class Run:
             click.echo(f"Skipping {folder}, which is not in --data", err=True)
         return self.some(paths)
 
+    def pictures(self, folder: str, prefix: str = "") -> dict[str, Image]:
+        """The pictures in such a set, by their files' names after `prefix`."""
+        return {prefix + path.stem: data.read(path) for path in self.files(folder)}
+
     def some(self, items: Iterable[Result], count: int = 1) -> list[Result]:
         """All the items, or the first few on a quick run."""
         return list(items)[: count if self.quick else None]

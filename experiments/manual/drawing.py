@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image as Pillow
 
-from experiments.harness.protocol import Image, psnr
+from experiments.harness.protocol import Image, eight_bit, psnr
 
 # The space between panels and the height of their titles, in pixels of the file.
 _GAP, _TITLE_HEIGHT = 8, 28
@@ -23,7 +23,7 @@ def row(path: Path, panels: Mapping[str, Image], scale: int = 2) -> None:
     height = max(scale * len(picture) for picture in panels.values()) + _TITLE_HEIGHT
     figure, left = Figure(figsize=(width / _DPI, height / _DPI), dpi=_DPI), 0
     for title, picture in panels.items():
-        pixels = np.rint(enlarged(picture, scale)).clip(0, 255).astype(np.uint8)
+        pixels = eight_bit(enlarged(picture, scale))
         figure.figimage(pixels, left, 0, cmap="gray", vmin=0, vmax=255)
         figure.text((left + pixels.shape[1] / 2) / width, 1 - 6 / height, title, ha="center", va="top")
         left += pixels.shape[1] + _GAP

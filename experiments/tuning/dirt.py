@@ -1,6 +1,5 @@
 """`python -m experiments calibrate-dirt`."""
 
-import io
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,7 +9,7 @@ from PIL import Image as Pillow
 from scipy import ndimage, optimize, special
 
 from experiments.harness import dirt
-from experiments.harness.protocol import Image
+from experiments.harness.protocol import Image, eight_bit, jpeg_file
 from experiments.tuning import pictures
 from plejax.measure.defects.dirt import normalised
 from plejax.measure.defects.marks import find_marks
@@ -30,10 +29,10 @@ _RIDGE = 1e-5
 def _stored(picture: Image, rng: np.random.Generator) -> Image:
     """The picture in 8 bits. One in five gets noise, and another is compressed."""
     fate = rng.integers(5)
-    pixels = np.rint(rng.normal(picture, rng.uniform(1, 20) * (fate == 0))).clip(0, 255).astype(np.uint8)
+    pixels = eight_bit(rng.normal(picture, rng.uniform(1, 20) * (fate == 0)))
     if fate == 1:
         planes = pixels[..., 0] if pixels.shape[2] == 1 else pixels
-        Pillow.fromarray(planes).save(file := io.BytesIO(), "JPEG", quality=int(rng.integers(60, 95)))
+        file = jpeg_file(planes, int(rng.integers(60, 95)))
         pixels = np.atleast_3d(np.asarray(Pillow.open(file)))
     return pixels.astype(np.float32)
 

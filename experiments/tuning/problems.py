@@ -1,7 +1,6 @@
 """The damage that each recipe is fitted to. A crop's number picks its difficulty, and seeds the rest."""
 
 import dataclasses
-import io
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -128,8 +127,7 @@ def _spectra(clean: Image, number: int) -> Case:
 
 
 def _jpeg(clean: Image, number: int) -> Case:
-    picture, file = Pillow.fromarray(np.rint(clean).clip(0, 255).astype(np.uint8)), io.BytesIO()
-    picture.save(file, "JPEG", quality=in_turn((10, 20, 40, 70), number))
+    file = protocol.jpeg_file(protocol.eight_bit(clean), in_turn((10, 20, 40, 70), number))
     decoded = np.asarray(Pillow.open(file), float)
     file.seek(0)
     return Case("denoise", decoded, keywords={"noise": plejax.estimate_noise(decoded, jpeg=file)})

@@ -1,7 +1,6 @@
 """The columns of the matrix: kinds of damage, each with the truth that plejax could be told."""
 
 import dataclasses
-import io
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -12,11 +11,11 @@ from scipy import fft, ndimage
 
 import plejax
 from experiments.benchmarks.diagnosis.content import Content
-from experiments.harness import dirt, masks
-from experiments.harness.protocol import Image
+from experiments.harness import dirt, masks, peers
+from experiments.harness.protocol import Image, jpeg_file
 from plejax.measure.noise.jpeg import read_quantisation
 from plejax.spec.levelmap import LevelMap
-from plejax.spec.noise import stationary
+from plejax.spec.noise import in_units, stationary
 from plejax.spec.stripes import LineResponses, Stripes
 
 # The share of the pixels that are hot.
@@ -181,7 +180,7 @@ def defocus(content: Content, light: Image, level: float, rng: np.random.Generat
     return white(content, blurred, level * _LEVEL_UNDER_BLUR, rng)._replace(others=plejax.Damage(psf=disc))
 
 
-class Cell(NamedTuple):
+class Damaged(NamedTuple):
     """A damaged image in its stored units, with what it is scored against."""
 
     task: str
@@ -209,12 +208,7 @@ def _stored(content: Content, light: Image, overlay: Bool[np.ndarray, "H W"] | N
     return values.astype(content.dtype)
 
 
-def _compressed(pixels: np.ndarray, quality: int) -> Any:
-    Pillow.fromarray(pixels).save(file := io.BytesIO(), "JPEG", quality=quality)
-    return Pillow.open(file)
-
-
-def _cell(content: Content, task: str, add_noise: AddNoise, rng: np.random.Generator) -> Cell:
+def _cell(content: Content, task: str, add_noise: AddNoise, rng: np.random.Generator) -> Damaged:
     """Blur or shrink the content as the task assumes, add the noise, and store the result."""
     light, overlay, level = content.light, content.overlay, 0.5 if task == "restore" else 1.0
     keywords: dict[str, Any] = {"channel_axis": None} if content.volume else {}
@@ -224,18 +218,14 @@ def _cell(content: Content, task: str, add_noise: AddNoise, rng: np.random.Gener
         light = ndimage.convolve(light, kernel, axes=_plane(content))
         keywords["psf"], level = kernel, _LEVEL_UNDER_BLUR
     if task == "zoom":
-        light, overlay = (
-            resized(light, len(light) // 2, Pillow.Resampling.BICUBIC),
-            None if overlay is None else overlay[::2, ::2],
-        )
+        light = peers.resize(light, len(light) // 2, len(light) // 2, Pillow.Resampling.BICUBIC)
+        overlay = None if overlay is None else overlay[::2, ::2]
         keywords["align"], level = "center", 0.5
     noisy = add_noise(content, light, level, rng)
     image: Any = _stored(content, noisy.light, overlay)
-    noise = noisy.noise and dataclasses.replace(
-        noisy.noise, curves=tuple(curve.converted(0, content.unit) for curve in noisy.noise.curves)
-    )
+    noise = noisy.noise and in_units(noisy.noise, content.unit)
     for index, quality in enumerate(noisy.qualities):
-        image = _compressed(np.asarray(image), quality)
+        image = Pillow.open(jpeg_file(np.asarray(image), quality))
         if add_noise is camera:
             noise = _spectrum_of(np.asarray(image, float) - _stored(content, light, overlay), content)
         elif index == 0:
@@ -249,14 +239,7 @@ def _cell(content: Content, task: str, add_noise: AddNoise, rng: np.random.Gener
     scored = np.ones(truth.shape if content.volume else truth.shape[:2], bool)
     scored = scored if noisy.hot is None else ~noisy.hot
     image = image if noisy.as_file else np.asarray(image)
-    return Cell(task, image, keywords, noise, overlay, truth.astype(float), scored, noisy.others)
-
-
-def resized(image: Image, side: int, method: Pillow.Resampling) -> Image:
-    """A square picture at another size, by one of Pillow's resizers."""
-    planes = np.moveaxis(np.atleast_3d(image).astype(np.float32), 2, 0)
-    result = [np.asarray(Pillow.fromarray(plane).resize((side, side), method), float) for plane in planes]
-    return np.dstack(result).reshape(side, side, *image.shape[2:])
+    return Damaged(task, image, keywords, noise, overlay, truth.astype(float), scored, noisy.others)
 
 
 _JPEGS: tuple[AddNoise, ...] = (jpeg, jpeg_twice, jpeg_as_png, camera)
@@ -283,7 +266,7 @@ def _applies(content: Content, task: str, add_noise: AddNoise) -> bool:
     return add_noise is not fixed_pattern and (content.dtype is np.uint8 or add_noise not in _JPEGS)
 
 
-def cells(content: Content, seed: list[int]) -> Iterator[tuple[str, Cell]]:
+def cells(content: Content, seed: list[int]) -> Iterator[tuple[str, Damaged]]:
     """The content under each kind of damage that it can have, with that damage's name."""
     for row, (task, noises) in enumerate(_COLUMNS.items()):
         for column, add_noise in enumerate(noises):

@@ -14,7 +14,7 @@ from PIL import Image as Pillow
 import plejax
 from experiments.benchmarks.diagnosis import damages
 from experiments.benchmarks.diagnosis.content import SEEN, UNSEEN, Content, Generate
-from experiments.harness import figures
+from experiments.harness import figures, peers
 from experiments.harness.protocol import Image
 from experiments.harness.run import Run
 from experiments.harness.store import Cell, Row
@@ -25,7 +25,7 @@ _MAX_PSNR = 99.0
 _WORST_SHOWN = 6
 
 
-def cells_of(generate: Generate, seed: int) -> Iterator[tuple[Row, Content, damages.Cell]]:
+def cells_of(generate: Generate, seed: int) -> Iterator[tuple[Row, Content, damages.Damaged]]:
     """Each cell in the row of one kind of content, with its label."""
     seeds = [seed, zlib.crc32(generate.__name__.encode())]
     content = generate(np.random.default_rng(seeds))
@@ -45,22 +45,22 @@ def _as_seen(content: Content, values: Any) -> Image:
     return light
 
 
-def score(content: Content, cell: damages.Cell, values: Any) -> float:
+def score(content: Content, cell: damages.Damaged, values: Any) -> float:
     """The PSNR over the scored pixels."""
     error = np.mean((_as_seen(content, values) - _as_seen(content, cell.truth))[cell.scored] ** 2)
     return float(min(10 * np.log10(255**2 / max(error, 1e-12)), _MAX_PSNR))
 
 
-def untouched(cell: damages.Cell) -> Image:
+def untouched(cell: damages.Damaged) -> Image:
     """What a result has to beat: the input, enlarged by Lanczos if the task is a zoom."""
     image = np.asarray(cell.image)
     if cell.task != "zoom":
         return image
-    large = damages.resized(image, len(cell.truth), Pillow.Resampling.LANCZOS)
+    large = peers.resize(image, len(cell.truth), len(cell.truth), Pillow.Resampling.LANCZOS)
     return large.clip(0, 255) if image.dtype == np.uint8 else large
 
 
-def told(cell: damages.Cell, preset: str) -> Image:
+def told(cell: damages.Damaged, preset: str) -> Image:
     """The result with the true noise given, and with the true overlay masked and then put back."""
     image, task = np.asarray(cell.image), getattr(plejax, cell.task)
     if cell.task == "restore":
@@ -76,7 +76,7 @@ def told(cell: damages.Cell, preset: str) -> Image:
     return np.asarray(task(np.ma.masked_array(image, mask), preset=preset, keep_missing=True, **keywords))
 
 
-def _measure(content: Content, cell: damages.Cell, preset: str) -> Cell:
+def _measure(content: Content, cell: damages.Damaged, preset: str) -> Cell:
     with warnings.catch_warnings(record=True, action="always", category=plejax.InputWarning) as doubts:
         found = getattr(plejax, cell.task)(cell.image, preset=preset, full_output=True, **cell.keywords)
     images = {"input": untouched(cell), "psnr": found.image, "told": told(cell, preset)}
