@@ -28,10 +28,9 @@ def _chroma_of(image: Float[Array, "H W C"]) -> Float[Array, "H W C"]:
     return image - image.mean(axis=-1, keepdims=True)
 
 
-def fine_colour_variance(image: Float[Array, "H W C"]) -> Float[Array, ""]:
-    """The mean square of the chroma's DCT coefficients that a copy of half the size lacks."""
-    chroma = _chroma_of(image - image.mean(axis=(0, 1), keepdims=True))
-    small = halved(chroma)
+def fine_colour_variance(image: Float[Array, "H W C"], small: Float[Array, "h w C"]) -> Float[Array, ""]:
+    """The mean square of the chroma's DCT coefficients that `small`, the image's `halved` copy, lacks."""
+    chroma, small = (_chroma_of(part - part.mean(axis=(0, 1), keepdims=True)) for part in (image, small))
     count = (chroma.size - small.size) * (1 - 1 / image.shape[-1])
     return ((chroma**2).sum() - (small**2).sum()) / count
 

@@ -72,7 +72,7 @@ def denoise(step: Step, data: Observation, method: Method) -> Restored:
     done after every stage.
     """
     scales, count = method.scales, data.values.shape[-1]
-    transform, white, parts = _whitened(_model(data).whitening, data.values, scales)
+    transform, white, parts, _ = _whitened(_model(data).whitening, data.values, scales)
     first = _whitened_step(
         transform, dataclasses.replace(step, refinements=()) if method.compressed else step
     )
@@ -105,13 +105,23 @@ def denoise(step: Step, data: Observation, method: Method) -> Restored:
 @program
 def _whitened(
     model: noise.NoiseModel, values: Image, scales: Scales
-) -> tuple[noise.Whitening, Image, list[Image]]:
-    """The map that whitens the noise, the tile after it, and the parts of that which are to be denoised."""
+) -> tuple[noise.Whitening, Image, list[Image], tuple[Float[Array, "C C"], Scalar] | None]:
+    """The map that whitens the noise, the tile after it, and the parts of that which are to be denoised.
+
+    If the channels are denoised together, it also gives the covariance of their detail, and the variance of
+    the colour detail that the parts leave out. Both are relative to the noise's variance.
+    """
     transform = noise.whitening_map(model, values, presets.PILOT_WIDTH)
-    if values.shape[-1] > 1 and not scales.apart:
-        transform = noise.rotate_colours(transform, noise.detail_covariance(transform, values))
-    white = noise.whiten(transform, values)
-    return transform, white, scales.parts(white)
+    if values.shape[-1] == 1 or scales.apart:
+        white = noise.whiten(transform, values)
+        return transform, white, scales.parts(white), None
+    detail = noise.detail_covariance(transform, values)
+    transform = noise.rotate_colours(transform, detail)
+    parts = scales.parts(white := noise.whiten(transform, values))
+    left_out = (
+        fine_colour_variance(white, parts[1]) / transform.sigma**2 if scales.coarse == "colours" else 0.0
+    )
+    return transform, white, parts, (detail, left_out)
 
 
 @program
@@ -168,31 +178,19 @@ def _whitened_blur(
     return transform, (operator.response, operator.weights), observed, data.values / transform.level, least
 
 
-def measure_colours(tiles: list[Observation]) -> Colours:
-    """How the channels of these tiles differ.
+def measure_colours(tiles: list[Observation], scales: Scales) -> Colours:
+    """How the channels of these tiles differ. `scales` are the parts in which they would likely be denoised.
 
     They are unrelated if the correlation matrix of their detail, with the noise subtracted, is far from
     singular; a joint mixture would then do harm. Channels with too little detail are left out of that.
     """
-    found = jax.device_get([_detail(_model(data).whitening, data.values) for data in tiles])
-    detail, fine_colour = (np.mean(part, axis=0) for part in zip(*found, strict=True))
+    found = jax.device_get([_whitened(_model(data).whitening, data.values, scales)[-1] for data in tiles])
+    detail, left_out = (np.mean(part, axis=0) for part in zip(*found, strict=True))
     has_detail = np.diag(detail) > presets.CLEAR_DETAIL
     signal = detail[has_detail][:, has_detail] - np.eye(has_detail.sum())
     if has_detail.sum() > 1 and np.linalg.eigvalsh(correlations(signal))[0] > presets.UNRELATED:
         return "unrelated"
-    is_white = np.shape(_model(tiles[0]).whitening.whitener)[0] == 1
-    return "coarse" if fine_colour < presets.FINE_COLOUR and not is_white else "fine"
-
-
-@program
-def _detail(model: noise.NoiseModel, values: Image) -> tuple[Float[Array, "C C"], Scalar]:
-    """The covariance of a tile's detail and the variance of its finest colours, both over the noise's."""
-    transform = noise.whitening_map(model, values, presets.PILOT_WIDTH)
-    detail = noise.detail_covariance(transform, values)
-    if values.ndim > 3:
-        return detail, jnp.inf
-    white = noise.whiten(noise.rotate_colours(transform, detail), values)
-    return detail, fine_colour_variance(white / transform.sigma)
+    return "coarse" if scales.coarse == "colours" and left_out < presets.FINE_COLOUR else "fine"
 
 
 def _patch(step: Step) -> tuple[int, ...] | None:

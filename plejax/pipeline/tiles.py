@@ -80,7 +80,10 @@ class Loader:
         if noise is None or noise.compressed or self._problem.values.shape[-1] == 1:
             return "unmeasured"
         sample = self._tiles[:: -(-len(self._tiles) // _MAX_SAMPLED_TILES)]
-        return measure_colours([self._read(tile.box)[0] for tile in sample])
+        # The measurement shares its compiled program with the likeliest method. White noise is no camera's.
+        likeliest: Colours = "fine" if np.shape(noise.whitening.whitener)[0] == 1 else "coarse"
+        method = self._problem.plan.method(tuple(map(len, sample[0].box)), Coverage(), likeliest)
+        return measure_colours([self._read(tile.box)[0] for tile in sample], method.scales)
 
 
 class Canvas:

@@ -18,7 +18,8 @@ def test_the_fine_variance_is_that_of_the_chromas_high_frequencies(rng):
     image = rng.normal(size=(20, 30, 3)) * [1, 2, 3]
     squares = fft.dctn(image, norm="ortho")[..., 1:] ** 2
     squares[:10, :15] = np.nan
-    assert_allclose(jax.jit(fine_colour_variance)(jnp.asarray(image)), np.nanmean(squares), rtol=1e-4)
+    found = jax.jit(lambda image: fine_colour_variance(image, halved(image)))(jnp.asarray(image))
+    assert_allclose(found, np.nanmean(squares), rtol=1e-4)
 
 
 def test_a_coloured_edge_is_as_sharp_as_its_luma_without_any_noise_of_the_colours(rng):

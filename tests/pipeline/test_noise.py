@@ -205,7 +205,7 @@ def test_colours_are_halved_only_if_they_have_no_fine_detail(rng, colour, monkey
     noisy = clean + from_camera(ndimage.gaussian_filter(rng.normal(0, 20, clean.shape), (0.6, 0.6, 0)))
     found = []
     monkeypatch.setattr(
-        tiles, "measure_colours", lambda data: found.append(measure_colours(data)) or found[0]
+        tiles, "measure_colours", lambda *given: found.append(measure_colours(*given)) or found[0]
     )
     frequencies = np.hypot(*np.meshgrid(*[np.fft.fftfreq(32)] * 2))
     noise = plejax.Noise.from_spectrum(400 * np.exp(-((2 * np.pi * 0.6 * frequencies) ** 2)))
