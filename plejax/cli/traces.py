@@ -10,6 +10,7 @@ import jaxlib
 
 import plejax
 from plejax import io
+from plejax.core.blur import WeightedBlur
 from plejax.core.compiling import quick_jit
 from plejax.core.noise import Whitening
 from plejax.functional.programs import Compiled
@@ -17,6 +18,12 @@ from plejax.functional.steps import Restored
 
 for _tuple in (Restored, plejax.Mixture, Whitening):
     jax.export.register_namedtuple_serialization(_tuple, serialized_name=f"plejax.{_tuple.__name__}")
+jax.export.register_pytree_node_serialization(
+    WeightedBlur,
+    serialized_name="plejax.WeightedBlur",
+    serialize_auxdata=lambda _: b"",  # It has no static fields.
+    deserialize_auxdata=lambda _: (),
+)
 
 
 class Traces:

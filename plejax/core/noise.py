@@ -6,18 +6,17 @@ the level and filtering by the inverse square root of n's power spectrum leaves 
 that the solvers handle. The noise is independent between the slices of a volume.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from plejax.core.bases import dct_matrix
+from plejax.core.blur import WeightedBlur
 from plejax.core.filters import along_axes, apply_filter, cosines, interpolate_table, mix, smooth
 from plejax.core.linalg import matmul
-from plejax.core.operators import Operator, in_fourier, transfer
 from plejax.spec.axes import spatial
 
 # The noise level is raised until a channel's range is at most this many standard deviations. With less noise,
@@ -164,18 +163,6 @@ def unwhiten(
     return image + transform.level * apply_filter(transform.inverse, changed - white)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class WhitenedBlur(Operator):
-    """A blur that wraps around, then a filter that flattens the noise's spectrum, then a weight per pixel."""
-
-    response: Complex[Array, "C C *_"]
-    weights: Float[Array, "*S C"]
-
-    def __call__(self, image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
-        return self.weights * in_fourier(lambda spectra: (self.response * spectra[None]).sum(axis=1), image)
-
-
 @jax.jit
 def whiten_blur(
     model: NoiseModel,
@@ -183,7 +170,7 @@ def whiten_blur(
     image: Float[Array, "*S C"],
     known: Bool[Array, "*S C"],
     width: Float[ArrayLike, ""],
-) -> tuple[Whitening, WhitenedBlur, Float[Array, "*S C"]]:
+) -> tuple[Whitening, WeightedBlur, Float[Array, "*S C"]]:
     """Rewrite a deblurring problem so that its noise is about white.
 
     A noise level that varies from pixel to pixel does not commute with a blur. So the noise is whitened in
@@ -202,11 +189,10 @@ def whiten_blur(
     whitener = jnp.moveaxis(whitener, (2, 3), (0, 1)).reshape(
         channels, channels, *[1] * len(slices), rows, -1
     )
-    response = whitener.astype(complex) * transfer(kernel, image.shape[:-1])[None, None]
     # Exact whitening would weight each pixel by typical / level. The square root of that is used, capped at
     # 1, because a few conjugate-gradient steps cannot cope with a wider range of weights.
     weights = jnp.where(known, jnp.minimum(jnp.sqrt(typical / stabiliser.level), 1), 0)
-    return scaling, WhitenedBlur(response, weights), weights * apply_filter(table, image / typical)
+    return scaling, WeightedBlur(kernel, weights, whitener), weights * apply_filter(table, image / typical)
 
 
 @jax.jit

@@ -243,33 +243,19 @@ def as_vector(arrays: Sequence[Inexact[Array, "..."]]) -> Inexact[Array, " M"]:
         return jnp.concatenate([array.ravel() for array in arrays])
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class StrongBlur(Operator):
-    """`operator` with a Fourier preconditioner, for a blur that nearly removes most frequencies.
+def spectra_of(image: Float[Array, "*S C"]) -> Complex[Array, "C *_"]:
+    """The `rfftn` of each channel, stacked along a first axis."""
+    return jnp.fft.rfftn(jnp.moveaxis(image, -1, 0), axes=range(1, image.ndim))
 
-    The preconditioner takes the operator to be a circular convolution by `kernel`, with the transfer function
-    H, and divides each frequency by |H|^2 + weight + `floor`.
-    """
 
-    operator: Operator
-    kernel: Float[Array, "*k"]
-    floor: Float[ArrayLike, ""]
-    """Added to |H|^2, because the convolution only approximates the operator."""
-
-    def __call__(self, image: Inexact[Array, "*S C"]) -> Inexact[Array, "..."]:
-        return self.operator(image)
-
-    def precondition(self, image: Float[Array, "*S C"], weight: Float[ArrayLike, ""]) -> Float[Array, "*S C"]:
-        gains = 1 / (jnp.abs(transfer(self.kernel, image.shape[:-1])) ** 2 + weight + self.floor)
-        return in_fourier(lambda spectra: spectra * gains[None].astype(spectra.dtype), image)
+def from_spectra(spectra: Complex[Array, "C *_"], shape: tuple[int, ...]) -> Float[Array, "*S C"]:
+    """The inverse of `spectra_of`, for an image of this `shape`."""
+    return jnp.moveaxis(jnp.fft.irfftn(spectra, shape[:-1], range(1, len(shape))), 0, -1)
 
 
 def in_fourier(change: Callable[[Array], Array], image: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
-    """Apply `change` to the `rfftn` of the channels, stacked along a first axis, and transform back."""
-    axes = range(1, image.ndim)
-    spectra = jnp.fft.rfftn(jnp.moveaxis(image, -1, 0), axes=axes)
-    return jnp.moveaxis(jnp.fft.irfftn(change(spectra), image.shape[:-1], axes), 0, -1)
+    """Apply `change` to the `spectra_of` an image, and transform back."""
+    return from_spectra(change(spectra_of(image)), image.shape)
 
 
 def transfer(kernel: Float[Array, "*k"], shape: tuple[int, ...]) -> Complex[Array, "*_"]:

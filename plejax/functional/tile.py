@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from plejax.core import Convolution, Mask, Mixture, Operator
-from plejax.core.operators import StrongBlur
+from plejax.core.blur import WeightedBlur
 from plejax.core.patterns import repeat_pattern
 from plejax.core.samples import Resampling
 from plejax.functional import presets, steps, whitening
@@ -56,12 +56,11 @@ def _deblur(step: Step, data: Observation, method: Method) -> Restored:
         kernel = np.ones((1, 1), kernel.dtype)
         data = data._replace(degradation=dataclasses.replace(data.degradation, kernel=kernel))
 
-    def solve(step: Step, data: Observation, operator: Operator, observed: Float[Array, "*S C"]) -> Restored:
+    def solve(step: Step, data: Observation, blur: WeightedBlur, observed: Float[Array, "*S C"]) -> Restored:
         sigma = jnp.maximum(data.degradation.sigma, presets.MIN_DEBLURRING_NOISE)
-        if isinstance(varying, Operator):
-            operator = operator @ varying
+        operator = blur @ varying if isinstance(varying, Operator) else blur
         if kernel.ndim > 2:
-            operator = StrongBlur(operator, jnp.asarray(kernel), presets.MIN_GAIN)
+            operator = dataclasses.replace(blur, floor=presets.MIN_GAIN)
             start = back_projection(
                 observed, operator, data.values, data.degradation.least, presets.START_STEPS
             )
@@ -72,7 +71,7 @@ def _deblur(step: Step, data: Observation, method: Method) -> Restored:
         )
 
     if data.degradation.noise is None:
-        return solve(step, data, Mask(data.known) @ Convolution(kernel, "wrap"), data.values)
+        return solve(step, data, WeightedBlur(kernel, data.known), data.values)
     return whitening.deblur(step, data, method, solve)
 
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from plejax.core import Mixture, Operator, noise
+from plejax.core import Mixture, noise
+from plejax.core.blur import WeightedBlur
 from plejax.core.chroma import fine_colour_variance
 from plejax.core.filters import apply_filter
 from plejax.core.jpeg import limit_to_bounds
@@ -149,15 +150,14 @@ def deblur(
     step: Step,
     data: Observation,
     method: Method,
-    solve: Callable[[Step, Observation, Operator, Array], Restored],
+    solve: Callable[[Step, Observation, WeightedBlur, Array], Restored],
 ) -> Restored:
     """Undo a blur under a model of noise.
 
     `solve` takes the step, the scaled tile, the whitened operator and the whitened observation.
     """
-    transform, arrays, observed, values, least = _whitened_blur(data)
+    transform, operator, observed, values, least = _whitened_blur(data)
     scaled = data._replace(values=values, degradation=dataclasses.replace(data.degradation, least=least))
-    operator = noise.WhitenedBlur(*arrays)
     restored = solve(_whitened_step(transform, step), scaled.with_sigma(transform.sigma), operator, observed)
     restored = restored._replace(image=transform.level * restored.image)
     return _unwhitened_mixture(transform, restored, step, method)
@@ -166,8 +166,8 @@ def deblur(
 @program
 def _whitened_blur(
     data: Observation,
-) -> tuple[noise.Whitening, tuple[Array, Array], Image, Image, Array | None]:
-    """What `noise.whiten_blur` gives, with the operator as arrays; and the scaled values and lower bound."""
+) -> tuple[noise.Whitening, WeightedBlur, Image, Image, Array | None]:
+    """What `noise.whiten_blur` gives, and then the scaled values and their lower bound."""
     model, degradation = _model(data).whitening, data.degradation
     model = model._replace(variances=jnp.maximum(model.variances, presets.MIN_DEBLURRING_NOISE**2))
     transform, operator, observed = noise.whiten_blur(
@@ -175,7 +175,7 @@ def _whitened_blur(
     )
     level = transform.level[(0,) * (transform.level.ndim - 1)]
     least = None if degradation.least is None else degradation.least / level
-    return transform, (operator.response, operator.weights), observed, data.values / transform.level, least
+    return transform, operator, observed, data.values / transform.level, least
 
 
 def measure_colours(tiles: list[Observation], scales: Scales) -> Colours:

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from plejax import core, solvers
-from plejax.core.operators import StrongBlur
 
 PATCH = (2, 3, 4)
 
@@ -42,18 +41,6 @@ def test_convolution_is_scipys(rng, border):
     volume, kernel = rng.normal(size=(5, 6, 7, 2)), rng.random((4, 3, 2))
     expected = ndimage.convolve(volume, kernel[..., None], mode=border)
     assert_allclose(core.Convolution(kernel, border)(jnp.asarray(volume)), expected, atol=1e-4)
-
-
-def test_a_preconditioned_data_step_is_exact_at_once_for_a_circular_blur(rng):
-    (observed, anchor), kernel = rng.normal(size=(2, 4, 5, 6, 1)), rng.dirichlet(np.ones(27)).reshape(3, 3, 3)
-    impulses = np.eye(120).reshape(-1, 4, 5, 6)
-    dense = np.array([ndimage.convolve(impulse, kernel, mode="wrap").ravel() for impulse in impulses]).T
-    expected = np.linalg.solve(
-        dense.T @ dense + 0.01 * np.eye(120), dense.T @ observed.ravel() + 0.01 * anchor.ravel()
-    )
-    operator = StrongBlur(core.Convolution(kernel, "wrap"), jnp.asarray(kernel), 0.0)
-    observed, anchor = oracle.on_device((observed, anchor))
-    assert_allclose(operator.proximal(observed, anchor, 0.01, anchor, 1).ravel(), expected, atol=1e-3)
 
 
 def test_the_exact_solver_follows_the_papers_equations(rng):
