@@ -1,12 +1,10 @@
 """Taking a run's files one after another, so that one failure does not stop the rest."""
 
-import gc
 import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import plejax
 from plejax.cli.cache import compilation_cache
 from plejax.cli.findings import Findings
 from plejax.cli.jobs import FileJob, plan
@@ -23,12 +21,6 @@ def run(options: CommandLine) -> bool:
     for folder in {target.resolve().parent for job in jobs for target in job.targets()}:
         atomic.clear_leftovers(folder)
     finished = {job for job in jobs if options.skip_existing and all(map(os.path.lexists, job.targets()))}
-    # Looking up the task imports JAX, which is done this late so that usage errors appear at once. The
-    # garbage collector is paused meanwhile, and `freeze` keeps it from scanning the imported objects later.
-    gc.disable()
-    getattr(plejax, options.task)
-    gc.freeze()
-    gc.enable()
     total, done = len(jobs) + len(problems) - len(finished), 0
     with compilation_cache() as trim_cache:
         processor = Processor(options, Findings(options, jobs))

@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from plejax.cli.startup import import_solvers
 from plejax.pipeline import cache
 
 # JAX's warning about an entry that it cannot read or write. The groups are the action and the function's
@@ -21,6 +22,7 @@ def compilation_cache() -> Iterator[Callable[[], None]]:
     The cache is trimmed when the block ends. The function that is yielded trims it sooner, for
     a long run.
     """
+    import_solvers()
     from plejax.cli.traces import Traces
     from plejax.functional import programs
 

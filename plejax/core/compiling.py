@@ -11,14 +11,14 @@ import jaxlib
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
 
 
-def quick_jit(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> Callable[..., Any]:
+def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jax.jit` with `_OPTIONS`. Inside a transformation they are left out, since JAX would refuse them."""
-    inner = jax.jit(function, static_argnums=static_argnums)
+    inner = jax.jit(function)
     if not _OPTIONS:
         return inner
     from jax.extend.core import get_opaque_trace_state
 
-    outermost = jax.jit(function, static_argnums=static_argnums, compiler_options=_OPTIONS)
+    outermost = jax.jit(function, compiler_options=_OPTIONS)
     with jax.core.eval_context():
         untraced = get_opaque_trace_state()
 

@@ -35,6 +35,13 @@ def find_clipped(
     return clipped
 
 
+def missing_or_burnt_out(
+    values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]
+) -> Bool[np.ndarray, "H W"]:
+    """The pixels that lack a channel or are clipped in all. Neither kind follows the picture's blur."""
+    return np.asarray(missing.any(axis=2) | find_clipped(values, missing).all(axis=2))
+
+
 def colour_gains(
     values: Real[np.ndarray, "H W 3"], missing: Bool[np.ndarray, "H W 3"], noise: Noise | None = None
 ) -> Float[np.ndarray, "3"] | None:

@@ -22,7 +22,7 @@ from plejax.measure.noise.lattice import find_quantisation
 from plejax.measure.noise.periodograms import LARGE_SIDE, sample_windows
 from plejax.measure.psf import evidence
 from plejax.measure.psf.lens import MIN_ZEROS_LEAD, LensFit, fit_lens
-from plejax.measure.sensor import find_clipped
+from plejax.measure.sensor import missing_or_burnt_out
 from plejax.measure.shake.choice import measure_shake
 from plejax.measure.shake.pyramid import Kernel
 from plejax.measure.units import own_units
@@ -125,13 +125,10 @@ def _is_too_wide(blur: RoundBlur) -> bool:
 
 
 def _gray(values: Real[np.ndarray, "H W C"], missing: Bool[np.ndarray, "H W C"]) -> ScaledImage | None:
-    """The mean of the channels; None if that is small or constant.
-
-    Burnt-out pixels count as missing, since their edges do not follow the blur.
-    """
+    """The mean of the channels; None if that is small or constant."""
     if min(values.shape[:2]) < LARGE_SIDE:
         return None
-    unknown = np.asarray(missing.any(axis=2) | find_clipped(values, missing).all(axis=2))[..., None]
+    unknown = missing_or_burnt_out(values, missing)[..., None]
     if unknown.all():
         return None
     mean = np.sum(values, axis=2, dtype=float, keepdims=True, where=~unknown) / values.shape[2]

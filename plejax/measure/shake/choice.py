@@ -48,7 +48,7 @@ _MIN_SHAKE_WIDTH = 1.3
 # Costs are compared from place to place under a Gaussian window of this width in pixels.
 _WINDOW_WIDTH = 8.0
 # A kernel gets a warning if `_turned_gain` exceeds this share of what the kernel gains over no blur. On
-# tuning pictures, the share was typically 0.01 for a shake, and at least 0.07 for a camera that rolled.
+# tuning pictures, the share was under this for all 21 shakes, and over it for 8 of 13 cameras that rolled.
 _MAX_TURNED_SHARE = 0.05
 # The cost of marks treats their pixels as independent, which overstates it. On tuning pictures it exceeded
 # that of a photograph by up to 0.7 for print and stars, and by 1.2 or more for photographs.
@@ -122,13 +122,17 @@ def _turned_gain(scene: Scene, kernel: Kernel, own: Float[np.ndarray, "S S"]) ->
     """How much the cost falls if each place may also choose the kernel turned by a right angle.
 
     A true kernel is the likelier one everywhere. A camera that rolls blurs each place in another direction.
-    `own` holds the kernel's `_local_costs`.
+    `own` holds the kernel's `_local_costs`. The scene's rim is left out, because a cost there depends on how
+    far the kernel reaches beyond it.
     """
     from scipy import ndimage
 
-    turned = _local_costs(scene, np.rot90(kernel))
-    gains = ndimage.gaussian_filter(np.nan_to_num(own - turned), _WINDOW_WIDTH, mode="constant")
-    return float(np.maximum(gains, 0).sum() / np.isfinite(own).sum())
+    gains = own - _local_costs(scene, np.rot90(kernel))
+    (box,) = ndimage.find_objects(np.isfinite(gains).astype(int))
+    rim = min(len(kernel) // 2, min(gains[box].shape) // 4)
+    gains = gains[tuple(slice(side.start + rim, side.stop - rim) for side in box)]
+    smoothed = ndimage.gaussian_filter(np.nan_to_num(gains), _WINDOW_WIDTH, mode="constant")
+    return float(np.maximum(smoothed, 0).sum() / max(np.isfinite(gains).sum(), 1))
 
 
 def _width(kernel: Kernel) -> float:

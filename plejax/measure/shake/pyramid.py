@@ -20,11 +20,13 @@ from plejax.spec.kernels import gaussian_kernel, kernel_radius
 Kernel = Float[np.ndarray, "_ _"]
 
 # The sides of the square scenes for which the solvers are compiled, each with the largest kernel radius that
-# it takes.
-_MAX_RADIUS_BY_SIDE = {80: 8, 144: 15, 208: 21, 288: 27, 416: 37, 576: 51, 768: 67}
+# it takes. They are few, because compiling for a side takes longer than a fit on the next larger one.
+_MAX_RADIUS_BY_SIDE = {144: 15, 288: 27, 416: 37, 576: 51, 768: 67}
 # The smallest side of the crop that a kernel is fitted to, if the picture is large enough. On tuning
 # pictures, a side of 480 gained 0.1 dB more, and took a third longer.
 _MIN_CROP_SIDE = 380
+# The same at the coarser scales, where such a crop covers at least as much of the picture.
+_MIN_COARSE_CROP_SIDE = 260
 # A large kernel needs more data, so the crop's side is sought to be at least this many times its radius.
 _CROP_SIDE_PER_RADIUS = 18
 # The approximate length in pixels of the picture's shorter side at the coarsest scale.
@@ -79,14 +81,14 @@ def without_specks(kernel: Kernel) -> Kernel:
     )
 
 
-def crop_side_for(radius: int) -> int:
+def crop_side_for(radius: int, min_side: int = _MIN_CROP_SIDE) -> int:
     """The side of the crop that is wanted for fitting a kernel of this radius."""
-    return max(_MIN_CROP_SIDE, _CROP_SIDE_PER_RADIUS * radius)
+    return max(min_side, _CROP_SIDE_PER_RADIUS * radius)
 
 
-def scene_for(gray: Gray, radius: int) -> Scene:
+def scene_for(gray: Gray, radius: int, min_side: int = _MIN_CROP_SIDE) -> Scene:
     """The most informative crop, padded to a compiled size that suits a kernel of this radius."""
-    wanted = min(max(gray.values.shape), crop_side_for(radius)) + radius
+    wanted = min(max(gray.values.shape), crop_side_for(radius, min_side)) + radius
     side = next(
         (side for side, max_radius in _MAX_RADIUS_BY_SIDE.items() if max_radius >= radius and side >= wanted),
         max(_MAX_RADIUS_BY_SIDE),
@@ -124,7 +126,7 @@ def from_edges(gray: Gray, max_radius: int | None, penalty_scale: float = 1.0) -
         )
         if (radius := int(max(-low.min(), high.max()))) > max(_MAX_RADIUS_BY_SIDE.values()):
             break
-        scene = scene_for(gray.shrunk(scale), radius)
+        scene = scene_for(gray.shrunk(scale), radius, _MIN_COARSE_CROP_SIDE if step else _MIN_CROP_SIDE)
         kernel = padded_for_scene(kernel, scene)
         support, middle = np.zeros(kernel.shape, bool), len(kernel) // 2
         support[tuple(map(slice, middle + low, middle + high + 1))] = True

@@ -12,7 +12,7 @@ from PIL import Image
 from plejax.core.fill import smooth_fill
 from plejax.functional import presets
 from plejax.measure.noise.channels import white_sigma
-from plejax.measure.sensor import find_clipped
+from plejax.measure.sensor import missing_or_burnt_out
 from plejax.measure.units import Units
 from plejax.solvers.shake.kernel import Scene
 
@@ -47,7 +47,7 @@ class Gray:
             selected = slice(channel, channel + 1)
             plane = units.select(selected).to_solver(values[..., selected], ~missing[..., selected])
             total += smooth_fill(plane, ~missing[..., selected], presets.DENSE_FILL)[..., 0]
-        unknown = np.asarray(missing.any(axis=2) | find_clipped(values, missing).all(axis=2))
+        unknown = missing_or_burnt_out(values, missing)
         return cls(
             total / values.shape[2],
             ~unknown,

@@ -16,6 +16,8 @@ from plejax.solvers.shake.kernel import (
     Kernel,
     Plane,
     Scene,
+    back_projected,
+    blurred,
     central_lags,
     gradient_gain,
     gradients,
@@ -65,15 +67,12 @@ def fit_to_edges(
     gradient_known = scene.known & jnp.roll(scene.known, -1, 0) & jnp.roll(scene.known, -1, 1)
     frequency_weights = (gain + 0.1 * _SHADING_CUTOFF) / (gain + _SHADING_CUTOFF)
 
-    def blurred(image: Plane, response: Array) -> Plane:
-        return irfft2(rfft2(image) * response)
-
     def run_round(
         state: tuple[Kernel, Plane], l0_weight: Float[Array, ""]
     ) -> tuple[tuple[Kernel, Plane], None]:
         kernel, image = state
         response = transfer(kernel, shape)
-        data = rfft2(jnp.where(scene.known, scene.values, blurred(image, response))) * response.conj()
+        data = back_projected(scene, image, response)
 
         def splitting_step(image: Plane, threshold: Float[Array, ""]) -> tuple[Plane, None]:
             """Set the gradients under `threshold` to zero, and fit the image to them and to the data."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from plejax.core.operators import Convolution, transfer
 
@@ -43,6 +43,16 @@ class Scene(NamedTuple):
     """The picture, filled smoothly where it is not known."""
     known: Bool[Array, "S S"]
     sigma: Float[Array, ""]
+
+
+def blurred(image: Plane, response: Inexact[Array, "S _"]) -> Plane:
+    """The circular convolution of an image by the kernel whose transfer function is `response`."""
+    return jnp.fft.irfft2(jnp.fft.rfft2(image) * response.astype(complex))
+
+
+def back_projected(scene: Scene, image: Plane, response: Complex[Array, "S _"]) -> Complex[Array, "S _"]:
+    """The spectrum of the scene's adjoint blur. Its unknown pixels are taken from the blurred `image`."""
+    return jnp.fft.rfft2(jnp.where(scene.known, scene.values, blurred(image, response))) * response.conj()
 
 
 def gradients(image: Plane) -> Float[Array, "2 S S"]:

@@ -5,7 +5,6 @@ the kernel also needs the posterior covariance of the sharp picture (Levin et al
 estimated stochastically, by restoring a probe image of white noise alongside the picture.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -32,6 +31,7 @@ from plejax.solvers.shake.kernel import (
     Kernel,
     Plane,
     Scene,
+    blurred,
     central_lags,
     gradient_gain,
     gradients,
@@ -62,14 +62,14 @@ _LOG_DET_GRID = 64
 
 
 class _State(NamedTuple):
-    """The state between rounds. The B images are the picture and, if the kernel is fitted, the probe."""
+    """The state between rounds. The two images are the picture and the probe."""
 
     kernel: Float[Array, "k k"]
-    denoised: Float[Array, "B S S"]
+    denoised: Float[Array, "2 S S"]
     """The denoiser's output."""
-    fitted: Float[Array, "B S S"]
+    fitted: Float[Array, "2 S S"]
     """The data step's output."""
-    multiplier: Float[Array, "B S S"]
+    multiplier: Float[Array, "2 S S"]
     """ADMM's scaled dual variable."""
     weights: Float[Array, " K"]
     """The mixture's weights."""
@@ -77,19 +77,21 @@ class _State(NamedTuple):
     """The Gaussian of each patch of the picture."""
 
 
-@functools.partial(quick_jit, static_argnums=(3, 4))
+@quick_jit
 def fit_to_mixture(
     scene: Scene,
     kernel: Kernel,
     support: Bool[Array, "k k"],
-    rounds: int,
-    update_kernel: bool,
+    rounds: Int[ArrayLike, ""],
+    update_kernel: Bool[ArrayLike, ""],
 ) -> tuple[Kernel, Plane]:
     """Restore the scene in `rounds` rounds. With `update_kernel`, also improve the kernel within `support`.
 
     Returns the kernel, and each known pixel's share of minus twice the log-likelihood; NaN elsewhere. The
     likelihood's log-determinant is computed as if each Gaussian were an infinite stationary field, which
     slightly favours kernels that lack their tails.
+
+    `rounds` and `update_kernel` are traced, so that scoring and refining share one compilation.
     """
     known, side, radius = scene.known, len(scene.known), len(kernel) // 2
     shape, size = (side, side, 1), _PATCH[0] * _PATCH[1]
@@ -104,11 +106,11 @@ def fit_to_mixture(
         jnp.full(sharp.N_GAUSSIANS, 1 / sharp.N_GAUSSIANS, float),
     )
     parts = [jnp.asarray(part, float) for part in split_by_symmetry(selection_matrix(_PATCH, 1, 0), 1)]
-    sigma = jnp.hypot(scene.sigma, _FITTING_MODEL_SIGMA if update_kernel else SCORING_MODEL_SIGMA)
+    sigma = jnp.hypot(scene.sigma, jnp.where(update_kernel, _FITTING_MODEL_SIGMA, SCORING_MODEL_SIGMA))
     # ADMM converges fastest if the denoiser assumes about the noise level that deconvolution produces.
     variance, filter_sigma = sigma**2, sigma / jnp.linalg.norm(kernel)
     probe = jnp.where(known, jax.random.rademacher(jax.random.key(0), known.shape, float), 0)
-    observed, ones = jnp.stack([scene.values, probe][: 1 + update_kernel]), jnp.ones(sharp.N_GAUSSIANS)
+    observed, ones = jnp.stack([scene.values, probe]), jnp.ones(sharp.N_GAUSSIANS)
 
     def corners(index: Int[ArrayLike, ""]) -> Int[Array, "P 2"]:
         return patch_grid(shape, _PATCH, _STRIDE, grid_offset(jnp.asarray(index), _PATCH, _STRIDE)).reshape(
@@ -116,7 +118,7 @@ def fit_to_mixture(
         )
 
     def residual(image: Plane, response: Array) -> Plane:
-        return jnp.where(known, scene.values - irfft2(rfft2(image) * response), 0)
+        return jnp.where(known, scene.values - blurred(image, response), 0)
 
     def run_round(index: Int[Array, ""], state: _State) -> _State:
         kernel, denoised, fitted, multiplier, weights, _ = state
@@ -125,18 +127,22 @@ def fit_to_mixture(
         patches = extract_patches((fitted + multiplier)[0, ..., None], where, _PATCH)
         labels = classify(mixture._replace(weights=weights), parts, patches, filter_sigma)
         denoise = mixture_denoiser(mixture, labels, where, shape, filter_sigma * ones, ones, _FILTERING)
-        gains = (response.conj() * (1 / (power + variance / filter_sigma**2)).astype(complex))[None]
+        gains = response.conj() * (1 / (power + variance / filter_sigma**2)).astype(complex)
 
-        def step(_: Array, images: tuple[Array, ...]) -> tuple[Array, ...]:
-            denoised, fitted, multiplier = images
+        def step(number: Array, stacks: tuple[Array, ...]) -> tuple[Array, ...]:
+            """One ADMM iteration. The picture's come first, and then the probe's."""
+            which = number // _ADMM_STEPS
+            denoised, fitted, multiplier = (stack[which] for stack in stacks)
             # Unknown pixels of the observation are filled in with the blur of the last fit.
-            anchor, last = rfft2(denoised - multiplier), rfft2(fitted)
-            data = rfft2(jnp.where(known[None], observed, irfft2(last * response[None])))
-            fitted = irfft2(anchor + gains * (data - response[None] * anchor))
-            denoised = lax.map(denoise, (fitted + multiplier)[..., None])[..., 0]
-            return denoised, fitted, multiplier + fitted - denoised
+            data = rfft2(jnp.where(known, observed[which], blurred(fitted, response)))
+            anchor = rfft2(denoised - multiplier)
+            fitted = irfft2(anchor + gains * (data - response * anchor))
+            denoised = denoise((fitted + multiplier)[..., None])[..., 0]
+            images = denoised, fitted, multiplier + fitted - denoised
+            return tuple(stack.at[which].set(image) for stack, image in zip(stacks, images, strict=True))
 
-        denoised, fitted, multiplier = lax.fori_loop(0, _ADMM_STEPS, step, (denoised, fitted, multiplier))
+        n_steps = _ADMM_STEPS * jnp.where(update_kernel, 2, 1)
+        denoised, fitted, multiplier = lax.fori_loop(0, n_steps, step, (denoised, fitted, multiplier))
 
         def improved_kernel() -> Kernel:
             """One Newton step on the expected misfit, under the posterior of the sharp picture."""
@@ -152,11 +158,8 @@ def fit_to_mixture(
             )
             return newton_step(kernel, descent, curvature + curvature.mean(), support)
 
-        next_kernel = (
-            lax.cond((index >= _WARMUP_ROUNDS) & (index < rounds - 1), improved_kernel, lambda: kernel)
-            if update_kernel
-            else kernel
-        )
+        moving = (index >= _WARMUP_ROUNDS) & (index < rounds - 1) & update_kernel
+        next_kernel = lax.cond(moving, improved_kernel, lambda: kernel)
         weights = sharp.fitted_weights(jnp.bincount(labels, length=sharp.N_GAUSSIANS).astype(float) + 1)
         return _State(next_kernel, denoised, fitted, multiplier, weights, labels)
 

@@ -20,6 +20,8 @@ from plejax.solvers.shake.kernel import (
     Kernel,
     Plane,
     Scene,
+    back_projected,
+    blurred,
     central_lags,
     gradient_gain,
     gradients,
@@ -93,7 +95,7 @@ def fit_to_marks(
         previous, before = (jnp.roll(part, -shift, (0, 1)) for part in state[:2])
         kernel, image = _extrapolated(previous, before), jnp.roll(state[2], shift, (0, 1))
         response = transfer(kernel, shape)
-        data = rfft2(jnp.where(scene.known, scene.values, irfft2(rfft2(image) * response))) * response.conj()
+        data = back_projected(scene, image, response)
 
         def splitting_step(image: Plane, threshold: Float[Array, ""]) -> tuple[Plane, None]:
             """Set the values and gradients under `threshold` to zero, and fit the image to both terms."""
@@ -108,7 +110,7 @@ def fit_to_marks(
         thresholds = jnp.geomspace(_FIRST_THRESHOLD * amplitude, 1.5 * l0_weight, _SPLITTING_STEPS)
         image, _ = lax.scan(splitting_step, image, thresholds)
         image = jnp.where(image > thresholds[-1], image, 0)
-        residual = jnp.where(scene.known, scene.values - irfft2(rfft2(image) * response), 0)
+        residual = jnp.where(scene.known, scene.values - blurred(image, response), 0)
         kernel = without_faint_weights(_kernel_step(image, residual, kernel, support), support)
         return (kernel, previous, image), None
 
@@ -131,9 +133,6 @@ def refine_on_marks(
     known, shape, gain = scene.known, scene.values.shape, gradient_gain(len(scene.values))
     variance = scene.sigma**2 + SCORING_MODEL_SIGMA**2
 
-    def blurred(image: Plane, response: Array) -> Plane:
-        return irfft2(rfft2(image) * response.astype(complex))
-
     def run_round(index: Int[Array, ""], state: tuple[Array, ...]) -> tuple[Array, ...]:
         previous, before, image, fitted, multiplier, prior, ground, _ = state
         kernel = _extrapolated(previous, before)
@@ -143,8 +142,8 @@ def refine_on_marks(
 
         def admm_step(_: Array, images: tuple[Array, ...]) -> tuple[Array, ...]:
             image, fitted, multiplier = images
-            data = rfft2(jnp.where(known, scene.values - ground, blurred(fitted, response)))
-            fitted = irfft2(gains * (data * response.conj() + rfft2(penalty * (image - multiplier))))
+            data = back_projected(scene._replace(values=scene.values - ground), fitted, response)
+            fitted = irfft2(gains * (data + rfft2(penalty * (image - multiplier))))
             target = image + RELAXATION * (fitted - image) + multiplier
             image = jnp.maximum(target, 0) * penalty / (penalty + precision)
             return image, fitted, target - image

@@ -1,0 +1,26 @@
+"""Settings that make the command's process start sooner. A library may not make them for its caller."""
+
+import gc
+import importlib
+import os
+
+# Without unrolled loops, XLA compiles for a CPU about a fifth sooner, and the code is as fast. This option
+# can be given only to a whole process.
+_XLA_FLAGS = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
+# Garbage is collected after this many new objects. Tracing makes very many, and few of them are garbage.
+_COLLECTION_THRESHOLD = 50_000
+
+
+def import_solvers() -> None:
+    """Import JAX and the tasks. That is done as late as possible, so that usage errors appear at once."""
+    os.environ.setdefault("XLA_FLAGS", _XLA_FLAGS)
+    # The garbage collector is paused meanwhile, and `freeze` keeps it from scanning these objects later.
+    gc.disable()
+    importlib.import_module("plejax.pipeline.tasks")
+    gc.freeze()
+    gc.set_threshold(_COLLECTION_THRESHOLD)
+    gc.enable()
+    import jax
+
+    # Otherwise JAX records a traceback for each operation that it traces.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
