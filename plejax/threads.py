@@ -6,7 +6,7 @@ import itertools
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import ParamSpec, TypeVar
 
@@ -19,6 +19,9 @@ Result = TypeVar("Result")
 
 # The default limit on the number of threads, because each holds a tile's working memory of about 150 MB.
 _MAX_THREADS = 8
+
+# Each worker of `in_threads` keeps its `number` here.
+_worker = threading.local()
 
 
 class _SerialBlas(contextlib.ContextDecorator):
@@ -88,7 +91,9 @@ def in_threads(
         with jax.default_device(device), jax.enable_x64(double):
             return function(item)
 
-    waiting, running, pool = iter(items), deque[Future[Result]](), ThreadPoolExecutor(threads)
+    numbers = itertools.count()
+    pool = ThreadPoolExecutor(threads, initializer=lambda: setattr(_worker, "number", next(numbers)))
+    waiting, running = iter(items), deque[Future[Result]]()
     try:
         with serial_blas:
             while True:
@@ -101,3 +106,12 @@ def in_threads(
     finally:
         # Not waiting for running tiles lets Ctrl-C return at once.
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def staggered(calls: Sequence[Callable[[], Result]]) -> list[Result]:
+    """The results of independent calls, which every other worker of `in_threads` makes in reverse order.
+
+    If the calls need new programs, two workers then compile different ones, and neither waits for the other.
+    """
+    direction = -1 if getattr(_worker, "number", 0) % 2 else 1
+    return [call() for call in calls[::direction]][::direction]

@@ -26,6 +26,7 @@ from plejax.functional.scales import Colours, Image, Scales
 from plejax.functional.steps import Restored, Scalar
 from plejax.spec.axes import spatial
 from plejax.spec.noise import correlations
+from plejax.threads import staggered
 
 Solver = Callable[[Step, Observation], Restored]
 
@@ -85,7 +86,8 @@ def denoise(step: Step, data: Observation, method: Method) -> Restored:
         own = dataclasses.replace(first, initial=recombined(first.initial, channels)) if step.given else first
         return steps.denoise(own, data._replace(values=part, known=known).with_sigma(transform.sigma))
 
-    results = list(map(denoised, parts, scales.channels(count)))
+    pairs = zip(parts, scales.channels(count), strict=True)
+    results = staggered([functools.partial(denoised, *pair) for pair in pairs])
     if method.compressed:
         image, white = _within_bounds(transform, data, data.values, white, results[0].image)
         for stage in step.refinements:
