@@ -16,7 +16,7 @@ from plejax import io
 from plejax.cli.report import progress_bar
 from plejax.cli.sheet import Panel, draw
 from plejax.cli.signals import abrupt_signals
-from plejax.io.samples import cast
+from plejax.spec.rounding import cast
 
 Photo = Float[np.ndarray, "height width 3"]
 

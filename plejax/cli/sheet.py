@@ -13,8 +13,9 @@ from PIL import Image
 
 from plejax.io import Document
 from plejax.io.convert import to_rgb
-from plejax.io.samples import cast, opaque
+from plejax.io.samples import opaque
 from plejax.spec.axes import is_lazy
+from plejax.spec.rounding import cast
 
 # The space between two panels, in pixels.
 _GAP = 12

@@ -28,7 +28,7 @@ from plejax.solvers.linear import RealForm, as_parts, density_and_noise, row_nor
 from plejax.spec.checks import ChannelAxis, callers_layout, channels_last, check_layout, check_volume, integer
 
 
-class Problem(NamedTuple):
+class LinearProblem(NamedTuple):
     """The problem in real arrays."""
 
     operator: RealForm
@@ -71,7 +71,7 @@ def as_operator(
 
 def pose(
     observed: Any, operator: Any, image: jax.ShapeDtypeStruct, axis: int | None, sigma: Any, start: Any = None
-) -> Problem:
+) -> LinearProblem:
     """Check the arguments against each other, and make them real.
 
     `image` has the shape and dtype of f in the caller's layout, and `axis` is its channel axis.
@@ -101,14 +101,14 @@ def _shaped_like(expected: jax.ShapeDtypeStruct, values: Any, name: str) -> Arra
 
 
 @program
-def _real_problem(operator: RealForm, observed: Array, sigma: Array, start: Array) -> Problem:
+def _real_problem(operator: RealForm, observed: Array, sigma: Array, start: Array) -> LinearProblem:
     start, known = operator.encoded(start), jnp.isfinite(observed)[None] & ~jnp.isinf(sigma)
     norms = jnp.where(known, row_norms(operator, start.shape), 0)
     parts = jnp.where(norms > 0, as_parts(observed), 0)
-    return Problem(operator, parts, norms, jnp.where(jnp.isinf(sigma), 0, sigma), start)
+    return LinearProblem(operator, parts, norms, jnp.where(jnp.isinf(sigma), 0, sigma), start)
 
 
-def whitened(problem: Problem, step: Float[ArrayLike, ""]) -> RealForm:
+def whitened(problem: LinearProblem, step: Float[ArrayLike, ""]) -> RealForm:
     """The operator whose noise has a sigma of 1, on the solvers' scale. `step` is the image's unit there.
 
     Every measurement is taken to have a little noise for the norm of its row. So where there is no other,
@@ -121,7 +121,9 @@ def whitened(problem: Problem, step: Float[ArrayLike, ""]) -> RealForm:
 
 
 @program
-def first_estimate(problem: Problem, step: Float[ArrayLike, ""]) -> tuple[Equation, Float[Array, "*S C"]]:
+def first_estimate(
+    problem: LinearProblem, step: Float[ArrayLike, ""]
+) -> tuple[Equation, Float[Array, "*S C"]]:
     """The whitened equation, and the image that its solver starts from. Both are on the solvers' scale."""
     operator, start = whitened(problem, step), problem.start / step
     observed = operator.weights * (problem.observed / step)
@@ -151,7 +153,7 @@ def _carrier(image: Inexact[Array, "*S C"]) -> Inexact[Array, "*S C"]:
 
 
 def solve(
-    problem: Problem, step: Any, options: Options, report: Callable[[int, int], object] | None = None
+    problem: LinearProblem, step: Any, options: Options, report: Callable[[int, int], object] | None = None
 ) -> Restored:
     """Run the preset's recipe. The image is on the solvers' scale, and is complex if the problem's is.
 

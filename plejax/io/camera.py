@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Real, UInt16
 
-from plejax.io.samples import cast
 from plejax.spec.axes import spans
 from plejax.spec.mosaic import pattern_name, read_pattern
+from plejax.spec.rounding import cast
 
 # Balanced values have 16 bits. Black lies above 0, so that the noise around it is not clipped.
 BLACK = 2**13

@@ -14,7 +14,8 @@ from plejax.io.document import Document
 from plejax.io.errors import warn
 from plejax.io.formats import Format
 from plejax.io.metadata import exif
-from plejax.io.samples import cast, opaque
+from plejax.io.samples import opaque
+from plejax.spec.rounding import cast
 
 
 def check_holds(format: Format, documents: Sequence[Document]) -> None:

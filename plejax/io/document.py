@@ -17,7 +17,6 @@ from plejax.io.samples import (
     Mask,
     Pixels,
     as_pixels,
-    cast,
     equals,
     opaque,
     placeholder,
@@ -28,6 +27,7 @@ from plejax.io.samples import (
 from plejax.spec.axes import is_lazy
 from plejax.spec.checks import each_axis, number
 from plejax.spec.enlargement import read_align
+from plejax.spec.rounding import cast
 
 # The fields of `Document` that hold format-specific `Metadata`. Each is named after the format's codec.
 METADATA_FIELDS = ("tiff", "fits", "nifti", "zarr")

@@ -38,13 +38,6 @@ def opaque(dtype: np.dtype) -> int:
     return 1 if dtype.kind == "f" else int(np.iinfo(dtype).max)
 
 
-def cast(values: Num[np.ndarray, "*shape"], dtype: np.dtype) -> Num[np.ndarray, "*shape"]:
-    """Convert to `dtype`, rounding and saturating for integers."""
-    if dtype.kind != "f":
-        values = np.clip(np.rint(values), np.iinfo(dtype).min, np.iinfo(dtype).max)
-    return values.astype(dtype)
-
-
 def equals(pixels: Pixels, value: float) -> Mask:
     """True where a sample equals `value`, once that is rounded to the pixels' floating-point precision.
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
 from plejax.spec.axes import as_picture
+from plejax.spec.rounding import cast
 
 # The value on the solvers' scale at which the bulk starts.
 _BULK_START = 17.0
@@ -61,13 +62,9 @@ class Units(NamedTuple):
         values are dithered so that their mean survives the rounding.
         """
         result = self.offset + self.step * values.astype(np.float64)
-        if dtype.kind == "f":
-            return result.astype(dtype)
-        limits = np.iinfo(dtype)
-        # The largest 64-bit integers round up as floats, and would wrap.
-        top = np.nextafter(float(limits.max), 0) if dtype.itemsize == 8 else limits.max
-        result = _dithered(as_picture(result), dtype).reshape(result.shape) if counts else result
-        return np.clip(np.rint(result), limits.min, top).astype(dtype)
+        if counts and dtype.kind != "f":
+            result = _dithered(as_picture(result), dtype).reshape(result.shape)
+        return cast(result, dtype)
 
 
 def _dithered(values: Float[np.ndarray, "*S C"], dtype: np.dtype) -> Float[np.ndarray, "*S C"]:

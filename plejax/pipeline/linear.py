@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from plejax.core import Mixture, Operator
 from plejax.functional import linear, mixtures
-from plejax.functional.linear import Problem
+from plejax.functional.linear import LinearProblem
 from plejax.functional.programs import program
 from plejax.pipeline.layers import Restoration
 from plejax.pipeline.options import read_options
@@ -189,7 +189,7 @@ def _as_function(matrix: Any, image: jax.ShapeDtypeStruct, observed: np.ndarray)
     return forward
 
 
-def _check(problem: Problem) -> None:
+def _check(problem: LinearProblem) -> None:
     """Raise ValueError if the operator is not linear, or if it measures nothing."""
     if not _nonlinearity(problem) <= _LINEARITY_TOLERANCE:
         raise ValueError(
@@ -201,14 +201,14 @@ def _check(problem: Problem) -> None:
 
 
 @program
-def _nonlinearity(problem: Problem) -> jax.Array:
+def _nonlinearity(problem: LinearProblem) -> jax.Array:
     """How far the operator is from linear on two random images, as a share of its result."""
     first, second = 128 * jax.random.normal(jax.random.key(0), (2, *problem.start.shape))
     first, second, both = jax.lax.map(problem.operator, jnp.stack([first, second, first - 2 * second]))
     return jnp.abs(first - 2 * second - both).sum() / (jnp.abs(both).sum() + jnp.finfo(both.dtype).tiny)
 
 
-def _with_estimated_sigma(problem: Problem) -> Problem:
+def _with_estimated_sigma(problem: LinearProblem) -> LinearProblem:
     """The problem with the noise that it shows. It warns of so much that the operator may be wrong."""
     sigma = jnp.nan_to_num(_estimated_sigma(problem))
     if sigma > _MAX_UNEXPLAINED * np.std(np.asarray(problem.observed), where=np.asarray(problem.norms) > 0):
@@ -220,11 +220,11 @@ def _with_estimated_sigma(problem: Problem) -> Problem:
 
 
 @program
-def _estimated_sigma(problem: Problem) -> jax.Array:
+def _estimated_sigma(problem: LinearProblem) -> jax.Array:
     return unexplained_noise(problem.observed, linear.whitened(problem, 1.0), problem.start.shape)
 
 
-def estimate_step(problem: Problem) -> float:
+def estimate_step(problem: LinearProblem) -> float:
     """The image's units for each unit of the solvers' scale, which makes its range 255."""
     norms = np.broadcast_to(problem.norms, problem.observed.shape)
     rough = math.sqrt(np.mean((np.asarray(problem.observed, float)[norms > 0] / norms[norms > 0]) ** 2))

@@ -9,6 +9,7 @@ from skimage import data
 
 import plejax
 from experiments.benchmarks.diagnosis import content
+from experiments.harness import masks
 from plejax.measure.shake import choice
 from plejax.measure.shake.marks import _without_round_blur
 from plejax.measure.shake.scales import Gray
@@ -145,3 +146,12 @@ def test_stars_are_fitted_as_marks_even_if_their_edges_give_a_kernel(rng, monkey
     for picture, expected in ((ndimage.gaussian_filter(sky, 1.5), right), (rng.random(sky.shape), wrong)):
         kernel, _ = choice.measure_shake(picture[..., None], np.zeros((96, 96, 1), bool), None)
         assert kernel == pytest.approx(expected.kernel)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::plejax.InputWarning")
+def test_the_rim_of_a_crop_is_not_taken_for_a_roll(rng):
+    kernel = masks.shake(15, np.random.default_rng(0))
+    kernel /= kernel.sum()
+    picture = rng.normal(ndimage.convolve(data.astronaut().mean(axis=2), kernel), 1.5)
+    assert likeness(plejax.estimate_psf(picture), kernel) > 0.9

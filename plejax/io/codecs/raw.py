@@ -18,8 +18,8 @@ from plejax.io.codecs.dng import Periods, read_periods
 from plejax.io.document import Document
 from plejax.io.errors import Refusal, check_size
 from plejax.io.metadata import exif
-from plejax.io.samples import cast
 from plejax.spec.mosaic import MAX_PERIOD, pattern_name
+from plejax.spec.rounding import cast
 
 # The EXIF orientation for each of LibRaw's values of `flip`.
 _ORIENTATIONS = (1, 2, 4, 3, 5, 8, 6, 7)

@@ -19,7 +19,8 @@ from plejax.io.errors import Refusal, check_size
 from plejax.io.grid import Resolution
 from plejax.io.metadata import descriptions, exif, geotiff
 from plejax.io.metadata.tiff import Page, PageStack, read_tags
-from plejax.io.samples import Mask, Pixels, as_pixels, cast, opaque
+from plejax.io.samples import Mask, Pixels, as_pixels, opaque
+from plejax.spec.rounding import cast
 
 # The number of the tag ImageDescription, which holds a caption or else the layout of a stack.
 _DESCRIPTION = 270
