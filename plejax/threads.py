@@ -109,7 +109,7 @@ def in_threads(
 
 
 def staggered(calls: Sequence[Callable[[], Result]]) -> list[Result]:
-    """The results of independent calls, which every other worker of `in_threads` makes in reverse order.
+    """The results of independent calls, which odd-numbered workers of `in_threads` make in reverse order.
 
     If the calls need new programs, two workers then compile different ones, and neither waits for the other.
     """

@@ -1,4 +1,4 @@
-"""How long a first real use takes: colour photographs with nothing given, and the command's first runs."""
+"""How long people wait in everyday use: for colour photographs with nothing given, and for first runs."""
 
 import functools
 import tempfile
@@ -32,10 +32,11 @@ def colour_denoising(picture: Callable[[int, int], np.ndarray]) -> Row:
     return {f"{name} seconds": time for name, time in zip((*calls, "OpenCV"), seconds, strict=True)}
 
 
-def _runs(image: np.ndarray, line: str, count: int) -> Row:
+def _runs(image: np.ndarray, command_line: str, count: int) -> Row:
+    """The seconds of the command's first `count` runs on this image, from an empty compilation cache."""
     with tempfile.TemporaryDirectory() as folder:
         plejax.io.write(Path(folder, "in.png"), image)
-        launch = launcher(folder, line)
+        launch = launcher(folder, command_line)
         return {f"{name} run seconds": timed(launch)[1] for name in ("first", "second")[:count]}
 
 

@@ -171,8 +171,8 @@ class Problem(NamedTuple):
     colours: Colours = "unmeasured"
 
     def under(self, preset: str) -> "Problem":
-        """The problem as this preset solves it. `best` has one recipe for all kinds of colours."""
-        if self.colours != "unmeasured" and rules_of(plejax.Preset(preset)).full_colour:
+        """The problem as this preset solves it. `best` has no shorter way for a camera's colours."""
+        if self.colours == "coarse" and rules_of(plejax.Preset(preset)).full_colour:
             return self._replace(recipe="whitened", colours="unmeasured")
         return self
 

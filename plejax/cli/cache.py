@@ -53,5 +53,5 @@ def _forget(folder: Path, function: str) -> None:
     """Remove a function's entries: JAX recompiles a corrupt one but never writes over it."""
     with suppress(OSError):
         for entry in folder.iterdir():
-            if entry.name.startswith(f"{function}-") and entry.name.endswith("-cache"):
+            if entry.name.startswith(f"{function}-") and entry.name.endswith(cache.CODE_SUFFIX):
                 entry.unlink(missing_ok=True)

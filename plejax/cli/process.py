@@ -14,13 +14,14 @@ from plejax.cli.hints import hint_for
 from plejax.cli.jobs import FileJob, mask_for
 from plejax.cli.microscope import described
 from plejax.cli.options import CommandLine, gaussian_kernel
-from plejax.cli.report import BAR, save, say, warnings_about
+from plejax.cli.report import save, say, warnings_about
 from plejax.io import Document, files, formats, read_kernel
 from plejax.io.document import as_colour
 from plejax.io.errors import STREAMING_ALLOWANCE, blaming, warn
 from plejax.io.marks import Marks
 from plejax.pipeline import documents, requests
 from plejax.pipeline.microscope import microscope_of, with_spacing_um
+from plejax.pipeline.progress import BAR
 from plejax.pipeline.requests import ChannelKernels, Request
 from plejax.spec.axes import is_lazy
 from plejax.spec.psf import read_psf

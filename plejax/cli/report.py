@@ -10,11 +10,9 @@ from typing import Any
 from tqdm import tqdm
 
 from plejax.io import write_bytes
-from plejax.pipeline.progress import Progress, on_bar
+from plejax.pipeline.progress import BAR, Progress, on_bar
 from plejax.spec.checks import InputWarning
 
-# The tqdm layout of every progress bar of the command.
-BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
 # The library's messages name Python keywords. `say` replaces each by the command's option.
 _OPTION_FOR_KEYWORD = {
     "overwrite=True": "--overwrite",

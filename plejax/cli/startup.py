@@ -5,7 +5,7 @@ import importlib
 import os
 
 # Without unrolled loops, XLA compiles for a CPU about a fifth sooner, and the code is as fast. This option
-# can be given only to a whole process.
+# can be given only to a whole process, so it is left out if the user has set `XLA_FLAGS`.
 _XLA_FLAGS = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
 # Garbage is collected after this many new objects. Tracing makes very many, and few of them are garbage.
 _COLLECTION_THRESHOLD = 50_000

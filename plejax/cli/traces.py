@@ -15,8 +15,10 @@ from plejax.core.compiling import quick_jit
 from plejax.core.noise import Whitening
 from plejax.functional.programs import Compiled
 from plejax.functional.steps import Restored
+from plejax.functional.whitening import WhitenedTile
+from plejax.pipeline.cache import TRACE_SUFFIX
 
-for _tuple in (Restored, plejax.Mixture, Whitening):
+for _tuple in (Restored, plejax.Mixture, Whitening, WhitenedTile):
     jax.export.register_namedtuple_serialization(_tuple, serialized_name=f"plejax.{_tuple.__name__}")
 jax.export.register_pytree_node_serialization(
     WeightedBlur,
@@ -27,7 +29,10 @@ jax.export.register_pytree_node_serialization(
 
 
 class Traces:
-    """A `programs.Store` that runs stages from their exported form, kept in `folder` after its SHA-256."""
+    """A `programs.Store` that runs stages from their exported form.
+
+    Each file in `folder` holds a SHA-256 checksum, and then an exported program.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -45,7 +50,8 @@ class Traces:
         return lambda *arguments: exported(*jax.tree.leaves(arguments))
 
     def _exported(self, key: Any, flat: Any, leaves: list[Any]) -> Any:
-        path = self._folder / f"{key[0]}-{hashlib.sha256(repr((key, self._salt)).encode()).hexdigest()}-trace"
+        digest = hashlib.sha256(repr((key, self._salt)).encode()).hexdigest()
+        path = self._folder / f"{key[0]}-{digest}{TRACE_SUFFIX}"
         with suppress(OSError):
             stored = path.read_bytes()
             if stored[:32] == hashlib.sha256(stored[32:]).digest():
@@ -57,5 +63,5 @@ class Traces:
             return None
         with suppress(io.FileError):
             io.write_bytes(path, hashlib.sha256(data).digest() + data, overwrite=True)
-        # Read back, it has the key in JAX's cache that the next run will look for.
+        # The deserialised copy is used, so that this run and the next have the same key in JAX's cache.
         return jax.export.deserialize(data)

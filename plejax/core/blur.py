@@ -21,7 +21,7 @@ class WeightedBlur(Operator):
     kernel: Float[ArrayLike, "*k"]
     weights: Shaped[ArrayLike, "*S C"]
     whitener: Float[Array, "C C *_"] | None = None
-    """The spectrum of a filter that flattens the noise's, and that comes between the two."""
+    """The response of a filter that whitens the noise. It acts between the convolution and the weights."""
     floor: Float[ArrayLike, ""] | None = None
     """Given for a kernel that nearly removes most frequencies. The data step is then preconditioned by
     1 / (|H|^2 + weight + `floor`), where H is the kernel's transfer function."""

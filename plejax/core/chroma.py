@@ -21,6 +21,7 @@ def luma_of(image: Float[Array, "H W C"]) -> Float[Array, "H W 1"]:
 
 
 def halved(image: Float[Array, "H W C"]) -> Float[Array, "h w C"]:
+    """An orthonormal downscaling, which keeps the level of white noise and doubles the values."""
     return dct_downscale(image, tuple(side // 2 for side in image.shape[:2]))
 
 

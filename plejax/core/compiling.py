@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jaxlib
 
-# In this version of XLA, the older code generator for CPUs takes about half as long, and its code is as fast.
+# In jaxlib 0.10, the older code generator for CPUs takes about half as long, and its code is as fast.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
 
 

@@ -37,6 +37,11 @@ class SolverNoise:
     map_shape: tuple[int, ...] = static(())
     """The sides of the image that those gains cover, on the output's grid."""
 
+    @property
+    def is_white(self) -> bool:
+        """Whether the noise is independent from pixel to pixel."""
+        return np.shape(self.whitening.whitener)[0] == 1
+
     def on_tile(self, box: Sequence[range]) -> "SolverNoise":
         """The model for one box of the image, with a JPEG's block grid and the level map aligned to it."""
         corner, whitening = np.array([side.start for side in box]), self.whitening

@@ -168,7 +168,7 @@ class Plan(NamedTuple):
     ) -> tuple[Recipe, Scales]:
         """The recipe for a tile whose noise follows a model, and the parts in which it is denoised."""
         # A volume's patches average blotches out over slices.
-        scales = Scales("none" if axes > 2 else "copy")
+        scales = Scales("none" if axes > 2 else "blotches")
         if self.options.spectral:
             return recipes.spectra, scales
         if noise.compressed:
@@ -176,7 +176,8 @@ class Plan(NamedTuple):
         if colours == "unrelated":
             gray = presets.recipes(self.options.preset, presets.layout_of(axes, 1))
             return gray.whitened, replace(scales, apart=True)
-        if colours == "unmeasured" or axes > 2 or self._channel_count != 3 or self.options.rules.full_colour:
+        in_full = self.options.rules.full_colour and not noise.is_white
+        if colours == "unmeasured" or axes > 2 or self._channel_count != 3 or in_full:
             return recipes.whitened, scales
         if colours == "fine":
             return recipes.fine_colours, Scales("none")

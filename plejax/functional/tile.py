@@ -1,4 +1,4 @@
-"""The one pure function that every task and preset runs on a tile."""
+"""The one pure function that restores a tile, whatever the task and the preset."""
 
 import dataclasses
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -74,7 +75,7 @@ def denoise(step: Step, data: Observation, method: Method) -> Restored:
     done after every stage.
     """
     scales, count = method.scales, data.values.shape[-1]
-    transform, white, parts, _ = _whitened(_model(data).whitening, data.values, scales)
+    transform, white, parts, *_ = _whitened(_model(data).whitening, data.values, scales)
     first = _whitened_step(
         transform, dataclasses.replace(step, refinements=()) if method.compressed else step
     )
@@ -82,6 +83,7 @@ def denoise(step: Step, data: Observation, method: Method) -> Restored:
     def denoised(part: Image, channels: Float[np.ndarray, "_ C"]) -> Restored:
         known = np.ones(part.shape, bool)
         if part.shape[:-1] == white.shape[:-1]:
+            # Gaps have been filled by now, so any one of a part's channels can say what is known.
             known = namespace(data.known).take(data.known, channels.argmax(axis=1), axis=-1)
         own = dataclasses.replace(first, initial=recombined(first.initial, channels)) if step.given else first
         return steps.denoise(own, data._replace(values=part, known=known).with_sigma(transform.sigma))
@@ -100,31 +102,35 @@ def denoise(step: Step, data: Observation, method: Method) -> Restored:
     restored = results[0]._replace(image=image)
     if method.full_output and scales.apart:
         restored = restored._replace(mixture=_block_diagonal([result.mixture for result in results[:count]]))
-    elif method.full_output and scales.coarse == "colours":
+    elif method.full_output and scales.small_copy == "colours":
         restored = restored._replace(mixture=_from_luma(restored.mixture, white, transform.sigma))
     return _unwhitened_mixture(transform, restored, step, method)
 
 
-@program
-def _whitened(
-    model: noise.NoiseModel, values: Image, scales: Scales
-) -> tuple[noise.Whitening, Image, list[Image], tuple[Float[Array, "C C"], Scalar] | None]:
-    """The map that whitens the noise, the tile after it, and the parts of that which are to be denoised.
+class WhitenedTile(NamedTuple):
+    """A tile that is ready to be denoised. Its last two fields are relative to the noise's variance."""
 
-    If the channels are denoised together, it also gives the covariance of their detail, and the variance of
-    the colour detail that the parts leave out. Both are relative to the noise's variance.
-    """
-    transform = noise.whitening_map(model, values, presets.PILOT_WIDTH)
-    if values.shape[-1] == 1 or scales.apart:
-        white = noise.whiten(transform, values)
-        return transform, white, scales.parts(white), None
-    detail = noise.detail_covariance(transform, values)
-    transform = noise.rotate_colours(transform, detail)
-    parts = scales.parts(white := noise.whiten(transform, values))
-    left_out = (
-        fine_colour_variance(white, parts[1]) / transform.sigma**2 if scales.coarse == "colours" else 0.0
-    )
-    return transform, white, parts, (detail, left_out)
+    transform: noise.Whitening
+    white: Image
+    parts: list[Image]
+    detail: Float[Array, "C C"] | None = None
+    """The covariance of the channels' detail, if they are denoised together."""
+    left_out: Scalar = 0.0
+    """The variance of the colour detail that the parts leave out."""
+
+
+@program
+def _whitened(model: noise.NoiseModel, values: Image, scales: Scales) -> WhitenedTile:
+    """Whiten a tile's noise, and divide it into parts."""
+    transform, detail = noise.whitening_map(model, values, presets.PILOT_WIDTH), None
+    if values.shape[-1] > 1 and not scales.apart:
+        detail = noise.detail_covariance(transform, values)
+        transform = noise.rotate_colours(transform, detail)
+    white = noise.whiten(transform, values)
+    tile = WhitenedTile(transform, white, scales.parts(white), detail)
+    if scales.small_copy != "colours":
+        return tile
+    return tile._replace(left_out=fine_colour_variance(white, tile.parts[1]) / transform.sigma**2)
 
 
 @program
@@ -169,7 +175,7 @@ def deblur(
 def _whitened_blur(
     data: Observation,
 ) -> tuple[noise.Whitening, WeightedBlur, Image, Image, Array | None]:
-    """What `noise.whiten_blur` gives, and then the scaled values and their lower bound."""
+    """The whitening map, the whitened operator and observation, the scaled values, and their lower bound."""
     model, degradation = _model(data).whitening, data.degradation
     model = model._replace(variances=jnp.maximum(model.variances, presets.MIN_DEBLURRING_NOISE**2))
     transform, operator, observed = noise.whiten_blur(
@@ -186,13 +192,14 @@ def measure_colours(tiles: list[Observation], scales: Scales) -> Colours:
     They are unrelated if the correlation matrix of their detail, with the noise subtracted, is far from
     singular; a joint mixture would then do harm. Channels with too little detail are left out of that.
     """
-    found = jax.device_get([_whitened(_model(data).whitening, data.values, scales)[-1] for data in tiles])
+    whitened = (_whitened(_model(data).whitening, data.values, scales) for data in tiles)
+    found = jax.device_get([(tile.detail, tile.left_out) for tile in whitened])
     detail, left_out = (np.mean(part, axis=0) for part in zip(*found, strict=True))
     has_detail = np.diag(detail) > presets.CLEAR_DETAIL
     signal = detail[has_detail][:, has_detail] - np.eye(has_detail.sum())
     if has_detail.sum() > 1 and np.linalg.eigvalsh(correlations(signal))[0] > presets.UNRELATED:
         return "unrelated"
-    return "coarse" if scales.coarse == "colours" and left_out < presets.FINE_COLOUR else "fine"
+    return "coarse" if scales.small_copy == "colours" and left_out < presets.FINE_COLOUR else "fine"
 
 
 def _patch(step: Step) -> tuple[int, ...] | None:

@@ -25,4 +25,5 @@ def impulse_share(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*
     low, high = blocks.min(), blocks.max()
     lone = np.abs(blocks - neighbour_medians(blocks)) > _MIN_CONTRAST * (high - low)
     extreme = (blocks == low) | (blocks == high)
-    return float((lone & extreme).mean() - (lone & ~extreme).mean())
+    # Any sample has a lowest and a highest value, which would weigh much if gaps leave few whole blocks.
+    return float(((lone & extreme).sum() - 2 - (lone & ~extreme).sum()) / blocks.size)

@@ -13,16 +13,20 @@ from plejax.io import atomic
 # The size to which the cache is trimmed, least recently used entries first. It holds several hundred
 # programs.
 MAX_BYTES = 500_000_000
+# JAX ends the name of a file of compiled code with this.
+CODE_SUFFIX = "-cache"
+# The command ends the name of a file that holds a traced program with this.
+TRACE_SUFFIX = "-trace"
 # The file names of cache entries. Trimming removes nothing else, since the user may have chosen the folder.
-_ENTRY_NAME = re.compile(r".+-[0-9a-f]{64}-(cache|trace)")
+_ENTRY_NAME = re.compile(rf".+-[0-9a-f]{{64}}({CODE_SUFFIX}|{TRACE_SUFFIX})")
 
 
 def cache_compilations() -> Path | None:
     """Keep compiled programs on disk, so that later processes load them and do not compile them again.
 
     Call it once, before anything is compiled. It changes JAX's settings, so the process's other programs are
-    kept too. The folder is the command's: `PLEJAX_CACHE_DIR` if that is set, and otherwise the user's own
-    cache folder. If `JAX_COMPILATION_CACHE_DIR` is set, JAX keeps using that.
+    kept too. The folder is `PLEJAX_CACHE_DIR` if that is set, and otherwise the user's own cache folder. The
+    command keeps separate entries there. If `JAX_COMPILATION_CACHE_DIR` is set, JAX keeps using that.
 
     Returns:
         The folder, or None if plejax has chosen none. One that other users can write to is not used.

@@ -6,6 +6,8 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
+# The tqdm layout of every progress bar.
+BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
 # JAX reports this event as a scalar when it starts to compile a program, and as a duration when it has ended.
 _COMPILATION_EVENT = "/jax/core/compile/backend_compile_duration"
 
@@ -23,7 +25,7 @@ def reporter(progress: Progress) -> Iterator[Report]:
         return
     from tqdm.auto import tqdm
 
-    with tqdm(total=1, unit="tile", leave=False) as bar, on_bar(bar) as report:
+    with tqdm(total=1, bar_format=BAR, leave=False) as bar, on_bar(bar) as report:
         yield report
 
 

@@ -22,7 +22,7 @@ from plejax.pipeline.tiling import Tile
 if TYPE_CHECKING:
     from plejax.measure.frames.samples import Samples
 
-# At most this many tiles are read to decide whether the channels show different things.
+# At most this many tiles are read to decide how the channels differ.
 _MAX_SAMPLED_TILES = 5
 
 
@@ -80,8 +80,9 @@ class Loader:
         if noise is None or noise.compressed or self._problem.values.shape[-1] == 1:
             return "unmeasured"
         sample = self._tiles[:: -(-len(self._tiles) // _MAX_SAMPLED_TILES)]
-        # The measurement shares its compiled program with the likeliest method. White noise is no camera's.
-        likeliest: Colours = "fine" if np.shape(noise.whitening.whitener)[0] == 1 else "coarse"
+        # The method is guessed, so that measuring compiles a program that denoising will use too. Correlated
+        # noise suggests a camera, and only then can the colours turn out to be coarse.
+        likeliest: Colours = "fine" if noise.is_white else "coarse"
         method = self._problem.plan.method(tuple(map(len, sample[0].box)), Coverage(), likeliest)
         return measure_colours([self._read(tile.box)[0] for tile in sample], method.scales)
 

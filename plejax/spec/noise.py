@@ -30,7 +30,7 @@ class Noise:
     Examples:
         >>> import plejax
         >>> print(plejax.Noise.from_gain(2.0, read_noise=3.0))
-        white noise of sigma 3.16 at 0.5 to 20.2 at 200
+        white noise of sigma 3.16 at the value 0.5 and 20.2 at the value 200
     """
 
     curves: tuple[Curve, ...]
@@ -192,8 +192,9 @@ class Noise:
         if len(self.curves) > 1:
             return f"{levels.min():.3g} to {levels.max():.3g}, by channel and brightness"
         values = self.curves[0].intensities
-        return " to ".join(
-            f"{levels[i]:.3g} at {values[i]:.4g}" for i in sorted((levels.argmin(), levels.argmax()))
+        return " and ".join(
+            f"{levels[i]:.3g} at the value {values[i]:.4g}"
+            for i in sorted((levels.argmin(), levels.argmax()))
         )
 
 

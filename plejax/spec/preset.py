@@ -60,7 +60,7 @@ class Rules(NamedTuple):
     volumes: bool = True
     """Whether the preset accepts volumes."""
     full_colour: bool = False
-    """Whether a model's noise is removed from all three colours at two scales, which takes twice as long."""
+    """Whether correlated noise is removed from all three colours at two scales, which takes twice as long."""
 
 
 # The rules of the presets that do not use the defaults, by name.

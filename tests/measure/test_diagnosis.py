@@ -15,6 +15,7 @@ import plejax
 from experiments.benchmarks.diagnosis.content import screenshot
 from plejax import diagnose
 from plejax.measure.highlights import spreads
+from plejax.measure.impulses import impulse_share
 from plejax.measure.noise.check import limited_by_quiet_cells
 from plejax.spec.levelmap import LevelMap
 
@@ -181,6 +182,14 @@ def test_salt_and_pepper_is_named(rng):
     with pytest.warns(plejax.InputWarning, match="salt-and-pepper"):
         plejax.estimate_noise(damaged)
     assert diagnose(damaged).defects.mean() == pytest.approx(0.04, rel=0.1)
+
+
+def test_the_extremes_of_a_few_whole_blocks_are_not_salt_and_pepper(rng):
+    values, missing = rng.normal(size=(32, 8, 1)), np.zeros((32, 8, 1), bool)
+    values[2, 2], values[5, 5] = -20, 20
+    assert impulse_share(values[:8], missing[:8]) == 0
+    values[10::4, 3] = 20
+    assert impulse_share(values, missing) > 0.01
 
 
 @pytest.mark.parametrize("side", [48, 96, 200])

@@ -13,8 +13,7 @@ from experiments.harness import masks
 from plejax.measure.shake import choice
 from plejax.measure.shake.marks import _without_round_blur
 from plejax.measure.shake.scales import Gray
-from plejax.solvers.shake.edges import _laplacian_of_edges
-from plejax.solvers.shake.kernel import newton_step
+from plejax.solvers.shake.kernel import laplacian_of_edges, newton_step
 
 HOOK = np.zeros((11, 11))
 HOOK[7, 1:8] = HOOK[1:8, 7] = 1 / 13
@@ -120,7 +119,7 @@ def test_the_laplacian_of_edges_leaves_out_weak_gradients(rng):
     steps = np.stack([np.roll(image, -1, axis) - image for axis in (0, 1)])
     steps *= np.hypot(*steps) > 1.5
     expected = sum(np.roll(step, 1, axis) - step for axis, step in enumerate(steps))
-    assert_allclose(_laplacian_of_edges(jnp.asarray(image), jnp.asarray(1.5)), expected, atol=1e-5)
+    assert_allclose(laplacian_of_edges(jnp.asarray(image), jnp.asarray(1.5)), expected, atol=1e-5)
 
 
 def test_a_newton_step_is_non_negative_least_squares(rng):

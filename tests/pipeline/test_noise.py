@@ -195,6 +195,14 @@ def test_faint_noise_on_a_drawing_does_not_exceed_the_solvers_precision(sigma):
     assert_allclose(plejax.denoise(drawing, sigma=sigma, **FAST), drawing, atol=0.5)
 
 
+@pytest.mark.slow
+def test_best_leads_balanced_under_white_noise_that_differs_by_channel(rng):
+    clean = data.astronaut()[20:196, 140:316].astype(float)
+    noisy = rng.normal(clean, [12, 15, 18])
+    balanced, best = (np.std(plejax.denoise(noisy, preset=name) - clean) for name in ("balanced", "best"))
+    assert best < 0.98 * balanced
+
+
 @pytest.mark.parametrize(("width", "expected"), [(1.5, "coarse"), (0, "fine")])
 def test_colours_are_halved_only_if_they_have_no_fine_detail(rng, colour, monkeypatch, width, expected):
     def from_camera(image):

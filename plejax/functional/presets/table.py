@@ -21,7 +21,7 @@ FALLBACKS = {
     "mosaic": "periodic",
     "noisy_mosaic": "mosaic",
     "whitened": "noise",
-    "fine_colours": "whitened",
+    "fine_colours": "noise",
     "coarse_colours": "whitened",
     "spectra": "whitened",
     "compressed": "whitened",

@@ -3,8 +3,8 @@
 Kernels are compared by their "cost": minus twice the picture's log-likelihood per pixel under the kernel and
 a model of sharp pictures. The first model is a photograph, as a mixture of Gaussian patches. Its refined
 kernel is accepted only if it is wider than a lens's own blur, and costs less than assuming that the picture
-is sharp. It is doubted if parts of the picture prefer another. If that leaves no kernel or a doubtful one,
-the second model is tried: marks on a plain ground.
+is sharp. It is doubted if parts of the picture prefer another. The second model, of marks on a plain
+ground, is tried if that leaves no kernel or a doubtful one, or if the picture looks like marks.
 """
 
 import functools
@@ -48,7 +48,7 @@ _MIN_SHAKE_WIDTH = 1.3
 # Costs are compared from place to place under a Gaussian window of this width in pixels.
 _WINDOW_WIDTH = 8.0
 # A kernel gets a warning if `_turned_gain` exceeds this share of what the kernel gains over no blur. On
-# tuning pictures, the share was under this for all 21 shakes, and over it for 8 of 13 cameras that rolled.
+# tuning pictures, the share was under this for all 21 shakes, and over it for 8 of 13 pictures with a roll.
 _MAX_TURNED_SHARE = 0.05
 # The cost of marks treats their pixels as independent, which overstates it. On tuning pictures it exceeded
 # that of a photograph by up to 0.7 for print and stars, and by 1.2 or more for photographs.
@@ -157,9 +157,8 @@ def measure_shake(
     finding, crop = _as_photograph(gray, max_radius), next(gray.parts(marks.CROP_SIDE))
     if finding.doubt or finding.kernel.size == 1 or marks.are_likely(crop):
         finding = _as_marks(crop, max_radius, finding.kernel) or finding
-    kernel = square_kernel(
-        finding.kernel, min(len(finding.kernel) - 1, (size or len(finding.kernel)) - 1) // 2
-    )
+    radius = (len(finding.kernel) - 1) // 2
+    kernel = square_kernel(finding.kernel, min(radius, max_radius or radius))
     return Finding(kernel / kernel.sum(), finding.doubt)
 
 
@@ -170,6 +169,7 @@ def _sharp_cost(scene: Scene) -> float:
 
 def _as_photograph(gray: Gray, max_radius: int | None) -> Finding:
     """The best of the kernels that the picture's edges give, if it passes the checks."""
+    # A candidate's radius has the lower of the caller's limit and its own, where None is no limit.
     candidates = [
         (min(filter(None, (max_radius, radius)), default=None), penalty) for radius, penalty, _ in _CANDIDATES
     ]

@@ -1,6 +1,6 @@
 """Fitting a blur kernel to a picture's edges, from coarse scales to fine ones.
 
-Each scale is sqrt(2) times as fine as the last. The kernel from the last scale is enlarged and given a
+Each scale is sqrt(2) times as fine as the previous one. That one's kernel is enlarged and given a
 slightly larger support, and `fit_to_edges` refits it on the most informative crop. A kernel's "typical
 weight" is the sum of its squared weights, which is their mean when each is weighted by itself.
 """
@@ -43,7 +43,7 @@ _EXTENT_THRESHOLD = 0.1
 _MIN_COMPONENT_WEIGHT = 0.02
 
 
-class _Level(NamedTuple):
+class Level(NamedTuple):
     """A kernel, and the scale of the picture that it was fitted to."""
 
     kernel: Kernel
@@ -102,7 +102,7 @@ def padded_for_scene(kernel: Kernel, scene: Scene) -> Kernel:
     return kernel / kernel.sum()
 
 
-def from_edges(gray: Gray, max_radius: int | None, penalty_scale: float = 1.0) -> _Level:
+def from_edges(gray: Gray, max_radius: int | None, penalty_scale: float = 1.0) -> Level:
     """Fit a kernel from coarse to fine, with a radius of at most `max_radius` if that is given.
 
     If the kernel outgrows the largest compiled size, the result is that of the last scale at which it fitted.
@@ -115,7 +115,7 @@ def from_edges(gray: Gray, max_radius: int | None, penalty_scale: float = 1.0) -
         _COARSEST_SIDE / min(gray.values.shape), _MIN_SCALE if max_radius is None else 2 / max_radius
     )
     count = max(round(-2 * math.log2(coarsest)), 0)
-    level = _Level(gaussian_kernel(0.75, 3), 2 ** (-count / 2))
+    level = Level(gaussian_kernel(0.75, 3), 2 ** (-count / 2))
     for step in range(count, -1, -1):
         scale, level_penalty = 2 ** (-step / 2), penalty_scale ** min(step / 2, 1)
         kernel = recentred(level.kernel, scale / level.scale)
@@ -130,7 +130,7 @@ def from_edges(gray: Gray, max_radius: int | None, penalty_scale: float = 1.0) -
         kernel = padded_for_scene(kernel, scene)
         support, middle = np.zeros(kernel.shape, bool), len(kernel) // 2
         support[tuple(map(slice, middle + low, middle + high + 1))] = True
-        level = _Level(
+        level = Level(
             without_specks(np.asarray(fit_to_edges(scene, kernel, support, level_penalty), float)), scale
         )
     return level

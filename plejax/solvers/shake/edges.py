@@ -22,7 +22,9 @@ from plejax.solvers.shake.kernel import (
     gradient_gain,
     gradients,
     hessian_spectrum,
-    newton_step,
+    laplacian_of_edges,
+    ridge_step,
+    shading_weights,
     without_faint_weights,
 )
 
@@ -45,16 +47,6 @@ _SHADING_CUTOFF = 0.1
 _RIDGE = 0.04
 
 
-def _laplacian_of_edges(image: Plane, threshold: Float[Array, ""]) -> Plane:
-    """The adjoint of `gradients`, applied to those of the image's gradients that exceed `threshold`."""
-    # Slices of one stored copy are three times as fast as rolls, which XLA would fuse into every use.
-    padded = lax.optimization_barrier(jnp.pad(image, 1, "wrap"))
-    down, across = padded[1:, :-1] - padded[:-1, :-1], padded[:-1, 1:] - padded[:-1, :-1]
-    is_edge = down**2 + across**2 > threshold**2
-    down, across = jnp.where(is_edge, down, 0), jnp.where(is_edge, across, 0)
-    return down[:-1, 1:] - down[1:, 1:] + across[1:, :-1] - across[1:, 1:]
-
-
 @quick_jit
 def fit_to_edges(
     scene: Scene, kernel: Kernel, support: Bool[Array, "k k"], penalty_scale: Float[ArrayLike, ""]
@@ -65,7 +57,7 @@ def fit_to_edges(
     """
     shape, gain = scene.values.shape, gradient_gain(len(scene.values))
     gradient_known = scene.known & jnp.roll(scene.known, -1, 0) & jnp.roll(scene.known, -1, 1)
-    frequency_weights = (gain + 0.1 * _SHADING_CUTOFF) / (gain + _SHADING_CUTOFF)
+    frequency_weights = shading_weights(len(scene.values), _SHADING_CUTOFF)
 
     def run_round(
         state: tuple[Kernel, Plane], l0_weight: Float[Array, ""]
@@ -76,7 +68,7 @@ def fit_to_edges(
 
         def splitting_step(image: Plane, threshold: Float[Array, ""]) -> tuple[Plane, None]:
             """Set the gradients under `threshold` to zero, and fit the image to them and to the data."""
-            weight, prior_term = (l0_weight / threshold) ** 2, _laplacian_of_edges(image, threshold)
+            weight, prior_term = (l0_weight / threshold) ** 2, laplacian_of_edges(image, threshold)
             power = jnp.abs(response) ** 2 + weight * gain
             return irfft2((data + rfft2(weight * prior_term)) * (1 / power).astype(complex)), None
 
@@ -94,11 +86,11 @@ def fit_to_edges(
             len(kernel) // 2,
         )
         visibility = jnp.sqrt(jnp.maximum(blurred(gradient_known.astype(float), response.conj()), 0))
-        curvature = 1.1 * hessian_spectrum(
+        curvature = hessian_spectrum(
             frequency_weights * (jnp.abs(rfft2(edges * visibility[None])) ** 2).sum(axis=0), kernel
         )
         ridge = _RIDGE * jnp.where(gradient_known[None], edges**2, 0).sum()
-        kernel = newton_step(kernel, descent - ridge * kernel, curvature + ridge, support)
+        kernel = ridge_step(kernel, descent, curvature, ridge, support)
         return (without_faint_weights(kernel, support), image), None
 
     first, last = (

@@ -14,6 +14,8 @@ Kernel = Float[Array, "k k"]
 
 # The number of ADMM iterations that solve for one Newton step.
 _ADMM_STEPS = 40
+# A circulant Hessian is approximate, so it is raised by this factor to keep a step from overshooting.
+_CURVATURE_MARGIN = 1.1
 # ADMM's over-relaxation, within the usual 1.5 to 1.8.
 RELAXATION = 1.6
 # This multiple of the noise's sigma is added in quadrature to the square root of an L0 penalty's weight.
@@ -66,6 +68,21 @@ def gradient_gain(side: int) -> Float[Array, "S _"]:
     return down[:, None] + across[None]
 
 
+def laplacian_of_edges(image: Plane, threshold: Float[Array, ""]) -> Plane:
+    """The adjoint of `gradients`, applied to those of the image's gradients that exceed `threshold`."""
+    # The barrier makes XLA store the padded image once. Its slices are three times as fast as rolls.
+    padded = lax.optimization_barrier(jnp.pad(image, 1, "wrap"))
+    down, across = padded[1:, :-1] - padded[:-1, :-1], padded[:-1, 1:] - padded[:-1, :-1]
+    is_edge = down**2 + across**2 > threshold**2
+    down, across = jnp.where(is_edge, down, 0), jnp.where(is_edge, across, 0)
+    return down[:-1, 1:] - down[1:, 1:] + across[1:, :-1] - across[1:, 1:]
+
+
+def shading_weights(side: int, cutoff: float) -> Float[Array, "S _"]:
+    """Weights for a kernel's fit, which fall to a tenth where the squared frequency is under `cutoff`."""
+    return (gradient_gain(side) + cutoff / 10) / (gradient_gain(side) + cutoff)
+
+
 def central_lags(spectrum: Complex[Array, "S _"] | Float[Array, "S _"], radius: int) -> Float[Array, "r r"]:
     """The correlation whose `rfft2` is `spectrum`, at the lags from `-radius` to `radius` on both axes."""
     lags = np.arange(-radius, radius + 1)
@@ -111,6 +128,17 @@ def newton_step(
 
     new = lax.fori_loop(0, _ADMM_STEPS, step, (start, jnp.zeros_like(start)))[0][: len(kernel), : len(kernel)]
     return jnp.where(new.sum() > 0, new / new.sum(), kernel)
+
+
+def ridge_step(
+    kernel: Kernel,
+    descent: Kernel,
+    curvature: Float[Array, "T _"],
+    ridge: Float[Array, ""],
+    support: Bool[Array, "k k"],
+) -> Kernel:
+    """A cautious `newton_step`, with a penalty of `ridge` times the kernel's squared norm."""
+    return newton_step(kernel, descent - ridge * kernel, _CURVATURE_MARGIN * curvature + ridge, support)
 
 
 def without_faint_weights(kernel: Kernel, support: Bool[Array, "k k"]) -> Kernel:

@@ -130,7 +130,7 @@ def fit_to_mixture(
         gains = response.conj() * (1 / (power + variance / filter_sigma**2)).astype(complex)
 
         def step(number: Array, stacks: tuple[Array, ...]) -> tuple[Array, ...]:
-            """One ADMM iteration. The picture's come first, and then the probe's."""
+            """One ADMM iteration. The first `_ADMM_STEPS` restore the picture, and the rest the probe."""
             which = number // _ADMM_STEPS
             denoised, fitted, multiplier = (stack[which] for stack in stacks)
             # Unknown pixels of the observation are filled in with the blur of the last fit.

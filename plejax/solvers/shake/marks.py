@@ -1,10 +1,12 @@
 """Fitting a kernel to a picture of marks on a plain ground, such as print or stars.
 
 The scene is the picture less its ground, so the sharp picture is non-negative and mostly zero. Its marks are
-too thin to have the step edges that `edges` and `likelihood` rely on, and these two fits take their places.
+too thin to have the step edges that `edges` and `likelihood` rely on. `fit_to_marks` takes the place of the
+first, and `refine_on_marks` that of the second.
 """
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -24,9 +26,10 @@ from plejax.solvers.shake.kernel import (
     blurred,
     central_lags,
     gradient_gain,
-    gradients,
     hessian_spectrum,
-    newton_step,
+    laplacian_of_edges,
+    ridge_step,
+    shading_weights,
     without_faint_weights,
 )
 
@@ -46,7 +49,7 @@ _GRADIENT_WEIGHT = 0.4
 # because lines of print can be mistaken for a horizontal blur.
 _LOW_FREQUENCY_CUTOFF = 1.0
 # The weight of the penalty on the kernel's squared norm, relative to the marks' energy.
-_RIDGE = 0.01
+_RIDGE = 0.011
 # Each round starts from the kernel plus this share of its last change, since plain alternation is slow.
 _MOMENTUM = 0.6
 # ADMM's penalty, as a share of the kernel's squared norm.
@@ -58,14 +61,29 @@ _MARK_WIDTH = 0.7
 _GROUND_WIDTH = 12.0
 
 
+class _State(NamedTuple):
+    """The state between the rounds of `refine_on_marks`."""
+
+    kernel: Kernel
+    previous_kernel: Kernel
+    image: Plane
+    """The sharp picture, after the prior's step."""
+    fitted: Plane
+    """The data step's output."""
+    multiplier: Plane
+    """ADMM's scaled dual variable."""
+    prior: Plane
+    """Each pixel's prior variance."""
+    ground: Plane
+    residual: Plane
+
+
 def _kernel_step(image: Plane, residual: Plane, kernel: Kernel, support: Bool[Array, "k k"]) -> Kernel:
     """One Newton step on the misfit between the blurred `image` and the scene."""
-    gain, spectrum = gradient_gain(len(image)), rfft2(image)
-    weights = (gain + _LOW_FREQUENCY_CUTOFF / 10) / (gain + _LOW_FREQUENCY_CUTOFF)
+    spectrum, weights = rfft2(image), shading_weights(len(image), _LOW_FREQUENCY_CUTOFF)
     descent = central_lags(spectrum.conj() * rfft2(residual) * weights.astype(complex), len(kernel) // 2)
-    curvature = 1.1 * hessian_spectrum(weights * jnp.abs(spectrum) ** 2, kernel)
-    penalty = _RIDGE * curvature.mean()
-    return newton_step(kernel, descent - penalty * kernel, curvature + penalty, support)
+    curvature = hessian_spectrum(weights * jnp.abs(spectrum) ** 2, kernel)
+    return ridge_step(kernel, descent, curvature, _RIDGE * curvature.mean(), support)
 
 
 def _extrapolated(kernel: Kernel, previous: Kernel) -> Kernel:
@@ -99,9 +117,7 @@ def fit_to_marks(
 
         def splitting_step(image: Plane, threshold: Float[Array, ""]) -> tuple[Plane, None]:
             """Set the values and gradients under `threshold` to zero, and fit the image to both terms."""
-            image_gradients, adjoint = jax.vjp(gradients, image)
-            is_edge = (image_gradients**2).sum(axis=0, keepdims=True) > threshold**2
-            (edges,) = adjoint(jnp.where(is_edge, image_gradients, 0))
+            edges = laplacian_of_edges(image, threshold)
             prior_term = jnp.where(image > threshold, image, 0) + _GRADIENT_WEIGHT * edges
             weight = (l0_weight / threshold) ** 2
             power = jnp.abs(response) ** 2 + weight * (1 + _GRADIENT_WEIGHT * gain)
@@ -133,7 +149,7 @@ def refine_on_marks(
     known, shape, gain = scene.known, scene.values.shape, gradient_gain(len(scene.values))
     variance = scene.sigma**2 + SCORING_MODEL_SIGMA**2
 
-    def run_round(index: Int[Array, ""], state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def run_round(index: Int[Array, ""], state: _State) -> _State:
         previous, before, image, fitted, multiplier, prior, ground, _ = state
         kernel = _extrapolated(previous, before)
         response, energy, precision = transfer(kernel, shape), (kernel**2).sum(), variance / prior
@@ -157,10 +173,10 @@ def refine_on_marks(
         # The picture settles first, and again at the end, so that the cost is that of the final kernel.
         moving = (index > 2) & (index < _ROUNDS - 3)
         kernel = jnp.where(moving, _kernel_step(image, residual, kernel, support), previous)
-        return kernel, previous, image, fitted, multiplier, prior, ground, residual
+        return _State(kernel, previous, image, fitted, multiplier, prior, ground, residual)
 
     start, zeros = jnp.where(known, jnp.maximum(scene.values, 0), 0), jnp.zeros_like(scene.values)
-    first = kernel, kernel, start, start, zeros, start**2 + (start**2).mean() + variance, zeros, zeros
+    first = _State(kernel, kernel, start, start, zeros, start**2 + (start**2).mean() + variance, zeros, zeros)
     kernel, _, image, *_, residual = lax.fori_loop(0, _ROUNDS, run_round, first)
 
     ratios = image**2 * (kernel**2).sum() / variance
