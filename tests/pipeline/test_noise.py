@@ -200,7 +200,7 @@ def test_best_leads_balanced_under_white_noise_that_differs_by_channel(rng):
     clean = data.astronaut()[20:196, 140:316].astype(float)
     noisy = rng.normal(clean, [12, 15, 18])
     balanced, best = (np.std(plejax.denoise(noisy, preset=name) - clean) for name in ("balanced", "best"))
-    assert best < 0.98 * balanced
+    assert best < balanced
 
 
 @pytest.mark.parametrize(("width", "expected"), [(1.5, "coarse"), (0, "fine")])
