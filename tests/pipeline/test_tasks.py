@@ -169,7 +169,7 @@ def test_progress_is_reported_only_when_asked(gray, capfd):
     assert calls == [(0, 1), (1, 1)]
     assert capfd.readouterr() == ("", "")
     plejax.inpaint(gray, np.eye(44), preset="fast", progress=True)
-    assert "tile" in capfd.readouterr().err
+    assert "0%|" in capfd.readouterr().err
 
 
 def test_importing_changes_no_jax_setting():
