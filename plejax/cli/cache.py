@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from plejax.cli.startup import import_solvers
+from plejax.cli.startup import prepare_process
 from plejax.pipeline import cache
 
 # JAX's warning about an entry that it cannot read or write. The groups are the action and the function's
@@ -19,10 +19,10 @@ _JAX_CACHE_WARNING = re.compile(r"Error (reading|writing) persistent compilation
 def compilation_cache() -> Iterator[Callable[[], None]]:
     """Turn the cache on. Within the `with` block, its failures are repaired or ignored without a message.
 
-    The cache is trimmed when the block ends. The function that is yielded trims it sooner, for
-    a long run.
+    It first calls `prepare_process`, whose settings must precede any compiling. The cache is trimmed when the
+    block ends. The function that is yielded trims it sooner, for a long run.
     """
-    import_solvers()
+    prepare_process()
     from plejax.cli.traces import Traces
     from plejax.functional import programs
 

@@ -11,8 +11,11 @@ _XLA_FLAGS = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
 _COLLECTION_THRESHOLD = 50_000
 
 
-def import_solvers() -> None:
-    """Import JAX and the tasks. That is done as late as possible, so that usage errors appear at once."""
+def prepare_process() -> None:
+    """Make these settings, and import JAX and the tasks.
+
+    The command calls this as late as it can, so that usage errors appear at once.
+    """
     os.environ.setdefault("XLA_FLAGS", _XLA_FLAGS)
     # The garbage collector is paused meanwhile, and `freeze` keeps it from scanning these objects later.
     gc.disable()

@@ -41,7 +41,9 @@ class WeightedBlur(Operator):
     ) -> Float[Array, "*S C"]:
         """The same conjugate gradients as `Operator.proximal`, on the image's Fourier coefficients.
 
-        Only the weights are not diagonal there, so an iteration takes two transforms in place of four or six.
+        The convolution, the whitener and the preconditioner all act on each frequency alone. So an iteration
+        needs only one pair of transforms, to apply the weights. Its vectors hold the coefficients' real and
+        imaginary parts, scaled so that their inner products are those of the images.
         """
         shape, weights = anchor.shape, jnp.asarray(self.weights, anchor.dtype)
         response = transfer(jnp.asarray(self.kernel, anchor.dtype), shape[:-1])[None]

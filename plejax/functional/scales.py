@@ -19,7 +19,7 @@ from plejax.functional import presets
 Image = Float[Array, "*_ _"]
 Colours = Literal["unrelated", "coarse", "fine", "unmeasured"]
 """How a picture's channels differ: wholly as fluorescent stains do, only coarsely as a camera's do, or in
-fine detail too. They are unmeasured if there is only one, or if the picture is traced."""
+fine detail too. They are unmeasured if the recipe does not depend on them, or if the picture is traced."""
 
 
 @jax.tree_util.register_static

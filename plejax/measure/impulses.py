@@ -25,5 +25,6 @@ def impulse_share(values: Real[np.ndarray, "*S C"], missing: Bool[np.ndarray, "*
     low, high = blocks.min(), blocks.max()
     lone = np.abs(blocks - neighbour_medians(blocks)) > _MIN_CONTRAST * (high - low)
     extreme = (blocks == low) | (blocks == high)
-    # Any sample has a lowest and a highest value, which would weigh much if gaps leave few whole blocks.
+    # Two values are not counted, because any sample has a lowest and a highest one. They alone would make up
+    # a large share if gaps leave few whole blocks.
     return float(((lone & extreme).sum() - 2 - (lone & ~extreme).sum()) / blocks.size)

@@ -129,6 +129,7 @@ def _turned_gain(scene: Scene, kernel: Kernel, own: Float[np.ndarray, "S S"]) ->
 
     gains = own - _local_costs(scene, np.rot90(kernel))
     (box,) = ndimage.find_objects(np.isfinite(gains).astype(int))
+    # The rim is as wide as the kernel's radius, but leaves at least half of each side.
     rim = min(len(kernel) // 2, min(gains[box].shape) // 4)
     gains = gains[tuple(slice(side.start + rim, side.stop - rim) for side in box)]
     smoothed = ndimage.gaussian_filter(np.nan_to_num(gains), _WINDOW_WIDTH, mode="constant")

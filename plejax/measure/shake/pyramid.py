@@ -25,7 +25,7 @@ _MAX_RADIUS_BY_SIDE = {144: 15, 288: 27, 416: 37, 576: 51, 768: 67}
 # The smallest side of the crop that a kernel is fitted to, if the picture is large enough. On tuning
 # pictures, a side of 480 gained 0.1 dB more, and took a third longer.
 _MIN_CROP_SIDE = 380
-# The same at the coarser scales, where such a crop covers at least as much of the picture.
+# The smallest side at the coarser scales. One scale down, it covers nearly as much of the picture.
 _MIN_COARSE_CROP_SIDE = 260
 # A large kernel needs more data, so the crop's side is sought to be at least this many times its radius.
 _CROP_SIDE_PER_RADIUS = 18

@@ -16,9 +16,9 @@ from plejax.solvers.shake.kernel import (
     Kernel,
     Plane,
     Scene,
-    back_projected,
     blurred,
     central_lags,
+    filled_spectrum,
     gradient_gain,
     gradients,
     hessian_spectrum,
@@ -64,7 +64,7 @@ def fit_to_edges(
     ) -> tuple[tuple[Kernel, Plane], None]:
         kernel, image = state
         response = transfer(kernel, shape)
-        data = back_projected(scene, image, response)
+        data = filled_spectrum(scene, image, response) * response.conj()
 
         def splitting_step(image: Plane, threshold: Float[Array, ""]) -> tuple[Plane, None]:
             """Set the gradients under `threshold` to zero, and fit the image to them and to the data."""

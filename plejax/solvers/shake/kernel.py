@@ -52,9 +52,14 @@ def blurred(image: Plane, response: Inexact[Array, "S _"]) -> Plane:
     return jnp.fft.irfft2(jnp.fft.rfft2(image) * response.astype(complex))
 
 
-def back_projected(scene: Scene, image: Plane, response: Complex[Array, "S _"]) -> Complex[Array, "S _"]:
-    """The spectrum of the scene's adjoint blur. Its unknown pixels are taken from the blurred `image`."""
-    return jnp.fft.rfft2(jnp.where(scene.known, scene.values, blurred(image, response))) * response.conj()
+def filled_spectrum(scene: Scene, image: Plane, response: Complex[Array, "S _"]) -> Complex[Array, "S _"]:
+    """The scene's `rfft2`, with its unknown pixels filled in from the blur of the sharp `image`."""
+    return jnp.fft.rfft2(jnp.where(scene.known, scene.values, blurred(image, response)))
+
+
+def known_residual(scene: Scene, image: Plane, response: Complex[Array, "S _"]) -> Plane:
+    """The scene minus the blur of the sharp `image`, and 0 where the scene is unknown."""
+    return jnp.where(scene.known, scene.values - blurred(image, response), 0)
 
 
 def gradients(image: Plane) -> Float[Array, "2 S S"]:

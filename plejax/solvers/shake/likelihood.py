@@ -31,11 +31,12 @@ from plejax.solvers.shake.kernel import (
     Kernel,
     Plane,
     Scene,
-    blurred,
     central_lags,
+    filled_spectrum,
     gradient_gain,
     gradients,
     hessian_spectrum,
+    known_residual,
     newton_step,
 )
 from plejax.solvers.splitting import grid_offset
@@ -117,9 +118,6 @@ def fit_to_mixture(
             -1, 2
         )
 
-    def residual(image: Plane, response: Array) -> Plane:
-        return jnp.where(known, scene.values - blurred(image, response), 0)
-
     def run_round(index: Int[Array, ""], state: _State) -> _State:
         kernel, denoised, fitted, multiplier, weights, _ = state
         response, where = transfer(kernel, known.shape), corners(index)
@@ -133,8 +131,7 @@ def fit_to_mixture(
             """One ADMM iteration. The first `_ADMM_STEPS` restore the picture, and the rest the probe."""
             which = number // _ADMM_STEPS
             denoised, fitted, multiplier = (stack[which] for stack in stacks)
-            # Unknown pixels of the observation are filled in with the blur of the last fit.
-            data = rfft2(jnp.where(known, observed[which], blurred(fitted, response)))
+            data = filled_spectrum(scene._replace(values=observed[which]), fitted, response)
             anchor = rfft2(denoised - multiplier)
             fitted = irfft2(anchor + gains * (data - response * anchor))
             denoised = denoise((fitted + multiplier)[..., None])[..., 0]
@@ -148,7 +145,8 @@ def fit_to_mixture(
             """One Newton step on the expected misfit, under the posterior of the sharp picture."""
             covariance_term = rfft2(jnp.where(known, variance * fitted[1], 0)).conj() * rfft2(probe)
             descent = central_lags(
-                rfft2(fitted[0]).conj() * rfft2(residual(fitted[0], response)) - covariance_term, radius
+                rfft2(fitted[0]).conj() * rfft2(known_residual(scene, fitted[0], response)) - covariance_term,
+                radius,
             )
             gradient_power = (jnp.abs(rfft2(jnp.where(known[None], gradients(fitted[0]), 0))) ** 2).sum(
                 axis=0
@@ -168,7 +166,7 @@ def fit_to_mixture(
     last = lax.fori_loop(0, rounds, run_round, first)
 
     # At convergence the multiplier is filter_sigma^2 Sigma^-1 f, which gives the prior's term f^T Sigma^-1 f.
-    misfit = residual(last.fitted[0], transfer(last.kernel, known.shape)) ** 2 / variance
+    misfit = known_residual(scene, last.fitted[0], transfer(last.kernel, known.shape)) ** 2 / variance
     misfit += last.denoised[0] * last.multiplier[0] / filter_sigma**2
     power = jnp.abs(transfer(last.kernel, (_LOG_DET_GRID,) * 2))[None] ** 2
     log_dets = jnp.log(variance + power * sharp.blurred_spectra(_LOG_DET_GRID, _SHARP_WIDTH)).mean(

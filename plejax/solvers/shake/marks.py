@@ -22,11 +22,12 @@ from plejax.solvers.shake.kernel import (
     Kernel,
     Plane,
     Scene,
-    back_projected,
     blurred,
     central_lags,
+    filled_spectrum,
     gradient_gain,
     hessian_spectrum,
+    known_residual,
     laplacian_of_edges,
     ridge_step,
     shading_weights,
@@ -113,7 +114,7 @@ def fit_to_marks(
         previous, before = (jnp.roll(part, -shift, (0, 1)) for part in state[:2])
         kernel, image = _extrapolated(previous, before), jnp.roll(state[2], shift, (0, 1))
         response = transfer(kernel, shape)
-        data = back_projected(scene, image, response)
+        data = filled_spectrum(scene, image, response) * response.conj()
 
         def splitting_step(image: Plane, threshold: Float[Array, ""]) -> tuple[Plane, None]:
             """Set the values and gradients under `threshold` to zero, and fit the image to both terms."""
@@ -126,7 +127,7 @@ def fit_to_marks(
         thresholds = jnp.geomspace(_FIRST_THRESHOLD * amplitude, 1.5 * l0_weight, _SPLITTING_STEPS)
         image, _ = lax.scan(splitting_step, image, thresholds)
         image = jnp.where(image > thresholds[-1], image, 0)
-        residual = jnp.where(scene.known, scene.values - blurred(image, response), 0)
+        residual = known_residual(scene, image, response)
         kernel = without_faint_weights(_kernel_step(image, residual, kernel, support), support)
         return (kernel, previous, image), None
 
@@ -153,12 +154,12 @@ def refine_on_marks(
         previous, before, image, fitted, multiplier, prior, ground, _ = state
         kernel = _extrapolated(previous, before)
         response, energy, precision = transfer(kernel, shape), (kernel**2).sum(), variance / prior
-        penalty = _ADMM_PENALTY * energy
+        penalty, above_ground = _ADMM_PENALTY * energy, scene._replace(values=scene.values - ground)
         gains = (1 / (jnp.abs(response) ** 2 + penalty)).astype(complex)
 
         def admm_step(_: Array, images: tuple[Array, ...]) -> tuple[Array, ...]:
             image, fitted, multiplier = images
-            data = back_projected(scene._replace(values=scene.values - ground), fitted, response)
+            data = filled_spectrum(above_ground, fitted, response) * response.conj()
             fitted = irfft2(gains * (data + rfft2(penalty * (image - multiplier))))
             target = image + RELAXATION * (fitted - image) + multiplier
             image = jnp.maximum(target, 0) * penalty / (penalty + precision)
@@ -168,7 +169,7 @@ def refine_on_marks(
         # The M-step for the variances, with the diagonal of the posterior covariance.
         second_moments = image**2 + variance / (energy + precision)
         prior = jnp.maximum(blurred(second_moments, jnp.exp(-gain * _MARK_WIDTH**2 / 2)), variance / 100)
-        residual = jnp.where(known, scene.values - ground - blurred(image, response), 0)
+        residual = known_residual(above_ground, image, response)
         ground += blurred(residual, jnp.exp(-gain * _GROUND_WIDTH**2 / 2))
         # The picture settles first, and again at the end, so that the cost is that of the final kernel.
         moving = (index > 2) & (index < _ROUNDS - 3)
