@@ -28,7 +28,7 @@ class _SerialBlas(contextlib.ContextDecorator):
     """Holds BLAS to one thread while any restoration runs, and then gives it its threads back.
 
     The matrices here are too small to gain from more, and OpenBLAS's idle threads spin. On a machine that has
-    other work, they take several times the CPU time that the restoration does.
+    other work, they can nearly double the CPU time of a restoration.
     """
 
     def __init__(self) -> None:
